@@ -1,0 +1,1 @@
+"""Benchmarks of neumatc-linalg. Run `python -m benchmarks --help` from the checkout."""

@@ -1,0 +1,1 @@
+"""The methods that neumatc-linalg is timed against."""

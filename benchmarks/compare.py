@@ -1,0 +1,113 @@
+"""Race the library against baselines on one task, and turn the outcome into table rows."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from benchmarks import cells
+from benchmarks.audit import Audit, audit
+from benchmarks.baselines import exact
+from benchmarks.cells import Cell, Row
+from benchmarks.problem import Sweep, Task
+from benchmarks.report import Run
+from benchmarks.timing import Contender, Timing, race
+
+FIRST, TRAINED = "first call", "trained"
+# Seconds a baseline may take per turn. A 15 % margin needs a longer look than a large ratio does.
+BUDGET, CLOSE_BUDGET = 0.4, 3.0
+
+
+@dataclass
+class Ours:
+    """The library as a contender. It keeps an audit of each mode that has run."""
+
+    task: Task
+    audits: dict[str, Audit] = field(default_factory=dict)
+    _latest: Any = None
+    _trained: Any = None
+
+    def contender(self, mode: str) -> Contender:
+        ps = self.task.points(unseen=mode == TRAINED)
+
+        def inspect(result: Any) -> None:
+            family = self._trained if mode == TRAINED else self._latest
+            self.audits[mode] = audit(self.task, ps, result, family.last_report)
+
+        if mode == FIRST:
+            return Contender(self._first_call, ps, inspect=inspect)
+        return Contender(self._trained_call, ps, prepare=self._train, inspect=inspect)
+
+    def _first_call(self, ps: np.ndarray) -> Any:
+        self._latest = self.task.family()
+        return self.task.call(self._latest, ps)
+
+    def _train(self) -> None:
+        # Carrying on from a first call, if there was one, saves training twice.
+        self._trained = self.task.trained(self._latest)
+
+    def _trained_call(self, ps: np.ndarray) -> Any:
+        return self.task.call(self._trained, ps)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    task: Task
+    timings: dict[str, Timing]
+    audits: dict[str, Audit]
+    baseline: str  # the fastest one
+
+    def speedup(self, mode: str) -> float:
+        return self.timings[self.baseline].seconds / self.timings[mode].seconds
+
+    def baseline_cell(self) -> Cell:
+        return self.timings[self.baseline].cell(self.baseline)
+
+    def worst_cell(self) -> Cell:
+        return max(self.audits.values(), key=lambda found: found.worst).cell(self.task)
+
+    def never_slower(self) -> Cell:
+        allowed = 1.15 * self.timings[self.baseline].seconds + 1e-3
+        return cells.target("1.15x + 1 ms", self.timings[FIRST].seconds <= allowed)
+
+    def row(self, mode: str, **targets: Cell | str) -> Row:
+        found = self.audits[mode]
+        return {
+            "Points": found.total,
+            "Baseline": self.baseline_cell(),
+            "Ours": self.timings[mode].cell(),
+            "Speed-up": cells.ratio(self.speedup(mode)),
+            **targets,
+            "Exact solves": found.exact_solves,
+            "Surrogate share": cells.share(found.share),
+            "Worst residual": found.cell(self.task),
+        }
+
+
+def compare(
+    run: Run,
+    task: Task,
+    baselines: dict[str, Sweep],
+    *modes: str,
+    budget: float = BUDGET,
+    others: dict[str, Contender] | None = None,
+) -> Comparison:
+    """Time our `modes`, the `baselines`, and `others` that only need a time."""
+    ours = Ours(task)
+    contenders = {mode: ours.contender(mode) for mode in modes}
+    contenders |= {name: Contender(f, task.points(), budget) for name, f in baselines.items()}
+    timings = race(run, contenders | (others or {}))
+    fastest = min(baselines, key=lambda name: timings[name].seconds)
+    return Comparison(task, timings, ours.audits, fastest)
+
+
+def target_row(
+    run: Run, task: Task, baselines: dict[str, Sweep], mode: str, goal: float | None
+) -> Row:
+    outcome = compare(run, task, baselines, mode, budget=3 * BUDGET)
+    return outcome.row(mode, Target=cells.at_least(outcome.speedup(mode), goal))
+
+
+def never_slower_row(run: Run, task: Task) -> Row:
+    outcome = compare(run, task, exact.usual(task), FIRST, budget=CLOSE_BUDGET)
+    return outcome.row(FIRST, **{"At most": outcome.never_slower()})

@@ -1,0 +1,1 @@
+"""One module per suite. Each has `main(run)`, which prints its tables."""

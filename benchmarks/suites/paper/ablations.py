@@ -1,0 +1,50 @@
+"""The paper's ablations of gradient training."""
+
+from typing import Any
+
+from benchmarks import cells, families
+from benchmarks.cells import Row
+from benchmarks.problem import Task
+from benchmarks.report import Run
+from benchmarks.suites.paper import methods
+from benchmarks.timing import race
+
+# Even a poor network has to pass the check, or there would be no error to compare.
+ANY_ANSWER = 100.0
+STEPS = 1100
+# The paper's schedule: 50 collocation points, then ten rounds of ten more.
+SCHEDULE = {"collocation": 50, "add_every": 100, "add_count": 10}
+# The paper's RelErr, on its channel data.
+SAMPLING = {"adaptive": 8.3e-3, "random": 1.2e-2}
+ACTIVATIONS = {"sine": 8.3e-3, "tanh": 2.6e-2, "sigmoid": 3.0e-2, "relu": 4.6e-2, "gelu": 0.15}
+
+
+def main(run: Run) -> None:
+    n = run.pick(32, 16)
+    with run.table(
+        f"Paper: ablations, n = {n}",
+        "Gradient training on the synthetic family, one seed, with a tol that lets any answer "
+        "through. RelErr is squared. The paper's figures are for its channel data, so compare "
+        "their order, not their size.",
+        "Setting",
+    ) as table:
+        for sampling, error in SAMPLING.items():
+            settings = {"sampling": sampling, **SCHEDULE}
+            table.row(f"svd, {sampling} sampling", _row, "svd", n, settings, error)
+        for activation, error in ACTIVATIONS.items():
+            table.row(f"inv, {activation}", _row, "inv", n, {"activation": activation}, error)
+        for d in (5, 10, 20, 40):
+            table.row(f"inv, latent dimension {d}", _row, "inv", n, {"latent_dim": d}, None)
+
+
+def _row(run: Run, op: str, n: int, settings: dict[str, Any], published: float | None) -> Row:
+    task = Task(families.synthetic(n), op, methods.TRAINING_POINTS)
+    trial = methods.Trial(methods.by_gradient(run, task, ANY_ANSWER, steps=STEPS, **settings))
+    race(run, {"ours": trial.contender()})
+    return {
+        "Training": cells.duration(trial.training),
+        "RelErr": cells.error(trial.error),
+        "Surrogate share": cells.share(trial.audit.share),
+        "Worst residual": trial.audit.cell(trial.task),
+        "Paper: RelErr": cells.error(published),
+    }

@@ -1,0 +1,102 @@
+"""Time several contenders in turns, so that a slow spell of the machine hits them all."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from benchmarks import cells
+from benchmarks.problem import Sweep
+from benchmarks.report import Run
+
+# Idle BLAS threads spin for about this long and would take cores from the next library.
+PAUSE = 0.1
+# A faster sweep is repeated within its turn, as the first call after a pause runs cold.
+SHORTEST_TURN = 0.03
+# A contender that has used this many seconds sits out the remaining rounds.
+ENOUGH = 3.0
+# The cost of a solve can depend on p, so a scaled time rests on at least this many points.
+FEWEST_TIMED = 4
+
+
+@dataclass(frozen=True)
+class Contender:
+    sweep: Sweep
+    points: np.ndarray
+    budget: float | None = None  # seconds a turn; beyond that, time a subset and scale
+    prepare: Callable[[], object] | None = None  # runs once, untimed, before the first turn
+    inspect: Callable[[Any], object] | None = None  # sees the first result, untimed
+
+
+@dataclass(frozen=True)
+class Timing:
+    seconds: float
+    scaled_from: int | None = None
+
+    def cell(self, name: str = "") -> cells.Cell:
+        notes = [name, f"scaled from {self.scaled_from:,}" if self.scaled_from else ""]
+        return cells.duration(self.seconds, ", ".join(filter(None, notes)))
+
+
+def spread(total: int, count: int) -> np.ndarray:
+    """Up to `count` indices below `total`: the middles of equal parts."""
+    count = min(total, count)
+    return ((np.arange(count) + 0.5) * total / count).astype(int)
+
+
+def timed(function: Callable[..., Any], *args: Any) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = function(*args)
+    return time.perf_counter() - start, result
+
+
+def race(run: Run, contenders: dict[str, Contender]) -> dict[str, Timing]:
+    """Each contender's best time for all of its points."""
+    points: dict[str, np.ndarray] = {}
+    times: dict[str, list[float]] = {name: [] for name in contenders}
+    for _ in range(run.pick(3, 1)):
+        for name, contender in contenders.items():
+            if sum(times[name]) > ENOUGH:
+                continue
+            if name not in points and contender.prepare:
+                contender.prepare()
+            time.sleep(run.pick(PAUSE, PAUSE / 5))
+            if name not in points:
+                points[name] = _affordable(contender, run.pick(1.0, 0.1))
+            _take_turn(contender, points[name], times[name])
+    timings = {}
+    for name, contender in contenders.items():
+        used, total = len(points[name]), len(contender.points)
+        timings[name] = Timing(min(times[name]) * total / used, used if used < total else None)
+    return timings
+
+
+def _take_turn(contender: Contender, ps: np.ndarray, times: list[float]) -> None:
+    spent = 0.0
+    while spent < SHORTEST_TURN:
+        seconds, result = timed(contender.sweep, ps)
+        if contender.inspect and not times:
+            contender.inspect(result)
+        del result  # two results at once may not fit in memory
+        times.append(seconds)
+        spent += seconds
+
+
+def _affordable(contender: Contender, scale: float) -> np.ndarray:
+    ps = contender.points
+    if contender.budget is None:
+        return ps
+    if timed(contender.sweep, ps[spread(len(ps), 1)])[0] > ENOUGH / FEWEST_TIMED:
+        return ps[spread(len(ps), FEWEST_TIMED)]
+    # That call paid any start-up costs. Grow a pilot until per-call overhead stops mattering.
+    count = 1
+    while True:
+        pilot = ps[spread(len(ps), count)]
+        seconds = timed(contender.sweep, pilot)[0]
+        if seconds > SHORTEST_TURN / 3 or len(pilot) == len(ps):
+            break
+        count *= 4
+    fitting = int(len(pilot) * scale * contender.budget / seconds)
+    return ps[spread(len(ps), max(FEWEST_TIMED, fitting))]
