@@ -1,0 +1,53 @@
+"""Array libraries. This package is the only place that knows how they differ."""
+
+from __future__ import annotations
+
+import sys
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from neumatc_linalg._backends.base import Backend, as_run, move
+from neumatc_linalg._backends.host import HOST
+
+__all__ = ["HOST", "Backend", "as_run", "backend_of", "common_backend", "is_sparse", "move"]
+
+_HOST_TYPES = (np.ndarray, np.generic, float, int, complex, list, tuple, range)
+
+
+def is_sparse(x: object) -> bool:
+    """Say whether `x` is a SciPy sparse array or matrix, without importing SciPy."""
+    sparse = sys.modules.get("scipy.sparse")
+    return sparse is not None and bool(sparse.issparse(x))
+
+
+def backend_of(x: Any) -> Backend:
+    """Return the back end that holds `x`. Whatever is not an array counts as host data."""
+    if isinstance(x, _HOST_TYPES):
+        return HOST
+    import array_api_compat as compat
+
+    if not compat.is_array_api_obj(x) or compat.is_dask_array(x):
+        return HOST
+    return _backend(compat.array_namespace(x), compat.device(x))
+
+
+@cache
+def _backend(xp: Any, device: Any) -> Backend:
+    return Backend(xp, device, f"{xp.__name__} on {device}")
+
+
+def common_backend(*named: tuple[str, Backend]) -> Backend:
+    """Return the one back end that is not the host, or the host if there is none."""
+    first_name, first = "", HOST.solvers.backend
+    for name, backend in named:
+        if backend is HOST or backend is first:
+            continue
+        if first is not HOST:
+            raise TypeError(
+                f"{first_name} is an array of {first.name}, but {name} is one of {backend.name}; "
+                "move them to one library and device, or pass one of them as a NumPy array"
+            )
+        first_name, first = name, backend
+    return first

@@ -1,0 +1,1 @@
+"""One call: plan, train, evaluate, check, fall back, report."""

@@ -1,0 +1,297 @@
+"""One call, from its points to its result and report."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from neumatc_linalg import _memory
+from neumatc_linalg._backends import HOST, Backend, common_backend
+from neumatc_linalg._engine import grids, planner
+from neumatc_linalg._engine.answers import Answers
+from neumatc_linalg._engine.dispatch import Dispatcher
+from neumatc_linalg._engine.progress import Progress
+from neumatc_linalg._engine.sweep import Sweep
+from neumatc_linalg._numerics.probes import Probes
+from neumatc_linalg._operations.base import Context, Key, Operation
+from neumatc_linalg._report import Report, Trace
+from neumatc_linalg._sources.base import GradientRequired, Layout, Widened
+from neumatc_linalg._sources.matrices import Matrices
+from neumatc_linalg._sources.points import Points
+from neumatc_linalg._sources.rhs import RightHandSide
+from neumatc_linalg._surrogate.axes import REAL_LINE, Line
+from neumatc_linalg._surrogate.pieces import Identity, Piece, Surrogate
+from neumatc_linalg._types import Array, DType, Host, Rows
+
+if TYPE_CHECKING:
+    from neumatc_linalg._engine.engine import Engine
+
+_LOOK_AHEAD_SAMPLES = 24  # earlier calls must have paid for this many before any is taken
+_SMALL_CALL = 200  # a larger call has enough points of its own to train on
+_DENSE_COPIES = 4  # of one matrix, in an exact solve
+
+
+@dataclass(frozen=True)
+class Request:
+    """An operation with its arguments, before the matrices are known."""
+
+    operation: Callable[..., Operation]
+    arguments: dict[str, Any] = field(default_factory=dict)
+    b: Any = None  # the right-hand side, if the operation takes one
+    per_point: dict[str, Host] = field(default_factory=dict)  # arguments of the batch's shape
+
+    @property
+    def empty(self) -> bool:
+        """Whether b is an empty stack, which leaves nothing to solve at any point."""
+        return 0 in getattr(self.b, "shape", ())[:-2]
+
+    def prepare(self, points: Points, allow_gradient: bool = False) -> Prepared:
+        """Broadcast the points against the arguments."""
+        arguments = self.arguments
+        if self.b is not None:
+            rhs = RightHandSide(self.b, points, allow_gradient)
+            return Prepared(self.operation, {**arguments, "rhs": rhs}, rhs.points, rhs)
+        for name, values in self.per_point.items():
+            try:
+                flat = np.broadcast_to(values, points.shape).ravel()
+            except ValueError as error:
+                raise ValueError(
+                    f"rcond or rtol has shape {values.shape}, which does not broadcast to that of "
+                    f"ps, {points.shape}"
+                ) from error
+            arguments = {**arguments, name: flat}
+        return Prepared(self.operation, arguments, points, None)
+
+
+@dataclass(slots=True)
+class Prepared:
+    operation: Callable[..., Operation]
+    arguments: dict[str, Any]
+    points: Points
+    rhs: RightHandSide | None
+
+    def backend(self, layout: Layout, like: Backend | None) -> Backend:
+        """Return the back end of the result."""
+        named = [("A(p)", layout.backend), ("ps", self.points.backend)]
+        if self.rhs is not None:
+            named.append(("b", self.rhs.backend))
+        if like is HOST:
+            common_backend(*named)
+            return HOST
+        return common_backend(*named, ("like", like or HOST))
+
+    def build(self, engine: Engine, layout: Layout, differentiable: bool = False) -> Operation:
+        options = engine.options
+        backend, solvers = self.backend(layout, options.like), engine.solvers(layout.backend)
+        context = Context(layout, backend, solvers, options.tol, engine.vault.notes, differentiable)
+        return self.operation(context, **self.arguments)
+
+
+class Call:
+    """With `keep=False` it only trains; with `requested=False` the points are our own choice."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        request: Request,
+        points: Points,
+        out: Array | None = None,
+        *,
+        keep: bool = True,
+        forced: bool = False,
+        requested: bool = True,
+    ) -> None:
+        self._engine, self._request, self._options = engine, request, engine.options
+        self._prepared = request.prepare(points)
+        self.points, self.forced, self._requested = self._prepared.points, forced, requested
+        self._reader = engine.source.open(self.points)
+        self._op = self._operation()
+        self._answers = Answers(self._op, self.points, out, keep)
+        self._progress = Progress(
+            self._options.progress if keep else False, self._op.name, len(self.points)
+        )
+        self._solves, self._reason = 0, ""
+        self._surrogate: Surrogate | None = None
+        self._line: Line | None = REAL_LINE
+        self._sweep = self._new_sweep()
+
+    def _operation(self) -> Operation:
+        layout = self._engine.layout = self._reader.layout
+        op = self._prepared.build(self._engine, layout)
+        if layout.sparse and not op.keeps_sparse:
+            nbytes = layout.shape[0] * layout.shape[1] * layout.dtype.itemsize
+            if not _memory.fits(_DENSE_COPIES * nbytes):
+                raise MemoryError(
+                    f"{op.name} needs the sparse A(p) of shape {layout.shape} as a dense matrix of "
+                    f"{_memory.describe(nbytes)}, and there is not memory enough to factor that. "
+                    "solve, svd(k=...) and eigh(k=...) keep it sparse"
+                )
+        return op
+
+    def _new_sweep(self) -> Sweep:
+        return Sweep(
+            self._op, self._reader, self.points, self._answers, self._options, self._progress,
+            self._engine.rng, forced=self.forced, requested=self._requested,
+        )  # fmt: skip
+
+    def run(self) -> tuple[Any, Report]:
+        rows = np.arange(len(self.points))
+        try:
+            while True:
+                try:
+                    self._answer(rows)
+                    break
+                except Widened:
+                    if not (self._requested or self.forced):
+                        raise
+                    self._solves += self._sweep.exact_solves
+                    self._op = self._operation()
+                    self._answers.widen(self._op)
+                    self._sweep, rows = self._new_sweep(), np.flatnonzero(~self._answers.done)
+        finally:
+            self._progress.close()
+        result = self._answers.deliver(self._op) if self._answers.keep else None
+        return result, self._report()
+
+    def _answer(self, rows: Rows) -> None:
+        sweep, engine = self._sweep, self._engine
+        why = self._objection(len(rows))
+        if why is None:
+            self._line, t, on_line = engine.coordinates(self.points.host)
+            if self._line is None:
+                why = "complex points are accelerated only along one line"
+        if why is None:
+            sweep.t = t
+            self._op = sweep.op = self._op.specialise(self)
+            why = self._objection(len(rows))
+        if why is not None:
+            self._reason = why
+            sweep.solve(rows)
+            return
+        if on_line is not None:
+            sweep.solve(rows[~on_line[rows]])
+            rows = rows[on_line[rows]]
+        surrogate = self._surrogate = engine.surrogate(
+            self._identity(self._op.key), self._op.backend
+        )
+        dispatcher = Dispatcher(sweep, surrogate, engine.vault, len(rows))
+        dispatcher.learns = engine.learns
+        try:
+            dispatcher.run(rows)
+            dispatcher.close()
+            if (
+                self._requested
+                and len(rows) < _SMALL_CALL
+                and dispatcher.unserved
+                and engine.learns
+            ):
+                self._look_ahead(surrogate, dispatcher.unserved[0])
+        finally:
+            if sweep.exact_solves or self._op.extra_solves or surrogate.unsaved:
+                engine.vault.make_room(0)
+        engine.save(surrogate)
+        self._reason = self._describe(surrogate, dispatcher)
+
+    def _objection(self, count: int) -> str | None:
+        op = self._op
+        if op.obstacle is not None:
+            return op.obstacle
+        if not op.m * op.n * op.sample_size:
+            return "the matrices are empty"
+        if self.forced or self._options.gradient is not None:
+            return None
+        if self._requested and not planner.could_pay(
+            self._sweep, count, self._engine.may_be_trained
+        ):
+            return "a surrogate cannot beat the exact solver on so few or so small matrices"
+        return None
+
+    def _look_ahead(self, surrogate: Surrogate, piece: Piece) -> None:
+        """Spend what small calls have earned on samples elsewhere in the declared domain."""
+        domain, sweep, rhs = self._options.domain, self._sweep, self._prepared.rhs
+        price = self._op.sample_cost + self._reader.cost
+        if domain is None or self.forced or piece.resting or piece not in surrogate.pieces:
+            return
+        if (
+            surrogate.credit < _LOOK_AHEAD_SAMPLES * price * 2**surrogate.fruitless
+            or self._request.per_point
+        ):
+            return
+        host = grids.covering(domain)
+        line, t, on_line = self._engine.coordinates(host)
+        wanted = piece.contains(t) & (True if on_line is None else on_line)
+        if piece.fit is not None:
+            wanted &= piece.fit.distance(t) > 1
+        if line != self._line or wanted.sum() < _LOOK_AHEAD_SAMPLES or (rhs and rhs.per_point):
+            return
+        before = surrogate.fits
+        try:
+            points = self.points.like(grids.centre_first(host[wanted]))
+            call = Call(self._engine, self._request, points, keep=False, requested=False)
+            sweep.exact_solves += call.run()[1].exact_solves
+        except (GradientRequired, MemoryError):
+            raise
+        except Exception:  # A fails where nobody asked for it, which must not fail this call
+            surrogate.credit = 0.0
+        finally:
+            self._engine.layout = self._reader.layout
+        surrogate.fruitless = 0 if surrogate.fits != before else min(surrogate.fruitless + 1, 6)
+
+    def _describe(self, surrogate: Surrogate, dispatcher: Dispatcher) -> str:
+        answers, why = self._answers, dispatcher.why
+        fits = list(dispatcher.predictor.fits) if answers.keep else surrogate.fits
+        if not fits:
+            return why or "too few points so far to pay for training"
+        names = "/".join(sorted({fit.basis.name for fit in fits}))
+        text = f"{names} surrogate, d ≤ {max([fit.rank for fit in fits])}"
+        if answers.keep and why is not None and self._sweep.exact_solves:
+            return f"{text}; exact elsewhere: {why}"
+        return text
+
+    def _report(self) -> Report:
+        answers, sweep, shape, trace = self._answers, self._sweep, self.points.shape, {}
+        if self._surrogate is not None:
+            edges = self._surrogate.edges if sweep.t.shape[1] == 1 else None
+            trace = {
+                "coordinates": sweep.t,
+                "sampled": sweep.sampled,
+                "rejected": sweep.measured,
+                "edges": edges,
+            }
+        return Report(
+            answers.exact.reshape(shape),
+            answers.residual.reshape(shape),
+            answers.failed.reshape(shape),
+            self._solves + sweep.exact_solves + self._op.extra_solves,
+            self._reason,
+            _trace=Trace(self._op.name, self._op.tol, self.points.host, **trace),
+        )
+
+    # What an operation may look at when it chooses how to be learned
+
+    def _identity(self, key: Key) -> Identity:
+        op, parameters = self._op, self._options.n_params or 1
+        # The inverse of a real family is real, whatever b is.
+        dtype = op.learned_dtype if key == op.key else op.backend.narrow(op.layout.dtype)
+        dtype = op.dtype if key[0] == op.key[0] == op.name else dtype
+        return Identity(key, op.layout.shape, dtype.name, parameters, self._line or REAL_LINE)
+
+    def peek(self, row: int) -> Matrices:
+        try:
+            return self._sweep.peek(row)
+        except (Widened, GradientRequired):
+            raise
+        except Exception:
+            if self._requested:
+                raise
+            return self._sweep.peek(0)
+
+    def status(self, key: Key) -> str:
+        surrogate = self._engine.find(self._identity(key), self._op.backend)
+        return "new" if surrogate is None else surrogate.status
+
+    def probes(self, backend: Backend, dtype: DType) -> Probes:
+        return Probes(self._sweep.rng, backend, dtype)

@@ -1,0 +1,240 @@
+"""Routing the points of a call through the pieces of a surrogate: serve, train, fall back."""
+
+from __future__ import annotations
+
+import logging
+from collections import deque
+
+import numpy as np
+
+from neumatc_linalg._engine import planner
+from neumatc_linalg._engine.planner import Budget
+from neumatc_linalg._engine.predictor import Predictor
+from neumatc_linalg._engine.sweep import Sweep
+from neumatc_linalg._surrogate.fit import Fit
+from neumatc_linalg._surrogate.pieces import Piece, Surrogate, group
+from neumatc_linalg._surrogate.vault import MAX_PIECES, Vault
+from neumatc_linalg._training import sampling
+from neumatc_linalg._training.interpolation import most_samples
+from neumatc_linalg._training.job import MIN_ROWS, Job, Outcome
+from neumatc_linalg._training.trainers import train
+from neumatc_linalg._types import Rows
+
+_log = logging.getLogger("neumatc_linalg")
+
+_SPOTS = 4  # per piece, with check="sample"
+_SURVEY = 12  # points that tell a stale fit from a local failure
+_STALE_SHARE = 0.75
+_STALE_STREAK = 5  # single points failing in a row
+_VALIDATED = 64  # points at which `fit` checks a piece
+_REFITS = 4  # of one piece in one call
+_FEW_FAILURES = 8  # fewer are not worth a refit in the same call
+_LOCAL_SHARE = 0.4  # failures within this share of a fit's range get a piece of their own
+_MAX_DEPTH = 40
+_INSIDE = 1 + 1e-9
+
+
+class Dispatcher:
+    def __init__(self, sweep: Sweep, surrogate: Surrogate, vault: Vault, count: int) -> None:
+        self._sweep, self._surrogate, self._vault = sweep, surrogate, vault
+        self._count, self._job = count, None  # type: int, Job | None
+        self.predictor = Predictor(sweep)
+        self._spot_failed = False
+        self.why: str | None = None  # some points were answered exactly
+        self.unserved: list[Piece] = []  # pieces that left points to the exact solver
+        self.learns = True
+
+    @property
+    def job(self) -> Job:
+        if self._job is None:
+            budget = Budget(self._sweep, self._surrogate, self._count)
+            self._job = Job(self._sweep, self.predictor, self._surrogate, budget, self._vault)
+        return self._job
+
+    def run(self, rows: Rows) -> None:
+        """Answer ascending rows."""
+        sweep, answers = self._sweep, self._sweep.answers
+        groups = self._surrogate.locate(sweep.t, rows)
+        waiting = [(piece, self._serve(piece, own)) for piece, own in groups]
+        for piece, own in waiting:
+            if len(own):
+                self._settle(piece, own)
+        if self._spot_failed:
+            self._spot_failed = False
+            unchecked = rows[
+                np.isnan(answers.residual[rows]) & ~(answers.exact | answers.failed)[rows]
+            ]
+            answers.retract(unchecked)
+            self.why = self.why or "a spot check failed, so every point was checked"
+            if len(unchecked):
+                self.run(unchecked)
+
+    def close(self) -> None:
+        self.job.budget.settle(self._sweep.exact_solves * self._sweep.requested)
+
+    def _serve(self, piece: Piece, rows: Rows) -> Rows:
+        """Try the piece's fit, and return the rows that are still waiting."""
+        sweep, fit = self._sweep, piece.fit
+        piece.used = self._vault.calls
+        if fit is None or not len(rows):
+            return rows
+        if sweep.answers.keep and not planner.pays(sweep, fit, self._count):
+            self.why = "the exact solver is faster than the surrogate for so few points"
+            sweep.solve(rows)
+            return rows[:0]
+        distance = fit.distance(sweep.t[rows])
+        if distance.max() <= _INSIDE:
+            return self._serve_inside(fit, rows)
+        inside = distance <= _INSIDE
+        near = ~inside & (distance <= fit.basis.reach) & sweep.answers.keep
+        waiting = [self._serve_inside(fit, rows[inside]), rows[~inside & ~near]]
+        if piece.fit is fit:
+            waiting += self.predictor.serve(fit, rows[near], bail=True)
+        else:
+            waiting.append(rows[near])
+        return np.sort(np.concatenate(waiting))
+
+    def _serve_inside(self, fit: Fit, rows: Rows) -> Rows:
+        sweep = self._sweep
+        if not sweep.requested and not sweep.forced:
+            return rows[:0]  # looking ahead is for the places that no fit covers
+        if not sweep.answers.keep and len(rows) > _VALIDATED and not fit.basis.reach > 2:
+            picks = sampling.spread(sweep.t[rows], _VALIDATED, sweep.rng)
+            if not len(self.predictor.serve(fit, rows[picks]).failed):
+                return rows[:0]
+            rows = rows[~sweep.answers.done[rows]]
+        trusted, spots = fit.trusted, None
+        if sweep.sampling and trusted and len(rows) > _SPOTS:
+            spots = rows[sampling.spread(sweep.t[rows], _SPOTS, sweep.rng)]
+        failed, unvisited = self.predictor.serve(fit, rows, bail=spots is None, spots=spots)
+        if not len(failed):
+            return failed
+        if sweep.sampling and trusted:
+            self._spot_failed, sweep.sampling = True, False
+        if spots is not None:
+            sweep.answers.retract(rows[np.isnan(sweep.answers.residual[rows])])
+            return self._serve_inside(fit, rows[~sweep.answers.done[rows]])
+        if len(failed) == len(rows):
+            fit.streak -= len(failed)
+        stale = fit.streak <= -_STALE_STREAK
+        if len(unvisited):
+            stale, failed = self._survey(fit, failed, unvisited)
+        if stale and (trusted or fit.streak <= -4 * _STALE_STREAK or len(rows) > _SURVEY):
+            _log.info("%s: the family has changed; dropping a fit", sweep.op.name)
+            self._surrogate.discard(fit)
+        return failed
+
+    def _survey(self, fit: Fit, failed: Rows, unvisited: Rows) -> tuple[bool, Rows]:
+        """After many failures, find out whether the fit is stale, or where it still works."""
+        sweep, t = self._sweep, self._sweep.t
+        picks = sampling.spread(t[unvisited], _SURVEY, sweep.rng)
+        scouts, rest = unvisited[picks], sampling.without(unvisited, picks)
+        missed = self.predictor.serve(fit, scouts).failed
+        waiting = [failed, missed]
+        stale = len(missed) >= _STALE_SHARE * len(scouts) and len(scouts) >= _SURVEY // 2
+        if not stale and len(rest):
+            x = fit.scale(t[rest])
+            nearest = np.argmin([np.abs(x - s).max(axis=1) for s in fit.scale(t[scouts])], axis=0)
+            doubtful = np.isin(scouts, missed)[nearest]
+            waiting.append(self.predictor.serve(fit, rest[~doubtful]).failed)
+            rest = rest[doubtful]
+        return stale, np.sort(np.concatenate([*waiting, rest]))
+
+    def _settle(self, first: Piece, first_rows: Rows) -> None:
+        """Answer the waiting rows of a piece, training and splitting it where that pays."""
+        sweep, surrogate = self._sweep, self._surrogate
+        queue = deque([(first, first_rows, 0)])
+        while queue:
+            piece, rows, refits = queue.pop()  # depth first, so that early savings fund the rest
+            needed = MIN_ROWS if not refits else _FEW_FAILURES
+            if sweep.forced or not sweep.requested:
+                needed = 1
+            resting = piece.resting and not (sweep.forced and not refits)
+            if not self.learns or resting or refits >= _REFITS:
+                self.why = piece.verdict or self.why or "they failed the check"
+                self._fall_back(piece, rows, keep=False)
+                continue
+            if len(rows) < needed:
+                self._fall_back(piece, rows, keep=True)
+                if refits or piece.exact < piece.due or not piece.samples:
+                    continue
+                rows = rows[:0]
+            before = piece.fit
+            piece.verdict, piece.due = None, piece.exact + 2
+            outcome = self._isolate(piece, rows) or train(self.job, piece, rows)
+            self.why = outcome.why or self.why
+            if outcome.cuts and piece.depth < _MAX_DEPTH and len(surrogate.pieces) < 2 * MAX_PIECES:
+                parts = surrogate.split(piece, outcome.axis, outcome.cuts)
+                queue += [(p, own, 0) for p, own in reversed(group(parts, sweep.t, outcome.rows))]
+            elif outcome.hopeless or outcome.cuts:
+                _log.info("%s: giving up on a piece: %s", sweep.op.name, outcome.why)
+                piece.give_up(outcome.why or "no fit passes the check", len(outcome.rows))
+                surrogate.setbacks += 1
+                self._fall_back(piece, outcome.rows, keep=False)
+            elif piece.fit is not before and piece.fit is not None:
+                _log.info("%s: fitted a piece with %d samples (%s, d = %d)", sweep.op.name,
+                          len(piece.samples), piece.fit.basis.name, piece.fit.rank)  # fmt: skip
+                left = self._serve(piece, outcome.rows)
+                if len(left):
+                    queue.append((piece, left, refits + 1))
+            else:
+                self._fall_back(piece, outcome.rows, keep=True)
+
+    def _isolate(self, piece: Piece, rows: Rows) -> Outcome | None:
+        """Cut off the part of a piece where its fit works, so that only the rest is retrained."""
+        fit = piece.fit
+        if len(rows) < _FEW_FAILURES:
+            return None
+        t = self._sweep.t[rows]
+        if fit is None or not fit.trusted:
+            self._thin_samples(piece, rows)
+            return None
+        if fit.basis.reach > 2:  # a subspace grows to cover new points more cheaply than it starts
+            return None
+        x = fit.scale(t)
+        for axis in range(t.shape[1]):
+            lo, hi = fit.scale.lo[axis], np.nextafter(fit.scale.hi[axis], np.inf)
+            low, high = x[:, axis].min(), x[:, axis].max()
+            if low < -1.5 or high > 1.5:
+                cuts = [lo] * bool(low < -1.5) + [hi] * bool(high > 1.5)
+            elif 0 < high - low < 2 * _LOCAL_SHARE and piece.hi[axis] - piece.lo[axis] >= hi - lo:
+                margin = np.ptp(t[:, axis]) / len(rows)
+                cuts = [t[:, axis].min() - margin, t[:, axis].max() + margin]
+            else:
+                continue
+            if inner := [cut for cut in cuts if piece.lo[axis] < cut < piece.hi[axis]]:
+                return Outcome(rows, inner, axis)
+        return None
+
+    def _thin_samples(self, piece: Piece, rows: Rows) -> None:
+        """Drop samples that crowd one corner of a larger range: they would flatter every fit."""
+        if len(piece.samples) > 3 and piece.workspace is None:
+            x = self.job.scale(piece, rows)(piece.coordinates())
+            if np.ptp(x, axis=0).max() < 0.5:
+                ends = sampling.spread(x, 3, self._sweep.rng)
+                piece.samples = [piece.samples[i] for i in ends]
+
+    def _fall_back(self, piece: Piece, rows: Rows, keep: bool) -> None:
+        """Answer exactly. Some answers become samples, for a later call to train on."""
+        sweep = self._sweep
+        if not len(rows) or not sweep.answers.keep:
+            return
+        if piece not in self.unserved:
+            self.unserved.append(piece)
+        piece.exact += len(rows)
+        room = most_samples(sweep.t.shape[1]) + MIN_ROWS - len(piece.samples)
+        if keep and room <= 0 and len(rows) < MIN_ROWS:
+            piece.samples, piece.workspace, room = piece.samples[MIN_ROWS:], None, MIN_ROWS
+        if keep and room > 0 and len(rows) < 4 * MIN_ROWS:
+            job, known = self.job, piece.coordinates()
+            if len(rows) == 1:
+                picks = np.flatnonzero(~(known == sweep.t[rows]).all(axis=1).any(keepdims=True))
+            else:
+                scale, count = job.scale(piece, rows), min(room, MIN_ROWS)
+                picks = sampling.most_informative(
+                    scale(sweep.t[rows]), scale(known), count, sweep.rng
+                )
+            if len(picks) and job.affords(piece, len(picks)) is None:
+                piece.samples += job.take(rows[picks])
+                rows = sampling.without(rows, picks)
+        sweep.solve(rows)

@@ -1,0 +1,33 @@
+"""Points of our own choice in a declared domain, for training where none were requested."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from neumatc_linalg._sources.points import Domain
+from neumatc_linalg._types import Host
+
+_LINE_POINTS, _BOX_POINTS = 4097, 20_000
+_DECADES = 1e3  # an interval whose ends differ by this factor is probably swept logarithmically
+
+
+def covering(domain: Domain) -> Host:
+    """Return candidates all over the domain. Few of them are ever solved."""
+    parameters = len(domain.lo)
+    if parameters == 1:
+        fractions = np.linspace(0, 1, _LINE_POINTS)[:, None]
+    else:
+        # Denser towards the faces, where interpolation needs its samples, and reaching them.
+        angles = np.random.default_rng(0).uniform(-0.05, 1.05, (_BOX_POINTS, parameters))
+        fractions = (1 - np.cos(np.pi * np.clip(angles, 0, 1))) / 2
+    for axis, (lo, hi) in enumerate(zip(domain.lo, domain.hi, strict=True)):
+        ratio = hi / lo if lo else 0
+        if ratio.imag == 0 and ratio.real > 0 and abs(np.log(ratio.real)) >= np.log(_DECADES):
+            fractions[:, axis] = (ratio.real ** fractions[:, axis] - 1) / (ratio.real - 1)
+    return domain.point(fractions)
+
+
+def centre_first(points: Host, share: float = 0.5) -> Host:
+    """Move an inner point to the front: the first sets the layout, and ends are often singular."""
+    at = int(share * len(points))
+    return np.concatenate([points[at : at + 1], points[:at], points[at + 1 :]])

@@ -1,0 +1,110 @@
+"""Whether a surrogate can pay, and how much training may spend on finding out.
+
+Samples are answers too, so what can be wasted is only the work around them: sketching, fitting and
+failed checks. A call may risk a small share of what NumPy would have cost, plus what it has saved.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+from neumatc_linalg import _costs
+
+if TYPE_CHECKING:
+    from neumatc_linalg._engine.sweep import Sweep
+    from neumatc_linalg._surrogate.fit import Fit
+    from neumatc_linalg._surrogate.pieces import Surrogate
+
+_RISKED_SHARE = 0.06  # of the promised 15 %; the rest allows for errors of the cost model
+_RISKED_FLOOR = 400.0  # likewise, of the promised millisecond
+_PROSPECT_SHARE = 0.2  # of the savings that a converging fit promises
+_PROMISING_SHARE = 0.6  # risked where a related surrogate has succeeded
+_SERVING_OVERHEAD = 120.0  # Python's share of evaluating and checking, per piece
+_HOPEFUL_RANK = 12
+_WORTHWHILE = 0.2  # the least share of its time that a call must be able to save
+_CREDIT_LIMIT = 2000  # exact solves' worth
+
+
+def serving_cost(sweep: Sweep, rank: float) -> float:
+    """Return the cost of evaluating and checking one point, not counting A(p)."""
+    checking = 0.0 if sweep.sampling else sweep.op.check_cost
+    return 0.04 + sweep.op.evaluation_cost(rank) + checking
+
+
+def gain(sweep: Sweep, rank: float) -> float:
+    """Return the saving at one point."""
+    unbuilt = sweep.reader.cost if sweep.sampling else 0.0
+    return sweep.op.exact_cost + unbuilt - serving_cost(sweep, rank)
+
+
+def _net_gain(sweep: Sweep, count: int, rank: float, features: float) -> float:
+    latent = rank * sweep.op.sample_size * sweep.op.dtype.itemsize
+    return count * (gain(sweep, rank) - features) - _SERVING_OVERHEAD - _costs.stream(latent) / 3
+
+
+def could_pay(sweep: Sweep, count: int, trained: bool) -> bool:
+    """Say whether even a small surrogate would make a call of this size faster."""
+    exact = count * (sweep.op.exact_cost + sweep.reader.cost)
+    if exact < _SERVING_OVERHEAD:
+        return False
+    return _net_gain(sweep, count, _HOPEFUL_RANK, 0) > (0 if trained else _WORTHWHILE * exact)
+
+
+def pays(sweep: Sweep, fit: Fit, count: int) -> bool:
+    """Say whether a fit is faster than the exact solver at this many points."""
+    return _net_gain(sweep, count, fit.mean_rank, fit.basis.cost) > 0
+
+
+class Budget:
+    def __init__(self, sweep: Sweep, surrogate: Surrogate, count: int) -> None:
+        self._sweep, self._surrogate = sweep, surrogate
+        share = _PROMISING_SHARE if sweep.op.promising else _RISKED_SHARE
+        self._own = _RISKED_FLOOR + share * count * (sweep.op.exact_cost + sweep.reader.cost)
+        if not sweep.requested:
+            self._own = 0.0
+        self._count, self._share, self._spent = count, share, 0.0
+        self._first_estimate = sweep.op.exact_cost
+
+    @property
+    def sample_price(self) -> float:
+        """What a sample costs beyond the answer that had to be given anyway."""
+        op = self._sweep.op
+        if self._sweep.requested:
+            return op.sample_cost - op.exact_cost
+        return op.sample_cost + self._sweep.reader.cost
+
+    @property
+    def _allowance(self) -> float:
+        # The first sparse factorisation corrects the guess at their cost.
+        revision = self._sweep.op.exact_cost - self._first_estimate
+        own = self._own + self._share * self._count * revision * self._sweep.requested
+        return own + self._sweep.saved / 2
+
+    def allows(self, cost: float, prospect: float = 0.0) -> bool:
+        if self._sweep.forced:
+            return True
+        hope = _PROSPECT_SHARE * max(prospect, 0) * self._sweep.requested
+        return self._spent + cost <= self._allowance + self._surrogate.credit + hope
+
+    def spend(self, cost: float) -> None:
+        self._spent += cost
+
+    def serving_cost(self, rank: float) -> float:
+        return serving_cost(self._sweep, rank)
+
+    def gain(self, rank: float) -> float:
+        return gain(self._sweep, rank)
+
+    def settle(self, exact_answers: int) -> None:
+        """Carry over: exact answers earn the right to train, less so after each setback."""
+        sweep, surrogate = self._sweep, self._surrogate
+        if sweep.forced:
+            return
+        price = sweep.op.exact_cost + sweep.reader.cost
+        earned = exact_answers * price * max(math.pow(0.25, surrogate.setbacks), _RISKED_SHARE / 2)
+        # What a small call may risk is too little to train with, so there the savings add up too.
+        credit = (
+            surrogate.credit - max(0.0, self._spent - self._allowance) + earned + sweep.saved / 4
+        )
+        surrogate.credit = min(max(credit, 0.0), _CREDIT_LIMIT * price)

@@ -1,0 +1,1 @@
+"""Numerical building blocks, written against the back-end interface."""

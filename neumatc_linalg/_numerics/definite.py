@@ -1,0 +1,47 @@
+"""Proof, by probes, that a Hermitian operator is positive definite."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from neumatc_linalg._backends import Backend
+from neumatc_linalg._numerics.probes import MARGIN
+from neumatc_linalg._types import Array, Host
+
+_TEST_EVERY = 3  # steps between looks at the result, each of which waits for the device
+
+
+def is_definite(
+    backend: Backend, apply: Callable[[Array], Array], probes: Array, count: int, steps: int
+) -> Host:
+    """Say, for each of `count` operators S, whether S ≻ 0 was shown within `steps` products.
+
+    Conjugate gradients on S X = P leaves the residual q(S) P, with q(0) = 1. While every curvature
+    is positive, so is every root of q, and |q(λ)| ≥ 1 for λ ≤ 0. An eigenvector v with such a value
+    therefore keeps ‖vᴴP‖ in the residual, which is below MARGIN as rarely as any probed norm is
+    underestimated that much.
+    """
+    xp, dtype = backend.xp, backend.dtype(probes)
+
+    def dot(x: Array, y: Array) -> Array:
+        return backend.real(xp.sum(backend.inner(x, y, -2), axis=1))
+
+    def column(x: Array) -> Array:
+        return backend.asarray(x, dtype)[:, None, None]
+
+    residual = direction = xp.broadcast_to(probes[None, ...], (count, *probes.shape))
+    size = dot(residual, residual)
+    alive, shown = backend.asarray(np.ones(count, bool)), backend.asarray(np.zeros(count, bool))
+    for step in range(1, steps + 1):
+        image = apply(direction)
+        curvature = dot(direction, image)
+        alive = alive & (curvature > 0)
+        residual = residual - column(size / curvature) * image
+        previous, size = size, dot(residual, residual)
+        shown = shown | (alive & (size < MARGIN**2))
+        if step % _TEST_EVERY == 0 and backend.to_host(shown | ~alive).all():
+            break
+        direction = residual + column(size / previous) * direction
+    return backend.to_host(shown)

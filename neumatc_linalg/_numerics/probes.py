@@ -1,0 +1,34 @@
+"""Random vectors that estimate the norm of a residual matrix from a few products."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from neumatc_linalg._backends import Backend
+from neumatc_linalg._types import Array, DType
+
+PROBES = 8
+# An estimate from 8 probes is below this share of the true norm with probability under 1.1e-7.
+MARGIN = 0.1
+
+
+class Probes:
+    """One draw of probes P, scaled so that ‖RP‖ estimates ‖R‖. No fit ever depends on them."""
+
+    def __init__(self, rng: np.random.Generator, backend: Backend, dtype: DType) -> None:
+        self._rng, self._backend, self._dtype = rng, backend, dtype
+        self._drawn: dict[int, Array] = {}
+
+    def __call__(self, n: int) -> Array:
+        """Return probes of length n. Up to 8, they are the identity and the estimate is exact."""
+        if n not in self._drawn:
+            host = (
+                np.eye(n) if n <= PROBES else self._rng.standard_normal((n, PROBES)) / PROBES**0.5
+            )
+            self._drawn[n] = self._backend.asarray(host, self._dtype)
+        return self._drawn[n]
+
+    def image(self, stack: Array) -> Array:
+        """Return X P for each matrix X."""
+        n = stack.shape[-1]
+        return stack if n <= PROBES else self._backend.matmul(stack, self(n))

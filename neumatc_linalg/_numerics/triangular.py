@@ -1,0 +1,97 @@
+"""Triangular matrices in stacks. The array API has no triangular solve, so here is one."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+
+from neumatc_linalg._backends.base import Backend
+from neumatc_linalg._types import Array, Host
+
+_BLOCK = 32  # diagonal blocks this small are inverted outright, cheaply and accurately
+
+
+@cache
+def _lower_mask(n: int) -> Host:
+    return np.tri(n, dtype=bool)
+
+
+def symmetrised(backend: Backend, stack: Array, lower: bool) -> Array:
+    """Return the Hermitian matrices that LAPACK would read from one triangle."""
+    xp, n = backend.xp, stack.shape[-1]
+    mask = _lower_mask(n) if n <= 256 else np.tri(n, dtype=bool)
+    result = xp.where(backend.asarray(mask if lower else mask.T), stack, backend.adjoint(stack))
+    if backend.dtype(stack).kind != "c":
+        return result
+    real = backend.asarray(xp.real(stack), backend.dtype(stack))
+    return xp.where(backend.asarray(np.eye(n, dtype=bool)), real, result)
+
+
+def _inverses(backend: Backend, blocks: Array) -> Array:
+    """Invert lower triangular matrices whose size is a power of two, by halves."""
+    xp, count, half = backend.xp, blocks.shape[0], blocks.shape[-1] // 2
+    if half == 0:
+        return 1 / blocks
+    both = _inverses(backend, xp.concat([blocks[:, :half, :half], blocks[:, half:, half:]], axis=0))
+    first, second = both[:count, ...], both[count:, ...]
+    corner = blocks[:, half:, :half]
+    result = xp.zeros_like(blocks)
+    result[:, :half, :half] = first
+    result[:, half:, half:] = second
+    if half == 1:
+        result[:, half:, :half] = -second * corner * first
+    else:
+        result[:, half:, :half] = -backend.matmul(second, backend.matmul(corner, first))
+    return result
+
+
+class LowerTriangular:
+    """Solves with L and Lᵀ by blocks. A zero pivot gives NaN or infinity, never an error."""
+
+    def __init__(self, backend: Backend, stack: Array) -> None:
+        self._backend, self._stack = backend, stack
+        count, n = stack.shape[0], stack.shape[-1]
+        size = min(_BLOCK, 1 << (n - 1).bit_length())
+        self._spans = [slice(i, min(i + size, n)) for i in range(0, n, size)]
+        blocks = backend.empty((len(self._spans), count, size, size), backend.dtype(stack))
+        if n % size:
+            blocks[-1, ...] = backend.asarray(np.eye(size), backend.dtype(stack))
+        for i, span in enumerate(self._spans):
+            width = span.stop - span.start
+            blocks[i, :, :width, :width] = stack[:, span, span]
+        flat = _inverses(backend, backend.xp.reshape(blocks, (-1, size, size)))
+        inverses = backend.xp.reshape(flat, blocks.shape)
+        widths = [span.stop - span.start for span in self._spans]
+        self._inverses = [inverses[i, :, :w, :w] for i, w in enumerate(widths)]
+
+    def solve(self, vectors: Array, transpose: bool = False) -> Array:
+        """Return L⁻¹ V, or L⁻ᵀ V."""
+        backend, stack, n = self._backend, self._stack, self._stack.shape[-1]
+        x = backend.empty((stack.shape[0], n, vectors.shape[-1]), backend.dtype(stack))
+        steps = list(zip(self._spans, self._inverses, strict=True))
+        for span, inverse in reversed(steps) if transpose else steps:
+            rest = vectors[..., span, :]
+            if transpose and span.stop < n:
+                rest = rest - backend.matmul(stack[:, span.stop :, span].mT, x[:, span.stop :, :])
+            elif not transpose and span.start > 0:
+                rest = rest - backend.matmul(stack[:, span, : span.start], x[:, : span.start, :])
+            x[:, span, :] = backend.matmul(inverse.mT if transpose else inverse, rest)
+        return x
+
+
+def lu_without_pivoting(backend: Backend, stack: Array) -> tuple[Array, Array]:
+    """Return L, with a unit diagonal, and U. Row exchanges would make them jump with p."""
+    xp, n = backend.xp, stack.shape[-1]
+    if n == 1:
+        return xp.ones_like(stack), stack
+    half = n // 2
+    lower, upper = xp.zeros_like(stack), xp.zeros_like(stack)
+    top_lower, top_upper = lu_without_pivoting(backend, stack[:, :half, :half])
+    right = LowerTriangular(backend, top_lower).solve(stack[:, :half, half:])
+    below = LowerTriangular(backend, top_upper.mT).solve(stack[:, half:, :half].mT).mT
+    rest = lu_without_pivoting(backend, stack[:, half:, half:] - backend.matmul(below, right))
+    lower[:, :half, :half], upper[:, :half, :half] = top_lower, top_upper
+    lower[:, half:, :half], upper[:, :half, half:] = below, right
+    lower[:, half:, half:], upper[:, half:, half:] = rest
+    return lower, upper

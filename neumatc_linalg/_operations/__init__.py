@@ -1,0 +1,1 @@
+"""The operations, one per module, behind the protocol in `base`."""

@@ -1,0 +1,110 @@
+"""Hermitian eigenvalue problems: all pairs, values only, or the k lowest."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from neumatc_linalg._numerics.continuity import rescale, transport_phases
+from neumatc_linalg._numerics.probes import Probes
+from neumatc_linalg._numerics.spectrum import diagonalise
+from neumatc_linalg._operations.base import Context
+from neumatc_linalg._operations.spectral import Spectral
+from neumatc_linalg._results import EighResult
+from neumatc_linalg._sources.matrices import Matrices, sparse_hermitian
+from neumatc_linalg._types import Array, Fields, Host, Rows
+
+if TYPE_CHECKING:
+    from neumatc_linalg._surrogate.fit import Fit
+
+
+class Eigh(Spectral):
+    name = "eigh"
+    passes = 4.0
+
+    def __init__(self, context: Context, lower: bool, vectors: bool, k: int | None) -> None:
+        super().__init__(context, k)
+        self.require_square()
+        self.lower, self._lower, self._vectors = lower, lower, vectors
+        self.key = ("eigh", lower, k)
+        self.direct = vectors and k is None
+        pair = [((self.count,), self.real), ((self.n, self.count), self.dtype)]
+        self.outputs = pair[: 1 + vectors]
+
+    @property
+    def gains(self) -> tuple[float, ...]:
+        return 1.0, 1.5 * self.count**0.5
+
+    @property
+    def sample_cost(self) -> float:
+        return self.dense_cost(1.9)
+
+    @property
+    def exact_cost(self) -> float:
+        return self.dense_cost(1.9 if self._vectors else 0.9)
+
+    @property
+    def sample_size(self) -> int:
+        return (self.n + 1) * self.sampled
+
+    def exact(self, matrices: Matrices, rows: Rows) -> Fields:
+        if self._vectors or self.sparse(matrices) is not None:
+            return super().exact(matrices, rows)
+        return (self.solvers.eigvalsh(matrices.dense(), self._lower)[:, : self.count],)
+
+    def decompose(self, matrices: Matrices, count: int) -> Fields:
+        sparse = self.sparse(matrices)
+        if sparse is not None:
+            return self.solvers.sparse_eigh(
+                [sparse_hermitian(a, self._lower) for a in sparse], count
+            )
+        values, vectors = self.solvers.eigh(matrices.dense(), self._lower)
+        return values[:, :count], vectors[:, :, :count]
+
+    def sample_fields(self, samples: Fields, rows: Rows) -> Fields:
+        return samples[0][:, : self.count], samples[1][:, :, : self.count]
+
+    def extract(self, fields: Fields) -> Fields:
+        return fields[: 1 + self._vectors]
+
+    def wrap(self, outputs: Fields) -> Any:
+        return EighResult(*outputs) if self._vectors else outputs[0]
+
+    def finish(self, outputs: Fields, order: Callable[[], Rows]) -> Fields:
+        if not self._vectors or self.count == 0 or outputs[0].shape[0] < 2:
+            return outputs
+        backend, (values, vectors), rows = self.backend, outputs, order()
+        phases = transport_phases(backend, rows, values, vectors)
+        if self.context.differentiable:
+            vectors = backend.copy(vectors)
+        rescale(backend, rows, phases, vectors, in_rows=False)
+        return values, vectors
+
+    def evaluate(
+        self, fit: Fit, weights: Host, rows: Rows, targets: Fields | None
+    ) -> tuple[Fields, Array | None]:
+        core, vectors = fit.expand(weights, targets and (None, targets[1]))
+        values = diagonalise(self.backend, fit.structure, (core, vectors))
+        if targets:
+            targets[0][...] = values
+        return self.sample_fields((values, vectors), rows), self.ordered(values)
+
+    def residual(self, matrices: Matrices, fields: Fields, probes: Probes, rows: Rows) -> Array:
+        backend, (values, v) = self.backend, fields
+        a, matmul = matrices.hermitian(self._lower).on(backend), backend.matmul
+        size, image = a.norms(), probes.image(v)
+        error = a.apply(image) - matmul(v, values[:, :, None] * probes(self.count))
+        residual = backend.largest(
+            [backend.norms(error) / size, self.orthogonality(v, probes, image)]
+        )
+        if self.k is None:
+            return residual
+        # Every omitted value must lie above this bound. The k known ones are lifted well over it.
+        bound = (values[:, -1] - self.tol / 2 * size)[:, None, None]
+        scale = size[:, None, None]
+        lifted, vh = v * ((bound - values[:, None, :]) / scale + self.n**-0.5), backend.adjoint(v)
+
+        def shifted(x: Array) -> Array:
+            return (a.apply(x) - bound * x) / scale + matmul(lifted, matmul(vh, x))
+
+        return self.none_omitted(residual, shifted, self.n, probes)

@@ -1,0 +1,91 @@
+"""What the singular value and Hermitian eigenvalue decompositions share."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from neumatc_linalg import _costs
+from neumatc_linalg._numerics.definite import is_definite
+from neumatc_linalg._numerics.gauge import Gauge
+from neumatc_linalg._numerics.probes import PROBES, Probes
+from neumatc_linalg._numerics.spectrum import SpectralGauge
+from neumatc_linalg._operations.base import Context, Operation
+from neumatc_linalg._sources.matrices import Matrices
+from neumatc_linalg._types import Array, Fields, Rows
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+    from typing import Any
+
+_GUARD = 4  # vectors sampled beyond the k-th, so that a crossing there can be passed through
+_DENSE_BELOW = 200  # a sparse matrix this small is factored faster as a dense one
+_USUAL_STEPS = 10  # of the proof that no value was omitted, for planning
+_MIN_STEPS = 30
+
+
+class Spectral(Operation):
+    """Samples are (values, U) or (values, U, Vh)."""
+
+    def __init__(self, context: Context, k: int | None) -> None:
+        super().__init__(context)
+        self.rank = min(self.m, self.n)
+        if k is not None and k > self.rank:
+            raise ValueError(f"k must be at most {self.rank} for matrices of shape "
+                             f"{self.layout.shape}, not {k}")  # fmt: skip
+        self.k = k
+        self.count = self.rank if k is None else k  # values returned
+        self.sampled = self.rank if k is None else min(self.rank, k + _GUARD)
+        self.keeps_sparse = self.rank >= _DENSE_BELOW and 2 * self.sampled < self.rank
+
+    @abstractmethod
+    def decompose(self, matrices: Matrices, count: int) -> Fields:
+        """Return samples with at least `count` values."""
+
+    @abstractmethod
+    def sample_fields(self, samples: Fields, rows: Rows) -> Fields: ...
+
+    def sparse(self, matrices: Matrices) -> Sequence[Any] | None:
+        return matrices.sparse() if self.keeps_sparse else None
+
+    def exact(self, matrices: Matrices, rows: Rows) -> Fields:
+        return self.extract(self.sample_fields(self.decompose(matrices, self.count), rows))
+
+    def sample(self, matrices: Matrices, rows: Rows) -> tuple[Fields, Fields]:
+        samples = self.decompose(matrices, self.sampled)
+        return self.extract(self.sample_fields(samples, rows)), samples
+
+    def gauge(self) -> Gauge:
+        return SpectralGauge(self.backend, self.dtype, self.tol, self.k, self.sample_cost)
+
+    def ordered(self, values: Array) -> Array:
+        """Say which points have ascending values."""
+        return self.backend.xp.all(values[:, 1:] >= values[:, :-1], axis=1)
+
+    def none_omitted(
+        self, residual: Array, apply: Callable[[Array], Array], n: int, probes: Probes
+    ) -> Array:
+        """Fail the points where the shifted, deflated operator is not shown to be definite."""
+        backend, xp = self.backend, self.backend.xp
+        if self.count == self.rank or not (backend.to_host(residual) <= self.tol).any():
+            return residual
+        steps = max(_MIN_STEPS, int(self.sample_cost / 2 / self._step_cost))
+        shown = is_definite(backend, apply, probes(n), residual.shape[0], steps)
+        return xp.where(backend.asarray(shown), residual, xp.full_like(residual, xp.inf))
+
+    @property
+    def _step_cost(self) -> float:
+        vectors = _costs.stream(10 * self.rank * PROBES * self.dtype.itemsize)
+        return 2 * self.layout.product_cost(PROBES) + vectors
+
+    def dense_cost(self, relative: float) -> float:
+        """Return the cost of a dense solver of this relative cost, or of the sparse one."""
+        if self.layout.sparse and self.keeps_sparse:
+            products = 40 * self.sampled + 100
+            return products * (30 + 3 * self.layout.product_cost(1))
+        return relative * _costs.inversion(self.m, self.n, self.layout.dtype)
+
+    @property
+    def check_cost(self) -> float:
+        return super().check_cost if self.k is None else (1 + _USUAL_STEPS) * self._step_cost

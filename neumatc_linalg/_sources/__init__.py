@@ -1,0 +1,1 @@
+"""Where matrices come from: callables, affine terms and tables."""

@@ -1,0 +1,85 @@
+"""The protocol of a source, and of the reader that serves one call from it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, NamedTuple
+
+from neumatc_linalg import _costs
+from neumatc_linalg._backends import Backend
+from neumatc_linalg._sources.matrices import Matrices
+from neumatc_linalg._sources.points import Points
+from neumatc_linalg._types import Array, DType, Host, Rows
+
+if TYPE_CHECKING:
+    from neumatc_linalg._sources.terms import Terms
+
+
+class Layout(NamedTuple):
+    """What all matrices of one call have in common."""
+
+    shape: tuple[int, int]
+    dtype: DType
+    backend: Backend
+    nonzeros: int | None = None  # of the first matrix, if the family is sparse
+
+    @property
+    def sparse(self) -> bool:
+        return self.nonzeros is not None
+
+    @property
+    def entries(self) -> int:
+        return self.shape[0] * self.shape[1] if self.nonzeros is None else self.nonzeros
+
+    def product_cost(self, columns: int) -> float:
+        """Return the cost of one matrix times a few vectors."""
+        if self.nonzeros is None:
+            return _costs.thin_product(self.entries, columns, self.dtype)
+        return 10 + _costs.sparse_product(self.nonzeros, columns, self.dtype)
+
+
+class Widened(Exception):
+    """A later point gave a wider dtype. The reader has adopted it; results must follow."""
+
+
+class GradientRequired(Exception):
+    """A value requires a gradient, so the call must take the differentiable path."""
+
+
+class Reader(ABC):
+    """Gives the matrices at the points of one call."""
+
+    layout: Layout
+    # Set where A(p) = Σ fᵢ(p) Mᵢ is declared, so that checks need not build A(p).
+    terms: Terms | None = None
+
+    @property
+    @abstractmethod
+    def cost(self) -> float:
+        """A low estimate of what building one matrix costs."""
+
+    @abstractmethod
+    def read(self, rows: Rows) -> Matrices:
+        """Return the matrices, valid until the next read."""
+
+    def coefficients(self, rows: Rows) -> Host:
+        """Return fᵢ(p) for declared terms, with shape (points, terms)."""
+        raise NotImplementedError
+
+    def keep(self, rows: Rows, matrices: Matrices) -> None:  # noqa: B027
+        """Note that these matrices will be read again, in case they are dear to build."""
+
+
+class Source(ABC):
+    """A matrix family."""
+
+    kind: str  # one word for `repr`
+    layout: Layout | None = None  # if it is known without a point
+
+    @abstractmethod
+    def open(self, points: Points) -> Reader:
+        """Start a call. There is at least one point."""
+
+    @abstractmethod
+    def differentiable(self, points: Points) -> Array:
+        """Return the stack of all matrices, connected to whatever requires a gradient."""

@@ -1,0 +1,74 @@
+"""A family given as a plain function A(p)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from neumatc_linalg import _costs
+from neumatc_linalg._sources.base import Layout, Reader, Source, Widened
+from neumatc_linalg._sources.function import Evaluator
+from neumatc_linalg._sources.matrices import DenseMatrices, Matrices, SparseMatrices
+from neumatc_linalg._sources.points import Points
+from neumatc_linalg._types import Array, Rows
+
+
+class CallableSource(Source):
+    kind = "callable"
+
+    def __init__(self, matrix: Callable[[Any], Any], vectorized: bool) -> None:
+        self._matrix, self._vectorized = matrix, vectorized
+
+    def open(self, points: Points) -> Reader:
+        return _CallableReader(Evaluator(self._matrix, "A(p)", points, self._vectorized), points)
+
+    def differentiable(self, points: Points) -> Array:
+        values = Evaluator(self._matrix, "A(p)", points, self._vectorized, allow_gradient=True)
+        reader = _CallableReader(values, points)
+        while True:
+            try:
+                return reader.read(np.arange(len(points))).dense()
+            except Widened:
+                continue  # at most twice: to double precision, and to complex
+
+
+class _CallableReader(Reader):
+    def __init__(self, values: Evaluator, points: Points) -> None:
+        if len(values.shape) != 2:
+            raise ValueError(
+                f"A(p) must return one 2-D matrix, but returned shape {values.shape} at "
+                f"{points.value(0)}; if it takes a batch of points, pass vectorized=True"
+            )
+        self._values = values
+        nonzeros = values.first.nnz if values.sparse else None
+        rows, columns = values.shape
+        self.layout = Layout((rows, columns), values.dtype, values.backend, nonzeros)
+
+    @property
+    def cost(self) -> float:
+        call = 0 if self._values.vectorized else _costs.PYTHON_CALL
+        sparse_overhead = 60 if self.layout.sparse else 0
+        return call + sparse_overhead + _costs.stream(self._nbytes)
+
+    @property
+    def _nbytes(self) -> int:
+        return self.layout.entries * (self.layout.dtype.itemsize + 4 * self.layout.sparse)
+
+    def read(self, rows: Rows) -> Matrices:
+        try:
+            if self._values.sparse:
+                return SparseMatrices(self._values.sparse_list(rows))
+            return DenseMatrices(self.layout.backend, self._values.stack(rows))
+        except Widened:
+            self.layout = self.layout._replace(dtype=self._values.dtype)
+            raise
+
+    def keep(self, rows: Rows, matrices: Matrices) -> None:
+        if self._values.vectorized:
+            return
+        sparse = matrices.sparse()
+        for i, row in enumerate(rows.tolist()):
+            value = matrices.dense()[i, ...] if sparse is None else sparse[i]
+            self._values.keep(row, value, self._nbytes)

@@ -1,0 +1,208 @@
+"""The true matrices at a block of points, in whichever form is cheapest to apply."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from neumatc_linalg._backends import HOST, Backend, move
+from neumatc_linalg._numerics.triangular import symmetrised
+from neumatc_linalg._types import Array, Host, Rows
+
+_PANEL = 128  # rows of a triangle multiplied at once; only their diagonal block is copied
+
+
+class Operators(ABC):
+    """What a check needs. Vectors have shape (n, k), or (count, n, k) to differ by point."""
+
+    backend: Backend
+
+    @abstractmethod
+    def apply(self, vectors: Array) -> Array:
+        """Return A V for each matrix."""
+
+    @abstractmethod
+    def apply_adjoint(self, vectors: Array) -> Array:
+        """Return Aᴴ V for each matrix."""
+
+    @abstractmethod
+    def norms(self) -> Array:
+        """Return each Frobenius norm."""
+
+    def on(self, backend: Backend) -> Operators:
+        """Take and return vectors on another back end, leaving the matrices where they are."""
+        return self if backend is self.backend else _Remote(self, backend)
+
+
+class Matrices(Operators):
+    """What an exact solver needs besides."""
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def dense(self) -> Array:
+        """Return the stack, which callers must not write to."""
+
+    @abstractmethod
+    def select(self, positions: Rows) -> Matrices:
+        """Return some of the matrices, safe from later calls of A."""
+
+    def sparse(self) -> Sequence[Any] | None:
+        """Return the matrices in CSC form if the family is sparse."""
+        return None
+
+    def hermitian(self, lower: bool) -> Operators:
+        """Return the Hermitian matrices that one triangle of each defines."""
+        sparse = self.sparse()
+        if sparse is None:
+            return _Hermitian(self.backend, self.dense(), lower)
+        return SparseMatrices([sparse_hermitian(a, lower) for a in sparse])
+
+    def not_finite(self, lower: bool | None) -> Host | None:
+        """Flag the matrices with a NaN or infinity (in one triangle); None if there is none."""
+        sparse = self.sparse()
+        if sparse is not None:
+            if lower is not None:
+                sparse = [sparse_hermitian(a, lower) for a in sparse]
+            bad = np.array([not np.isfinite(a.data).all() for a in sparse])
+            return bad if bad.any() else None
+        stack, xp = self.dense(), self.backend.xp
+        if self.backend is HOST and np.isfinite(stack).all():
+            return None
+        if lower is not None:
+            stack = xp.tril(stack) if lower else xp.triu(stack)
+        bad = ~self.backend.finite(stack)
+        return bad if bad.any() else None
+
+
+class DenseMatrices(Matrices):
+    """A stack."""
+
+    def __init__(self, backend: Backend, stack: Array) -> None:
+        self.backend, self._stack = backend, stack
+
+    def __len__(self) -> int:
+        return int(self._stack.shape[0])
+
+    def apply(self, vectors: Array) -> Array:
+        return self.backend.matmul(self._stack, vectors)
+
+    def apply_adjoint(self, vectors: Array) -> Array:
+        return adjoint_product(self.backend, self._stack, vectors)
+
+    def norms(self) -> Array:
+        return self.backend.norms(self._stack)
+
+    def dense(self) -> Array:
+        return self._stack
+
+    def select(self, positions: Rows) -> Matrices:
+        backend = self.backend
+        return DenseMatrices(backend, backend.copy(backend.take(self._stack, positions)))
+
+
+class SparseMatrices(Matrices):
+    """A list of CSC arrays that we own."""
+
+    backend = HOST
+
+    def __init__(self, matrices: Sequence[Any]) -> None:
+        self._matrices = matrices
+
+    def __len__(self) -> int:
+        return len(self._matrices)
+
+    def _products(self, matrices: Sequence[Any], vectors: Host) -> Host:
+        each = np.broadcast_to(vectors, (len(self), *vectors.shape[-2:]))
+        return np.stack([a @ v for a, v in zip(matrices, each, strict=True)])
+
+    def apply(self, vectors: Array) -> Array:
+        return self._products(self._matrices, vectors)
+
+    def apply_adjoint(self, vectors: Array) -> Array:
+        return self._products([a.T for a in self._matrices], vectors.conj()).conj()
+
+    def norms(self) -> Array:
+        return np.concatenate([HOST.norms(np.append(a.data, 0)[None]) for a in self._matrices])
+
+    def dense(self) -> Array:
+        return np.stack([a.toarray() for a in self._matrices])
+
+    def sparse(self) -> Sequence[Any]:
+        return self._matrices
+
+    def select(self, positions: Rows) -> Matrices:
+        return SparseMatrices([self._matrices[i] for i in positions])
+
+
+def adjoint_product(backend: Backend, a: Array, vectors: Array) -> Array:
+    """Return aᴴ V, conjugating the few vectors instead of the matrix."""
+    return backend.adjoint(backend.matmul(backend.adjoint(vectors), a))
+
+
+def sparse_hermitian(a: Any, lower: bool) -> Any:
+    """Return the Hermitian matrix that one triangle of a sparse matrix defines."""
+    import scipy.sparse as sp
+
+    strict = sp.tril(a, -1) if lower else sp.triu(a, 1)
+    return sp.csc_array(strict + strict.conj().T + sp.diags_array(a.diagonal().real), dtype=a.dtype)
+
+
+class _Hermitian(Operators):
+    """Multiplies by panels of one triangle, because a transposed copy costs several products."""
+
+    def __init__(self, backend: Backend, stack: Array, lower: bool) -> None:
+        self.backend, self._lower = backend, lower
+        n = stack.shape[-1]
+        self._spans = [slice(i, min(i + _PANEL, n)) for i in range(0, n, _PANEL)]
+        self._blocks = [symmetrised(backend, stack[:, s, s], lower) for s in self._spans]
+        self._panels = [
+            stack[:, s, : s.start] if lower else stack[:, : s.start, s] for s in self._spans[1:]
+        ]
+
+    def apply(self, vectors: Array) -> Array:
+        backend = self.backend
+        parts = [
+            backend.matmul(block, vectors[..., span, :])
+            for block, span in zip(self._blocks, self._spans, strict=True)
+        ]
+        result = backend.xp.concat(parts, axis=-2) if self._panels else parts[0]
+        for panel, span in zip(self._panels, self._spans[1:], strict=True):
+            before = slice(0, span.start)
+            rows, columns = (span, before) if self._lower else (before, span)
+            result[:, rows, :] += backend.matmul(panel, vectors[..., columns, :])
+            result[:, columns, :] += adjoint_product(backend, panel, vectors[..., rows, :])
+        return result
+
+    def apply_adjoint(self, vectors: Array) -> Array:
+        return self.apply(vectors)
+
+    def norms(self) -> Array:
+        norms = self.backend.norms
+        parts = [norms(block) for block in self._blocks]
+        parts += [norms(panel) * 2**0.5 for panel in self._panels]
+        return norms(self.backend.xp.stack(parts, axis=1))
+
+
+class _Remote(Operators):
+    def __init__(self, inner: Operators, backend: Backend) -> None:
+        self._inner, self.backend = inner, backend
+
+    def _send(self, vectors: Array) -> Array:
+        return move(vectors, self.backend, self._inner.backend)
+
+    def _fetch(self, result: Array) -> Array:
+        return move(result, self._inner.backend, self.backend)
+
+    def apply(self, vectors: Array) -> Array:
+        return self._fetch(self._inner.apply(self._send(vectors)))
+
+    def apply_adjoint(self, vectors: Array) -> Array:
+        return self._fetch(self._inner.apply_adjoint(self._send(vectors)))
+
+    def norms(self) -> Array:
+        return self._fetch(self._inner.norms())

@@ -1,0 +1,153 @@
+"""The points of one call, and the declared domain."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from neumatc_linalg._backends import HOST, Backend, backend_of
+from neumatc_linalg._types import Array, Host, Rows, Shape
+
+_STANDARD_DTYPES = {"f": np.float64, "c": np.complex128, "i": np.int64, "b": np.int64}
+
+
+@dataclass(slots=True)
+class Points:
+    """A flattened batch of points: shape (count,), or (count, k) for k parameters."""
+
+    shape: Shape  # the batch shape that results get
+    host: Host
+    given: Array  # the same points in the library and on the device they came from
+    backend: Backend = HOST
+    # Python's integers do not overflow and allow negative powers, so those given stay such.
+    python_integers: bool = False
+    # Our own arithmetic runs with floating-point warnings off; the user's functions do not.
+    errors: Any = field(default_factory=np.geterr)
+
+    def user_code(self) -> np.errstate:
+        """Return a context with the caller's floating-point error settings."""
+        return np.errstate(**self.errors)
+
+    def __len__(self) -> int:
+        return len(self.host)
+
+    def batch(self, rows: Rows) -> Array:
+        """Return some points as a new array, which the user's function may overwrite."""
+        if self.backend is HOST:
+            return self.host[rows]
+        return self.backend.copy(self.backend.take(self.given, rows))
+
+    def each(self, rows: Rows) -> Iterable[Any]:
+        """Return some points one by one."""
+        batch = self.batch(rows)
+        if self.backend is not HOST:
+            return (batch[i, ...] for i in range(len(rows)))
+        points: Iterable[Any] = batch.tolist() if self.python_integers else batch
+        return points
+
+    def value(self, row: int) -> str:
+        """Format one point for a message."""
+        return f"p = {self.host[row].tolist()!r}"
+
+    def place(self, row: int) -> str:
+        """Format one point and its index for a message."""
+        index = tuple(int(i) for i in np.unravel_index(row, self.shape))
+        return f"index {index[0] if len(index) == 1 else index}, {self.value(row)}"
+
+    def broadcast(self, shape: Shape) -> Points:
+        """Repeat the points to fill a larger batch shape."""
+        if shape == self.shape:
+            return self
+        rows = np.broadcast_to(np.arange(len(self)).reshape(self.shape), shape).ravel()
+        given = self.backend.take(self.given, rows)
+        return replace(self, shape=shape, host=self.host[rows], given=given)
+
+    def like(self, host: Host) -> Points:
+        """Return other points, of the same kind of array as these."""
+        dtype = self.backend.dtype(self.given)
+        keep = self.backend is not HOST and dtype.kind == host.dtype.kind
+        given = self.backend.asarray(host, dtype if keep else None)
+        host = self.backend.to_host(given).astype(host.dtype)  # as the device has rounded them
+        return Points((len(host),), host, given, self.backend)
+
+
+def _numbers(values: Any, what: str) -> Host:
+    if isinstance(values, Iterator):
+        values = list(values)
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        raise ValueError(f"{what} has masked entries; pass {what}.compressed()")
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise ValueError(f"{what} must be a rectangular array of numbers: {error}") from error
+    if array.dtype.kind == "O" and not any(isinstance(item, str | bytes) for item in array.flat):
+        array = np.array(array.tolist())  # a pandas column of objects, say
+        if array.dtype.kind == "O" and all(hasattr(item, "__float__") for item in array.flat):
+            array = array.astype(np.float64)
+    if array.dtype.kind == "u":
+        return array.astype(np.int64 if array.max(initial=0) < 2**63 else np.uint64)
+    if array.dtype.kind not in _STANDARD_DTYPES:
+        raise TypeError(f"{what} must hold numbers, not {array.dtype}; got {values!r:.60}")
+    return array.astype(_STANDARD_DTYPES[array.dtype.kind], copy=False)
+
+
+def parse_points(ps: Any, n_params: int | None) -> Points:
+    """Validate the user's points. With `n_params`, the last axis holds the parameters."""
+    if isinstance(ps, list | tuple) and ps and (inner := backend_of(ps[0])) is not HOST:
+        ps = inner.xp.stack(list(ps))
+    backend = backend_of(ps)
+    array = _numbers(ps if backend is HOST else backend.to_host(ps), "ps")
+    shape, flat = array.shape, (array.size,)  # type: Shape, Shape
+    if n_params is not None:
+        if shape == (0,):
+            shape = (0, n_params)
+        if shape[-1:] != (n_params,):
+            raise ValueError(
+                f"ps has shape {array.shape}, but this family has {n_params} parameters; "
+                f"pass an array whose last axis has length {n_params}"
+            )
+        shape, flat = shape[:-1], (array.size // n_params, n_params)
+    host = array.reshape(flat).copy()  # `out`, or the user's function, may overwrite `ps`
+    plain = (
+        host.dtype.kind == "i" and host.ndim == 1 and not isinstance(ps, np.ndarray | np.generic)
+    )
+    given = host if backend is HOST else backend.xp.reshape(ps, flat)
+    points = Points(shape, host, given, backend, plain)
+    if not np.isfinite(host).all():
+        row = int(np.argwhere(~np.isfinite(host))[0, 0])
+        raise ValueError(f"ps must be finite, but has a NaN or infinity at {points.place(row)}")
+    return points
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The box in which A may be called at points that nobody requested."""
+
+    lo: Host  # one entry per parameter
+    hi: Host
+
+    def point(self, fractions: Host) -> Host:
+        """Map fractions in [0, 1], of shape (count, parameters), into the box."""
+        points = self.lo + fractions * (self.hi - self.lo)
+        if points.dtype.kind != "c":
+            points = np.clip(points, self.lo, self.hi)  # rounding must not step outside
+        return np.asarray(points if len(self.lo) > 1 else points[:, 0])
+
+
+def parse_domain(domain: Any) -> Domain:
+    """Validate `(lo, hi)`, or a list of such pairs."""
+    backend = backend_of(domain)
+    bounds = _numbers(domain if backend is HOST else backend.to_host(domain), "domain")
+    if bounds.ndim not in (1, 2) or bounds.shape[-1] != 2 or bounds.size == 0:
+        raise ValueError(f"domain must be (lo, hi), or a list of such pairs; got {domain!r}")
+    lo, hi = bounds.astype(np.result_type(bounds, np.float64)).reshape(-1, 2).T
+    if not np.isfinite(bounds).all():
+        raise ValueError(f"domain must be finite; got {domain!r}. Omit it for an unbounded range")
+    if (lo == hi).any():
+        raise ValueError(f"domain {domain!r} is empty; each pair needs lo < hi")
+    if bounds.dtype.kind != "c" and (lo > hi).any():
+        raise ValueError(f"domain {domain!r} is reversed; pass each pair as (lo, hi)")
+    return Domain(lo, hi)

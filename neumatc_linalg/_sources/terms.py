@@ -1,0 +1,159 @@
+"""The fixed matrices Mᵢ of an affine family, and their combinations Σ cᵢ Mᵢ."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from neumatc_linalg._backends import HOST, Backend
+from neumatc_linalg._sources.matrices import DenseMatrices, Matrices, SparseMatrices
+from neumatc_linalg._types import Array, DType, Host, Rows, real_dtype
+
+# Dense terms emptier than this are applied faster in sparse form.
+_SPARSE_DENSITY = 0.04
+_SPARSE_SIZE = 10_000
+# Applying term by term repeats the product; beyond this many columns in all, summing first wins.
+_TERMWISE_COLUMNS = 16
+_TERMWISE_SIZE = 4096
+
+
+class Terms:
+    """Private copies of the terms, as one row of entries each."""
+
+    def __init__(self, matrices: Sequence[Any], backend: Backend, dtype: DType, sparse: bool):
+        self.backend, self.dtype, self.sparse = backend, dtype, sparse
+        self.shape: tuple[int, int] = (matrices[0].shape[0], matrices[0].shape[1])
+        self.count = len(matrices)
+        if sparse:
+            self._share_pattern(matrices)
+        else:
+            stack = backend.xp.stack([backend.asarray(m, dtype) for m in matrices])
+            flat = backend.xp.reshape(stack, (self.count, self.shape[0] * self.shape[1]))
+            self.entries = backend.copy(flat)
+
+    def _share_pattern(self, matrices: Sequence[Any]) -> None:
+        """Put all terms on the union of their patterns, so that a sum is one small product."""
+        import scipy.sparse as sp
+
+        (m, n), parts = self.shape, [sp.coo_array(matrix) for matrix in matrices]
+        keys = [part.col.astype(np.int64) * m + part.row for part in parts]
+        union = np.unique(np.concatenate(keys))
+        self.entries = np.zeros((self.count, len(union)), self.dtype)
+        for row, part, key in zip(self.entries, parts, keys, strict=True):
+            np.add.at(row, np.searchsorted(union, key), part.data)
+        index = np.int32 if max(m, len(union)) < 2**31 else np.int64
+        starts = np.searchsorted(union, np.arange(n + 1) * m)
+        self._pattern = ((union % m).astype(index), starts.astype(index))
+
+    def _sparse_matrix(self, entries: Host) -> Any:
+        import scipy.sparse as sp
+
+        return sp.csc_array((entries, *self._pattern), self.shape)
+
+    @cached_property
+    def operators(self) -> list[Any]:
+        """Each term alone, on the host, in the form that multiplies fastest."""
+        import scipy.sparse as sp
+
+        entries = self.backend.to_host(self.entries)
+        rows = [row if row.imag.any() else np.ascontiguousarray(row.real) for row in entries]
+        if not self.applies_sparsely:
+            return [row.reshape(self.shape) for row in rows]
+        build = self._sparse_matrix if self.sparse else lambda row: row.reshape(self.shape)
+        operators = [sp.csr_array(build(row), copy=True) for row in rows]
+        for operator in operators:
+            operator.eliminate_zeros()
+        return operators
+
+    @cached_property
+    def applies_sparsely(self) -> bool:
+        if self.sparse or self.backend is not HOST or self.entries.shape[1] < _SPARSE_SIZE:
+            return self.sparse
+        return bool(np.count_nonzero(self.entries) < _SPARSE_DENSITY * self.entries.size)
+
+    def termwise(self, columns: int) -> bool:
+        """Say whether applying each term to so many vectors is cheaper than summing the terms."""
+        if self.applies_sparsely:
+            return True
+        few = self.count * columns <= _TERMWISE_COLUMNS
+        return self.backend is HOST and few and self.entries.shape[1] >= _TERMWISE_SIZE
+
+    def combine(self, coefficients: Host, dtype: DType) -> Matrices:
+        """Build Σ cᵢ Mᵢ for each row of coefficients."""
+        backend, count = self.backend, len(coefficients)
+        shape = (self.entries.shape[1],) if self.sparse else self.shape
+        if dtype.kind == "c" and self.dtype.kind != "c":
+            # Two real products, instead of a complex copy of every term.
+            entries = backend.asarray(self.entries, real_dtype(dtype))
+            parts = backend.mix(
+                np.concatenate([coefficients.real, coefficients.imag]), entries, shape
+            )
+            sums = backend.asarray(parts[count:, ...], dtype) * 1j + parts[:count, ...]
+        else:
+            sums = backend.mix(coefficients, backend.asarray(self.entries, dtype), shape)
+        if self.sparse:
+            return SparseMatrices([self._sparse_matrix(row) for row in sums])
+        return DenseMatrices(backend, sums)
+
+
+def times(operator: Any, columns: Host) -> Host:
+    """Multiply a dense or sparse host matrix by C-ordered columns, keeping a real matrix real."""
+    if operator.dtype.kind == "f" and columns.dtype.kind == "c":
+        product = operator @ columns.view(real_dtype(columns.dtype))
+        return np.ascontiguousarray(product).view(np.promote_types(product.dtype, np.complex64))
+    return np.asarray(operator @ columns)
+
+
+class AffineMatrices(Matrices):
+    """Σ cᵢ Mᵢ at a block of points, built only if something needs the entries."""
+
+    def __init__(self, terms: Terms, coefficients: Host, dtype: DType) -> None:
+        self.backend = terms.backend
+        self._terms, self._coefficients, self._dtype = terms, coefficients, dtype
+
+    def __len__(self) -> int:
+        return len(self._coefficients)
+
+    @cached_property
+    def _built(self) -> Matrices:
+        return self._terms.combine(self._coefficients, self._dtype)
+
+    def _termwise(self, operators: list[Any], coefficients: Host, vectors: Host) -> Host:
+        if vectors.ndim == 2:
+            images = np.stack([times(m, np.ascontiguousarray(vectors)) for m in operators])
+            return np.tensordot(coefficients.astype(self._dtype), images, 1)
+        count, n, k = vectors.shape
+        dtype = np.promote_types(self._dtype, vectors.dtype)
+        columns = np.ascontiguousarray(vectors.transpose(1, 0, 2), dtype).reshape(n, count * k)
+        total = np.zeros((operators[0].shape[0], count * k), dtype)
+        for operator, scales in zip(operators, np.repeat(coefficients.T, k, axis=1), strict=True):
+            image = times(operator, columns)
+            image *= scales
+            total += image
+        return total.reshape(-1, count, k).transpose(1, 0, 2)
+
+    def apply(self, vectors: Array) -> Array:
+        if not self._terms.termwise(vectors.shape[-1]):
+            return self._built.apply(vectors)
+        return self._termwise(self._terms.operators, self._coefficients, vectors)
+
+    def apply_adjoint(self, vectors: Array) -> Array:
+        if not self._terms.termwise(vectors.shape[-1]):
+            return self._built.apply_adjoint(vectors)
+        transposes = [operator.T for operator in self._terms.operators]
+        return self._termwise(transposes, self._coefficients, vectors.conj()).conj()
+
+    def norms(self) -> Array:
+        return self._built.norms()
+
+    def dense(self) -> Array:
+        return self._built.dense()
+
+    def sparse(self) -> Sequence[Any] | None:
+        return self._built.sparse() if self._terms.sparse else None
+
+    def select(self, positions: Rows) -> Matrices:
+        return AffineMatrices(self._terms, self._coefficients[positions], self._dtype)

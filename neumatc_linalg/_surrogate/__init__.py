@@ -1,0 +1,1 @@
+"""The surrogate G(p) = C ×₃ Φ(p): fits, pieces and bases."""

@@ -1,0 +1,1 @@
+"""Ways to turn exact samples into a fit."""

@@ -1,0 +1,270 @@
+"""Direct training of one piece: sample, fit by least squares, scout, and sample where it fails."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from neumatc_linalg import _costs
+from neumatc_linalg._numerics.gauge import Unaligned
+from neumatc_linalg._surrogate.axes import Scale
+from neumatc_linalg._surrogate.bases.base import Candidate
+from neumatc_linalg._surrogate.bases.sine import SINE_COST, SPARE_UNITS
+from neumatc_linalg._surrogate.fit import Fit
+from neumatc_linalg._surrogate.pieces import Piece
+from neumatc_linalg._training import sampling
+from neumatc_linalg._training.job import MIN_ROWS, TOO_DEAR, TOO_LARGE, Job, Outcome
+from neumatc_linalg._training.study import Study
+from neumatc_linalg._types import Rows
+
+_FIRST_ROUND = 9
+_FEWEST = 7  # samples from which an error can be estimated
+_GOAL_SHARE = 0.3  # of the acceptance threshold, so that few points fail by the luck of the probes
+_SCOUTS, _THOROUGH_SCOUTS = 8, 24
+_MAX_TRIALS = 6
+_ROUGH = 1000.0  # neighbouring points that miss the goal by this factor cannot be interpolated
+_ROUGH_REASON = "the results vary too fast between the points for any surrogate"
+_NEGLIGIBLE = 0.05  # share of the cost per point below which the sine network is as good as free
+
+
+def most_samples(parameters: int) -> int:
+    """Return the number of samples beyond which two pieces are cheaper than one."""
+    return (64, 450, 1400)[min(parameters, 3) - 1]
+
+
+class Interpolator:
+    def __init__(self, job: Job, piece: Piece, rows: Rows) -> None:
+        self._job, self._piece, self._rows = job, piece, rows
+        self._sweep, self._op, self._budget = job.sweep, job.sweep.op, job.budget
+        self._parameters = len(piece.lo)
+        self._scale = job.scale(piece, rows)
+        self._gauge = self._op.gauge()
+        # Samples, their aligned copies and the latent tensor must fit together.
+        room = job.vault.limit // (job.sample_bytes * (3 if self._gauge.cost else 2) + 1) - 2
+        self._most = min(most_samples(self._parameters), room)
+        self._study: Study | None = None
+        self._studied = 0
+        self._rational: tuple[int, float] | None = None  # its last sample count and error
+        self._optimism = 1.0  # by which scouts have found the error estimate too low
+        self._prospect = 0.0
+        self._trials = 0
+
+    @property
+    def _goal(self) -> float:
+        return _GOAL_SHARE * self._sweep.threshold / self._piece.strictness
+
+    def run(self) -> Outcome:
+        job, piece = self._job, self._piece
+        if self._most < _FIRST_ROUND:
+            return Outcome(self._rows, why=TOO_LARGE, hopeless=True)
+        first = _FIRST_ROUND if self._parameters == 1 else 3 * 2**self._parameters + 6
+        wanted = max(min(first, self._most) - len(piece.samples), 3)
+        best: Candidate | None = None
+        while True:
+            before = len(piece.samples)
+            if not self._budget.allows(self._study_cost(before + wanted), self._prospect):
+                return Outcome(self._rows, why=TOO_DEAR)
+            if (why := self._sample(wanted, best)) is not None:
+                return Outcome(self._rows, why=why)
+            count = len(piece.samples)
+            if count < _FEWEST or count == self._studied:
+                return Outcome(self._rows)
+            if self._study is None and job.exact_misses(piece):
+                return job.strike(piece, self._scale, self._rows, self._op.unreachable)
+            try:
+                best, needed = self._assess()
+            except Unaligned as error:
+                if error.final:
+                    return job.strike(piece, self._scale, self._rows, str(error))
+                return self._split(best, str(error))
+            while best.error * self._optimism <= self._goal:
+                if (outcome := self._try(best)) is not None:
+                    return outcome
+                needed = self._needed(best, best.rate)
+            # Early rates understate: an oscillation shows no decay until it is resolved.
+            patient = count < 2 * first - 1 or (count < self._most / 2 and needed < 2 * self._most)
+            if count >= self._most or (needed > self._most and not patient):
+                return self._split(best, _ROUGH_REASON)
+            if not len(self._rows):
+                piece.due = piece.exact + int(np.clip((needed - count) / 2, 1, count / 2))
+                return Outcome(self._rows)
+            growth = count - 1 if self._parameters == 1 else count // 2
+            if best.attraction is not None:
+                growth = count // 3  # a rational fit converges all at once
+            wanted = int(min(max(needed - count, 2), growth, self._most - count))
+
+    def _study_cost(self, count: int) -> float:
+        fresh = count - self._studied
+        per_sample = 15 + _costs.stream(2 * self._job.sample_bytes)
+        per_sample += self._gauge.cost * self._op.sample_cost + 150 * (self._gauge.cost > 0)
+        dense = _costs.inversion(count, count, np.dtype(float)) * (2 + 3 * (self._parameters > 1))
+        return 300 + fresh * per_sample + dense
+
+    def _sample(self, count: int, best: Candidate | None) -> str | None:
+        rows, t = self._rows, self._sweep.t
+        if not len(rows):
+            return None
+        attraction = best.attraction(t[rows]) if best and best.attraction else None
+        known = self._scale(self._piece.coordinates())
+        picks = sampling.most_informative(
+            self._scale(t[rows]), known, count, self._sweep.rng, attraction
+        )
+        why = self._job.affords(self._piece, len(picks), self._prospect)
+        if why is None:
+            self._rows = sampling.without(rows, picks)
+            self._piece.exact += len(picks)
+            self._piece.samples += self._job.take(rows[picks])
+        return why
+
+    def _needed(self, candidate: Candidate, rate: float) -> float:
+        """Predict the number of samples at which a candidate meets the goal."""
+        count, k = len(self._piece.samples), self._parameters
+        excess = math.log(max(candidate.error * self._optimism / self._goal, 1.0))
+        if math.isnan(rate):
+            return count + 2 + excess
+        return float(count * (1 + excess / max(rate * count * k, 1e-9)) ** k)
+
+    def _assess(self) -> tuple[Candidate, float]:
+        """Return the most promising basis, and the samples that it is likely to need."""
+        samples, basis = self._piece.samples, self._sweep.options.basis
+        count = len(samples)
+        self._budget.spend(self._study_cost(count))
+        self._studied = count
+        study = Study(self._op, self._job.surrogate, samples, self._scale, self._gauge, self._study)
+        self._study = study
+        # Polynomials converge as the sine network does and are cheaper to fit, so they navigate.
+        best = study.candidate("sine" if basis == "sine" else "chebyshev")
+        needed = self._needed(best, best.rate)
+        slow = basis in ("auto", "projection") and needed > 1.5 * count and count > _FIRST_ROUND
+        cost = 700 + 12 * _costs.inversion(count, count, self._op.dtype)
+        if self._parameters == 1 and (basis == "rational" or (slow and self._budget.allows(cost))):
+            self._budget.spend(cost)
+            rational = study.candidate("rational")
+            earlier, error = self._rational or (_FEWEST - 2, max(self._op.gains))
+            self._rational = count, rational.error
+            rate = math.log(max(error / max(rational.error, 1e-300), 1)) / (count - earlier)
+            # Its error is measured at inner samples only, so it must win clearly.
+            if basis == "rational" or rational.error < best.error / 10:
+                best, needed = rational, min(needed, self._needed(rational, rate))
+        if needed <= 2 * self._most:
+            served = len(self._rows) - (needed - count)
+            self._prospect = served * self._budget.gain(needed / 2)
+        return best, needed
+
+    def _cheapest(self, best: Candidate) -> Candidate:
+        """Take the sine network unless it is less accurate or noticeably dearer."""
+        assert self._study is not None
+        count = len(self._piece.samples)
+        cost = 300 + 10 * _costs.inversion(count, count, np.dtype(float))
+        features = SINE_COST * (count + SPARE_UNITS)
+        if (
+            self._sweep.options.basis in ("auto", "projection")
+            and self._parameters == 1
+            and features < _NEGLIGIBLE * self._budget.serving_cost(count / 2)
+            and self._budget.allows(cost, self._prospect / 4)
+        ):
+            self._budget.spend(cost)
+            sine = self._study.candidate("sine")
+            if sine.error * self._optimism <= self._goal:
+                return sine
+        return best
+
+    def _try(self, best: Candidate) -> Outcome | None:
+        """Build a fit and test it. Return None if that shows a tighter goal is needed."""
+        assert self._study is not None
+        job, piece, sweep = self._job, self._piece, self._sweep
+        nbytes = len(piece.samples) * job.sample_bytes
+        cost = 400 + _costs.stream(3 * nbytes) + _SCOUTS * self._budget.serving_cost(_SCOUTS)
+        self._trials += 1
+        if self._trials > _MAX_TRIALS:
+            return job.strike(piece, self._scale, self._rows, "no fit passes the check")
+        if not self._budget.allows(cost, self._prospect):
+            return Outcome(self._rows, why=TOO_DEAR)
+        if not job.vault.make_room(nbytes * (2 if self._gauge.cost else 1), piece):
+            return Outcome(self._rows, why=TOO_LARGE)
+        self._budget.spend(cost)
+        fit = self._study.build(self._cheapest(best), self._goal)
+        goal = _GOAL_SHARE * sweep.threshold
+        # At a sample only truncation errs, which tells how errors turn into residuals here.
+        at_sample = job.predictor.sample_residual(fit, piece)
+        if at_sample is not None and not at_sample <= goal:
+            floor = job.predictor.exact_residual(piece) or 0.0
+            if not floor <= sweep.threshold:
+                return job.strike(piece, self._scale, self._rows, self._op.unreachable)
+            if not at_sample <= min(3 * floor, sweep.threshold):
+                piece.strictness *= min(np.nan_to_num(2 * at_sample / goal, nan=30), 1e4)
+                return None
+        return self._scout(fit, goal, best)
+
+    def _scout(self, fit: Fit, goal: float, best: Candidate) -> Outcome | None:
+        job, piece, sweep, rows = self._job, self._piece, self._sweep, self._rows
+        count = _THOROUGH_SCOUTS if sweep.sampling or sweep.forced else _SCOUTS
+        count *= self._parameters
+        x, known = self._scale(sweep.t[rows]), self._scale(piece.coordinates())
+        picks = sampling.spread(sweep.t[rows], count - 3, sweep.rng)
+        if len(rows) > count:  # and where interpolation errs most
+            picks = np.union1d(picks, sampling.most_informative(x, known, 3, sweep.rng))
+        failed = job.predictor.serve(fit, rows[picks]).failed
+        self._rows = np.union1d(sampling.without(rows, picks), failed) if len(picks) else rows
+        if len(picks) >= 3:
+            residuals = np.sort(np.nan_to_num(sweep.measured[rows[picks]], nan=np.inf))
+            high = residuals[int(0.85 * len(picks))]
+            # A fit that is only marginal gets two more chances; then it is used as it is.
+            if high > 2 * goal and (self._trials <= 2 or residuals[len(picks) // 2] > 3 * goal):
+                shortfall = min(high / goal, 100.0)
+                if best.error * self._optimism * shortfall < self._goal:
+                    piece.strictness *= (
+                        shortfall  # the estimate had room, so truncation is at fault
+                    )
+                else:
+                    piece.strictness *= shortfall**0.3
+                    self._optimism *= shortfall**0.7
+                if len(self._rows):
+                    return None
+        job.surrogate.install(piece, fit)
+        piece.due = piece.exact + 1
+        return Outcome(self._rows)
+
+    def _split(self, best: Candidate | None, why: str) -> Outcome:
+        job, piece, rows = self._job, self._piece, self._rows
+        if len(rows) and len(rows) + len(piece.samples) < 2 * MIN_ROWS and piece.depth > 0:
+            piece.due = 2 * (piece.exact + len(rows))
+            return Outcome(rows, why=why)
+        trouble = self._study.trouble() if self._study and best else None
+        if trouble is not None:
+            return Outcome(
+                rows, [cut for cut in trouble if self._scale.lo[0] < cut < self._scale.hi[0]]
+            )
+        if self._parameters > 1:
+            if best is None or best.rate * len(piece.samples) < 0.5:
+                piece.strikes += piece.depth % self._parameters == 0
+        elif (not len(rows) and (best is None or best.rate < 0.02)) or self._rough():
+            piece.strikes += 1
+        if piece.strikes >= (2 if len(rows) else 4):
+            return Outcome(rows, why=why, hopeless=True)
+        return job.halves(self._scale, self._rows, best.slowest_axis if best else None)
+
+    def _rough(self) -> bool:
+        """Tell noise from fine detail: try to fit a few neighbouring points, the finest there is."""
+        sweep, rows, piece = self._sweep, self._rows, self._piece
+        distinct = np.unique(sweep.t[rows, 0], return_index=True)[1]
+        if len(distinct) < 2 * MIN_ROWS or (piece.depth % 2 == 0 and not piece.strikes):
+            return False
+        start = int(sweep.rng.integers(len(distinct) // 4, len(distinct) // 2))
+        picks = distinct[start : start + _FIRST_ROUND]
+        self._studied, self._study = 0, None
+        cost = self._study_cost(len(picks))
+        if not self._budget.allows(cost) or self._job.affords(piece, len(picks)):
+            return False
+        self._budget.spend(cost)
+        self._rows = sampling.without(rows, picks)
+        samples = self._job.take(rows[picks])
+        if len(samples) < _FEWEST:
+            return True
+        scale = Scale.covering(np.array([sample.t for sample in samples]))
+        try:
+            study = Study(self._op, self._job.surrogate, samples, scale, self._op.gauge())
+        except Unaligned:
+            return True
+        return study.candidate("chebyshev").error > _ROUGH * self._goal

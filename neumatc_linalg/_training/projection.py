@@ -1,0 +1,234 @@
+"""Training by projection: the structure residual at collocation points says where to solve next."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from neumatc_linalg import _costs
+from neumatc_linalg._backends import HOST
+from neumatc_linalg._operations.base import LinearSystem
+from neumatc_linalg._surrogate.bases.projection import reduced_cost
+from neumatc_linalg._surrogate.fit import Fit
+from neumatc_linalg._surrogate.pieces import Piece
+from neumatc_linalg._training import sampling
+from neumatc_linalg._training.job import MIN_ROWS, TOO_DEAR, TOO_LARGE, Job, Outcome
+from neumatc_linalg._training.subspace import Subspace
+from neumatc_linalg._types import Host, Rows
+
+_DENSE_TERMS, _SPARSE_TERMS = 8, 40  # a callable that needs more is not treated as affine
+_TYPICAL_SIZE, _LARGEST_SIZE = 30, 400  # of the subspace
+_REDUCED_SHARE = 0.2  # of an exact solve that a reduced solve may cost
+_FEWEST_WATCHED, _MOST_WATCHED = 12, 96
+_CORRECTIONS, _CORRECTION_ROUNDS = 4, 4  # vectors per round, and rounds per factorisation
+_MAX_DEPTH = 5  # a family that needs smaller pieces than this is left to the other bases
+
+
+def system_to_project(job: Job) -> LinearSystem | None:
+    """Return the operation's linear system if projection is to be tried on it."""
+    sweep, op = job.sweep, job.sweep.op
+    basis, declared = sweep.options.basis, sweep.reader.terms is not None
+    if basis not in ("auto", "projection") or not job.surrogate.projects:
+        return None
+    system = sweep.linear_system if op.layout.backend is HOST else None
+    if system is None or basis == "projection":
+        return system
+    # Recovering coefficients reads A at every point, which `check="sample"` promises to avoid.
+    if sweep.options.check == "sample" and not (declared and system.constant):
+        return None
+    # With several parameters, interpolation needs many more samples than there are directions.
+    suited = system.preferred or (declared and sweep.t.shape[1] > 1)
+    cheap = reduced_cost(3, _TYPICAL_SIZE, op.dtype) < _REDUCED_SHARE * op.exact_cost
+    return system if suited and cheap else None
+
+
+class Projector:
+    def __init__(self, job: Job, piece: Piece, rows: Rows, system: LinearSystem) -> None:
+        self._job, self._piece, self._rows, self._system = job, piece, rows, system
+        self._sweep, self._op, self._budget = job.sweep, job.sweep.op, job.budget
+        self._scale = job.scale(piece, rows)
+        op, terms = self._op, job.sweep.reader.terms
+        if not isinstance(piece.workspace, Subspace):
+            shape = (op.n, op.sample_size // op.n)
+            declared = None if terms is None else terms.operators
+            piece.workspace = Subspace(shape, system.right, op.learned_dtype, declared)
+            if piece.fit is not None and not piece.samples:  # loaded, or its samples were evicted
+                latent = piece.fit.backend.to_host(piece.fit.latents[0])
+                piece.workspace.extend(latent.reshape(-1, *shape))
+        self._space = piece.workspace
+        self._forced = self._sweep.options.basis == "projection"
+        self._prospect = 0.0
+
+    def run(self) -> Outcome | None:
+        """Train the piece, or return None if the family is not close enough to affine."""
+        job, piece, sweep, space = self._job, self._piece, self._sweep, self._space
+        watched = self._rows[:0]
+        recent = sweep.recent(piece)
+        if (
+            recent is not None
+            and not space.declared
+            and not space.discover(recent.matrices, self._most_terms)
+        ):
+            return None
+        checked_floor = False
+        while True:
+            if not self._budget.allows(self._round_cost(1), self._prospect):
+                return Outcome(self._rows, why=TOO_DEAR)
+            fresh = self._fresh_points(watched)
+            if not self._discover(fresh):
+                return None
+            watched = np.union1d(watched, fresh)
+            self._absorb()
+            if not checked_floor and piece.samples:
+                checked_floor = True
+                if job.exact_misses(piece):
+                    return job.strike(piece, self._scale, self._rows, self._op.unreachable)
+            if space.size and space.terms:
+                self._enrich(watched)
+                watched = self._serve(watched)
+                if not len(watched):
+                    return self._finish()
+                if self._full():
+                    return self._overflow()
+            elif not len(watched):
+                return Outcome(self._rows)
+            picks = self._worst(watched)
+            if not len(picks):  # only points that were sampled already still fail
+                return self._finish() if space.size and space.terms else Outcome(self._rows)
+            if (why := job.affords(piece, len(picks), self._prospect)) is not None:
+                return Outcome(self._rows, why=why)
+            if not job.vault.make_room(
+                3 * len(picks) * job.sample_bytes + space.nbytes // 2, piece
+            ):
+                return Outcome(self._rows, why=TOO_LARGE)
+            self._budget.spend(self._round_cost(len(picks)))
+            self._rows = np.setdiff1d(self._rows, watched[picks], assume_unique=True)
+            piece.exact += len(picks)
+            piece.samples += job.take(watched[picks])
+            watched = sampling.without(watched, picks)
+
+    @property
+    def _most_terms(self) -> int:
+        return _SPARSE_TERMS if self._op.layout.sparse or self._forced else _DENSE_TERMS
+
+    @property
+    def _point_cost(self) -> float:
+        size, terms = max(self._space.size, 8), len(self._space.terms)
+        recovery = 0 if self._space.declared else 2 * self._op.layout.product_cost(1)
+        return (
+            self._budget.serving_cost(size) + reduced_cost(terms, size, self._op.dtype) + recovery
+        )
+
+    @property
+    def _batch(self) -> int:
+        """Return the samples per round: several where looking costs about as much as solving."""
+        looking = (500 + _FEWEST_WATCHED * self._point_cost) / self._op.sample_cost
+        return int(np.clip(4 * looking, 1, max(2, self._space.size // 3)))
+
+    def _vector_cost(self) -> float:
+        space = self._space
+        products = 2 * len(space.terms) * (10 + self._op.layout.product_cost(space.shape[1] ** 0.5))
+        return products + _costs.stream(3 * space.latent.nbytes + 10 * self._job.sample_bytes)
+
+    def _round_cost(self, samples: int) -> float:
+        return 600 + samples * self._vector_cost()
+
+    def _fresh_points(self, watched: Rows) -> Rows:
+        affordable = 0.2 * self._batch * self._op.sample_cost / self._point_cost
+        count = int(np.clip(affordable, max(_FEWEST_WATCHED, 3 * self._batch), _MOST_WATCHED))
+        others = np.setdiff1d(self._rows, watched, assume_unique=True)
+        if len(watched) >= count:
+            return others[:0]
+        return others[
+            sampling.spread(self._sweep.t[others], max(3, count - len(watched)), self._sweep.rng)
+        ]
+
+    def _discover(self, rows: Rows) -> bool:
+        if self._space.declared:
+            return True
+        self._budget.spend(len(rows) * (30 + 4 * self._op.layout.product_cost(1)))
+        return all(self._space.discover(m, self._most_terms) for _, m in self._sweep.look(rows))
+
+    def _absorb(self) -> None:
+        space, backend = self._space, self._job.surrogate.backend
+        fresh = self._piece.samples[space.absorbed :]
+        if fresh:
+            space.extend(np.stack([backend.to_host(sample.fields[0]) for sample in fresh]))
+        space.absorbed = len(self._piece.samples)
+
+    def _fit(self, final: bool = False) -> Fit:
+        space, backend = self._space, self._job.surrogate.backend
+        latent = space.latent.astype(self._op.learned_dtype, copy=final)
+        rhs = self._system.rhs(np.zeros(1, np.intp)) if self._system.constant else None
+        basis = space.basis(rhs, latent)
+        return Fit(backend, basis, self._scale, (backend.asarray(latent),), (space.shape,))
+
+    def _serve(self, rows: Rows) -> Rows:
+        failed = self._job.predictor.serve(self._fit(), rows).failed
+        self._budget.spend(len(failed) * self._point_cost)
+        self._rows = np.setdiff1d(self._rows, np.setdiff1d(rows, failed), assume_unique=True)
+        if len(rows) and np.nanmedian(np.r_[self._sweep.measured[rows], 1]) < 1e-2:
+            self._prospect = len(self._rows) * (self._op.exact_cost - self._point_cost)
+        return failed
+
+    def _enrich(self, watched: Rows) -> None:
+        """Precondition the residuals of nearby points with the factorisation that is at hand."""
+        op, sweep, space = self._op, self._sweep, self._space
+        cost = op.correction_cost + self._vector_cost() / 2 + self._point_cost
+        rounds = int(min(_CORRECTION_ROUNDS, op.sample_cost / (cost * _CORRECTIONS) / 1.5))
+        if not rounds or not len(watched) or sweep.recent(self._piece) is None:
+            return
+        x = self._scale(sweep.t[watched]) - self._scale(self._piece.samples[-1].t[None])
+        nearest = watched[np.argsort(np.abs(x).max(axis=1))][: max(_CORRECTIONS, len(watched) // 4)]
+        for _ in range(rounds):
+            if self._full() or not self._budget.allows(cost * _CORRECTIONS, self._prospect):
+                return
+            self._budget.spend(cost * _CORRECTIONS)
+            rows = np.sort(
+                sweep.rng.choice(nearest, min(_CORRECTIONS, len(nearest)), replace=False)
+            )
+            corrections = self._job.predictor.corrections(self._fit(), rows)
+            if corrections is None:
+                return
+            space.extend(corrections)
+
+    def _worst(self, watched: Rows) -> Rows:
+        """Pick large residuals that lie apart, and never a point that is a sample already."""
+        x, known = self._scale(self._sweep.t[watched]), self._scale(self._piece.coordinates())
+        residuals = np.nan_to_num(self._sweep.measured[watched], nan=1.0, posinf=1.0)
+        score: Host = np.log(np.clip(residuals, 1e-300, 1.0))
+        if len(known):
+            score += 0.5 * np.log(np.abs(x[:, None] - known).max(axis=2).min(axis=1))
+        else:
+            score -= np.abs(x).max(axis=1)
+        picks, apart = [], np.zeros(len(x))
+        for _ in range(self._batch):
+            pick = int(np.argmax(score + apart))
+            if score[pick] + apart[pick] == -np.inf:
+                break
+            picks.append(pick)
+            apart = np.minimum(apart, 4 * np.log(np.abs(x - x[pick]).max(axis=1) / 2))
+        return np.array(picks, np.intp)
+
+    def _full(self) -> bool:
+        size, op = self._space.size, self._op
+        dear = reduced_cost(len(self._space.terms), size, op.dtype) > _REDUCED_SHARE * op.exact_cost
+        return size >= _LARGEST_SIZE or (dear and size >= _TYPICAL_SIZE * (1 + self._forced))
+
+    def _overflow(self) -> Outcome | None:
+        if self._piece.depth >= _MAX_DEPTH * len(self._piece.lo):
+            return None
+        if 0 < len(self._rows) < MIN_ROWS:
+            return Outcome(self._rows)
+        return self._job.halves(self._scale, self._rows)
+
+    def _finish(self) -> Outcome | None:
+        if not len(self._rows) and self._full():
+            return self._overflow()
+        self._job.surrogate.install(self._piece, self._fit(final=True))
+        self._piece.due = self._piece.exact + 1
+        return Outcome(self._rows)
+
+    @property
+    def rows(self) -> Rows:
+        """The points still without an answer."""
+        return self._rows

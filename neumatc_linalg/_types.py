@@ -1,0 +1,41 @@
+"""Type names and dtype rules shared by the whole package."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any, TypeAlias
+
+import numpy as np
+import numpy.typing as npt
+
+Array: TypeAlias = Any  # an array of any supported library, on any device
+Host: TypeAlias = npt.NDArray[Any]
+DType: TypeAlias = np.dtype[Any]
+Rows: TypeAlias = npt.NDArray[np.intp]  # positions in the flattened batch of one call
+Shape: TypeAlias = tuple[int, ...]
+Fields: TypeAlias = tuple[Array, ...]  # the arrays of one result, such as (Q, R)
+
+
+@cache
+def linalg_dtype(dtype: DType, what: str) -> DType:
+    """Return the dtype in which numpy.linalg answers for input of this dtype."""
+    if dtype.kind in "biu":
+        return np.dtype(np.float64)
+    if dtype.char in "fdFD":
+        return np.dtype(dtype.char)
+    raise TypeError(
+        f"{what} has dtype {dtype}, which linear algebra does not support; "
+        "use float32, float64, complex64, complex128 or integers"
+    )
+
+
+@cache
+def real_dtype(dtype: DType) -> DType:
+    """Return the real dtype of the same precision."""
+    return np.dtype(np.finfo(dtype).dtype)
+
+
+@cache
+def epsilon(dtype: DType) -> float:
+    """Return the machine epsilon of a floating dtype."""
+    return float(np.finfo(dtype).eps)
