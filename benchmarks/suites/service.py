@@ -22,13 +22,13 @@ FLAT_BYTES = 1e6
 
 def main(run: Run) -> None:
     with run.table("Production loops", "inv of the synthetic family.", "Measure") as table:
-        n = run.pick(256, 64)
+        n = run.pick(256, 128)
         table.row(f"trained single point, n = {n}: speed-up over NumPy", _single_point, n)
         table.row("trained single point, n = 4: time beyond NumPy's", _overhead)
-        n = run.pick(128, 64)
+        n = 128
         table.row(f"2,000 random single points, n = {n}: exact solves", _learning, n)
         calls = run.pick(100_000, 4000)
-        table.row(f"{calls:,} single points, n = 64: memory growth", _flat_memory, calls)
+        table.row(f"{calls:,} single points, n = {n}: memory growth", _flat_memory, n, calls)
         table.row(f"ten times the points, n = {n}: time ratio", _scaling, n)
         n = run.pick(512, 64)
         table.row(f"2,000 points into a memmap, n = {n}: peak allocation", _memmap, n)
@@ -95,8 +95,8 @@ def _learning(run: Run, n: int) -> Row:
     return _row(solves, goal, "untrained at the start", _spot_check(task, family))
 
 
-def _flat_memory(run: Run, calls: int) -> Row:
-    task, held = _task(64), []
+def _flat_memory(run: Run, n: int, calls: int) -> Row:
+    task, held = _task(n), []
     stages = np.array_split(_stream(calls), 10)
     with memory.traced() as allocated:
         family = task.family()
@@ -112,7 +112,7 @@ def _flat_memory(run: Run, calls: int) -> Row:
 
 
 def _scaling(run: Run, n: int) -> Row:
-    count = run.pick(1000, 200)
+    count = run.pick(1000, 300)
     few, many = Ours(_task(n, count)), Ours(_task(n, 10 * count))
     timings = race(run, {"few": few.contender(TRAINED), "many": many.contender(TRAINED)})
     ratio = timings["many"].seconds / timings["few"].seconds

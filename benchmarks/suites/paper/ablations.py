@@ -9,8 +9,6 @@ from benchmarks.report import Run
 from benchmarks.suites.paper import methods
 from benchmarks.timing import race
 
-# Even a poor network has to pass the check, or there would be no error to compare.
-ANY_ANSWER = 100.0
 STEPS = 1100
 # The paper's schedule: 50 collocation points, then ten rounds of ten more.
 SCHEDULE = {"collocation": 50, "add_every": 100, "add_count": 10}
@@ -23,9 +21,9 @@ def main(run: Run) -> None:
     n = run.pick(32, 16)
     with run.table(
         f"Paper: ablations, n = {n}",
-        "Gradient training on the synthetic family, one seed, with a tol that lets any answer "
-        "through. RelErr is squared. The paper's figures are for its channel data, so compare "
-        "their order, not their size.",
+        "Gradient training on the synthetic family, one seed, with the loosest tol. RelErr is "
+        "squared and covers only answers that passed the check, so read it with the share. The "
+        "paper's figures are for its channel data: compare their order, not their size.",
         "Setting",
     ) as table:
         for sampling, error in SAMPLING.items():
@@ -39,7 +37,9 @@ def main(run: Run) -> None:
 
 def _row(run: Run, op: str, n: int, settings: dict[str, Any], published: float | None) -> Row:
     task = Task(families.synthetic(n), op, methods.TRAINING_POINTS)
-    trial = methods.Trial(methods.by_gradient(run, task, ANY_ANSWER, steps=STEPS, **settings))
+    trial = methods.Trial(
+        methods.by_gradient(run, task, methods.LOOSEST_TOL, steps=STEPS, **settings)
+    )
     race(run, {"ours": trial.contender()})
     return {
         "Training": cells.duration(trial.training),

@@ -30,6 +30,8 @@ TRAINING_POINTS, TEST_POINTS = 400, 100
 BASELINE_POINTS = 6
 # The check accepts a point only well below tol, so gradient training needs this much room.
 CHECK_MARGIN = 10
+# The largest tol that the library accepts.
+LOOSEST_TOL = 0.5
 
 Published = tuple[float | None, float | None]  # milliseconds a matrix, RelErr
 Method = Callable[[Problem, float], Sweep]
@@ -42,11 +44,11 @@ def _rows(task: Task) -> int:
 def at_paper_accuracy(task: Task, error: float) -> Task:
     """The task in the paper's mode: sampled checks, and the tol that bounds RelErr by `error`."""
     tol = error if task.op == "solve" else np.sqrt(error * (_rows(task) if task.op == "inv" else 1))
-    return replace(task, options={"tol": float(tol), "check": "sample"})
+    return replace(task, options={"tol": min(float(tol), LOOSEST_TOL), "check": "sample"})
 
 
 def by_gradient(run: Run, task: Task, tol: float | None = None, **settings: Any) -> Task:
-    """The task with gradient training, and by default a tol that admits the paper's accuracy."""
+    """The task with gradient training, by default with a tol near the paper's accuracy."""
     if not find_spec("torch"):
         raise SkipError("gradient training needs torch")
     if run.quick:
@@ -55,7 +57,7 @@ def by_gradient(run: Run, task: Task, tol: float | None = None, **settings: Any)
         # RelErr divides by |I|^2 = n; the residuals of inversion and orthogonality do not.
         tol = CHECK_MARGIN * float(np.sqrt(PAPER_ERROR[task.op] * _rows(task)))
     training = neumatc_linalg.GradientTraining(**settings)
-    return replace(task, options={"tol": tol, "training": training})
+    return replace(task, options={"tol": min(tol, LOOSEST_TOL), "training": training})
 
 
 @dataclass
