@@ -96,7 +96,7 @@ def _against(run: Run, task: Task, peer: Sweep, setting: str) -> Row:
         "Ours": timings[FIRST].cell(),
         "Worst residual": ours.audits[FIRST].cell(task),
         "Speed-up": cells.ratio(speedup),
-        "Target": cells.target("ahead", speedup > 1 or found[0].worst > task.tol),
+        "Target": cells.target("be ahead", speedup > 1 or found[0].worst > task.tol),
     }
 
 
