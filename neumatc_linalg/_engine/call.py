@@ -2,92 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+import contextlib
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from neumatc_linalg import _memory
-from neumatc_linalg._backends import HOST, Backend, common_backend
+from neumatc_linalg._backends import Backend
 from neumatc_linalg._engine import grids, planner
 from neumatc_linalg._engine.answers import Answers
 from neumatc_linalg._engine.dispatch import Dispatcher
 from neumatc_linalg._engine.progress import Progress
+from neumatc_linalg._engine.request import Prepared, Request
 from neumatc_linalg._engine.sweep import Sweep
 from neumatc_linalg._numerics.probes import Probes
-from neumatc_linalg._operations.base import Context, Key, Operation
+from neumatc_linalg._operations.base import Key, Operation
 from neumatc_linalg._report import Report, Trace
-from neumatc_linalg._sources.base import GradientRequired, Layout, Widened
+from neumatc_linalg._sources.base import GradientRequired, Widened
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.points import Points
-from neumatc_linalg._sources.rhs import RightHandSide
 from neumatc_linalg._surrogate.axes import REAL_LINE, Line
-from neumatc_linalg._surrogate.pieces import Identity, Piece, Surrogate
+from neumatc_linalg._surrogate.pieces import Identity, Surrogate
 from neumatc_linalg._types import Array, DType, Host, Rows
+
+__all__ = ["Call", "Prepared", "Request"]
 
 if TYPE_CHECKING:
     from neumatc_linalg._engine.engine import Engine
 
 _LOOK_AHEAD_SAMPLES = 24  # earlier calls must have paid for this many before any is taken
-_SMALL_CALL = 200  # a larger call has enough points of its own to train on
+_FRUITLESS = 2  # attempts at that, after which the requested points are trained on as well
+_FEW_POINTS = 100  # a piece with more requested points has enough of its own to train on
 _DENSE_COPIES = 4  # of one matrix, in an exact solve
-
-
-@dataclass(frozen=True)
-class Request:
-    """An operation with its arguments, before the matrices are known."""
-
-    operation: Callable[..., Operation]
-    arguments: dict[str, Any] = field(default_factory=dict)
-    b: Any = None  # the right-hand side, if the operation takes one
-    per_point: dict[str, Host] = field(default_factory=dict)  # arguments of the batch's shape
-
-    @property
-    def empty(self) -> bool:
-        """Whether b is an empty stack, which leaves nothing to solve at any point."""
-        return 0 in getattr(self.b, "shape", ())[:-2]
-
-    def prepare(self, points: Points, allow_gradient: bool = False) -> Prepared:
-        """Broadcast the points against the arguments."""
-        arguments = self.arguments
-        if self.b is not None:
-            rhs = RightHandSide(self.b, points, allow_gradient)
-            return Prepared(self.operation, {**arguments, "rhs": rhs}, rhs.points, rhs)
-        for name, values in self.per_point.items():
-            try:
-                flat = np.broadcast_to(values, points.shape).ravel()
-            except ValueError as error:
-                raise ValueError(
-                    f"rcond or rtol has shape {values.shape}, which does not broadcast to that of "
-                    f"ps, {points.shape}"
-                ) from error
-            arguments = {**arguments, name: flat}
-        return Prepared(self.operation, arguments, points, None)
-
-
-@dataclass(slots=True)
-class Prepared:
-    operation: Callable[..., Operation]
-    arguments: dict[str, Any]
-    points: Points
-    rhs: RightHandSide | None
-
-    def backend(self, layout: Layout, like: Backend | None) -> Backend:
-        """Return the back end of the result."""
-        named = [("A(p)", layout.backend), ("ps", self.points.backend)]
-        if self.rhs is not None:
-            named.append(("b", self.rhs.backend))
-        if like is HOST:
-            common_backend(*named)
-            return HOST
-        return common_backend(*named, ("like", like or HOST))
-
-    def build(self, engine: Engine, layout: Layout, differentiable: bool = False) -> Operation:
-        options = engine.options
-        backend, solvers = self.backend(layout, options.like), engine.solvers(layout.backend)
-        context = Context(layout, backend, solvers, options.tol, engine.vault.notes, differentiable)
-        return self.operation(context, **self.arguments)
 
 
 class Call:
@@ -103,7 +49,9 @@ class Call:
         keep: bool = True,
         forced: bool = False,
         requested: bool = True,
+        settled: Key | None = None,
     ) -> None:
+        self.settled = settled
         self._engine, self._request, self._options = engine, request, engine.options
         self._prepared = request.prepare(points)
         self.points, self.forced, self._requested = self._prepared.points, forced, requested
@@ -180,15 +128,11 @@ class Call:
         dispatcher = Dispatcher(sweep, surrogate, engine.vault, len(rows))
         dispatcher.learns = engine.learns
         try:
+            if self._may_look_ahead(rows):
+                self._look_ahead(surrogate, rows)
+                dispatcher.looks_ahead = surrogate.fruitless < _FRUITLESS
             dispatcher.run(rows)
             dispatcher.close()
-            if (
-                self._requested
-                and len(rows) < _SMALL_CALL
-                and dispatcher.unserved
-                and engine.learns
-            ):
-                self._look_ahead(surrogate, dispatcher.unserved[0])
         finally:
             if sweep.exact_solves or self._op.extra_solves or surrogate.unsaved:
                 engine.vault.make_room(0)
@@ -209,40 +153,52 @@ class Call:
             return "a surrogate cannot beat the exact solver on so few or so small matrices"
         return None
 
-    def _look_ahead(self, surrogate: Surrogate, piece: Piece) -> None:
-        """Spend what small calls have earned on samples elsewhere in the declared domain."""
-        domain, sweep, rhs = self._options.domain, self._sweep, self._prepared.rhs
-        price = self._op.sample_cost + self._reader.cost
-        if domain is None or self.forced or piece.resting or piece not in surrogate.pieces:
+    def _may_look_ahead(self, rows: Rows) -> bool:
+        domain = self._options.domain
+        if domain is None or self.forced or not self._requested or not self._engine.learns:
+            return False
+        return not self._request.varies_by_index and domain.contains(self.points.host[rows[:1]])
+
+    def _look_ahead(self, surrogate: Surrogate, rows: Rows) -> None:
+        """Spend what earlier calls have earned on samples elsewhere in the declared domain."""
+        domain, t = self._options.domain, self._sweep.t
+        price = _LOOK_AHEAD_SAMPLES * (self._op.sample_cost + self._reader.cost)
+        if domain is None or surrogate.credit < price:
             return
-        if (
-            surrogate.credit < _LOOK_AHEAD_SAMPLES * price * 2**surrogate.fruitless
-            or self._request.per_point
-        ):
-            return
-        host = grids.covering(domain)
-        line, t, on_line = self._engine.coordinates(host)
-        wanted = piece.contains(t) & (True if on_line is None else on_line)
-        if piece.fit is not None:
-            wanted &= piece.fit.distance(t) > 1
-        if line != self._line or wanted.sum() < _LOOK_AHEAD_SAMPLES or (rhs and rhs.per_point):
-            return
-        before = surrogate.fits
+        for piece, own in surrogate.locate(t, rows):
+            covered = piece.fit is not None and piece.fit.covers(t[own]).all()
+            if covered or piece.resting or len(own) >= _FEW_POINTS:
+                continue
+            if surrogate.credit < price * 2**surrogate.fruitless:
+                return
+            host = grids.covering(domain)
+            line, grid, _ = self._engine.coordinates(host)
+            wanted = piece.contains(grid) & (line == self._line)
+            if piece.fit is not None:
+                wanted &= ~piece.fit.covers(grid)
+            before = surrogate.fits
+            if wanted.sum() >= _LOOK_AHEAD_SAMPLES:
+                self._train_at(grids.centre_first(host[wanted]))
+            surrogate.fruitless = 0 if surrogate.fits != before else surrogate.fruitless + 1
+
+    def _train_at(self, host: Host) -> None:
+        engine, points = self._engine, self.points.like(host)
         try:
-            points = self.points.like(grids.centre_first(host[wanted]))
-            call = Call(self._engine, self._request, points, keep=False, requested=False)
-            sweep.exact_solves += call.run()[1].exact_solves
-        except (GradientRequired, MemoryError):
-            raise
+            call = Call(engine, self._request, points, keep=False, requested=False, settled=self._op.key)
         except Exception:  # A fails where nobody asked for it, which must not fail this call
-            surrogate.credit = 0.0
+            return
         finally:
-            self._engine.layout = self._reader.layout
-        surrogate.fruitless = 0 if surrogate.fits != before else min(surrogate.fruitless + 1, 6)
+            engine.layout = self._reader.layout
+        if call._reader.layout[:3] == self._reader.layout[:3]:
+            with contextlib.suppress(Widened, GradientRequired):
+                call.run()
+            self._solves += call._sweep.exact_solves
 
     def _describe(self, surrogate: Surrogate, dispatcher: Dispatcher) -> str:
         answers, why = self._answers, dispatcher.why
         fits = list(dispatcher.predictor.fits) if answers.keep else surrogate.fits
+        if not fits and self.forced:
+            return why or "there are too few points to train on; pass more, or give a domain"
         if not fits:
             return why or "too few points so far to pay for training"
         names = "/".join(sorted({fit.basis.name for fit in fits}))

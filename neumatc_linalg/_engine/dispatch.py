@@ -26,10 +26,13 @@ _SPOTS = 4  # per piece, with check="sample"
 _SURVEY = 12  # points that tell a stale fit from a local failure
 _STALE_SHARE = 0.75
 _STALE_STREAK = 5  # single points failing in a row
+_HOPELESS_STREAK = 40
+_GROSS = 1e3  # times the threshold
 _VALIDATED = 64  # points at which `fit` checks a piece
 _REFITS = 4  # of one piece in one call
 _FEW_FAILURES = 8  # fewer are not worth a refit in the same call
 _LOCAL_SHARE = 0.4  # failures within this share of a fit's range get a piece of their own
+_FRONT, _FRONT_STRICTNESS = 12, 1e3
 _MAX_DEPTH = 40
 _INSIDE = 1 + 1e-9
 
@@ -41,8 +44,8 @@ class Dispatcher:
         self.predictor = Predictor(sweep)
         self._spot_failed = False
         self.why: str | None = None  # some points were answered exactly
-        self.unserved: list[Piece] = []  # pieces that left points to the exact solver
         self.learns = True
+        self.looks_ahead = False  # later calls will train in the declared domain
 
     @property
     def job(self) -> Job:
@@ -96,8 +99,8 @@ class Dispatcher:
 
     def _serve_inside(self, fit: Fit, rows: Rows) -> Rows:
         sweep = self._sweep
-        if not sweep.requested and not sweep.forced:
-            return rows[:0]  # looking ahead is for the places that no fit covers
+        if not len(rows):
+            return rows
         if not sweep.answers.keep and len(rows) > _VALIDATED and not fit.basis.reach > 2:
             picks = sampling.spread(sweep.t[rows], _VALIDATED, sweep.rng)
             if not len(self.predictor.serve(fit, rows[picks]).failed):
@@ -119,7 +122,9 @@ class Dispatcher:
         stale = fit.streak <= -_STALE_STREAK
         if len(unvisited):
             stale, failed = self._survey(fit, failed, unvisited)
-        if stale and (trusted or fit.streak <= -4 * _STALE_STREAK or len(rows) > _SURVEY):
+        # A fit that has yet to prove itself fails for lack of samples, unless it fails grossly.
+        gross = not np.median(sweep.measured[failed]) < _GROSS * sweep.threshold
+        if stale and (trusted or (gross and len(rows) > _SURVEY) or fit.streak < -_HOPELESS_STREAK):
             _log.info("%s: the family has changed; dropping a fit", sweep.op.name)
             self._surrogate.discard(fit)
         return failed
@@ -158,7 +163,9 @@ class Dispatcher:
                 self._fall_back(piece, rows, keep=True)
                 if refits or piece.exact < piece.due or not piece.samples:
                     continue
-                rows = rows[:0]
+                if self.looks_ahead and not (piece.fit and piece.fit.covers(sweep.t[rows]).all()):
+                    continue  # saving up for samples of our own choice, which go further
+                piece, rows = self._front(piece), rows[:0]
             before = piece.fit
             piece.verdict, piece.due = None, piece.exact + 2
             outcome = self._isolate(piece, rows) or train(self.job, piece, rows)
@@ -206,6 +213,24 @@ class Dispatcher:
                 return Outcome(rows, inner, axis)
         return None
 
+    def _front(self, piece: Piece) -> Piece:
+        """Prepare a piece for points that advance steadily, as time steps do, beyond all samples.
+
+        A fit then serves by extrapolation, which needs few, recent samples and little truncation.
+        """
+        if len(piece.lo) > 1 or piece.workspace is not None or len(piece.samples) < _FRONT:
+            return piece
+        t = piece.coordinates()[:, 0]
+        steps = np.diff(t[-_FRONT:])
+        if not ((steps > 0).all() and t[-1] == t.max()) and not ((steps < 0).all() and t[-1] == t.min()):
+            return piece
+        if len(t) >= 2 * _FRONT and len(self._surrogate.pieces) < 2 * MAX_PIECES:
+            parts = self._surrogate.split(piece, 0, [(t[-_FRONT] + t[-_FRONT - 1]) / 2])
+            depth, piece = piece.depth, parts[-1 if steps[0] > 0 else 0]
+            piece.depth = depth
+        piece.strictness = max(piece.strictness, _FRONT_STRICTNESS)
+        return piece
+
     def _thin_samples(self, piece: Piece, rows: Rows) -> None:
         """Drop samples that crowd one corner of a larger range: they would flatter every fit."""
         if len(piece.samples) > 3 and piece.workspace is None:
@@ -219,8 +244,6 @@ class Dispatcher:
         sweep = self._sweep
         if not len(rows) or not sweep.answers.keep:
             return
-        if piece not in self.unserved:
-            self.unserved.append(piece)
         piece.exact += len(rows)
         room = most_samples(sweep.t.shape[1]) + MIN_ROWS - len(piece.samples)
         if keep and room <= 0 and len(rows) < MIN_ROWS:

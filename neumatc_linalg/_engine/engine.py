@@ -77,9 +77,14 @@ class Engine:
         """Train now, on the given points or over the domain."""
         with self._lock, np.errstate(all="ignore"):
             self.vault.calls += 1
-            if points is not None:
+            if points is None:
+                return self._in_domain(request).run()[1]
+            domain = self.options.domain
+            finer = None if domain is None or request.varies_by_index else grids.refined(points.host, domain)
+            if finer is None:
                 return Call(self, request, points, keep=False, forced=True).run()[1]
-            return self._in_domain(request).run()[1]
+            points = points.like(finer)
+            return Call(self, request, points, keep=False, forced=True, requested=False).run()[1]
 
     def _in_domain(self, request: Request) -> Call:
         """Start a call on points of our own choice, at the first of a few where A works."""

@@ -27,6 +27,19 @@ def covering(domain: Domain) -> Host:
     return domain.point(fractions)
 
 
+def refined(points: Host, domain: Domain) -> Host | None:
+    """Add candidates between few points of one real parameter, so that samples can lie best."""
+    if points.dtype.kind != "f" or points.ndim > 1 or domain.lo.dtype.kind != "f":
+        return None
+    knots = np.unique(points)
+    parts = _LINE_POINTS // len(knots)
+    if parts < 2 or len(knots) < 2 or knots[0] < domain.lo[0] or knots[-1] > domain.hi[0]:
+        return None
+    grid = knots[:-1, None] + np.diff(knots)[:, None] * np.arange(parts) / parts
+    grid = np.r_[grid.ravel(), knots[-1]]
+    return np.r_[points[0], grid]  # first a requested point, at which A is sure to work
+
+
 def centre_first(points: Host, share: float = 0.5) -> Host:
     """Move an inner point to the front: the first sets the layout, and ends are often singular."""
     at = int(share * len(points))

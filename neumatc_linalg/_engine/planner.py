@@ -20,9 +20,12 @@ _RISKED_SHARE = 0.06  # of the promised 15 %; the rest allows for errors of the 
 _RISKED_FLOOR = 400.0  # likewise, of the promised millisecond
 _PROSPECT_SHARE = 0.2  # of the savings that a converging fit promises
 _PROMISING_SHARE = 0.6  # risked where a related surrogate has succeeded
-_SERVING_OVERHEAD = 120.0  # Python's share of evaluating and checking, per piece
+_SERVING_OVERHEAD = 60.0  # what Python adds to evaluating and checking, over an exact solve
 _HOPEFUL_RANK = 12
 _WORTHWHILE = 0.2  # the least share of its time that a call must be able to save
+_LARGE_CALL = 100  # points
+_ONE_ATTEMPT = 5000.0  # training a small family
+_CALL_OVERHEAD = 100.0  # a part of what each exact call costs, too
 _CREDIT_LIMIT = 2000  # exact solves' worth
 
 
@@ -81,11 +84,19 @@ class Budget:
         own = self._own + self._share * self._count * revision * self._sweep.requested
         return own + self._sweep.saved / 2
 
+    @property
+    def _credit(self) -> float:
+        """What earlier calls have earned; a large call must keep its own promise all the same."""
+        sweep, credit = self._sweep, self._surrogate.credit
+        if not sweep.requested or self._count < _LARGE_CALL:
+            return credit
+        return min(credit, self._own / 2 + _ONE_ATTEMPT + 6 * sweep.op.sample_cost)
+
     def allows(self, cost: float, prospect: float = 0.0) -> bool:
         if self._sweep.forced:
             return True
         hope = _PROSPECT_SHARE * max(prospect, 0) * self._sweep.requested
-        return self._spent + cost <= self._allowance + self._surrogate.credit + hope
+        return self._spent + cost <= self._allowance + self._credit + hope
 
     def spend(self, cost: float) -> None:
         self._spent += cost
@@ -102,7 +113,7 @@ class Budget:
         if sweep.forced:
             return
         price = sweep.op.exact_cost + sweep.reader.cost
-        earned = exact_answers * price * max(math.pow(0.25, surrogate.setbacks), _RISKED_SHARE / 2)
+        earned = (exact_answers * price + _CALL_OVERHEAD * (exact_answers > 0)) * max(math.pow(0.25, surrogate.setbacks), _RISKED_SHARE / 2)
         # What a small call may risk is too little to train with, so there the savings add up too.
         credit = (
             surrogate.credit - max(0.0, self._spent - self._allowance) + earned + sweep.saved / 4

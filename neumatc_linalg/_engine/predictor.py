@@ -103,9 +103,8 @@ class Predictor:
         else:
             fit.streak = max(fit.streak, 0) + passed
         # Rare failures, at a bump say, do not count against a fit that is right elsewhere.
-        fit.trusted |= fit.streak >= _TRUSTING_STREAK or passed >= _TRUSTING_STREAK * (
-            state.failures + 1
-        )
+        if max(fit.streak, passed / (state.failures + 1)) >= _TRUSTING_STREAK:
+            fit.trusted = not fit.provisional
         answered = len(rows) - len(served.failed) - len(served.unvisited)
         if answered and self._answers.keep:
             saved = answered * max(planner.gain(sweep, fit.mean_rank) - fit.basis.cost, 0.0)

@@ -95,6 +95,8 @@ class Sweep:
         for first in range(0, len(rows), size):
             block = rows if len(rows) <= size else rows[first : first + size]
             try:
+                if not self.requested:
+                    self.op.read_arguments(block)
                 matrices = self.reader.read(block)
             except (Widened, GradientRequired, MemoryError):
                 raise

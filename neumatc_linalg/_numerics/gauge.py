@@ -29,6 +29,13 @@ class Gauge:
     structure: Structure = ()
     cost = 0.0  # of aligning one sample, as a share of an exact solve
 
+    _overhead = 0.0
+
+    def take_overhead(self) -> float:
+        """Return what aligning has cost since the last look, beyond the forecast in `cost`."""
+        overhead, self._overhead = self._overhead, 0.0
+        return overhead
+
     def align(self, samples: Sequence[Fields], centre: int) -> list[Fields]:
         """Return the fields to fit. Later calls pass the same samples with more appended."""
         return list(samples)

@@ -47,6 +47,7 @@ class Situation(Protocol):
 
     points: Points
     forced: bool  # the user called `fit`
+    settled: Key | None  # the surrogate to train, if another call has chosen it already
 
     def peek(self, row: int) -> Matrices:
         """Return the matrix at one point."""
@@ -84,6 +85,7 @@ class Operation(ABC):
     factorises = True  # otherwise nothing is solved, and entries need not be finite
     direct = True  # fields are the outputs, so evaluation may write into the result
     spills = False  # evaluation holds much more than the outputs, even so
+    has_poles = False  # results can peak sharply and still be rational in p
     complex_weights = False  # whether the result has no real structure to preserve
     obstacle: str | None = None  # why no surrogate can serve this request
     unreachable = "the exact solver itself does not reach tol on this family"
@@ -129,6 +131,9 @@ class Operation(ABC):
     def aliases(self, out: Array) -> bool:
         """Say whether writing to `out` could change an argument."""
         return False
+
+    def read_arguments(self, rows: Rows) -> None:  # noqa: B027
+        """Call any function of the user's that these points need, besides A."""
 
     # Learning
 

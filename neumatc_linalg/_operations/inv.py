@@ -14,7 +14,7 @@ _FITTING_VECTORS = 8  # of A X T = T, from which projection finds the weights; n
 
 class Inverse(Operation):
     name, key = "inv", ("inv",)
-    complex_weights = True
+    has_poles = complex_weights = True
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)

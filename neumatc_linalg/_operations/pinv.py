@@ -14,7 +14,7 @@ from neumatc_linalg._types import Array, Fields, Host, Rows, epsilon, real_dtype
 
 class PseudoInverse(Operation):
     name = "pinv"
-    complex_weights = True
+    has_poles = complex_weights = True
     relative_cost, passes = 4.6, 4.0
     unreachable = "its rank cannot be proved full, so NumPy's cut-off may apply"
 

@@ -26,7 +26,7 @@ class Solve(Operation):
 
     name = "solve"
     keeps_sparse = True
-    complex_weights = True
+    has_poles = complex_weights = True
     accepted_share = 0.5  # nothing is estimated; the rest is room for rounding in the residual
 
     def __init__(self, context: Context, rhs: RightHandSide) -> None:
@@ -53,10 +53,15 @@ class Solve(Operation):
     def aliases(self, out: Array) -> bool:
         return self._rhs.overlaps(out)
 
+    def read_arguments(self, rows: Rows) -> None:
+        self._rhs.at(rows, self._rhs.backend, self._rhs.dtype)
+
     def specialise(self, situation: Situation) -> Operation:
         """Learn x for a b that stays, and the inverse, which serves any b, once b keeps changing."""
         name = self._rhs.fingerprint()
         self.key = ("solve", name, self._rhs.columns)
+        if situation.settled is not None:
+            return self if situation.settled == self.key else SolveByInverse(self.context, self._rhs)
         seen: list[str] = self.context.notes.setdefault("right-hand sides", [])
         returned, others = name in seen, [other for other in seen if other != name]
         seen[:] = [*others[-_REMEMBERED:], name]

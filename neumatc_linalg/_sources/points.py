@@ -129,6 +129,11 @@ class Domain:
     lo: Host  # one entry per parameter
     hi: Host
 
+    def contains(self, points: Host) -> bool:
+        """Say whether all points lie in the box, or for complex bounds beside the segment."""
+        fractions = ((points.reshape(-1, len(self.lo)) - self.lo) / (self.hi - self.lo)).real
+        return bool(((fractions >= 0) & (fractions <= 1)).all())
+
     def point(self, fractions: Host) -> Host:
         """Map fractions in [0, 1], of shape (count, parameters), into the box."""
         points = self.lo + fractions * (self.hi - self.lo)

@@ -27,6 +27,7 @@ class Fit:
     structure: Structure = ()
     # It has passed enough checks in a row for `check="sample"` to rely on it.
     trusted: bool = False
+    provisional: bool = False  # short of samples, so it is tried but never relied on
     streak: int = 0  # checks passed in a row or, if negative, failed
     saved: float = 0.0  # by it so far, which decides what stays when memory is short
 
@@ -42,6 +43,10 @@ class Fit:
         """Return how far out each point lies: at most 1 inside the box."""
         x = np.abs(self.scale(t))
         return x[:, 0] if x.shape[1] == 1 else np.asarray(x.max(axis=1))
+
+    def covers(self, t: Host) -> Host:
+        """Say at which points the fit is expected to pass."""
+        return (self.distance(t) <= 1 + 1e-9) & (not self.provisional)
 
     def expand(self, weights: Host, targets: Sequence[Array | None] | None) -> Fields:
         """Return the fields for these weights, written into the targets that are given."""

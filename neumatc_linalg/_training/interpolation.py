@@ -16,15 +16,24 @@ from neumatc_linalg._surrogate.pieces import Piece
 from neumatc_linalg._training import sampling
 from neumatc_linalg._training.job import MIN_ROWS, TOO_DEAR, TOO_LARGE, Job, Outcome
 from neumatc_linalg._training.study import Study
-from neumatc_linalg._types import Rows
+from neumatc_linalg._types import Host, Rows
 
 _FIRST_ROUND = 9
 _FEWEST = 7  # samples from which an error can be estimated
 _GOAL_SHARE = 0.3  # of the acceptance threshold, so that few points fail by the luck of the probes
 _SCOUTS, _THOROUGH_SCOUTS = 8, 24
-_MAX_TRIALS = 6
+_MAX_TRIALS = 8
+_ESTIMATE_SLACK = 2.0  # leave-one-out errors are about this much too high
+_MARGINAL = 0.6  # share of the threshold above which chance decides whether a point passes
+_PROVISIONAL = 100.0  # with no point left to sample, a fit this far from its goal is still tried
+_STRICTEST, _LARGEST_STEP = 1e6, 1e3
+# An error that stops falling below this level may be harmless noise; only the check can tell.
+_NOISE = 3e-3
+_STALLED_SHARE, _SLOWEST_RATE = 0.2, 0.1
+_SINE_SLACK = 3.0
 _ROUGH = 1000.0  # neighbouring points that miss the goal by this factor cannot be interpolated
 _ROUGH_REASON = "the results vary too fast between the points for any surrogate"
+_NOISY_REASON = "the results are noisier than tol"
 _NEGLIGIBLE = 0.05  # share of the cost per point below which the sine network is as good as free
 
 
@@ -46,13 +55,11 @@ class Interpolator:
         self._study: Study | None = None
         self._studied = 0
         self._rational: tuple[int, float] | None = None  # its last sample count and error
-        self._optimism = 1.0  # by which scouts have found the error estimate too low
+        self._goal = _GOAL_SHARE * job.sweep.threshold
+        self._target = _ESTIMATE_SLACK * self._goal  # the estimated error at which a fit is tried
+        self._previous: tuple[int, Candidate] | None = None
         self._prospect = 0.0
         self._trials = 0
-
-    @property
-    def _goal(self) -> float:
-        return _GOAL_SHARE * self._sweep.threshold / self._piece.strictness
 
     def run(self) -> Outcome:
         job, piece = self._job, self._piece
@@ -61,9 +68,12 @@ class Interpolator:
         first = _FIRST_ROUND if self._parameters == 1 else 3 * 2**self._parameters + 6
         wanted = max(min(first, self._most) - len(piece.samples), 3)
         best: Candidate | None = None
+        # Small calls save up for a whole attempt; a study that cannot be followed up is wasted.
+        whole = 2 * self._study_cost(len(piece.samples)) + 2 * self._trial_cost()
+        if not len(self._rows) and not self._budget.allows(whole):
+            return Outcome(self._rows, why=TOO_DEAR)
         while True:
-            before = len(piece.samples)
-            if not self._budget.allows(self._study_cost(before + wanted), self._prospect):
+            if not self._budget.allows(self._study_cost(len(piece.samples) + wanted), self._prospect):
                 return Outcome(self._rows, why=TOO_DEAR)
             if (why := self._sample(wanted, best)) is not None:
                 return Outcome(self._rows, why=why)
@@ -77,14 +87,16 @@ class Interpolator:
             except Unaligned as error:
                 if error.final:
                     return job.strike(piece, self._scale, self._rows, str(error))
-                return self._split(best, str(error))
-            while best.error * self._optimism <= self._goal:
-                if (outcome := self._try(best)) is not None:
+                return self._split(None, str(error))
+            stalled = self._stalled(best)
+            last_chance = not len(self._rows) and best.error <= _PROVISIONAL * self._target
+            if best.error <= self._target or last_chance or stalled:
+                if (outcome := self._try(best, stalled)) is not None:
                     return outcome
                 needed = self._needed(best, best.rate)
             # Early rates understate: an oscillation shows no decay until it is resolved.
-            patient = count < 2 * first - 1 or (count < self._most / 2 and needed < 2 * self._most)
-            if count >= self._most or (needed > self._most and not patient):
+            patient = count < 2 * first - 1 or (count < self._most / 3 and needed < 1.6 * self._most)
+            if count >= self._most or ((needed > self._most or stalled) and not patient):
                 return self._split(best, _ROUGH_REASON)
             if not len(self._rows):
                 piece.due = piece.exact + int(np.clip((needed - count) / 2, 1, count / 2))
@@ -92,14 +104,31 @@ class Interpolator:
             growth = count - 1 if self._parameters == 1 else count // 2
             if best.attraction is not None:
                 growth = count // 3  # a rational fit converges all at once
-            wanted = int(min(max(needed - count, 2), growth, self._most - count))
+            least = 2 if self._parameters == 1 else count // 8
+            wanted = int(min(max(needed - count + 0.5, least), growth, self._most - count))
+
+    def _stalled(self, best: Candidate) -> bool:
+        """Say whether the error has stopped falling, as it does at the noise of the samples."""
+        count, previous = len(self._piece.samples), self._previous
+        self._previous = count, best
+        if previous is None or math.isnan(previous[1].rate) or math.isnan(best.rate):
+            return False
+        expected = max(previous[1].rate, _SLOWEST_RATE / self._parameters**3) * (count - previous[0])
+        fall = math.log(max(previous[1].error, 1e-300) / max(best.error, 1e-300))
+        return expected > 1 and fall < _STALLED_SHARE * expected and best.error < _NOISE
 
     def _study_cost(self, count: int) -> float:
         fresh = count - self._studied
+        if not self._gauge.cost:  # sketches outlive a call unless they depend on a gauge
+            fresh = count - sum(sample.sketch is not None for sample in self._piece.samples)
         per_sample = 15 + _costs.stream(2 * self._job.sample_bytes)
         per_sample += self._gauge.cost * self._op.sample_cost + 150 * (self._gauge.cost > 0)
         dense = _costs.inversion(count, count, np.dtype(float)) * (2 + 3 * (self._parameters > 1))
         return 300 + fresh * per_sample + dense
+
+    def _trial_cost(self) -> float:
+        nbytes = len(self._piece.samples) * self._job.sample_bytes
+        return 400 + _costs.stream(3 * nbytes) + _SCOUTS * self._budget.serving_cost(_SCOUTS)
 
     def _sample(self, count: int, best: Candidate | None) -> str | None:
         rows, t = self._rows, self._sweep.t
@@ -120,7 +149,7 @@ class Interpolator:
     def _needed(self, candidate: Candidate, rate: float) -> float:
         """Predict the number of samples at which a candidate meets the goal."""
         count, k = len(self._piece.samples), self._parameters
-        excess = math.log(max(candidate.error * self._optimism / self._goal, 1.0))
+        excess = math.log(max(candidate.error / self._target, 1.0))
         if math.isnan(rate):
             return count + 2 + excess
         return float(count * (1 + excess / max(rate * count * k, 1e-9)) ** k)
@@ -131,7 +160,10 @@ class Interpolator:
         count = len(samples)
         self._budget.spend(self._study_cost(count))
         self._studied = count
-        study = Study(self._op, self._job.surrogate, samples, self._scale, self._gauge, self._study)
+        try:
+            study = Study(self._op, self._job.surrogate, samples, self._scale, self._gauge, self._study)
+        finally:
+            self._budget.spend(self._gauge.take_overhead())
         self._study = study
         # Polynomials converge as the sine network does and are cheaper to fit, so they navigate.
         best = study.candidate("sine" if basis == "sine" else "chebyshev")
@@ -166,65 +198,71 @@ class Interpolator:
         ):
             self._budget.spend(cost)
             sine = self._study.candidate("sine")
-            if sine.error * self._optimism <= self._goal:
+            if sine.error <= min(self._target, max(_SINE_SLACK * best.error, self._goal / self._piece.strictness)):
                 return sine
         return best
 
-    def _try(self, best: Candidate) -> Outcome | None:
-        """Build a fit and test it. Return None if that shows a tighter goal is needed."""
+    def _try(self, best: Candidate, stalled: bool) -> Outcome | None:
+        """Build a fit and test it. Return None if that shows that more samples are needed."""
         assert self._study is not None
         job, piece, sweep = self._job, self._piece, self._sweep
         nbytes = len(piece.samples) * job.sample_bytes
-        cost = 400 + _costs.stream(3 * nbytes) + _SCOUTS * self._budget.serving_cost(_SCOUTS)
-        self._trials += 1
-        if self._trials > _MAX_TRIALS:
-            return job.strike(piece, self._scale, self._rows, "no fit passes the check")
-        if not self._budget.allows(cost, self._prospect):
-            return Outcome(self._rows, why=TOO_DEAR)
-        if not job.vault.make_room(nbytes * (2 if self._gauge.cost else 1), piece):
-            return Outcome(self._rows, why=TOO_LARGE)
-        self._budget.spend(cost)
-        fit = self._study.build(self._cheapest(best), self._goal)
-        goal = _GOAL_SHARE * sweep.threshold
-        # At a sample only truncation errs, which tells how errors turn into residuals here.
-        at_sample = job.predictor.sample_residual(fit, piece)
-        if at_sample is not None and not at_sample <= goal:
-            floor = job.predictor.exact_residual(piece) or 0.0
-            if not floor <= sweep.threshold:
+        cost = self._trial_cost()
+        chosen = self._cheapest(best)
+        while self._trials < _MAX_TRIALS:
+            self._trials += 1
+            if not self._budget.allows(cost, self._prospect):
+                return Outcome(self._rows, why=TOO_DEAR)
+            if not job.vault.make_room(nbytes * (2 if self._gauge.cost else 1), piece):
+                return Outcome(self._rows, why=TOO_LARGE)
+            self._budget.spend(cost)
+            fit, dropped = self._study.build(chosen, self._goal / piece.strictness)
+            residuals = self._scout(fit)
+            high, middle = residuals[-2:][0], residuals[len(residuals) // 2]  # one may be at a bump
+            # A marginal fit is improved while that is possible, and then used as it is.
+            improvable = self._trials < _MAX_TRIALS / 2 and (dropped > 0 or not stalled)
+            if high <= _MARGINAL * sweep.threshold or (middle <= sweep.threshold and not improvable):
+                fit.provisional = len(residuals) < 3 and best.error > self._target and not stalled
+                job.surrogate.install(piece, fit)
+                piece.due = piece.exact + 1
+                return Outcome(self._rows)
+            if middle > sweep.threshold and job.exact_misses(piece):
                 return job.strike(piece, self._scale, self._rows, self._op.unreachable)
-            if not at_sample <= min(3 * floor, sweep.threshold):
-                piece.strictness *= min(np.nan_to_num(2 * at_sample / goal, nan=30), 1e4)
+            if stalled and middle > _ROUGH * self._goal / 10 and (dropped < best.error):
+                return job.strike(piece, self._scale, self._rows, _NOISY_REASON)
+            # Now we know how much larger residuals are than errors in the sketches.
+            between = 0.0 if stalled else chosen.error / _ESTIMATE_SLACK
+            shortfall = min(high / self._goal, _LARGEST_STEP)
+            amplification = shortfall * self._goal / max(dropped + between, 1e-300)
+            piece.strictness = float(np.clip(amplification, 1.5 * piece.strictness, _STRICTEST))
+            self._target = min(self._target, _ESTIMATE_SLACK * self._goal / amplification)
+            if dropped == 0 and chosen is best and stalled:
+                return job.strike(piece, self._scale, self._rows, _NOISY_REASON)
+            if dropped == 0 and chosen is best:
+                self._target = min(self._target, best.error / 2)
                 return None
-        return self._scout(fit, goal, best)
+            if best.error > self._target and not stalled and len(self._rows):
+                return None
+            chosen = best
+        return job.strike(piece, self._scale, self._rows, "no fit passes the check")
 
-    def _scout(self, fit: Fit, goal: float, best: Candidate) -> Outcome | None:
+    def _scout(self, fit: Fit) -> Host:
+        """Return a fit's sorted residuals at some waiting points, which it may answer."""
         job, piece, sweep, rows = self._job, self._piece, self._sweep, self._rows
         count = _THOROUGH_SCOUTS if sweep.sampling or sweep.forced else _SCOUTS
         count *= self._parameters
-        x, known = self._scale(sweep.t[rows]), self._scale(piece.coordinates())
-        picks = sampling.spread(sweep.t[rows], count - 3, sweep.rng)
-        if len(rows) > count:  # and where interpolation errs most
-            picks = np.union1d(picks, sampling.most_informative(x, known, 3, sweep.rng))
+        picks = np.arange(len(rows))
+        if len(rows) > count:  # all over, and where interpolation errs most
+            x, known = self._scale(sweep.t[rows]), self._scale(piece.coordinates())
+            worst = sampling.most_informative(x, known, 3, sweep.rng)
+            picks = np.union1d(sampling.spread(sweep.t[rows], count - 3, sweep.rng), worst)
         failed = job.predictor.serve(fit, rows[picks]).failed
-        self._rows = np.union1d(sampling.without(rows, picks), failed) if len(picks) else rows
-        if len(picks) >= 3:
-            residuals = np.sort(np.nan_to_num(sweep.measured[rows[picks]], nan=np.inf))
-            high = residuals[int(0.85 * len(picks))]
-            # A fit that is only marginal gets two more chances; then it is used as it is.
-            if high > 2 * goal and (self._trials <= 2 or residuals[len(picks) // 2] > 3 * goal):
-                shortfall = min(high / goal, 100.0)
-                if best.error * self._optimism * shortfall < self._goal:
-                    piece.strictness *= (
-                        shortfall  # the estimate had room, so truncation is at fault
-                    )
-                else:
-                    piece.strictness *= shortfall**0.3
-                    self._optimism *= shortfall**0.7
-                if len(self._rows):
-                    return None
-        job.surrogate.install(piece, fit)
-        piece.due = piece.exact + 1
-        return Outcome(self._rows)
+        self._budget.spend(len(failed) * self._budget.serving_cost(fit.mean_rank))
+        self._rows = rows[~sweep.answers.done[rows]]
+        residuals = sweep.measured[rows[picks][~sweep.answers.failed[rows[picks]]]]
+        if len(residuals) < 3:  # the latest sample at least shows what truncation costs
+            residuals = np.array([job.predictor.sample_residual(fit, piece) or 0.0])
+        return np.sort(np.nan_to_num(residuals, nan=np.inf, posinf=np.inf))
 
     def _split(self, best: Candidate | None, why: str) -> Outcome:
         job, piece, rows = self._job, self._piece, self._rows
@@ -239,10 +277,10 @@ class Interpolator:
         if self._parameters > 1:
             if best is None or best.rate * len(piece.samples) < 0.5:
                 piece.strikes += piece.depth % self._parameters == 0
-        elif (not len(rows) and (best is None or best.rate < 0.02)) or self._rough():
+        elif (not len(rows) and best is not None and best.rate < _SLOWEST_RATE) or self._rough():
             piece.strikes += 1
-        if piece.strikes >= (2 if len(rows) else 4):
-            return Outcome(rows, why=why, hopeless=True)
+        if piece.strikes >= (2 if len(rows) else 3):
+            return Outcome(self._rows, why=why, hopeless=True)
         return job.halves(self._scale, self._rows, best.slowest_axis if best else None)
 
     def _rough(self) -> bool:

@@ -175,6 +175,10 @@ class Projector:
         op, sweep, space = self._op, self._sweep, self._space
         cost = op.correction_cost + self._vector_cost() / 2 + self._point_cost
         rounds = int(min(_CORRECTION_ROUNDS, op.sample_cost / (cost * _CORRECTIONS) / 1.5))
+        # Corrections need more directions than samples do, and every later point pays for those.
+        later = len(self._rows) * reduced_cost(len(space.terms), 4 * _TYPICAL_SIZE, op.dtype)
+        if 4 * later > _TYPICAL_SIZE * op.sample_cost:
+            return
         if not rounds or not len(watched) or sweep.recent(self._piece) is None:
             return
         x = self._scale(sweep.t[watched]) - self._scale(self._piece.samples[-1].t[None])

@@ -28,6 +28,7 @@ FITTERS: dict[str, Callable[[Host, Host, Host], Candidate]] = {
 }
 _TRUNCATION_SHARE = 0.5  # of the allowed error; interpolation gets the rest
 _ERROR_DIMENSIONS = 48  # enough to estimate norms, where fitting need not see the whole rank
+_RANGE = 1e5  # of sample sizes in one piece; beyond it, rounding in the largest hides the smallest
 _LOCALISED = 30.0  # a local misfit this far above the median marks a jump, a kink or a pole
 
 
@@ -65,6 +66,8 @@ class Study:
         for field, gain in zip(zip(*self._known.values(), strict=True), op.gains, strict=True):
             stack = np.array(field)
             sizes = HOST.norms(stack)
+            if sizes.max() > _RANGE * sizes.min() > 0 and not op.has_poles:
+                raise Unaligned("its results span too many orders of magnitude")
             # Tolerances are relative at every point, so the smallest sample sets the scale.
             least = max(sizes[sizes > 0].min(initial=np.inf), sizes.max() * 1e-30, 1e-300)
             self._sketches.append(stack / least * gain)
@@ -90,9 +93,9 @@ class Study:
             self.t, self.x, self._compressed(False) if whole else self._real_sketches
         )
 
-    def build(self, candidate: Candidate, error: float) -> Fit:
-        """Keep the directions that an error of this size needs, and form the latent tensors."""
-        weights, latents = [], []
+    def build(self, candidate: Candidate, error: float) -> tuple[Fit, float]:
+        """Keep the directions that this error allows. Also return the size of what was dropped."""
+        weights, latents, lost = [], [], 0.0
         for stack, field in zip(self._sketches, zip(*self._aligned, strict=True), strict=True):
             values = stack if candidate.complex_weights else _real(stack)
             if candidate.span is not None:
@@ -104,10 +107,12 @@ class Study:
             dropped = np.sqrt(np.cumsum((np.abs(u * s) ** 2)[:, ::-1], axis=1).max(axis=0))
             depth = max(1, int((dropped > _TRUNCATION_SHARE * error).sum()))
             weights.append(u[:, :depth])
+            lost = max(lost, float(dropped[-depth - 1]) if depth < len(s) else 0.0)
             latents.append(combine(self._backend, u[:, :depth].conj().T, field))
         basis = candidate.build(np.concatenate(weights, axis=1))
         shapes = tuple(tuple(array.shape) for array in self._aligned[0])
-        return Fit(self._backend, basis, self._scale, tuple(latents), shapes, self._structure)
+        fit = Fit(self._backend, basis, self._scale, tuple(latents), shapes, self._structure)
+        return fit, lost
 
     def trouble(self) -> tuple[float, float] | None:
         """Return the interval in which the samples are far rougher than elsewhere, if there is one."""
@@ -120,6 +125,7 @@ class Study:
         differences = 1 / gaps.prod(axis=2)  # the weights of a fourth divided difference
         differences /= np.abs(differences).sum(axis=1, keepdims=True)
         misfit = HOST.norms(np.einsum("wj,wjs->ws", differences, self._real_sketches[windows]))
+        misfit /= HOST.norms(self._real_sketches)[windows].max(axis=1) + 1e-300
         if not misfit.max() > _LOCALISED * np.median(misfit):
             return None
         worst = windows[int(misfit.argmax())]
