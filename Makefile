@@ -1,0 +1,31 @@
+# Every target sets up what it needs in .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+# Pinned for tests only; users may install any version that pyproject.toml allows.
+TORCH := torch==2.13.0
+SUITES ?= all
+
+.PHONY: demo test lint bench
+
+demo: .venv/.base
+	$(BIN)/python examples/demo.py
+
+test: .venv/.test
+	$(BIN)/python -m pytest
+
+lint: .venv/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/.bench
+	$(BIN)/python -m benchmarks $(SUITES)
+
+.venv/.base: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet -e .
+	touch $@
+
+.venv/.test .venv/.bench: .venv/.%: .venv/.base
+	$(BIN)/python -m pip install --quiet $(TORCH) -e ".[$*]"
+	touch $@

@@ -1,0 +1,66 @@
+"""The manual's code runs, its links lead somewhere, and so do the examples."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def python_of(page):
+    """Join a page's Python blocks, but for those marked as not runnable."""
+    blocks = re.findall(r"(<!-- not run -->\s*)?```python\n(.*?)```", page.read_text(), re.DOTALL)
+    return "\n".join(code for marker, code in blocks if not marker)
+
+
+def run(arguments, folder, path=ROOT):
+    environment = {**os.environ, "PYTHONPATH": str(path), "MPLBACKEND": "Agg"}
+    command = [sys.executable, *map(str, arguments)]
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if python_of(p)], ids=lambda page: page.name)
+def test_snippets_run(page, tmp_path):
+    script = tmp_path / "page.py"
+    script.write_text(python_of(page))
+    run([script], tmp_path)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_resolve(page):
+    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(), flags=re.DOTALL)
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", prose)
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("name", ["bode", "mimo_precoding", "gaussian_process", "pde"])
+def test_example_draws_its_plot(name, tmp_path):
+    picture = tmp_path / "plot.png"
+    run([ROOT / "examples" / f"{name}.py", picture], tmp_path)
+    assert picture.read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("origin", ["wheel", "git"])
+def test_installed_package_runs_the_readme(origin, tmp_path):
+    if not (ROOT / ".git").exists():
+        pytest.skip("this is not a git checkout")
+    requirement = f"git+{ROOT.as_uri()}"
+    if origin == "wheel":
+        subprocess.run(["git", "clone", "--quiet", ROOT, tmp_path / "source"], check=True)
+        run(["-m", "build", "--outdir", "dist", "source"], tmp_path)  # through the sdist
+        (requirement,) = (tmp_path / "dist").glob("*.whl")
+    site = tmp_path / "site"
+    run(["-m", "pip", "install", "--quiet", "--no-deps", "--target", site, requirement], tmp_path)
+    script = tmp_path / "readme.py"
+    script.write_text(python_of(PAGES[0]) + "\nimport neumatc_linalg as n; print(n.__file__)")
+    output = run([script], tmp_path, site)
+    assert "from the surrogate" in output
+    assert str(site) in output
+    assert (site / "neumatc_linalg" / "py.typed").exists()
