@@ -11,8 +11,8 @@ from concurrent.futures import Executor
 from typing import Any, Literal, Self
 
 from neumatc_linalg import _memory, _requests
-from neumatc_linalg._engine.call import Request
 from neumatc_linalg._engine.engine import Engine
+from neumatc_linalg._engine.request import Request
 from neumatc_linalg._options import choice, parse_options
 from neumatc_linalg._report import Report
 from neumatc_linalg._results import EighResult, SlogdetResult

@@ -8,7 +8,7 @@ from typing import Any, Final
 import numpy as np
 
 from neumatc_linalg._backends import backend_of
-from neumatc_linalg._engine.call import Request
+from neumatc_linalg._engine.request import Request
 from neumatc_linalg._operations.cholesky import Cholesky
 from neumatc_linalg._operations.eigh import Eigh
 from neumatc_linalg._operations.expm import Exponential

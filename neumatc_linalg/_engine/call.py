@@ -13,7 +13,7 @@ from neumatc_linalg._engine import grids, planner
 from neumatc_linalg._engine.answers import Answers
 from neumatc_linalg._engine.dispatch import Dispatcher
 from neumatc_linalg._engine.progress import Progress
-from neumatc_linalg._engine.request import Prepared, Request
+from neumatc_linalg._engine.request import Request
 from neumatc_linalg._engine.sweep import Sweep
 from neumatc_linalg._numerics.probes import Probes
 from neumatc_linalg._operations.base import Key, Operation
@@ -24,8 +24,6 @@ from neumatc_linalg._sources.points import Points
 from neumatc_linalg._surrogate.axes import REAL_LINE, Line
 from neumatc_linalg._surrogate.pieces import Identity, Surrogate
 from neumatc_linalg._types import Array, DType, Host, Rows
-
-__all__ = ["Call", "Prepared", "Request"]
 
 if TYPE_CHECKING:
     from neumatc_linalg._engine.engine import Engine

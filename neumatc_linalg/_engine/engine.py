@@ -12,7 +12,8 @@ from neumatc_linalg._backends import HOST, Backend
 from neumatc_linalg._backends.solvers import Solvers
 from neumatc_linalg._engine import grids
 from neumatc_linalg._engine.answers import Answers
-from neumatc_linalg._engine.call import Call, Request
+from neumatc_linalg._engine.call import Call
+from neumatc_linalg._engine.request import Request
 from neumatc_linalg._options import Options
 from neumatc_linalg._report import Report, Trace
 from neumatc_linalg._sources.base import GradientRequired, Layout, Source

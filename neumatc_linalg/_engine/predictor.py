@@ -12,7 +12,7 @@ import numpy as np
 from neumatc_linalg._backends import as_run
 from neumatc_linalg._engine import planner
 from neumatc_linalg._engine.sweep import SCRATCH_BYTES, Sweep
-from neumatc_linalg._numerics.probes import Probes
+from neumatc_linalg._numerics.probes import MARGIN, Probes, tightening
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._surrogate.fit import Fit
 from neumatc_linalg._surrogate.pieces import Piece
@@ -197,15 +197,23 @@ class Predictor:
     ) -> Rows:
         """Return the rows that pass. The matrices of the others are kept for the exact solver."""
         sweep, op = self._sweep, self._op
+        threshold: Host | float = sweep.threshold
+        if sweep.failures is not None:
+            share = tightening(sweep.failures[rows])
+            threshold, state.probes.margin = threshold * share, MARGIN * float(share.min())
         residuals = op.backend.to_host(op.residual(matrices, fields, state.probes, rows))
         if valid is not None:
             residuals = np.where(valid, residuals, np.inf)
         sweep.measured[rows] = residuals
         state.checked += len(rows)
-        if residuals.max() <= sweep.threshold:  # a NaN fails
+        passed = residuals <= threshold  # a NaN fails
+        if passed.all():
             return rows
-        passed = residuals <= sweep.threshold
         positions = np.flatnonzero(~passed)
+        if op.probed:
+            if sweep.failures is None:
+                sweep.failures = np.zeros(len(sweep.points), np.int32)
+            sweep.failures[rows[positions]] += 1
         state.failed.append(rows[positions])
         state.failures += len(positions)
         sweep.reader.keep(rows[positions], matrices.select(positions))

@@ -55,6 +55,7 @@ class Sweep:
         self.t: Host = points.host  # real coordinates, once a surrogate is involved
         self.exact_solves = 0
         self.saved = 0.0
+        self.failures: Host | None = None  # failed checks at each point, once there is one
         self._recent: Recent | None = None
 
     @cached_property

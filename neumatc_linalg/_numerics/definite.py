@@ -14,13 +14,18 @@ _TEST_EVERY = 3  # steps between looks at the result, each of which waits for th
 
 
 def is_definite(
-    backend: Backend, apply: Callable[[Array], Array], probes: Array, count: int, steps: int
+    backend: Backend,
+    apply: Callable[[Array], Array],
+    probes: Array,
+    count: int,
+    steps: int,
+    margin: float = MARGIN,
 ) -> Host:
     """Say, for each of `count` operators S, whether S ≻ 0 was shown within `steps` products.
 
     Conjugate gradients on S X = P leaves the residual q(S) P, with q(0) = 1. While every curvature
     is positive, so is every root of q, and |q(λ)| ≥ 1 for λ ≤ 0. An eigenvector v with such a value
-    therefore keeps ‖vᴴP‖ in the residual, which is below MARGIN as rarely as any probed norm is
+    therefore keeps ‖vᴴP‖ in the residual, which is below `margin` as rarely as any probed norm is
     underestimated that much.
     """
     xp, dtype = backend.xp, backend.dtype(probes)
@@ -40,7 +45,7 @@ def is_definite(
         alive = alive & (curvature > 0)
         residual = residual - column(size / curvature) * image
         previous, size = size, dot(residual, residual)
-        shown = shown | (alive & (size < MARGIN**2))
+        shown = shown | (alive & (size < margin**2))
         if step % _TEST_EVERY == 0 and backend.to_host(shown | ~alive).all():
             break
         direction = residual + column(size / previous) * direction

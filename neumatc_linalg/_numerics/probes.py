@@ -5,11 +5,20 @@ from __future__ import annotations
 import numpy as np
 
 from neumatc_linalg._backends import Backend
-from neumatc_linalg._types import Array, DType
+from neumatc_linalg._types import Array, DType, Host
 
 PROBES = 8
 # An estimate from 8 probes is below this share of the true norm with probability under 1.1e-7.
 MARGIN = 0.1
+
+
+def tightening(failures: Host) -> Host:
+    """Return the factor on MARGIN at a point that has failed so many checks in this call.
+
+    The chance of a miss goes with the eighth power of the margin, so that of try j is 1/j² of the
+    first, and any number of tries add up to less than twice the first.
+    """
+    return np.asarray((1.0 + failures) ** (-2 / PROBES))
 
 
 class Probes:
@@ -18,6 +27,7 @@ class Probes:
     def __init__(self, rng: np.random.Generator, backend: Backend, dtype: DType) -> None:
         self._rng, self._backend, self._dtype = rng, backend, dtype
         self._drawn: dict[int, Array] = {}
+        self.margin = MARGIN  # for checks that decide by themselves
 
     def __call__(self, n: int) -> Array:
         """Return probes of length n. Up to 8, they are the identity and the estimate is exact."""

@@ -27,6 +27,7 @@ class Solve(Operation):
     name = "solve"
     keeps_sparse = True
     has_poles = complex_weights = True
+    probed = False
     accepted_share = 0.5  # nothing is estimated; the rest is room for rounding in the residual
 
     def __init__(self, context: Context, rhs: RightHandSide) -> None:

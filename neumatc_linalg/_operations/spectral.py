@@ -71,7 +71,7 @@ class Spectral(Operation):
         if self.count == self.rank or not (backend.to_host(residual) <= self.tol).any():
             return residual
         steps = max(_MIN_STEPS, int(self.sample_cost / 2 / self._step_cost))
-        shown = is_definite(backend, apply, probes(n), residual.shape[0], steps)
+        shown = is_definite(backend, apply, probes(n), residual.shape[0], steps, probes.margin)
         return xp.where(backend.asarray(shown), residual, xp.full_like(residual, xp.inf))
 
     @property
