@@ -44,7 +44,9 @@ class GradientTraining:
             that oscillate many times.
         latent_dim: The most slices d in each latent tensor. None keeps as many as `tol` needs.
         structure_weight: λ. Zero trains on the samples alone.
-        steps: The most Adam steps for one piece. Training stops sooner once the check passes.
+        steps: The most Adam steps for one piece.
+        goal: The residual at which training stops, and above which a point counts as a failure.
+            None takes half of what the check accepts. Zero uses all the steps.
         learning_rate: Adam's largest step size, which then decays over `steps`.
         samples: Exact solves for one piece. None takes 40 for one parameter and more for several,
             but leaves most of a call's points to the surrogate.
@@ -57,11 +59,12 @@ class GradientTraining:
 
     depth: int = 3
     width: int = 64
-    frequency: float = 4.0
+    frequency: float = 6.0
     latent_dim: int | None = None
     structure_weight: float = 1.0
     steps: int = 2000
-    learning_rate: float = 1e-2
+    goal: float | None = None
+    learning_rate: float = 2e-2
     samples: int | None = None
     collocation: int = 40
     add_every: int = 100
@@ -75,6 +78,8 @@ class GradientTraining:
         self._require_number("frequency", zero=False)
         self._require_number("learning_rate", zero=False)
         self._require_number("structure_weight", zero=True)
+        if self.goal is not None:
+            self._require_number("goal", zero=True)
         for name, allowed in _CHOICES.items():
             value = getattr(self, name)
             if not isinstance(value, str) or value not in allowed:
