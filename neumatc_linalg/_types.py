@@ -36,6 +36,12 @@ def real_dtype(dtype: DType) -> DType:
 
 
 @cache
+def dtype_name(dtype: DType) -> str:
+    """Return `dtype.name`, which NumPy takes microseconds to compose."""
+    return dtype.name
+
+
+@cache
 def epsilon(dtype: DType) -> float:
     """Return the machine epsilon of a floating dtype."""
     return float(np.finfo(dtype).eps)

@@ -137,6 +137,10 @@ class HostBackend(Backend):
         return np.einsum("bij,bij->bi" if axis in (-1, 2) else "bij,bij->bj", x, y)
 
     def norms(self, stack: Array) -> Array:
+        if len(stack) == 1 and stack.dtype.char in "dD":
+            square = np.vdot(stack, stack).real
+            if _SAFE_SQUARES["d"][0] < square < _SAFE_SQUARES["d"][1]:
+                return np.array((math.sqrt(square),))
         flat = np.ascontiguousarray(stack).reshape(len(stack), math.prod(stack.shape[1:]))
         if flat.dtype.kind == "c":
             flat = flat.view(real_dtype(flat.dtype))

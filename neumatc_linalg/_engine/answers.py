@@ -20,8 +20,10 @@ class Answers:
     def __init__(self, op: Operation, points: Points, out: Array | None, keep: bool) -> None:
         count = len(points)
         self._points, self._out, self.keep = points, out, keep
-        self.done, self.exact, self.failed = np.zeros((3, count), bool)
-        self.residual = np.full(count, np.nan)
+        flags = np.zeros((3, count), bool)
+        self.done, self.exact, self.failed = flags[0], flags[1], flags[2]
+        self.residual = np.empty(count)
+        self.residual.fill(np.nan)
         self.arrays: Fields = self._allocate(op) if keep else ()
 
     def _allocate(self, op: Operation) -> Fields:

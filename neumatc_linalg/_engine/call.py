@@ -13,17 +13,17 @@ from neumatc_linalg._engine import grids, planner
 from neumatc_linalg._engine.answers import Answers
 from neumatc_linalg._engine.dispatch import Dispatcher
 from neumatc_linalg._engine.progress import Progress
-from neumatc_linalg._engine.request import Request
+from neumatc_linalg._engine.request import Prepared, Request
 from neumatc_linalg._engine.sweep import Sweep
 from neumatc_linalg._numerics.probes import Probes
 from neumatc_linalg._operations.base import Key, Operation
 from neumatc_linalg._report import Report, Trace
-from neumatc_linalg._sources.base import GradientRequired, Widened
+from neumatc_linalg._sources.base import GradientRequired, Reader, Widened
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.points import Points
 from neumatc_linalg._surrogate.axes import REAL_LINE, Line
 from neumatc_linalg._surrogate.pieces import Identity, Surrogate
-from neumatc_linalg._types import Array, DType, Host, Rows
+from neumatc_linalg._types import Array, DType, Host, Rows, dtype_name
 
 if TYPE_CHECKING:
     from neumatc_linalg._engine.engine import Engine
@@ -35,7 +35,10 @@ _DENSE_COPIES = 4  # of one matrix, in an exact solve
 
 
 class Call:
-    """With `keep=False` it only trains; with `requested=False` the points are our own choice."""
+    """With `keep=False` it only trains; with `requested=False` the points are our own choice.
+
+    A caller that has evaluated A and b already passes them as `given`.
+    """
 
     def __init__(
         self,
@@ -48,12 +51,13 @@ class Call:
         forced: bool = False,
         requested: bool = True,
         settled: Key | None = None,
+        given: tuple[Prepared, Reader] | None = None,
     ) -> None:
         self.settled = settled
         self._engine, self._request, self._options = engine, request, engine.options
-        self._prepared = request.prepare(points)
+        self._prepared = request.prepare(points) if given is None else given[0]
         self.points, self.forced, self._requested = self._prepared.points, forced, requested
-        self._reader = engine.source.open(self.points)
+        self._reader = engine.source.open(self.points) if given is None else given[1]
         self._op = self._operation()
         self._answers = Answers(self._op, self.points, out, keep)
         self._progress = Progress(
@@ -111,8 +115,11 @@ class Call:
                 why = "complex points are accelerated only along one line"
         if why is None:
             sweep.t = t
-            self._op = sweep.op = self._op.specialise(self)
-            why = self._objection(len(rows))
+            plain = self._op
+            self._op = sweep.op = plain.specialise(self)
+            if self._op is not plain or plain.repriced:
+                sweep.revise_prices()
+                why = self._objection(len(rows))
         if why is not None:
             self._reason = why
             sweep.solve(rows)
@@ -126,7 +133,7 @@ class Call:
         dispatcher = Dispatcher(sweep, surrogate, engine.vault, len(rows))
         dispatcher.learns = engine.learns
         try:
-            if self._may_look_ahead(rows):
+            if self._may_look_ahead(surrogate, rows):
                 self._look_ahead(surrogate, rows)
                 dispatcher.looks_ahead = surrogate.fruitless < _FRUITLESS
             dispatcher.run(rows)
@@ -145,16 +152,18 @@ class Call:
             return "the matrices are empty"
         if self.forced or self._options.gradient is not None:
             return None
-        if self._requested and not planner.could_pay(
-            self._sweep, count, self._engine.may_be_trained
-        ):
+        if self._requested and not planner.could_pay(self._sweep, count, self._engine):
             return "a surrogate cannot beat the exact solver on so few or so small matrices"
         return None
 
-    def _may_look_ahead(self, rows: Rows) -> bool:
+    def _may_look_ahead(self, surrogate: Surrogate, rows: Rows) -> bool:
         domain = self._options.domain
         if domain is None or self.forced or not self._requested or not self._engine.learns:
             return False
+        if len(rows) == 1:
+            fit = surrogate.locate(self._sweep.t, rows)[0][0].fit
+            if fit is not None and not fit.provisional and fit.scale.holds(self._sweep.t[rows]):
+                return False
         return not self._request.varies_by_index and domain.contains(self.points.host[rows[:1]])
 
     def _look_ahead(self, surrogate: Surrogate, rows: Rows) -> None:
@@ -182,7 +191,9 @@ class Call:
     def _train_at(self, host: Host) -> None:
         engine, points = self._engine, self.points.like(host)
         try:
-            call = Call(engine, self._request, points, keep=False, requested=False, settled=self._op.key)
+            call = Call(
+                engine, self._request, points, keep=False, requested=False, settled=self._op.key
+            )
         except Exception:  # A fails where nobody asked for it, which must not fail this call
             return
         finally:
@@ -231,7 +242,9 @@ class Call:
         # The inverse of a real family is real, whatever b is.
         dtype = op.learned_dtype if key == op.key else op.backend.narrow(op.layout.dtype)
         dtype = op.dtype if key[0] == op.key[0] == op.name else dtype
-        return Identity(key, op.layout.shape, dtype.name, parameters, self._line or REAL_LINE)
+        return Identity(
+            key, op.layout.shape, dtype_name(dtype), parameters, self._line or REAL_LINE
+        )
 
     def peek(self, row: int) -> Matrices:
         try:

@@ -73,7 +73,8 @@ class Dispatcher:
                 self.run(unchecked)
 
     def close(self) -> None:
-        self.job.budget.settle(self._sweep.exact_solves * self._sweep.requested)
+        overdraft = 0.0 if self._job is None else self._job.budget.overdraft
+        planner.settle(self._sweep, self._surrogate, overdraft)
 
     def _serve(self, piece: Piece, rows: Rows) -> Rows:
         """Try the piece's fit, and return the rows that are still waiting."""
@@ -81,13 +82,14 @@ class Dispatcher:
         piece.used = self._vault.calls
         if fit is None or not len(rows):
             return rows
-        if sweep.answers.keep and not planner.pays(sweep, fit, self._count):
+        chosen = sweep.options.gradient is not None  # the user wants the network, at any speed
+        if sweep.answers.keep and not chosen and not planner.pays(sweep, fit, self._count):
             self.why = "the exact solver is faster than the surrogate for so few points"
             sweep.solve(rows)
             return rows[:0]
-        distance = fit.distance(sweep.t[rows])
-        if distance.max() <= _INSIDE:
+        if fit.scale.holds(t := sweep.t[rows]):
             return self._serve_inside(fit, rows)
+        distance = fit.distance(t)
         inside = distance <= _INSIDE
         near = ~inside & (distance <= fit.basis.reach) & sweep.answers.keep
         waiting = [self._serve_inside(fit, rows[inside]), rows[~inside & ~near]]
@@ -124,7 +126,10 @@ class Dispatcher:
             stale, failed = self._survey(fit, failed, unvisited)
         # A fit that has yet to prove itself fails for lack of samples, unless it fails grossly.
         gross = not np.median(sweep.measured[failed]) < _GROSS * sweep.threshold
-        if stale and (trusted or (gross and len(rows) > _SURVEY) or fit.streak < -_HOPELESS_STREAK):
+        refuted = stale and not (trusted or fit.provisional) and fit in self._surrogate.unproven
+        self._surrogate.refuted |= refuted
+        hopeless = (gross and len(rows) > _SURVEY) or fit.streak < -_HOPELESS_STREAK
+        if stale and (trusted or refuted or hopeless):
             _log.info("%s: the family has changed; dropping a fit", sweep.op.name)
             self._surrogate.discard(fit)
         return failed
@@ -222,7 +227,9 @@ class Dispatcher:
             return piece
         t = piece.coordinates()[:, 0]
         steps = np.diff(t[-_FRONT:])
-        if not ((steps > 0).all() and t[-1] == t.max()) and not ((steps < 0).all() and t[-1] == t.min()):
+        if not ((steps > 0).all() and t[-1] == t.max()) and not (
+            (steps < 0).all() and t[-1] == t.min()
+        ):
             return piece
         if len(t) >= 2 * _FRONT and len(self._surrogate.pieces) < 2 * MAX_PIECES:
             parts = self._surrogate.split(piece, 0, [(t[-_FRONT] + t[-_FRONT - 1]) / 2])

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._backends import HOST, Backend
+from neumatc_linalg._backends import HOST, Backend, no_gradients
 from neumatc_linalg._backends.solvers import Solvers
 from neumatc_linalg._engine import grids
 from neumatc_linalg._engine.answers import Answers
@@ -60,32 +61,55 @@ class Engine:
 
     def run(self, request: Request, points: Points, out: Array | None) -> tuple[Any, Report]:
         """Answer a request."""
-        with self._lock, np.errstate(all="ignore"):
+        result: tuple[Any, Report] = self._exclusively(self._run, request, points, out)
+        return result
+
+    @np.errstate(all="ignore")
+    def _exclusively(self, work: Callable[..., Any], *arguments: Any) -> Any:
+        with self._lock:
             self.vault.calls += 1
             try:
-                if points.backend.needs_gradient(points.given):
-                    raise GradientRequired
-                if not len(points) or request.empty:
-                    return self._empty(request, points, out)
-                return Call(self, request, points, out).run()
-            except GradientRequired:
-                pass
-            from neumatc_linalg._engine.autograd import run_differentiable
+                return work(*arguments)
+            except RuntimeError as error:
+                # A generator turns a StopIteration from A into this, but its type must be kept.
+                cause = error.__cause__
+                if isinstance(cause, StopIteration) and hasattr(cause, "__notes__"):
+                    raise cause from None
+                raise
 
-            return run_differentiable(self, request, points, out)
+    def _run(self, request: Request, points: Points, out: Array | None) -> tuple[Any, Report]:
+        try:
+            if points.backend.needs_gradient(points.given):
+                raise GradientRequired
+            if not len(points) or request.empty:
+                return self._empty(request, points, out)
+            return Call(self, request, points, out).run()
+        except GradientRequired:
+            pass
+        from neumatc_linalg._engine.autograd import run_differentiable
+
+        return run_differentiable(self, request, points, out)
 
     def fit(self, request: Request, points: Points | None) -> Report:
         """Train now, on the given points or over the domain."""
-        with self._lock, np.errstate(all="ignore"):
-            self.vault.calls += 1
-            if points is None:
-                return self._in_domain(request).run()[1]
-            domain = self.options.domain
-            finer = None if domain is None or request.varies_by_index else grids.refined(points.host, domain)
-            if finer is None:
-                return Call(self, request, points, keep=False, forced=True).run()[1]
-            points = points.like(finer)
-            return Call(self, request, points, keep=False, forced=True, requested=False).run()[1]
+        report: Report
+        try:
+            report = self._exclusively(self._fit, request, points)
+        except GradientRequired:
+            with no_gradients():  # only now, because A may use autograd for its values
+                report = self._exclusively(self._fit, request, points)
+        return report
+
+    def _fit(self, request: Request, points: Points | None) -> Report:
+        if points is None:
+            return self._in_domain(request).run()[1]
+        domain, finer = self.options.domain, None
+        if domain is not None and not request.varies_by_index:
+            finer = grids.refined(points.host, domain)
+        points = points if finer is None else points.like(finer)
+        return Call(self, request, points, keep=False, forced=True, requested=finer is None).run()[
+            1
+        ]
 
     def _in_domain(self, request: Request) -> Call:
         """Start a call on points of our own choice, at the first of a few where A works."""
@@ -96,8 +120,8 @@ class Engine:
             points = Points((len(host),), host, host)
             try:
                 return Call(self, request, points, keep=False, forced=True, requested=False)
-            except Exception:
-                if share == _STARTS[-1]:
+            except Exception as error:
+                if share == _STARTS[-1] or isinstance(error, GradientRequired):
                     raise
         raise AssertionError
 
@@ -153,7 +177,7 @@ class Engine:
 
     @property
     def may_be_trained(self) -> bool:
-        return self._store is not None or any(s.fits for s in self.vault.surrogates.values())
+        return self._store is not None or any(s.has_fit for s in self.vault.surrogates.values())
 
     def find(self, identity: Identity, backend: Backend) -> Surrogate | None:
         """Return a surrogate from memory, or else from the cache directory."""

@@ -7,12 +7,15 @@ failed checks. A call may risk a small share of what NumPy would have cost, plus
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from neumatc_linalg import _costs
 
 if TYPE_CHECKING:
+    from neumatc_linalg._engine.engine import Engine
     from neumatc_linalg._engine.sweep import Sweep
+    from neumatc_linalg._operations.base import Operation
+    from neumatc_linalg._sources.base import Reader
     from neumatc_linalg._surrogate.fit import Fit
     from neumatc_linalg._surrogate.pieces import Surrogate
 
@@ -29,34 +32,66 @@ _CALL_OVERHEAD = 100.0  # a part of what each exact call costs, too
 _CREDIT_LIMIT = 2000  # exact solves' worth
 
 
+class Prices(NamedTuple):
+    """Costs per point, worked out once because a loop of small calls has no time to spare."""
+
+    exact: float
+    reading: float  # building A(p)
+    checking: float
+    writing: float  # evaluating, apart from what grows with the depth d
+    per_depth: float
+    depth_bytes: int  # of one latent matrix
+
+    @classmethod
+    def of(cls, op: Operation, reader: Reader) -> Prices:
+        writing, nbytes = op.evaluation_cost(0), op.sample_size * op.dtype.itemsize
+        per_depth = op.evaluation_cost(1) - writing
+        return cls(op.exact_cost, reader.cost, op.check_cost, writing, per_depth, nbytes)
+
+
 def serving_cost(sweep: Sweep, rank: float) -> float:
     """Return the cost of evaluating and checking one point, not counting A(p)."""
-    checking = 0.0 if sweep.sampling else sweep.op.check_cost
-    return 0.04 + sweep.op.evaluation_cost(rank) + checking
+    prices = sweep.prices
+    checking = 0.0 if sweep.sampling else prices.checking
+    return 0.04 + prices.writing + rank * prices.per_depth + checking
 
 
 def gain(sweep: Sweep, rank: float) -> float:
     """Return the saving at one point."""
-    unbuilt = sweep.reader.cost if sweep.sampling else 0.0
-    return sweep.op.exact_cost + unbuilt - serving_cost(sweep, rank)
+    prices = sweep.prices
+    return prices.exact + prices.reading * sweep.sampling - serving_cost(sweep, rank)
 
 
 def _net_gain(sweep: Sweep, count: int, rank: float, features: float) -> float:
-    latent = rank * sweep.op.sample_size * sweep.op.dtype.itemsize
-    return count * (gain(sweep, rank) - features) - _SERVING_OVERHEAD - _costs.stream(latent) / 3
+    latent = _costs.stream(rank * sweep.prices.depth_bytes)
+    return count * (gain(sweep, rank) - features) - _SERVING_OVERHEAD - latent / 3
 
 
-def could_pay(sweep: Sweep, count: int, trained: bool) -> bool:
+def could_pay(sweep: Sweep, count: int, engine: Engine) -> bool:
     """Say whether even a small surrogate would make a call of this size faster."""
     exact = count * (sweep.op.exact_cost + sweep.reader.cost)
     if exact < _SERVING_OVERHEAD:
         return False
-    return _net_gain(sweep, count, _HOPEFUL_RANK, 0) > (0 if trained else _WORTHWHILE * exact)
+    saving = _net_gain(sweep, count, _HOPEFUL_RANK, 0)
+    return saving > _WORTHWHILE * exact or (saving > 0 and engine.may_be_trained)
 
 
 def pays(sweep: Sweep, fit: Fit, count: int) -> bool:
     """Say whether a fit is faster than the exact solver at this many points."""
     return _net_gain(sweep, count, fit.mean_rank, fit.basis.cost) > 0
+
+
+def settle(sweep: Sweep, surrogate: Surrogate, overdraft: float) -> None:
+    """Carry over: exact answers earn the right to train, less so after each setback."""
+    if sweep.forced:
+        return
+    price, earned = sweep.prices.exact + sweep.prices.reading, 0.0
+    if sweep.exact_solves and sweep.requested:
+        share = max(math.pow(0.25, surrogate.setbacks), _RISKED_SHARE / 2)
+        earned = (sweep.exact_solves * price + _CALL_OVERHEAD) * share
+    # What a small call may risk is too little to train with, so there the savings add up too.
+    credit = surrogate.credit - overdraft + earned + sweep.saved / 4
+    surrogate.credit = min(max(credit, 0.0), _CREDIT_LIMIT * price)
 
 
 class Budget:
@@ -107,15 +142,7 @@ class Budget:
     def gain(self, rank: float) -> float:
         return gain(self._sweep, rank)
 
-    def settle(self, exact_answers: int) -> None:
-        """Carry over: exact answers earn the right to train, less so after each setback."""
-        sweep, surrogate = self._sweep, self._surrogate
-        if sweep.forced:
-            return
-        price = sweep.op.exact_cost + sweep.reader.cost
-        earned = (exact_answers * price + _CALL_OVERHEAD * (exact_answers > 0)) * max(math.pow(0.25, surrogate.setbacks), _RISKED_SHARE / 2)
-        # What a small call may risk is too little to train with, so there the savings add up too.
-        credit = (
-            surrogate.credit - max(0.0, self._spent - self._allowance) + earned + sweep.saved / 4
-        )
-        surrogate.credit = min(max(credit, 0.0), _CREDIT_LIMIT * price)
+    @property
+    def overdraft(self) -> float:
+        """What this call has spent out of the credit of earlier ones."""
+        return max(0.0, self._spent - self._allowance)

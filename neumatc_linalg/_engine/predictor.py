@@ -63,6 +63,7 @@ class _Pass:
 
     probes: Probes
     bail: bool
+    refuses: bool  # a matrix that is not finite gets its error now, and is not held against the fit
     checked: int = 0
     failures: int = 0
     failed: list[Rows] = field(default_factory=list)
@@ -87,7 +88,8 @@ class Predictor:
         """
         if not len(rows):
             return Served(rows, rows)
-        sweep, state = self._sweep, _Pass(self._probes(), bail)
+        sweep = self._sweep
+        state = _Pass(self._probes(), bail, refuses=not (sweep.sampling and fit.trusted))
         if fit.basis.reads_matrices:
             self._serve_from_matrices(fit, rows, state)
         else:
@@ -116,9 +118,8 @@ class Predictor:
         for span, matrices in self._sweep.blocks(rows, self._sweep.block_rows(0)):
             block = rows[span]
             fields, valid = self._predict(_Query(self._sweep, fit, block, matrices), None)
-            passed = self._check(block, matrices, fields, valid, state)
             self._store(block, fields)
-            self._accept(passed)
+            self._accept(self._check(block, matrices, fields, valid, state))
             if state.bailed:
                 return
 
@@ -141,7 +142,7 @@ class Predictor:
                 (chunk[at], tuple(op.backend.take(x, at) for x in fields), _part(valid, at))
                 for at in parts
             ]
-        size = sweep.block_rows(op.check_bytes, built=False)
+        size = 1 if len(chunk) == 1 else sweep.block_rows(op.check_bytes, built=False)
         for rows, own, kept in groups:
             for span, matrices in sweep.blocks(rows, size):
                 whole = span.stop - span.start == len(rows)
@@ -153,6 +154,9 @@ class Predictor:
     def _chunks(self, rows: Rows) -> Iterator[tuple[Rows, Fields | None]]:
         """Cut ascending rows into chunks, each with its place in the result if it has one."""
         op, arrays = self._op, self._answers.arrays
+        if len(self._answers.done) == 1:
+            yield rows, arrays if op.direct and self._answers.keep else None
+            return
         nbytes = max(1, op.field_size * op.dtype.itemsize)
         size = max(_CHUNK_ROWS, max(_SMALL_CHUNK_BYTES, op.backend.block_bytes) // nbytes)
         scratch = max(1, min(size, SCRATCH_BYTES // nbytes))
@@ -179,7 +183,7 @@ class Predictor:
     def _predict(self, query: _Query, targets: Fields | None) -> tuple[Fields, Host | None]:
         """Return the fields, and which points are valid; None if all are."""
         weights, valid = query.fit.basis.weights(query), None
-        if not np.isfinite(weights).all():
+        if np.count_nonzero(np.isfinite(weights)) < weights.size:
             valid = np.isfinite(weights).all(axis=1)
             weights[~valid] = 0
         fields, kept = self._op.evaluate(query.fit, weights, query.rows, targets)
@@ -207,9 +211,15 @@ class Predictor:
         sweep.measured[rows] = residuals
         state.checked += len(rows)
         passed = residuals <= threshold  # a NaN fails
-        if passed.all():
+        if np.count_nonzero(passed) == len(rows):
             return rows
         positions = np.flatnonzero(~passed)
+        if state.refuses and not np.isfinite(residuals[positions]).all():
+            broken = matrices.select(positions).not_finite(op.lower)
+            if broken is not None:
+                sweep.solve_block(rows[positions[broken]], matrices.select(positions[broken]))
+                state.checked -= int(broken.sum())
+                positions = positions[~broken]
         if op.probed:
             if sweep.failures is None:
                 sweep.failures = np.zeros(len(sweep.points), np.int32)

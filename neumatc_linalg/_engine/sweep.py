@@ -11,6 +11,7 @@ import numpy as np
 
 from neumatc_linalg._backends import move
 from neumatc_linalg._engine.answers import Answers
+from neumatc_linalg._engine.planner import Prices
 from neumatc_linalg._engine.progress import Progress
 from neumatc_linalg._operations.base import LinearSystem, Operation
 from neumatc_linalg._options import Options
@@ -56,16 +57,21 @@ class Sweep:
         self.exact_solves = 0
         self.saved = 0.0
         self.failures: Host | None = None  # failed checks at each point, once there is one
+        # The latest residual of a surrogate at each point, accepted or not.
+        self.measured = answers.residual.copy()
+        self.sampled = np.zeros(len(answers.done), bool)
         self._recent: Recent | None = None
+        self._prices: Prices | None = None
 
-    @cached_property
-    def measured(self) -> Host:
-        """The latest residual of a surrogate at each point, accepted or not."""
-        return np.full(len(self.points), np.nan)
+    @property
+    def prices(self) -> Prices:
+        if self._prices is None:
+            self._prices = Prices.of(self.op, self.reader)
+        return self._prices
 
-    @cached_property
-    def sampled(self) -> Host:
-        return np.zeros(len(self.points), bool)
+    def revise_prices(self) -> None:
+        """Note that the operation has learned more about its costs."""
+        self._prices = None
 
     @cached_property
     def linear_system(self) -> LinearSystem | None:
@@ -130,8 +136,8 @@ class Sweep:
     def solve(self, rows: Rows) -> None:
         """Answer points with the exact solver."""
         if self.answers.keep:
-            for span, matrices in self.blocks(rows, self._exact_rows()):
-                self._solve_block(rows[span], matrices)
+            for span, matrices in self.blocks(rows, 1 if len(rows) == 1 else self._exact_rows()):
+                self.solve_block(rows[span], matrices)
                 self.progress.update(span.stop - span.start)
 
     def _exact_rows(self) -> int:
@@ -142,7 +148,8 @@ class Sweep:
         most = max(SCRATCH_BYTES, op.solvers.block_bytes) // max(outputs, 1)
         return max(1, min(size, _EXACT_ROWS, most))
 
-    def _solve_block(self, rows: Rows, matrices: Matrices) -> None:
+    def solve_block(self, rows: Rows, matrices: Matrices) -> None:
+        """Answer points whose matrices are at hand with the exact solver."""
         op = self.op
         try:
             if op.factorises and matrices.not_finite(op.lower) is not None:
@@ -151,7 +158,7 @@ class Sweep:
         except np.linalg.LinAlgError as error:
             if len(rows) > 1:  # NumPy does not say which matrix of a stack it was
                 for half in np.array_split(np.arange(len(rows)), 2):
-                    self._solve_block(rows[half], matrices.select(half))
+                    self.solve_block(rows[half], matrices.select(half))
             elif self.options.on_error == "raise" and self.answers.keep:
                 place = self.points.place(int(rows[0]))
                 raise np.linalg.LinAlgError(f"{error} ({op.name} at {place})") from None
@@ -159,6 +166,7 @@ class Sweep:
                 self.answers.store_failure(rows)
             return
         self.exact_solves += len(rows) * op.factorises
+        self.revise_prices()
         self.answers.store_exact(rows, outputs, matrices.backend)
 
     def sample(self, rows: Rows) -> list[Sample]:
@@ -178,11 +186,12 @@ class Sweep:
             outputs, learned = op.sample(matrices, rows)
         except np.linalg.LinAlgError:
             if count == 1:
-                self._solve_block(rows, matrices)
+                self.solve_block(rows, matrices)
                 return []
             each = np.arange(count)[:, None]
             return [s for i in each for s in self._sample_block(rows[i], matrices.select(i), last)]
         self.exact_solves += count
+        self.revise_prices()
         self.answers.store_exact(rows, outputs, matrices.backend)
         self.sampled[rows] = True
         if matrices.backend is not backend:

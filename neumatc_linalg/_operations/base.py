@@ -91,6 +91,7 @@ class Operation(ABC):
     unreachable = "the exact solver itself does not reach tol on this family"
     accepted_share = MARGIN  # of tol; the measured residual must not exceed it
     probed = True  # the check can miss, so each further try at a point must be stricter
+    repriced = False  # `specialise` has changed the costs, or found an obstacle
     promising = False  # there is evidence from elsewhere that training will succeed
     extra_solves = 0  # factorisations that the check has needed
     exact_bytes = check_bytes = 0  # the least sizes of blocks of matrices to solve, and to check

@@ -47,6 +47,7 @@ class Exponential(Operation):
         growth = float(Taylor(backend, matrix, probes(self.n)).growth[0])
         if not math.isfinite(growth):
             return self
+        self.repriced = True
         self.relative_cost += _SQUARING_COST * math.log2(max(growth, 1))
         self.passes = 8 + _TERMS_PER_STEP * growth / STEP_NORM
         if growth <= 1:

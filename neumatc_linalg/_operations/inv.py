@@ -22,6 +22,10 @@ class Inverse(Operation):
         self.outputs = [(self.layout.shape, self.dtype)]
 
     @property
+    def sample_size(self) -> int:
+        return self.n * self.n
+
+    @property
     def gains(self) -> tuple[float, ...]:
         return (1.5 * self.n**0.5,)
 

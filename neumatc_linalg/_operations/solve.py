@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from neumatc_linalg import _costs
-from neumatc_linalg._backends import HOST, move
+from neumatc_linalg._backends import HOST, Backend, move
 from neumatc_linalg._numerics.probes import Probes
 from neumatc_linalg._operations.base import TRAINED, Context, LinearSystem, Operation, Situation
 from neumatc_linalg._operations.inv import Inverse
@@ -40,12 +40,17 @@ class Solve(Operation):
             )
         self._rhs = rhs
         self._lu: Any = None
+        self._sizes: Array | None = None  # of the columns of a fixed b
         self.key = ("solve",)
         self.outputs = [((self.n, rhs.columns), self.dtype)]
 
     @property
     def shapes(self) -> list[Shape]:
         return [self._rhs.shape]
+
+    @property
+    def sample_size(self) -> int:
+        return self.n * self._rhs.columns
 
     @property
     def gains(self) -> tuple[float, ...]:
@@ -62,16 +67,19 @@ class Solve(Operation):
         name = self._rhs.fingerprint()
         self.key = ("solve", name, self._rhs.columns)
         if situation.settled is not None:
-            return self if situation.settled == self.key else SolveByInverse(self.context, self._rhs)
+            return (
+                self if situation.settled == self.key else SolveByInverse(self.context, self._rhs)
+            )
         seen: list[str] = self.context.notes.setdefault("right-hand sides", [])
         returned, others = name in seen, [other for other in seen if other != name]
         seen[:] = [*others[-_REMEMBERED:], name]
-        own, shared = situation.status(self.key), situation.status(Inverse.key)
+        own = situation.status(self.key)
         # Functions cannot be told apart, so only a surrogate going stale shows that b changed.
         changing = own == "replaced" and self._rhs.fixed is None
         if self.layout.sparse or (own in TRAINED and not changing):
             return self
         if not self._rhs.per_point:
+            shared = situation.status(Inverse.key)
             if situation.forced or shared == "hopeless":
                 return self
             if shared not in TRAINED and not changing and (returned or not others):
@@ -93,8 +101,8 @@ class Solve(Operation):
             return (self.solvers.solve(backend.asarray(matrices.dense(), dtype), b),)
         self._lu = None  # free the last factors before the next are made
         x, self._lu = self.solvers.sparse_solve(sparse, b)
-        if self._lu is not None:
-            self.context.notes["fill"] = self._lu.nnz
+        if fill := self.solvers.fill if self._lu is None else self._lu.nnz:
+            self.context.notes["fill"] = fill
         return (x,)
 
     def corrections(self, matrices: Matrices, fields: Fields, rows: Rows) -> Host | None:
@@ -129,17 +137,19 @@ class Solve(Operation):
         backend, xp = matrices.backend, matrices.backend.xp
         b = self._rhs.at(rows, backend, self.dtype)
         error = matrices.apply(move(fields[0], self.backend, backend)) - b
-
-        def column_norms(stack: Array) -> Array:
-            norms = backend.norms(xp.reshape(stack.mT, (-1, self.n)))
-            return xp.reshape(norms, (stack.shape[0], self._rhs.columns))
-
-        size, error = (
-            column_norms(b if self._rhs.fixed is None else b[:1, ...]),
-            column_norms(error),
-        )
-        worst = xp.max(xp.where(error == 0, error, error / size), axis=1)  # b = 0 needs x = 0
+        error, size = self._column_norms(error, backend), self._sizes
+        if size is None:
+            size = self._column_norms(b if self._rhs.fixed is None else b[:1, ...], backend)
+            self._sizes = None if self._rhs.fixed is None else size
+        ratios = xp.where(error == 0, error, error / size)  # b = 0 needs x = 0
+        worst = ratios[:, 0] if self._rhs.columns == 1 else xp.max(ratios, axis=1)
         return move(worst, backend, self.backend)
+
+    def _column_norms(self, stack: Array, backend: Backend) -> Array:
+        if self._rhs.columns == 1:
+            return backend.norms(stack)[:, None]
+        norms = backend.norms(backend.xp.reshape(stack.mT, (-1, self.n)))
+        return backend.xp.reshape(norms, (stack.shape[0], self._rhs.columns))
 
     @property
     def exact_cost(self) -> float:

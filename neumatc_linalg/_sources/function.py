@@ -30,12 +30,11 @@ def call_each(function: Callable[[Any], Any], name: str, points: Points, rows: R
     """Call with each of some points in turn."""
     values: list[Any] = []
     try:
-        values.extend(map(function, points.each(rows)))
+        for p in points.each(rows):
+            values.append(function(p))
     except Exception as error:
         error.add_note(_note(name, points, rows[len(values)]))
         raise
-    if len(values) < len(rows):  # `map` takes a StopIteration for the end
-        raise RuntimeError(f"StopIteration {_note(name, points, rows[len(values)])}")
     return values
 
 
@@ -61,13 +60,11 @@ class Evaluator:
         self.vectorized, self._allow_gradient = vectorized, allow_gradient
         self._kept: dict[int, Any] = {}
         self._room = _KEPT_BYTES
-        rows = np.zeros(1, np.intp)
         with points.user_code():
             if vectorized:
-                first = self._call_batch(rows)[0, ...]
+                first = self._call_batch(np.zeros(1, np.intp))[0, ...]
             else:
-                (p,) = points.each(rows)
-                first = self._as_array(call(function, name, p, points, 0), 0)
+                first = self._as_array(call(function, name, points.first(), points, 0), 0)
         self.sparse = type(first) is not np.ndarray and is_sparse(first)
         self.backend: Backend = HOST if self.sparse else backend_of(first)
         self.shape: Shape = tuple(first.shape)
@@ -149,8 +146,12 @@ class Evaluator:
 
     def stack(self, rows: Rows) -> Array:
         """Return the dense values. A single one may be the user's own buffer."""
-        if len(rows) == 1 and int(rows[0]) in self._kept:
-            return self._stack(rows)
+        if len(rows) == 1 and (value := self._kept.get(row := int(rows[0]))) is not None:
+            if type(value) is np.ndarray and value.dtype == self.dtype and value.flags.forc:
+                del self._kept[row]
+                return value[None]
+            if not self.vectorized:
+                return self._stack(rows)
         with self._points.user_code():
             return self._stack(rows)
 
@@ -162,8 +163,10 @@ class Evaluator:
             return backend.asarray(stack, self.dtype)
         pairs = zip(rows.tolist(), self._points.each(rows), strict=True)
         if backend is not HOST:
+            if len(rows) == 1:
+                return backend.asarray(self._value(*next(pairs)), self.dtype)[None, ...]
             copies = [backend.copy(backend.asarray(self._value(*x), self.dtype)) for x in pairs]
-            return copies[0][None, ...] if len(copies) == 1 else backend.xp.stack(copies)
+            return backend.xp.stack(copies)
         if len(rows) == 1:
             value = np.asarray(self._value(*next(pairs)), self.dtype)
             # BLAS takes either memory order, but NumPy multiplies other strides very slowly.

@@ -71,7 +71,7 @@ class Matrices(Operators):
             bad = np.array([not np.isfinite(a.data).all() for a in sparse])
             return bad if bad.any() else None
         stack, xp = self.dense(), self.backend.xp
-        if self.backend is HOST and np.isfinite(stack).all():
+        if self.backend is HOST and np.count_nonzero(np.isfinite(stack)) == stack.size:
             return None
         if lower is not None:
             stack = xp.tril(stack) if lower else xp.triu(stack)

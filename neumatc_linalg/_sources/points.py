@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -47,6 +48,12 @@ class Points:
             return (batch[i, ...] for i in range(len(rows)))
         points: Iterable[Any] = batch.tolist() if self.python_integers else batch
         return points
+
+    def first(self) -> Any:
+        """Return the first point as `each` would."""
+        if self.backend is HOST and self.host.ndim == 1 and not self.python_integers:
+            return self.host[0]
+        return next(iter(self.each(np.zeros(1, np.intp))))
 
     def value(self, row: int) -> str:
         """Format one point for a message."""
@@ -96,6 +103,9 @@ def _numbers(values: Any, what: str) -> Host:
 
 def parse_points(ps: Any, n_params: int | None) -> Points:
     """Validate the user's points. With `n_params`, the last axis holds the parameters."""
+    if isinstance(ps, float) and n_params is None and math.isfinite(ps):  # as in a loop of calls
+        host = np.array((ps,))
+        return Points((), host, host)
     if isinstance(ps, list | tuple) and ps and (inner := backend_of(ps[0])) is not HOST:
         ps = inner.xp.stack(list(ps))
     backend = backend_of(ps)

@@ -66,16 +66,22 @@ class Scale:
 
     def __post_init__(self) -> None:
         lo, hi = self._bent(self.lo), self._bent(self.hi)
-        object.__setattr__(self, "_affine", (lo / 2 + hi / 2, np.maximum(hi / 2 - lo / 2, 1e-300)))
+        vars(self)["_affine"] = lo / 2 + hi / 2, np.maximum(hi / 2 - lo / 2, 1e-300)
 
     def _bent(self, t: Host) -> Host:
-        if not self.knee.any():
+        if not any(self.knee.tolist()):
             return t
         return np.where(self.knee > 0, np.arcsinh(t / np.where(self.knee > 0, self.knee, 1)), t)
 
     def __call__(self, t: Host) -> Host:
         centre, radius = self.__dict__["_affine"]
         return np.asarray((self._bent(t) - centre) / radius)
+
+    def holds(self, t: Host) -> bool:
+        """Say whether all points lie in the box."""
+        if t.size == 1:
+            return bool(self.lo[0] <= t[0, 0] <= self.hi[0])
+        return bool(((t >= self.lo) & (t <= self.hi)).all())
 
     def middle(self, axis: int) -> float:
         """Return the coordinate that maps to zero."""

@@ -98,6 +98,8 @@ class Surrogate:
         self.fruitless = 0  # attempts in a row to train ahead of the requested points
         self.projects = True  # projection has not been ruled out
         self.unsaved = False
+        self.unproven: set[Fit] = set()  # read from the cache, and yet to be trusted
+        self.refuted = False  # one of those has proved stale, and nobody has been told
         self.signs: dict[int, Any] = {}  # the random weights of sketches, by length
         self.clear()
 
@@ -129,8 +131,13 @@ class Surrogate:
         return int(signs + training + sum(fit.nbytes for fit in self.fits))
 
     @property
+    def has_fit(self) -> bool:
+        pieces = self._partition[0]
+        return pieces[0].fit is not None or any(piece.fit is not None for piece in pieces)
+
+    @property
     def status(self) -> str:
-        if any(piece.fit is not None for piece in self.pieces):
+        if self.has_fit:
             return "replaced" if self.replacements else "trained"
         return "hopeless" if any(piece.resting for piece in self.pieces) else "untrained"
 
@@ -140,6 +147,7 @@ class Surrogate:
     def discard(self, fit: Fit) -> None:
         """Drop a fit that the family has moved away from, and the samples behind it."""
         self.replacements += 1
+        self.unproven.discard(fit)
         self.unsaved = True
         for piece in self.pieces:
             if piece.fit is fit:
@@ -154,9 +162,9 @@ class Surrogate:
             return [(pieces[0], rows)]
         if t.shape[1] > 1:
             return group(pieces, t, rows)
-        index = np.searchsorted(edges, t[rows, 0], side="right")
         if len(rows) == 1:
-            return [(pieces[index[0]], rows)]
+            return [(pieces[edges.searchsorted(t[rows[0], 0], "right")], rows)]
+        index = np.searchsorted(edges, t[rows, 0], side="right")
         order = np.argsort(index, kind="stable")
         starts = np.searchsorted(index[order], np.arange(len(pieces) + 1))
         spans = zip(pieces, pairwise(starts.tolist()), strict=True)

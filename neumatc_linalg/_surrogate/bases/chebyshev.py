@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -18,6 +19,8 @@ _DEPENDENT = 1e-11  # a feature this close to the span of earlier ones cannot be
 
 def _polynomials(x: Host, degree: int) -> Host:
     """Return T₀ … T_degree, with shape (degree + 1, points)."""
+    if len(x) == 1 and abs(x[0]) <= 1:
+        return np.asarray(np.cos(np.arange(degree + 1) * math.acos(x[0]))[:, None])
     if len(x) < _FEW_POINTS and np.abs(x).max() <= 1:
         return np.asarray(np.cos(np.arange(degree + 1)[:, None] * np.arccos(x)))
     table, twice = np.empty((degree + 2, len(x))), 2 * x
