@@ -85,7 +85,7 @@ def main(run: Run) -> None:
             for check in ("each", "sample"):
                 table.row(f"{op}, n = {n}, check={check}", _speed, op, n, check)
 
-    n = run.pick(128, 16)
+    n = run.pick(128, 64)
     with run.table(
         "Gradient training",
         "Synthetic family. RelErr is the paper's squared relative error, over points that the "
@@ -132,7 +132,7 @@ def _speed(run: Run, op: str, n: int, check: str) -> Row:
 
 def _gradient(run: Run, op: str, n: int) -> Row:
     device, goal = _open(run.device), methods.PAPER_ERROR[op]
-    task = methods.by_gradient(run, Task(device.synthetic(n), op, methods.TRAINING_POINTS))
+    task = methods.by_gradient(Task(device.synthetic(n), op, methods.TRAINING_POINTS))
     trial = methods.Trial(task)
     race(run, {"ours": device.synchronised(trial.contender())})
     met = trial.error is not None and trial.error <= goal and trial.audit.share >= LEAST_SHARE

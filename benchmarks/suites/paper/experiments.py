@@ -88,19 +88,22 @@ def _decompositions(run: Run) -> None:
 
 
 def _gradient_training(run: Run) -> None:
-    def row(run: Run, build: Build, paper: Published) -> Row:
-        return methods.our_row(run, methods.by_gradient(run, build()), paper)
+    def row(run: Run, op: str, gradient: bool) -> Row:
+        task = replace(_synthetic(op, n)(), options={"tol": methods.LOOSEST_TOL})
+        task = methods.by_gradient(task) if gradient else task
+        return methods.our_row(run, task, (None, PAPER_ERROR[op]))
 
-    n = run.pick(64, 16)
+    n = run.pick(256, 64)
     with run.table(
         f"Paper: direct and gradient training, n = {n}",
-        f"{SQUARED} The size is reduced, because Adam at the paper's sizes is too slow on a CPU.",
+        f"{SQUARED} It covers only the surrogate's answers. Every point is checked, and both "
+        "kinds of training stop once the check passes. The paper's n is 1,024 for inv and 512 for "
+        "the others.",
         "Method",
     ) as table:
         for op in MILLISECONDS:
-            build, paper = _synthetic(op, n), (None, PAPER_ERROR[op])
-            _direct(table, f"{op}: ", build, paper)
-            table.row(f"{op}: gradient, check=each", row, build, paper)
+            table.row(f"{op}: direct", row, op, False)
+            table.row(f"{op}: gradient", row, op, True)
 
 
 def _channel(run: Run) -> None:

@@ -28,8 +28,6 @@ PAPER_ERROR = {
 TRAINING_POINTS, TEST_POINTS = 400, 100
 # Most baselines are slower than the exact solver, so they run on this many of the test points.
 BASELINE_POINTS = 6
-# The check accepts a point only well below tol, so gradient training needs this much room.
-CHECK_MARGIN = 10
 # The largest tol that the library accepts.
 LOOSEST_TOL = 0.5
 
@@ -47,17 +45,12 @@ def at_paper_accuracy(task: Task, error: float) -> Task:
     return replace(task, options={"tol": min(float(tol), LOOSEST_TOL), "check": "sample"})
 
 
-def by_gradient(run: Run, task: Task, tol: float | None = None, **settings: Any) -> Task:
-    """The task with gradient training, by default with a tol near the paper's accuracy."""
+def by_gradient(task: Task, **settings: Any) -> Task:
+    """The task with gradient training. Even the loosest tol asks for more than the paper does."""
     if not find_spec("torch"):
         raise SkipError("gradient training needs torch")
-    if run.quick:
-        settings["steps"] = 100
-    if tol is None:
-        # RelErr divides by |I|^2 = n; the residuals of inversion and orthogonality do not.
-        tol = CHECK_MARGIN * float(np.sqrt(PAPER_ERROR[task.op] * _rows(task)))
     training = neumatc_linalg.GradientTraining(**settings)
-    return replace(task, options={"tol": min(tol, LOOSEST_TOL), "training": training})
+    return replace(task, options={"tol": LOOSEST_TOL, "training": training})
 
 
 @dataclass
