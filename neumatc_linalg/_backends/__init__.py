@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._backends.base import Backend, as_run, move
+from neumatc_linalg._backends.base import Backend, as_run, instance, move, portable
 from neumatc_linalg._backends.host import HOST
 
-__all__ = ["HOST", "Backend", "as_run", "backend_of", "common_backend", "is_sparse", "move"]
+__all__ = ["HOST", "Backend", "as_run", "backend_of", "common_backend", "is_sparse", "move", "no_gradients"]
 
 _HOST_TYPES = (np.ndarray, np.generic, float, int, complex, list, tuple, range)
 
@@ -26,16 +28,32 @@ def backend_of(x: Any) -> Backend:
     """Return the back end that holds `x`. Whatever is not an array counts as host data."""
     if isinstance(x, _HOST_TYPES):
         return HOST
+    # Whoever holds a library's array has imported that library, so nobody else pays for it.
+    if isinstance(x, getattr(sys.modules.get("torch"), "Tensor", ())):
+        return _torch_adapter()(x)
+    if isinstance(x, getattr(sys.modules.get("cupy"), "ndarray", ())):
+        from neumatc_linalg._backends.cupy import CupyBackend
+
+        return instance(CupyBackend, x.device.id)
     import array_api_compat as compat
 
     if not compat.is_array_api_obj(x) or compat.is_dask_array(x):
         return HOST
-    return _backend(compat.array_namespace(x), compat.device(x))
+    return portable(compat.array_namespace(x).__name__, compat.device(x))
 
 
 @cache
-def _backend(xp: Any, device: Any) -> Backend:
-    return Backend(xp, device, f"{xp.__name__} on {device}")
+def _torch_adapter() -> Callable[[Any], Backend]:
+    """Import once: an import statement at every point would cost as much as a small A(p)."""
+    from neumatc_linalg._backends.torch import backend_of_tensor
+
+    return backend_of_tensor
+
+
+def no_gradients() -> AbstractContextManager[Any]:
+    """Return a context in which this thread records no gradients."""
+    torch = sys.modules.get("torch")
+    return nullcontext() if torch is None else torch.no_grad()
 
 
 def common_backend(*named: tuple[str, Backend]) -> Backend:

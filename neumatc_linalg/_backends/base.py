@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import importlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,11 @@ _DTYPE_NAMES = (
     *("float64", "float32", "complex128", "complex64", "bool"),
     *("int64", "int32", "int16", "int8", "uint64", "uint32", "uint16", "uint8", "float16"),
 )
+_NARROWER = {"float64": "float32", "complex128": "complex64", "int64": "int32", "uint64": "uint32"}
+_WIDE_BYTES = 64 << 20  # of a latent tensor are widened at a time
+
+# Back ends are compared by identity, so there is one for each library and device.
+_INSTANCES: dict[tuple[Any, ...], Backend] = {}
 
 
 def as_run(rows: Rows) -> slice | None:
@@ -28,10 +35,22 @@ def as_run(rows: Rows) -> slice | None:
     return slice(first, first + count)
 
 
+def instance(kind: type[Backend], *place: Any) -> Backend:
+    """Return the only back end of this class with these constructor arguments."""
+    key = (kind, *place)
+    return _INSTANCES.get(key) or _INSTANCES.setdefault(key, kind(*place))
+
+
+def portable(module: str, device: Any) -> Backend:
+    """Return the back end of an array-API namespace that has no adapter of its own."""
+    return instance(Backend, importlib.import_module(module), device, f"{module} on {device}")
+
+
 class Backend:
     """One library on one device. Dtypes are always named by their NumPy counterparts."""
 
     is_host = False
+    differentiates = False  # whether its arrays can carry gradients
     # Matrices are checked in blocks of this size. Each block ends in one transfer to the host.
     block_bytes = 64 << 20
 
@@ -40,24 +59,32 @@ class Backend:
         self.device = device
         self.name = name
         self.solvers = Solvers(self)
+        self._dtypes: dict[Any, DType] = {}
+
+    def __reduce__(self) -> str | tuple[Any, ...]:
+        return portable, (self.xp.__name__, self.device)
 
     def dtype(self, x: Array) -> DType:
         """Return the NumPy dtype that corresponds to that of `x`."""
+        if (known := self._dtypes.get(x.dtype)) is not None:
+            return known
         for name in _DTYPE_NAMES:
             if hasattr(self.xp, name) and x.dtype == getattr(self.xp, name):
-                return np.dtype(name)
+                return self._dtypes.setdefault(x.dtype, np.dtype(name))
         raise TypeError(f"dtype {x.dtype} is not supported; use float32 or float64")
 
     def native(self, dtype: DType) -> Any:
         """Return this library's name for a NumPy dtype."""
         return getattr(self.xp, dtype.name)
 
-    def narrow(self, dtype: DType) -> DType:
-        """Return `dtype`, or its single-precision form if the device has no double precision."""
+    @cached_property
+    def _substitutes(self) -> dict[DType, DType]:
         known = self.xp.__array_namespace_info__().dtypes(device=self.device)
-        if dtype.name in known or dtype.kind not in "fc":
-            return dtype
-        return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
+        return {np.dtype(wide): np.dtype(to) for wide, to in _NARROWER.items() if wide not in known}
+
+    def narrow(self, dtype: DType) -> DType:
+        """Return `dtype`, or its 32-bit form if the device lacks it."""
+        return self._substitutes.get(dtype, dtype)
 
     def asarray(self, x: Array, dtype: DType | None = None) -> Array:
         """Bring a host array, or one of this back end, here. The result may share its memory."""
@@ -77,6 +104,23 @@ class Backend:
     def needs_gradient(self, x: Array) -> bool:
         """Say whether results computed from `x` must carry a gradient."""
         return False
+
+    def detach(self, x: Array) -> Array:
+        """Return the values of `x`, in the same memory, without their gradient."""
+        return x
+
+    def attach_inverse(self, a: Array, inverse: Array) -> Array:
+        """Return a known inverse of the stack `a`, with its derivatives."""
+        raise NotImplementedError(f"{self.name} has no gradients")
+
+    def attach_solution(
+        self, a: Array | None, b: Array, x: Array, solve: Callable[[Array, bool], Array]
+    ) -> Array:
+        """Return the known solution of A X = B, with its derivatives.
+
+        `solve(v, adjoint)` gives A⁻¹V or A⁻ᴴV. `a` may be None if A needs no gradient.
+        """
+        raise NotImplementedError(f"{self.name} has no gradients")
 
     def empty(self, shape: Shape, dtype: DType) -> Array:
         return self.xp.empty(shape, dtype=self.native(dtype), device=self.device)
@@ -106,8 +150,22 @@ class Backend:
         for position, row in enumerate(rows.tolist()):  # the standard has no scatter
             target[row, ...] = values[position, ...]
 
+    def rounds_products(self, dtype: DType) -> bool:
+        """Say whether the library is set to multiply this dtype with fewer digits than it has."""
+        return False
+
+    def widened(self, x: Array) -> Array:
+        """Return `x` in double precision, which no such setting touches."""
+        return self.asarray(x, self.narrow(np.promote_types(self.dtype(x), np.float64)))
+
     def matmul(self, a: Array, b: Array) -> Array:
         """Multiply in the full precision of the dtype, whatever the library's settings."""
+        dtype = np.promote_types(self.dtype(a), self.dtype(b))
+        if self.rounds_products(dtype):
+            return self.asarray(self._product(self.widened(a), self.widened(b)), dtype)
+        return self._product(a, b)
+
+    def _product(self, a: Array, b: Array) -> Array:
         return self.xp.matmul(a, b)
 
     def adjoint(self, x: Array) -> Array:
@@ -122,7 +180,16 @@ class Backend:
 
     def mix(self, weights: Host, latent: Array, shape: Shape, out: Array | None = None) -> Array:
         """Return `weights @ latent` with each row reshaped to `shape`: the mode-3 product."""
-        product = self.matmul(self.asarray(weights, self.dtype(latent)), latent)
+        dtype, (rank, size) = self.dtype(latent), latent.shape
+        factors = self.asarray(weights, dtype)
+        tile = max(1, _WIDE_BYTES // (2 * dtype.itemsize * max(rank, len(weights), 1)))
+        if size > tile and self.rounds_products(dtype):
+            product = self.empty((len(weights), size), dtype)
+            for start in range(0, size, tile):
+                span = slice(start, min(start + tile, size))
+                product[:, span] = self.matmul(factors, latent[:, span])
+        else:
+            product = self.matmul(factors, latent)
         product = self.xp.reshape(product, (len(weights), *shape))
         if out is None:
             return product
@@ -138,6 +205,8 @@ class Backend:
         """Return the Frobenius norm of each item, free of overflow and underflow."""
         xp = self.xp
         size = xp.abs(xp.reshape(stack, (stack.shape[0], math.prod(stack.shape[1:]))))
+        if size.shape[1] == 0:
+            return xp.sum(size, axis=1)
         largest = xp.max(size, axis=1, keepdims=True)
         size = size / xp.where(largest > 0, largest, xp.ones_like(largest))
         return largest[:, 0] * xp.sqrt(xp.sum(size * size, axis=1))

@@ -59,6 +59,8 @@ class Solvers:
     def pinv(self, a: Array, cutoff: Array, hermitian: bool) -> Array:
         """Invert the singular values above `cutoff` (one per matrix) times the largest."""
         backend, xp = self.backend, self.backend.xp
+        if 0 in a.shape:
+            return backend.copy(a.mT)
         u, s, vh = self.svd(a, False, hermitian)
         kept = s > cutoff[:, None] * s[:, :1]
         inverse = xp.where(kept, 1 / xp.where(kept, s, xp.ones_like(s)), xp.zeros_like(s))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import inspect
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,11 @@ from neumatc_linalg._types import Fields, Host
 
 _SHIFT_MARGIN = 1e-9  # keeps a shift-and-invert matrix definite when its bound is attained
 _ORDERING_PAYS = 20_000  # below this size, choosing an ordering costs more than it saves
+_SPARE_RESTARTS = 20  # of ARPACK, for vectors that are wanted but not needed
+_ROUGH = 1e-2  # ARPACK's `tol`, where it only has to tell whether a larger value exists
+_RESOLUTION = 1e-12
+
+_Operator = Callable[[Host], Host]
 
 
 def factor(a: Any) -> Any:
@@ -51,44 +58,96 @@ def solve(matrices: Sequence[Any], b: Host) -> tuple[Host, Any]:
     return x, lu
 
 
-def _start(n: int, dtype: np.dtype[Any]) -> Host:
-    return np.random.default_rng(0).standard_normal(n).astype(dtype)
-
-
-def leading_triplets(a: Any, k: int) -> Fields:
-    """Return the k largest singular triplets, descending."""
+def leading_triplets(a: Any, k: int, needed: int | None = None) -> Fields:
+    """Return the k largest singular triplets, descending. Those beyond `needed` may be rough."""
     (m, n), dtype = a.shape, a.dtype
+    if m < n:
+        v, s, uh = leading_triplets(a.conj().T, k, needed)
+        return uh.conj().T, s, v.conj().T
     scale = abs(a.data).max(initial=0)
     if scale == 0:
         return np.eye(m, k, dtype=dtype), np.zeros(k, scale.dtype), np.eye(k, n, dtype=dtype)
-    try:
-        u, s, vh = spla.svds(a / scale, k, v0=_start(min(m, n), dtype))
-    except spla.ArpackError as error:
-        raise np.linalg.LinAlgError(f"SVD did not converge ({error})") from error
-    order = np.argsort(-s)
-    return u[:, order], s[order] * scale, vh[order]
+    a = a.astype(np.promote_types(dtype, np.float64)) / scale
+    adjoint = a.conj().T
+    basis = _dominant(lambda x: adjoint @ (a @ x), n, a.dtype, k, needed or k)
+    u, s, rotation = np.linalg.svd(a @ basis, full_matrices=False)
+    vh = rotation @ basis.conj().T
+    return u.astype(dtype), (s * scale).astype(scale.dtype), vh.astype(dtype)
 
 
-def lowest_pairs(a: Any, k: int) -> Fields:
-    """Return the k lowest eigenpairs of a Hermitian matrix, ascending."""
+def lowest_pairs(a: Any, k: int, needed: int | None = None) -> Fields:
+    """Return the k lowest eigenpairs of a Hermitian matrix. Those beyond `needed` may be rough."""
     n, dtype = a.shape[0], a.dtype
     scale = abs(a.data).max(initial=0)
     if scale == 0:
         return np.zeros(k, scale.dtype), np.eye(n, k, dtype=dtype)
-    a = (a / scale).astype(np.promote_types(dtype, np.float64))
-    try:
-        shift, lu = _shift_below(a)
-        inverse = spla.LinearOperator(a.shape, lu.solve, dtype=a.dtype)
-        vectors = spla.eigsh(a, k, sigma=shift, OPinv=inverse, v0=_start(n, a.dtype))[1]
-    except spla.ArpackError as error:
-        raise np.linalg.LinAlgError(f"Eigenvalues did not converge ({error})") from error
-    # ARPACK's complex driver does not orthogonalise within a repeated value.
-    basis = np.linalg.qr(vectors)[0]
+    a = a.astype(np.promote_types(dtype, np.float64)) / scale
+    basis = _dominant(_factor_below(a).solve, n, a.dtype, k, needed or k)
     values, rotation = np.linalg.eigh(basis.conj().T @ (a @ basis))
     return (values * scale).astype(scale.dtype), (basis @ rotation).astype(dtype)
 
 
-def _shift_below(a: Any) -> tuple[float, Any]:
+def _dominant(apply: _Operator, n: int, dtype: np.dtype[Any], count: int, needed: int) -> Host:
+    """Return an orthonormal basis of the leading eigenvectors of a semidefinite operator."""
+    search = partial(_arnoldi, n, dtype, np.random.default_rng(0))
+    try:
+        try:
+            vectors = search(apply, count, restarts=_SPARE_RESTARTS if needed < count else None)[1]
+        except spla.ArpackNoConvergence:
+            if needed == count:
+                raise
+            vectors = search(apply, needed)[1]  # the others lie in a cluster, and would take ages
+        found = vectors.shape[1]
+        # One Krylov sequence can miss copies of a repeated value, so another looks at the rest.
+        for _ in range(needed + 1):
+            values, vectors = _ritz_pairs(apply, vectors, found)
+            last = max(values[needed - 1], _RESOLUTION * values[0])
+            rest = partial(_deflated, apply, vectors, last)
+            rivals, spare = search(rest, max(1, count - found), tol=_ROUGH)
+            if rivals.max() - last <= last * (1 + _RESOLUTION):
+                return np.asarray(np.linalg.qr(np.hstack([vectors, spare])[:, :count])[0])
+            vectors = np.hstack([vectors, search(rest, 1)[1]])
+    except spla.ArpackError as error:
+        raise np.linalg.LinAlgError(f"the leading values did not converge ({error})") from error
+    raise np.linalg.LinAlgError("the leading values did not converge")
+
+
+def _arnoldi(
+    n: int,
+    dtype: np.dtype[Any],
+    rng: np.random.Generator,
+    apply: _Operator,
+    count: int,
+    tol: float = 0.0,
+    restarts: int | None = None,
+) -> tuple[Host, Host]:
+    solver = spla.eigs if dtype.kind == "c" else spla.eigsh
+    # Since SciPy 1.17, a restart after a breakdown draws from the system unless it gets `rng`.
+    seeded = {"rng": rng} if "rng" in inspect.signature(solver).parameters else {}
+    operator, start = spla.LinearOperator((n, n), apply, dtype=dtype), rng.standard_normal(n)
+    values, vectors = solver(
+        operator, count, v0=start.astype(dtype), tol=tol, maxiter=restarts, **seeded
+    )
+    return values.real, vectors
+
+
+def _ritz_pairs(apply: _Operator, vectors: Host, count: int) -> tuple[Host, Host]:
+    # ARPACK's complex driver does not orthogonalise within a repeated value.
+    basis = np.linalg.qr(vectors)[0]
+    values, rotation = np.linalg.eigh(-basis.conj().T @ apply(basis))
+    return -values[:count], basis @ rotation[:, :count]
+
+
+def _deflated(apply: _Operator, known: Host, shift: float, x: Host) -> Host:
+    """Apply the operator outside the known vectors. The shift gives ARPACK's `tol` its scale."""
+
+    def outside(y: Host) -> Host:
+        return np.asarray(y - known @ (y.conj() @ known).conj())
+
+    return outside(apply(outside(x))) + shift * x
+
+
+def _factor_below(a: Any) -> Any:
     """Find a shift just under the spectrum, and factor the shifted matrix."""
     diagonal = a.diagonal().real
     gershgorin = float((diagonal + abs(diagonal) - abs(a).sum(axis=0)).min())
@@ -109,5 +168,5 @@ def _shift_below(a: Any) -> tuple[float, Any]:
             continue  # exactly singular, so this shift is not below the spectrum
         # Without row exchanges, the signs of the pivots are those of the eigenvalues.
         if (lu.perm_r == lu.perm_c).all() and (lu.U.diagonal().real > 0).all():
-            return shift, lu
+            return lu
     raise np.linalg.LinAlgError("Eigenvalues did not converge")
