@@ -9,9 +9,9 @@ from typing import Any
 from neumatc_linalg._backends import Backend
 from neumatc_linalg._surrogate.pieces import Identity, Piece, Surrogate
 
-# Requests of one kind that differ in an argument (b, k, a line of points) keep this many surrogates.
+# Requests of one kind that differ in b, k or their line of points keep this many surrogates.
 _VARIANTS = 4
-# A stream that wanders for ever would cut pieces for ever; beyond this its surrogate starts afresh.
+# A stream that wanders for ever would cut pieces for ever; beyond this it starts afresh.
 MAX_PIECES = 512
 
 
@@ -28,7 +28,7 @@ class Vault:
         for surrogate in self.surrogates.values():
             light = copy.copy(surrogate)
             light.arrange([replace(p, samples=[], workspace=None) for p in surrogate.pieces])
-            light.signs = {}
+            light.signs, light.unproven = {}, surrogate.unproven & set(light.fits)
             vault.use(light)
         vault.notes = {k: v for k, v in self.notes.items() if not hasattr(v, "nbytes")}
         return vault
@@ -55,7 +55,7 @@ class Vault:
         return noted + sum(surrogate.nbytes for surrogate in self.surrogates.values())
 
     def make_room(self, nbytes: int, spare: Piece | None = None) -> bool:
-        """Free memory for `nbytes` more, sparing one piece's samples. Say whether that was possible.
+        """Free memory for `nbytes` more, sparing one piece's samples. Say whether that worked.
 
         Samples go first, since they only make refitting cheaper; then the fits that have saved the
         least time per byte.
@@ -76,6 +76,8 @@ class Vault:
                 excess -= fit.nbytes
                 for piece in pieces:
                     piece.fit = None if piece.fit is fit else piece.fit
+                for surrogate in self.surrogates.values():
+                    surrogate.unproven.discard(fit)
         if excess > 0 and spare is None:
             self.notes.clear()
             for surrogate in self.surrogates.values():

@@ -1,0 +1,197 @@
+"""Dask points: train here and now on some of them, and answer the chunks when they are computed."""
+
+from __future__ import annotations
+
+import math
+import operator
+import uuid
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.highlevelgraph import HighLevelGraph
+
+from neumatc_linalg._backends import backend_of, is_sparse
+from neumatc_linalg._engine.engine import Engine
+from neumatc_linalg._engine.replica import Replica, chunk_points, with_arguments
+from neumatc_linalg._engine.request import Request
+from neumatc_linalg._operations.base import Operation
+from neumatc_linalg._report import Report
+from neumatc_linalg._sources.base import GradientRequired
+from neumatc_linalg._sources.points import parse_points
+from neumatc_linalg._types import Array, Host, Shape
+
+_WORTH_TRAINING = 100  # points; training answers none of them, so it must have many to serve
+_CANDIDATES = 20_000  # points that training may choose its samples from
+_CANDIDATE_BYTES = 64 << 20  # of their right-hand sides
+# Dask sizes chunks by the points alone, and results are far larger. Those above the first size are
+# cut down to the second.
+_LARGEST_CHUNK, _GOOD_CHUNK = 1 << 30, 128 << 20
+
+
+class _Batch:
+    """The points, and the arguments that vary with them, as Dask arrays chunked alike."""
+
+    def __init__(self, ps: Any, n_params: int | None, request: Request) -> None:
+        self.n_params, self._names = n_params, list(request.per_point)
+        cores = [() if n_params is None else (n_params,), *[()] * len(self._names)]
+        arrays = [ps, *map(da.asarray, request.per_point.values())]
+        if cores[0] and ps.shape[-1:] != cores[0]:
+            raise ValueError(
+                f"ps has shape {ps.shape}, but this family has {n_params} parameters; "
+                f"pass an array whose last axis has length {n_params}"
+            )
+        shape = self.shape = ps.shape[: ps.ndim - len(cores[0])]
+        try:
+            if not callable(request.b) and np.ndim(request.b) > 2:
+                self._names.append("b")
+                arrays.append(da.asarray(request.b))
+                cores.append(request.b.shape[-2:])
+                self.shape = np.broadcast_shapes(shape, request.b.shape[:-2])
+            self.arrays = [
+                da.broadcast_to(x, self.shape + core) for x, core in zip(arrays, cores, strict=True)
+            ]
+        except ValueError as error:
+            name = "b" if "b" in self._names else "rcond or rtol"
+            raise ValueError(
+                f"{name} has shape {arrays[-1].shape}, which does not broadcast with the batch "
+                f"shape of ps, {shape}"
+            ) from error
+        self.rechunk(self.arrays[0].chunks[: len(self.shape)])
+
+    def rechunk(self, chunks: tuple[Shape, ...]) -> None:
+        self.chunks = chunks
+        self.arrays = [x.rechunk(chunks + (-1,) * (x.ndim - len(chunks))) for x in self.arrays]
+
+    def blocks(self) -> Iterator[tuple[Shape, Shape, list[Any]]]:
+        """Return each chunk's position in the grid, its first index, and its keys in the arrays."""
+        starts = [np.cumsum([0, *sizes]).tolist() for sizes in self.chunks]
+        for at in np.ndindex(*map(len, self.chunks)):
+            keys = [(x.name, *at, *[0] * (x.ndim - len(at))) for x in self.arrays]
+            yield at, tuple(axis[i] for axis, i in zip(starts, at, strict=True)), keys
+
+    def candidates(self) -> tuple[Host, dict[str, Host]]:
+        """Compute some points from all over, with their arguments."""
+        count = math.prod(self.shape)
+        share = min(_CANDIDATES / count, _CANDIDATE_BYTES / sum(x.nbytes for x in self.arrays))
+        delayed = [x.to_delayed().ravel() for x in self.arrays]
+        tasks = [
+            dask.delayed(partial(_thin, self.n_params, corner, share))(*chunks)
+            for (_, corner, _), *chunks in zip(self.blocks(), *delayed, strict=True)
+        ]
+        points, *values = map(np.concatenate, zip(*dask.compute(*tasks), strict=True))
+        return points, dict(zip(self._names, values, strict=True))
+
+    def answered_by(self, replica: Replica, op: Operation) -> Any:
+        """Return the lazy result. The replica is one key of the graph, so a worker gets it once."""
+        token = uuid.uuid4().hex
+        name, model = f"{op.name}-{token}", f"surrogate-{token}"
+        tasks = {
+            (name, *at): (partial(_answer, corner, self._names), model, *keys)
+            for at, corner, keys in self.blocks()
+        }
+        inputs = [dask.delayed(replica, name=model, traverse=False), *self.arrays]
+        answers = HighLevelGraph.from_collections(name, tasks, inputs)
+        outputs = []
+        for i, (shape, (_, dtype)) in enumerate(zip(op.shapes, op.outputs, strict=True)):
+            own, pick = f"{op.name}-output-{i}-{token}", operator.itemgetter(i)
+            layer = {(own, *key[1:], *[0] * len(shape)): (pick, key) for key in tasks}
+            graph = HighLevelGraph(
+                {**answers.layers, own: layer}, {**answers.dependencies, own: {name}}
+            )
+            chunks = (*self.chunks, *((length,) for length in shape))
+            outputs.append(da.Array(graph, own, chunks, meta=np.empty((0,) * len(chunks), dtype)))
+        return op.wrap(tuple(outputs))
+
+
+def _thin(n_params: int | None, corner: Shape, share: float, chunk: Any, *rest: Host) -> list[Host]:
+    """Return a share of a chunk's points, its outermost among them, and their arguments."""
+    points = chunk_points(chunk, n_params, corner)
+    count, rows = len(points), np.arange(len(points))
+    wanted = math.ceil(share * count)
+    if wanted < count:
+        t = points.host.reshape(count, -1)
+        if n_params is None:
+            rows = np.argsort(t[:, 0])[np.linspace(0, count - 1, wanted).astype(np.intp)]
+        else:  # a stride could fall in step with a grid
+            rows = np.random.default_rng(corner).choice(count, wanted, replace=False)
+        rows = np.unique(np.r_[0, rows, t.argmin(axis=0), t.argmax(axis=0)])
+    flat = (np.reshape(x, (count, *np.shape(x)[len(corner) :])) for x in rest)
+    return [points.host[rows], *(x[rows] for x in flat)]
+
+
+def _answer(corner: Shape, names: list[str], replica: Replica, chunk: Any, *values: Host) -> Any:
+    return replica.answer(corner, chunk, dict(zip(names, values, strict=True)))
+
+
+def _snapshot(b: Any) -> Any:
+    """Return b as it is now, since the caller may change it before anything is computed."""
+    if isinstance(b, da.Array):
+        return b if b.ndim > 2 else b.compute()
+    if b is None or callable(b):
+        return b
+    if backend_of(b).needs_gradient(b):
+        raise GradientRequired
+    return b.toarray() if is_sparse(b) else np.array(backend_of(b).to_host(b))
+
+
+def _empty(engine: Engine, request: Request, ps: Any) -> tuple[Any, Report]:
+    b = request.b
+    if isinstance(b, da.Array):
+        request = replace(request, b=np.broadcast_to(np.zeros((), b.dtype), b.shape))
+    points = parse_points(ps.compute(), engine.options.n_params)
+    result, report = engine.run(request, points, None)
+
+    def lazy(x: Array) -> Any:
+        return da.from_array(backend_of(x).to_host(x), chunks=-1)
+
+    if not isinstance(result, tuple):
+        return lazy(result), report
+    return getattr(result, "_make", tuple)(map(lazy, result)), report
+
+
+def _run(engine: Engine, request: Request, ps: Any) -> tuple[Any, Report | None]:
+    request = replace(request, b=_snapshot(request.b))
+    batch = _Batch(ps, engine.options.n_params, request)
+    count = math.prod(batch.shape)
+    if not count:
+        return _empty(engine, request, ps)
+    host, arguments = batch.candidates()
+    points, training = parse_points(host, batch.n_params), with_arguments(request, arguments)
+    with engine._lock:
+        prepared, report = training.prepare(points), None
+        op = prepared.build(engine, engine.known_layout(points))
+        if op.obstacle is None and (count >= _WORTH_TRAINING or engine.may_be_trained):
+            report = engine.fit(training, points)
+            report = replace(report, reason=f"training for Dask chunks: {report.reason}")
+            op = prepared.build(engine, engine.layout or op.layout)  # the dtype may have widened
+        shared = replace(request, b=None if "b" in arguments else request.b, per_point={})
+        replica = Replica(engine, shared, op, trained=report is not None)
+    nbytes = max(1, sum(math.prod(shape) * dtype.itemsize for shape, dtype in op.outputs))
+    if batch.shape and nbytes * math.prod(map(max, batch.chunks)) > _LARGEST_CHUNK:
+        most = max(1, _GOOD_CHUNK // nbytes)
+        batch.rechunk(da.core.normalize_chunks("auto", batch.shape, limit=most, dtype=np.uint8))
+    return batch.answered_by(replica, op), report
+
+
+def run_lazily(
+    engine: Engine, request: Request, ps: Any, out: Array | None
+) -> tuple[Any, Report | None]:
+    """Return Dask results, and the report of the training for them if there was any."""
+    if out is not None:
+        raise TypeError("out cannot take a lazy result; drop it, and call result.store(out)")
+    for name, array in ("ps", ps), ("b", request.b):
+        if isinstance(array, da.Array) and math.isnan(array.size):
+            raise ValueError(
+                f"{name} has chunks of unknown size; pass {name}.compute_chunk_sizes()"
+            )
+    try:
+        return _run(engine, request, ps)
+    except GradientRequired:
+        raise TypeError(
+            "Dask results carry no gradient; pass ps as a tensor, or detach A(p) and b"
+        ) from None
