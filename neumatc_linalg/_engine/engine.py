@@ -200,7 +200,7 @@ class Engine:
         surrogate.unsaved = False
 
     def coordinates(self, points: Host) -> tuple[Line | None, Host, Host | None]:
-        """Return the line of the points, their real coordinates, and which lie on it (None: all)."""
+        """Return the points' line, their real coordinates, and which lie on it (None: all)."""
         t = points.reshape(len(points), -1)
         if points.dtype.kind != "c" or not points.imag.any():
             return REAL_LINE, t.real.astype(np.float64, copy=False), None

@@ -63,7 +63,7 @@ class Solve(Operation):
         self._rhs.at(rows, self._rhs.backend, self._rhs.dtype)
 
     def specialise(self, situation: Situation) -> Operation:
-        """Learn x for a b that stays, and the inverse, which serves any b, once b keeps changing."""
+        """Learn x for a b that stays, or the inverse, which serves any b, if b keeps changing."""
         name = self._rhs.fingerprint()
         self.key = ("solve", name, self._rhs.columns)
         if situation.settled is not None:

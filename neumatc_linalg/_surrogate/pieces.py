@@ -177,7 +177,7 @@ class Surrogate:
         for start, stop in pairwise([piece.lo[axis], *inner, piece.hi[axis]]):
             lo, hi = piece.lo.copy(), piece.hi.copy()
             lo[axis], hi[axis] = start, stop
-            samples = [sample for sample in piece.samples if start <= sample.t[axis] < stop]
+            samples = [sample for sample in piece.samples if start <= sample.t[axis] <= stop]
             fit = piece.fit
             if fit is not None and (stop <= fit.scale.lo[axis] or start > fit.scale.hi[axis]):
                 fit = None

@@ -224,7 +224,9 @@ class Interpolator:
             if high <= _MARGINAL * sweep.threshold or (middle <= sweep.threshold and not improvable):
                 fit.provisional = len(residuals) < 3 and best.error > self._target and not stalled
                 job.surrogate.install(piece, fit)
-                piece.due = piece.exact + 1
+                # Fitting again is due once the fallbacks have cost about as much.
+                refit = len(piece.samples) * self._gauge.cost + cost / self._op.sample_cost / 4
+                piece.due = piece.exact + max(1, int(min(refit, _FEWEST)))
                 return Outcome(self._rows)
             if middle > sweep.threshold and job.exact_misses(piece):
                 return job.strike(piece, self._scale, self._rows, self._op.unreachable)
@@ -281,7 +283,7 @@ class Interpolator:
             piece.strikes += 1
         if piece.strikes >= (2 if len(rows) else 3):
             return Outcome(self._rows, why=why, hopeless=True)
-        return job.halves(self._scale, self._rows, best.slowest_axis if best else None)
+        return job.halves(piece, self._scale, self._rows, best.slowest_axis if best else None)
 
     def _rough(self) -> bool:
         """Tell noise from fine detail: try to fit a few neighbouring points, the finest there is."""

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 MIN_ROWS = 24  # fewer waiting points than this are not worth training for, by themselves
 MAX_STRIKES = 3  # signs of a hopeless family, in successive halvings, before giving up
+_NEAR_MIDDLE = 0.2  # on the scale from -1 to 1
 TOO_DEAR = "training would cost more than it could save in this call"
 TOO_LARGE = "its samples do not fit in max_memory"
 
@@ -60,20 +61,25 @@ class Job:
         self.budget.spend(len(rows) * self.budget.sample_price)
         return self.sweep.sample(rows)
 
-    def halves(self, scale: Scale, rows: Rows, axis: int | None = None) -> Outcome:
+    def halves(self, piece: Piece, scale: Scale, rows: Rows, axis: int | None = None) -> Outcome:
         """Ask for a split in the middle, by default of the axis with the most distinct points."""
         if axis is None or scale.lo[axis] == scale.hi[axis]:
             t = self.sweep.t[rows[:2000]]
             counts = [len(np.unique(column)) for column in t.T] if t.shape[1] > 1 else [1]
             axis = int(np.argmax((np.array(counts) + 1) * (scale.hi > scale.lo)))
-        return Outcome(rows, [scale.middle(axis)], axis)
+        cut, known = scale.middle(axis), piece.coordinates()
+        if known.shape[1] == 1 and len(known):
+            # Both halves share a sample at the cut, which leaves no gap between their fits.
+            offsets = np.abs(scale(known)[:, 0])
+            cut = float(known[offsets.argmin(), 0]) if offsets.min() < _NEAR_MIDDLE else cut
+        return Outcome(rows, [cut], axis)
 
     def strike(self, piece: Piece, scale: Scale, rows: Rows, why: str) -> Outcome:
         """Note a sign of hopelessness. It may be local, so halve a large piece before giving up."""
         piece.strikes += 1
         if piece.strikes >= MAX_STRIKES or len(rows) < 4 * MIN_ROWS:
             return Outcome(rows, why=why, hopeless=True)
-        return self.halves(scale, rows)
+        return self.halves(piece, scale, rows)
 
     def exact_misses(self, piece: Piece) -> bool:
         """Say whether the latest exact sample of this piece would itself fail the check."""

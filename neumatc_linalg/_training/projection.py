@@ -223,7 +223,7 @@ class Projector:
             return None
         if 0 < len(self._rows) < MIN_ROWS:
             return Outcome(self._rows)
-        return self._job.halves(self._scale, self._rows)
+        return self._job.halves(self._piece, self._scale, self._rows)
 
     def _finish(self) -> Outcome | None:
         if not len(self._rows) and self._full():
