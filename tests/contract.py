@@ -1,5 +1,7 @@
 """Running an operation and holding its result and report to everything that is promised."""
 
+import re
+
 import numpy as np
 
 from neumatc_linalg import ParametricFamily
@@ -99,7 +101,14 @@ def trained(matrix, op, ps=None, options=None, **arguments):
 def assert_served(family, share=0.9):
     """Assert that a surrogate answered at least this share of the last call."""
     report = family.last_report
-    assert (~report.exact & ~report.failed).mean() >= share, str(report)
+    served = float((~report.exact & ~report.failed).mean())
+    assert served >= share, str(report)
+
+
+def held_bytes(family):
+    """Return the memory that the family's `repr` owns up to."""
+    number, unit = re.search(r"([\d.,]+) (\w+)>$", repr(family)).groups()
+    return float(number.replace(",", "")) * 1000 ** "BKMG".index(unit[0].upper())
 
 
 def assert_exact(family):

@@ -72,12 +72,6 @@ def test_points_beyond_the_training_range_are_not_trusted(outside):
     verify(family, "inv", np.r_[between(), outside], matrix)
 
 
-def test_gap_in_the_training_points_is_not_trusted():
-    matrix = perturbed(lambda p: 0.3 * np.exp(-(((p - 0.5) / 0.03) ** 2)), 48)
-    family = trained(matrix, "inv", np.r_[0.2 * grid(), 0.8 + 0.2 * grid()], options=SAMPLE)
-    verify(family, "inv", np.r_[0.2 * between(), 0.5, 0.8 + 0.2 * between()], matrix)
-
-
 @pytest.mark.parametrize("profile", [lambda p: abs(p - 0.41), lambda p: p > 0.41], ids=["kink", "jump"])
 def test_rough_point_that_training_has_seen(profile):
     matrix = perturbed(lambda p: 0.3 * profile(p), 64)

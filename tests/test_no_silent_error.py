@@ -18,6 +18,7 @@ from tests.families import (
     with_spectrum,
 )
 
+pytestmark = pytest.mark.usefixtures("dear_determinants")
 N = 40
 each_operation = pytest.mark.parametrize("op", OPERATIONS)
 PROFILES = {

@@ -1,13 +1,11 @@
 """Every form of the right-hand side."""
 
-import re
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 from neumatc_linalg import ParametricFamily
-from tests.contract import assert_served, trained, verify
+from tests.contract import assert_served, held_bytes, trained, verify
 from tests.families import between, gaussian, grid, smooth, stack
 
 N, COUNT = 64, 300
@@ -101,11 +99,6 @@ def test_a_trained_inverse_serves_any_b():
     family = trained(matrix, "inv")
     verify(family, "solve", PS, matrix, b=COLUMNS)
     assert_served(family)
-
-
-def held_bytes(family):
-    number, unit = re.search(r"([\d.,]+) (\w+)>$", repr(family)).groups()
-    return float(number.replace(",", "")) * 1000 ** "BKMG".index(unit[0].upper())
 
 
 @pytest.mark.parametrize("kind", ["vector", "function", "per point"])

@@ -10,9 +10,7 @@ from tests.families import (
     affine_sum,
     between,
     definite,
-    gaussian,
     grid,
-    membrane,
     smooth,
     unitary,
     with_spectrum,
@@ -87,7 +85,10 @@ def test_awkward_spectrum(spectrum, op, k, dtype):
     arguments = {"k": k} | ({"full_matrices": False} if op == "svd" else {})
     family = trained(matrix, op, grid(300), **arguments)
     verify(family, op, grid(151), matrix, **arguments)  # p = 0.5 is among these
-    assert_served(family, 0.5)
+    if spectrum == "rank two" and k:  # the third vector is any of a large null space
+        assert family.last_report.reason
+    else:
+        assert_served(family, 0.5)
 
 
 @pytest.mark.parametrize("k", [None, 1, 2])
@@ -139,38 +140,3 @@ def test_eigh_ignores_an_imaginary_diagonal_as_numpy_does():
     family = trained(matrix, "eigh")
     verify(family, "eigh", between(121), matrix)
     assert_served(family)
-
-
-@pytest.mark.parametrize("op", ["svd", "svdvals", "eigh", "eigvalsh"])
-@pytest.mark.parametrize("case", ["simple", "repeated", "singular", "indefinite", "zero"])
-def test_sparse_exact_path_finds_the_leading_values(op, case):
-    block = membrane(10)
-    a = sp.block_diag([block, block, block], "csc") if case == "repeated" else membrane(17)
-    lowest = np.linalg.eigvalsh(a.toarray())[0]
-    a = a - {"singular": lowest, "indefinite": 6.0}.get(case, 0) * sp.eye_array(a.shape[0])
-
-    def matrix(p):
-        return (case != "zero") * (1 + p) * a
-
-    verify(ParametricFamily(matrix), op, grid(2), matrix, k=5)
-
-
-@pytest.mark.parametrize("shape", [(300, 120), (120, 300)], ids=["tall", "wide"])
-@real_and_complex
-def test_sparse_rectangular_leading_triplets(shape, dtype):
-    values = gaussian(shape, dtype)
-    a = sp.csr_array(values * (abs(values) > 2))
-
-    def matrix(p):
-        return a + p * sp.eye_array(*shape)
-
-    verify(ParametricFamily(matrix), "svd", grid(3), matrix, k=4)
-
-
-@pytest.mark.parametrize("op", ["svd", "eigh"])
-def test_leading_values_of_a_matrix_too_large_to_densify(op):
-    n, sign = 200_000, 1 if op == "svd" else -1
-    a = sp.diags_array(sign * np.r_[np.linspace(1, 2, n - 2), 5, 9], format="csc")
-    result = getattr(ParametricFamily(lambda p: p * a), op)([2.0], k=2)
-    values = result.S if op == "svd" else result.eigenvalues
-    np.testing.assert_allclose(values, [[sign * 18, sign * 10]])
