@@ -72,7 +72,9 @@ def test_points_beyond_the_training_range_are_not_trusted(outside):
     verify(family, "inv", np.r_[between(), outside], matrix)
 
 
-@pytest.mark.parametrize("profile", [lambda p: abs(p - 0.41), lambda p: p > 0.41], ids=["kink", "jump"])
+@pytest.mark.parametrize(
+    "profile", [lambda p: abs(p - 0.41), lambda p: p > 0.41], ids=["kink", "jump"]
+)
 def test_rough_point_that_training_has_seen(profile):
     matrix = perturbed(lambda p: 0.3 * profile(p), 64)
     family = ParametricFamily(matrix, check="sample")

@@ -71,7 +71,9 @@ def suitable(op, arguments, n, dtype):
 def test_exact_path(op, arguments, dtype):
     matrix = suitable(op, arguments, 5, dtype)
     family, tol = ParametricFamily(matrix), 200 * np.finfo(dtype).eps
-    verify(family, op, grid(6).reshape(2, 3), matrix, tol=tol, **arguments, **required(op, 5, dtype))
+    verify(
+        family, op, grid(6).reshape(2, 3), matrix, tol=tol, **arguments, **required(op, 5, dtype)
+    )
     assert_exact(family)
 
 

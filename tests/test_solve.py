@@ -127,7 +127,9 @@ def test_a_new_b_on_each_call_does_not_grow_the_cache_of_a_sparse_family():
 
 
 @pytest.mark.parametrize(
-    "b", [None, 1.0, "text", np.ones(4), np.ones((5, 3)), np.ones((2, 3, 1)), [[1], [1, 2]]], ids=repr
+    "b",
+    [None, 1.0, "text", np.ones(4), np.ones((5, 3)), np.ones((2, 3, 1)), [[1], [1, 2]]],
+    ids=repr,
 )
 def test_bad_b_is_named(b):
     with pytest.raises((TypeError, ValueError), match=r"\bb\b"):

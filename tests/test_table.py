@@ -66,7 +66,9 @@ def test_the_table_is_copied_and_never_handed_out():
 @pytest.mark.parametrize("form", [np.ndarray.tolist, iter, lambda t: list(map(sp.csr_array, t))])
 def test_forms_of_the_table(form):
     table = np.array([np.eye(2, dtype=int), 3 * np.eye(2, dtype=int)])
-    np.testing.assert_array_equal(ParametricFamily.from_samples([0, 2], form(table))(1), 2 * np.eye(2))
+    np.testing.assert_array_equal(
+        ParametricFamily.from_samples([0, 2], form(table))(1), 2 * np.eye(2)
+    )
 
 
 @pytest.mark.parametrize("domain", [(0.2, 0.8), np.array([0.2, 0.8]), (-1, 2)], ids=repr)

@@ -13,7 +13,16 @@ import numpy as np
 from neumatc_linalg._backends.base import Backend, as_run, instance, move, portable
 from neumatc_linalg._backends.host import HOST
 
-__all__ = ["HOST", "Backend", "as_run", "backend_of", "common_backend", "is_sparse", "move", "no_gradients"]
+__all__ = [
+    "HOST",
+    "Backend",
+    "as_run",
+    "backend_of",
+    "common_backend",
+    "is_sparse",
+    "move",
+    "no_gradients",
+]
 
 _HOST_TYPES = (np.ndarray, np.generic, float, int, complex, list, tuple, range)
 

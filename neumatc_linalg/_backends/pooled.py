@@ -89,10 +89,10 @@ class PooledSolvers(Solvers):
         self.fill = int(fills[-1])
         return x, None
 
-    def sparse_svd(self, matrices: Sequence[Any], k: int, needed: int | None = None) -> Fields:
+    def sparse_svd(self, matrices: Sequence[Any], k: int, needed: int) -> Fields:
         return self._sparse(partial(_host, "sparse_svd", (k, needed)), matrices)
 
-    def sparse_eigh(self, matrices: Sequence[Any], k: int, needed: int | None = None) -> Fields:
+    def sparse_eigh(self, matrices: Sequence[Any], k: int, needed: int) -> Fields:
         return self._sparse(partial(_host, "sparse_eigh", (k, needed)), matrices)
 
     def _dense(self, name: str, stacks: Sequence[Host], *settings: Any) -> Fields:

@@ -18,6 +18,7 @@ class Solvers:
 
     # Matrices go to the solver in blocks of at least this size, besides the back end's own.
     block_bytes = 0
+    fill = 0  # entries in the latest sparse factors, where those stay in another process
 
     def __init__(self, backend: Backend) -> None:
         self.backend = backend
@@ -77,15 +78,16 @@ class Solvers:
 
         return sparse.solve(matrices, b)
 
-    def sparse_svd(self, matrices: Sequence[Any], k: int) -> Fields:
+    def sparse_svd(self, matrices: Sequence[Any], k: int, needed: int) -> Fields:
+        """Return k leading triplets, of which those beyond `needed` may be rough."""
         from neumatc_linalg._backends import sparse
 
-        return _stacked([sparse.leading_triplets(a, k) for a in matrices])
+        return _stacked([sparse.leading_triplets(a, k, needed) for a in matrices])
 
-    def sparse_eigh(self, matrices: Sequence[Any], k: int) -> Fields:
+    def sparse_eigh(self, matrices: Sequence[Any], k: int, needed: int) -> Fields:
         from neumatc_linalg._backends import sparse
 
-        return _stacked([sparse.lowest_pairs(a, k) for a in matrices])
+        return _stacked([sparse.lowest_pairs(a, k, needed) for a in matrices])
 
     def _symmetrised(self, a: Array, lower: bool) -> Array:
         from neumatc_linalg._numerics.triangular import symmetrised

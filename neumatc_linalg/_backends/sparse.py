@@ -58,7 +58,7 @@ def solve(matrices: Sequence[Any], b: Host) -> tuple[Host, Any]:
     return x, lu
 
 
-def leading_triplets(a: Any, k: int, needed: int | None = None) -> Fields:
+def leading_triplets(a: Any, k: int, needed: int) -> Fields:
     """Return the k largest singular triplets, descending. Those beyond `needed` may be rough."""
     (m, n), dtype = a.shape, a.dtype
     if m < n:
@@ -69,20 +69,20 @@ def leading_triplets(a: Any, k: int, needed: int | None = None) -> Fields:
         return np.eye(m, k, dtype=dtype), np.zeros(k, scale.dtype), np.eye(k, n, dtype=dtype)
     a = a.astype(np.promote_types(dtype, np.float64)) / scale
     adjoint = a.conj().T
-    basis = _dominant(lambda x: adjoint @ (a @ x), n, a.dtype, k, needed or k)
+    basis = _dominant(lambda x: adjoint @ (a @ x), n, a.dtype, k, needed)
     u, s, rotation = np.linalg.svd(a @ basis, full_matrices=False)
     vh = rotation @ basis.conj().T
     return u.astype(dtype), (s * scale).astype(scale.dtype), vh.astype(dtype)
 
 
-def lowest_pairs(a: Any, k: int, needed: int | None = None) -> Fields:
+def lowest_pairs(a: Any, k: int, needed: int) -> Fields:
     """Return the k lowest eigenpairs of a Hermitian matrix. Those beyond `needed` may be rough."""
     n, dtype = a.shape[0], a.dtype
     scale = abs(a.data).max(initial=0)
     if scale == 0:
         return np.zeros(k, scale.dtype), np.eye(n, k, dtype=dtype)
     a = a.astype(np.promote_types(dtype, np.float64)) / scale
-    basis = _dominant(_factor_below(a).solve, n, a.dtype, k, needed or k)
+    basis = _dominant(_factor_below(a).solve, n, a.dtype, k, needed)
     values, rotation = np.linalg.eigh(basis.conj().T @ (a @ basis))
     return (values * scale).astype(scale.dtype), (basis @ rotation).astype(dtype)
 

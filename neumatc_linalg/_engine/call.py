@@ -148,6 +148,8 @@ class Call:
         op = self._op
         if op.obstacle is not None:
             return op.obstacle
+        if op.context.differentiable:
+            return f"a gradient is required, which for {op.name} only the exact solver gives"
         if not op.m * op.n * op.sample_size:
             return "the matrices are empty"
         if self.forced or self._options.gradient is not None:

@@ -61,11 +61,12 @@ class Engine:
 
     def run(self, request: Request, points: Points, out: Array | None) -> tuple[Any, Report]:
         """Answer a request."""
-        result: tuple[Any, Report] = self._exclusively(self._run, request, points, out)
+        result: tuple[Any, Report] = self.exclusively(self._run, request, points, out)
         return result
 
     @np.errstate(all="ignore")
-    def _exclusively(self, work: Callable[..., Any], *arguments: Any) -> Any:
+    def exclusively(self, work: Callable[..., Any], *arguments: Any) -> Any:
+        """Do work that uses the surrogates, while no other thread does."""
         with self._lock:
             self.vault.calls += 1
             try:
@@ -82,7 +83,7 @@ class Engine:
             if points.backend.needs_gradient(points.given):
                 raise GradientRequired
             if not len(points) or request.empty:
-                return self._empty(request, points, out)
+                return self.answer_empty(request, points, out)
             return Call(self, request, points, out).run()
         except GradientRequired:
             pass
@@ -94,10 +95,10 @@ class Engine:
         """Train now, on the given points or over the domain."""
         report: Report
         try:
-            report = self._exclusively(self._fit, request, points)
+            report = self.exclusively(self._fit, request, points)
         except GradientRequired:
             with no_gradients():  # only now, because A may use autograd for its values
-                report = self._exclusively(self._fit, request, points)
+                report = self.exclusively(self._fit, request, points)
         return report
 
     def _fit(self, request: Request, points: Points | None) -> Report:
@@ -107,9 +108,8 @@ class Engine:
         if domain is not None and not request.varies_by_index:
             finer = grids.refined(points.host, domain)
         points = points if finer is None else points.like(finer)
-        return Call(self, request, points, keep=False, forced=True, requested=finer is None).run()[
-            1
-        ]
+        call = Call(self, request, points, keep=False, forced=True, requested=finer is None)
+        return call.run()[1]
 
     def _in_domain(self, request: Request) -> Call:
         """Start a call on points of our own choice, at the first of a few where A works."""
@@ -142,7 +142,9 @@ class Engine:
         assert self.layout is not None
         return self.layout
 
-    def _empty(self, request: Request, points: Points, out: Array | None) -> tuple[Any, Report]:
+    def answer_empty(
+        self, request: Request, points: Points, out: Array | None
+    ) -> tuple[Any, Report]:
         layout = self.known_layout(points)
         if callable(request.b):
             request = replace(request, b=self._example_rhs(request.b))

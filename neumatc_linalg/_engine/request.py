@@ -43,7 +43,9 @@ class Request:
         arguments = self.arguments
         if self.b is not None:
             rhs = RightHandSide(self.b, points, allow_gradient)
-            return Prepared(self.operation, {**arguments, "rhs": rhs}, rhs.points, rhs)
+            return Prepared(
+                self.operation, {**arguments, "rhs": rhs}, rhs.points, rhs, allow_gradient
+            )
         for name, values in self.per_point.items():
             try:
                 flat = np.broadcast_to(values, points.shape).ravel()
@@ -53,7 +55,7 @@ class Request:
                     f"ps, {points.shape}"
                 ) from error
             arguments = {**arguments, name: flat}
-        return Prepared(self.operation, arguments, points, None)
+        return Prepared(self.operation, arguments, points, None, allow_gradient)
 
 
 @dataclass(slots=True)
@@ -62,6 +64,7 @@ class Prepared:
     arguments: dict[str, Any]
     points: Points
     rhs: RightHandSide | None
+    differentiable: bool
 
     def backend(self, layout: Layout, like: Backend | None) -> Backend:
         """Return the back end of the result."""
@@ -73,12 +76,12 @@ class Prepared:
             return HOST
         return common_backend(*named, ("like", like or HOST))
 
-    def build(self, engine: Engine, layout: Layout, differentiable: bool = False) -> Operation:
+    def build(self, engine: Engine, layout: Layout) -> Operation:
         options = engine.options
         backend, solvers = self.backend(layout, options.like), engine.solvers(layout.backend)
-        context = Context(layout, backend, solvers, options.tol, engine.vault.notes, differentiable)
+        notes = engine.vault.notes
+        context = Context(layout, backend, solvers, options.tol, notes, self.differentiable)
         return self.operation(context, **self.arguments)
-
 
 
 def _axes(b: Any) -> int:

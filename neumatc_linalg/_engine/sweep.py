@@ -142,6 +142,8 @@ class Sweep:
 
     def _exact_rows(self) -> int:
         op = self.op
+        if op.context.differentiable:  # each block would cost the backward pass a whole result
+            return len(self.points)
         size = self.block_rows(max(op.exact_bytes, op.solvers.block_bytes))
         # A block must not hold much more in results than in matrices: b may have many columns.
         outputs = sum(math.prod(shape) for shape, _ in op.outputs) * op.dtype.itemsize

@@ -59,6 +59,22 @@ class Situation(Protocol):
         """Draw fresh probes."""
 
 
+class Tape(Protocol):
+    """What an operation may use to give a finished result its derivatives."""
+
+    rows: Rows  # those with an answer
+    served: bool  # a surrogate answered most points, and none failed
+
+    def graph(self) -> Array | None:
+        """Return the stack of matrices with its gradient; None if it cannot have one."""
+
+    def values(self) -> Matrices:
+        """Return the matrices without their gradient."""
+
+    def answer(self, operation: type[Operation]) -> Array:
+        """Return the checked result of another operation at the same points."""
+
+
 @dataclass(frozen=True)
 class LinearSystem:
     """A learned field X that satisfies A X T = B, so that projection can find its weights."""
@@ -90,6 +106,7 @@ class Operation(ABC):
     obstacle: str | None = None  # why no surrogate can serve this request
     unreachable = "the exact solver itself does not reach tol on this family"
     accepted_share = MARGIN  # of tol; the measured residual must not exceed it
+    attaches = False  # its derivatives follow from its result, so a surrogate serves autograd too
     probed = True  # the check can miss, so each further try at a point must be stricter
     repriced = False  # `specialise` has changed the costs, or found an obstacle
     promising = False  # there is evidence from elsewhere that training will succeed
@@ -136,6 +153,10 @@ class Operation(ABC):
 
     def read_arguments(self, rows: Rows) -> None:  # noqa: B027
         """Call any function of the user's that these points need, besides A."""
+
+    def attach(self, tape: Tape, result: Array) -> Array:
+        """Return a result that was computed outside autograd, with its derivatives."""
+        raise NotImplementedError
 
     # Learning
 

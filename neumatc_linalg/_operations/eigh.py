@@ -55,9 +55,8 @@ class Eigh(Spectral):
     def decompose(self, matrices: Matrices, count: int) -> Fields:
         sparse = self.sparse(matrices)
         if sparse is not None:
-            return self.solvers.sparse_eigh(
-                [sparse_hermitian(a, self._lower) for a in sparse], count
-            )
+            whole = [sparse_hermitian(a, self._lower) for a in sparse]
+            return self.solvers.sparse_eigh(whole, count, self.count)
         values, vectors = self.solvers.eigh(matrices.dense(), self._lower)
         return values[:, :count], vectors[:, :, :count]
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from neumatc_linalg._numerics.probes import Probes
-from neumatc_linalg._operations.base import Context, LinearSystem, Operation
+from neumatc_linalg._operations.base import Context, LinearSystem, Operation, Tape
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._types import Array, Fields, Rows
 
@@ -14,7 +14,7 @@ _FITTING_VECTORS = 8  # of A X T = T, from which projection finds the weights; n
 
 class Inverse(Operation):
     name, key = "inv", ("inv",)
-    has_poles = complex_weights = True
+    has_poles = complex_weights = attaches = True
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -31,6 +31,9 @@ class Inverse(Operation):
 
     def exact(self, matrices: Matrices, rows: Rows) -> Fields:
         return (self.solvers.inv(matrices.dense()),)
+
+    def attach(self, tape: Tape, result: Array) -> Array:
+        return self.backend.attach_inverse(tape.graph(), result)
 
     def linear_system(self, rng: np.random.Generator) -> LinearSystem:
         vectors = rng.standard_normal((self.n, _FITTING_VECTORS)).astype(self.dtype)

@@ -9,7 +9,14 @@ import numpy as np
 from neumatc_linalg import _costs
 from neumatc_linalg._backends import HOST, Backend, move
 from neumatc_linalg._numerics.probes import Probes
-from neumatc_linalg._operations.base import TRAINED, Context, LinearSystem, Operation, Situation
+from neumatc_linalg._operations.base import (
+    TRAINED,
+    Context,
+    LinearSystem,
+    Operation,
+    Situation,
+    Tape,
+)
 from neumatc_linalg._operations.inv import Inverse
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.rhs import RightHandSide
@@ -26,7 +33,7 @@ class Solve(Operation):
 
     name = "solve"
     keeps_sparse = True
-    has_poles = complex_weights = True
+    has_poles = complex_weights = attaches = True
     probed = False
     accepted_share = 0.5  # nothing is estimated; the rest is room for rounding in the residual
 
@@ -104,6 +111,27 @@ class Solve(Operation):
         if fill := self.solvers.fill if self._lu is None else self._lu.nnz:
             self.context.notes["fill"] = fill
         return (x,)
+
+    def attach(self, tape: Tape, result: Array) -> Array:
+        backend, dtype, a = self.backend, self.dtype, tape.graph()
+
+        def solve(vectors: Array, adjoint: bool) -> Array:
+            matrices = tape.values()
+            if tape.served and not self.layout.sparse:  # then the inverse is smooth too
+                inverse = tape.answer(Inverse)
+                return backend.matmul(backend.adjoint(inverse) if adjoint else inverse, vectors)
+            own, sparse = matrices.backend, matrices.sparse()
+            vectors = move(vectors, backend, own)
+            if sparse is None:
+                stack = own.asarray(matrices.dense(), dtype)
+                x = self.solvers.solve(own.adjoint(stack) if adjoint else stack, vectors)
+            else:
+                sparse = [m.conj().T.tocsc() for m in sparse] if adjoint else sparse
+                x = self.solvers.sparse_solve(sparse, vectors)[0]
+            return move(x, own, backend)
+
+        a = None if a is None else backend.asarray(a, dtype)
+        return backend.attach_solution(a, self._rhs.at(tape.rows, backend, dtype), result, solve)
 
     def corrections(self, matrices: Matrices, fields: Fields, rows: Rows) -> Host | None:
         from neumatc_linalg._backends.sparse import substitute

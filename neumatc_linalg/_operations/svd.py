@@ -75,7 +75,7 @@ class SVD(Spectral):
         sparse = self.sparse(matrices)
         if sparse is not None:
             sparse = [sparse_hermitian(a, True) for a in sparse] if self._hermitian else sparse
-            u, s, vh = self.solvers.sparse_svd(sparse, count)
+            u, s, vh = self.solvers.sparse_svd(sparse, count, self.count)
             return s, u, vh
         if self._gram and (triplets := self._by_gram(matrices, count)) is not None:
             return triplets

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from neumatc_linalg._backends import HOST, Backend, backend_of, is_sparse, move
-from neumatc_linalg._sources.base import GradientRequired
+from neumatc_linalg._sources.base import GradientRequired, Widened
 from neumatc_linalg._sources.function import Evaluator
 from neumatc_linalg._sources.points import Points
 from neumatc_linalg._types import Array, DType, Rows, Shape, linalg_dtype
@@ -76,13 +76,28 @@ class RightHandSide:
     def dtype(self) -> DType:
         return self._dtype if self._function is None else self._function.dtype
 
+    def hold(self) -> Array:
+        """Evaluate a function b(p) at all points, once. Return b without its gradient."""
+        if self._function is not None:
+            rows = np.arange(len(self.points))
+            while True:
+                try:
+                    self._stack = self.at(rows, self.backend, self.dtype)
+                    break
+                except Widened:
+                    continue
+            self._dtype, self._index, self._function = self.dtype, rows, None
+            shape = (*self.points.shape, self.shape[0], self.columns)
+            self._array = self.backend.xp.reshape(self._stack, shape)
+        return self.backend.detach(self._array)
+
     def overlaps(self, out: Array) -> bool:
         """Say whether writing to `out` could change b."""
         comparable = self._array is not None and backend_of(out) is self.backend
         return comparable and self.backend.overlaps(self._array, out)
 
     def fingerprint(self) -> str:
-        """Name the surrogate of this b. A wrong match costs time only: the check sees the true b."""
+        """Name the surrogate of this b. A wrong match costs only time, thanks to the check."""
         if self.fixed is None:
             return "each" if self.per_point else "function"
         data = np.ascontiguousarray(self.backend.to_host(self.fixed))

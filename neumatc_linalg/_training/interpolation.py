@@ -73,7 +73,9 @@ class Interpolator:
         if not len(self._rows) and not self._budget.allows(whole):
             return Outcome(self._rows, why=TOO_DEAR)
         while True:
-            if not self._budget.allows(self._study_cost(len(piece.samples) + wanted), self._prospect):
+            if not self._budget.allows(
+                self._study_cost(len(piece.samples) + wanted), self._prospect
+            ):
                 return Outcome(self._rows, why=TOO_DEAR)
             if (why := self._sample(wanted, best)) is not None:
                 return Outcome(self._rows, why=why)
@@ -95,7 +97,9 @@ class Interpolator:
                     return outcome
                 needed = self._needed(best, best.rate)
             # Early rates understate: an oscillation shows no decay until it is resolved.
-            patient = count < 2 * first - 1 or (count < self._most / 3 and needed < 1.6 * self._most)
+            patient = count < 2 * first - 1 or (
+                count < self._most / 3 and needed < 1.6 * self._most
+            )
             if count >= self._most or ((needed > self._most or stalled) and not patient):
                 return self._split(best, _ROUGH_REASON)
             if not len(self._rows):
@@ -113,7 +117,9 @@ class Interpolator:
         self._previous = count, best
         if previous is None or math.isnan(previous[1].rate) or math.isnan(best.rate):
             return False
-        expected = max(previous[1].rate, _SLOWEST_RATE / self._parameters**3) * (count - previous[0])
+        expected = max(previous[1].rate, _SLOWEST_RATE / self._parameters**3) * (
+            count - previous[0]
+        )
         fall = math.log(max(previous[1].error, 1e-300) / max(best.error, 1e-300))
         return expected > 1 and fall < _STALLED_SHARE * expected and best.error < _NOISE
 
@@ -161,7 +167,9 @@ class Interpolator:
         self._budget.spend(self._study_cost(count))
         self._studied = count
         try:
-            study = Study(self._op, self._job.surrogate, samples, self._scale, self._gauge, self._study)
+            study = Study(
+                self._op, self._job.surrogate, samples, self._scale, self._gauge, self._study
+            )
         finally:
             self._budget.spend(self._gauge.take_overhead())
         self._study = study
@@ -198,7 +206,9 @@ class Interpolator:
         ):
             self._budget.spend(cost)
             sine = self._study.candidate("sine")
-            if sine.error <= min(self._target, max(_SINE_SLACK * best.error, self._goal / self._piece.strictness)):
+            if sine.error <= min(
+                self._target, max(_SINE_SLACK * best.error, self._goal / self._piece.strictness)
+            ):
                 return sine
         return best
 
@@ -221,7 +231,9 @@ class Interpolator:
             high, middle = residuals[-2:][0], residuals[len(residuals) // 2]  # one may be at a bump
             # A marginal fit is improved while that is possible, and then used as it is.
             improvable = self._trials < _MAX_TRIALS / 2 and (dropped > 0 or not stalled)
-            if high <= _MARGINAL * sweep.threshold or (middle <= sweep.threshold and not improvable):
+            if high <= _MARGINAL * sweep.threshold or (
+                middle <= sweep.threshold and not improvable
+            ):
                 fit.provisional = len(residuals) < 3 and best.error > self._target and not stalled
                 job.surrogate.install(piece, fit)
                 # Fitting again is due once the fallbacks have cost about as much.
