@@ -40,14 +40,17 @@ def operations() -> dict[str, tuple[str, ...]]:
 
 
 def load(run: Run, name: str, form: str = "callable") -> Problem:
-    """One case, with its affine terms only if `form` is "affine". A table stays a table."""
-    case = _loader().load(name)
     if run.quick and name in TOO_SLOW_FOR_QUICK:
         raise SkipError("too slow for quick mode")
+    return problem(name, form)
+
+
+def problem(name: str, form: str = "callable") -> Problem:
+    """One case, with its affine terms only if `form` is "affine". A table stays a table."""
+    case = _loader().load(name)
     if case.matrix is None:
         return _tabulated(*case.samples)
-    problem = Problem(case.matrix, case.domain, case.rhs, case.terms)
-    return problem if form == "affine" else problem.as_callable()
+    return Problem(case.matrix, case.domain, case.rhs, case.terms if form == "affine" else None)
 
 
 def _tabulated(knots: np.ndarray, matrices: np.ndarray) -> Problem:

@@ -131,7 +131,7 @@ class ParametricFamily:
         """
         table = TableSource(ps, matrices, interpolation)
         source: Any = table
-        return cls(source, options.pop("domain", None) or tuple(table.knots[[0, -1]]), **options)
+        return cls(source, table.clipped(options.pop("domain", None)), **options)
 
     def __call__(self, ps: Any, *, out: Array | None = None) -> Array:
         """Return the matrices A(p), as one dense stack."""

@@ -22,6 +22,7 @@ class Trace:
     sampled: Host | None = None  # flags the points that were training samples
     rejected: Host | None = None  # the residual that sent a point to the exact solver
     edges: Host | None = None  # between pieces, for one parameter
+    answering: bool = True  # otherwise the call only trained
 
 
 @dataclass(frozen=True, eq=False, repr=False, slots=True)
@@ -52,6 +53,8 @@ class Report:
             + (f", {failed:,} failed" if failed else ""),
             f"  exact solves  {self.exact_solves:,}",
         ]
+        if not self._trace.answering:
+            del lines[1]
         if checked.size:
             lines.append(
                 f"  residual      at most {checked.max():.1e} at {checked.size:,} checked points"

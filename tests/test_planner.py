@@ -1,5 +1,7 @@
 """Promise 2, by counts: when a family trains, when it declines, and what it says."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -43,7 +45,8 @@ def test_tiny_matrices_are_not_trained(op):
     getattr(family, op)(grid(300), **required(op, 2))
     assert_exact(family)
     assert family.last_report.exact_solves == len(recorded.points) == 300
-    assert "small" in family.last_report.reason and "untrained" in repr(family)
+    assert re.search("small|would cost more", family.last_report.reason)
+    assert "untrained" in repr(family)
 
 
 @pytest.mark.parametrize("domain", [None, (0, 1)])

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 from neumatc_linalg import ParametricFamily
 from tests.contract import OPERATIONS, assert_served, fields, required, trained, verify
-from tests.families import between, gaussian, grid, membrane, perturbed, smooth
+from tests.families import between, definite, gaussian, grid, membrane, perturbed, smooth
 
 pytestmark = pytest.mark.usefixtures("dear_determinants")
 
@@ -83,7 +83,7 @@ def test_another_process_gives_the_same_bits_and_imports_no_extras():
     script = """
 import hashlib, os, sys
 from neumatc_linalg import ParametricFamily
-from tests.families import gaussian, grid, smooth
+from tests.families import definite, gaussian, grid, smooth
 before = dict(os.environ)
 family = ParametricFamily(smooth(64))
 x = family.solve(grid(400), gaussian(64)).tobytes() + family.inv(grid(400)).tobytes()
@@ -95,8 +95,11 @@ print(hashlib.sha256(x).hexdigest())
     assert len({subprocess.check_output(command, cwd=root) for _ in range(2)}) == 1
 
 
+MATRIX = definite(48)
+
+
 def picklable(p):
-    return 3 * np.eye(48) + np.cos(p * gaussian((48, 48))) / 48
+    return MATRIX(p)
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -43,7 +43,7 @@ def backend_of(x: Any) -> Backend:
     if isinstance(x, getattr(sys.modules.get("cupy"), "ndarray", ())):
         from neumatc_linalg._backends.cupy import CupyBackend
 
-        return instance(CupyBackend, x.device.id)
+        return instance(CupyBackend, cast(Any, x).device.id)
     import array_api_compat as compat
 
     if not compat.is_array_api_obj(x) or compat.is_dask_array(x):

@@ -23,7 +23,7 @@ _LONE_LU = 128
 def _converging(what: str) -> Iterator[None]:
     try:
         yield
-    except torch.linalg.LinAlgError as error:
+    except torch.linalg.LinAlgError as error:  # type: ignore[attr-defined]
         raise np.linalg.LinAlgError(f"{what} did not converge") from error
 
 

@@ -99,7 +99,7 @@ class Answers:
             order = np.lexsort((points.imag, points.real, along))
         else:
             order = np.argsort(points, kind="stable")
-        return order[~self.failed[order]]
+        return np.asarray(order[~self.failed[order]])
 
     def deliver(self, op: Operation) -> Any:
         """Return the result as the user sees it."""

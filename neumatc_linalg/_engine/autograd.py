@@ -1,7 +1,7 @@
 """Calls whose result must carry a gradient.
 
 All matrices are built once, with their graph. An operation whose derivatives follow from its result
-is answered as usual and then attached to that graph; any other runs the differentiable exact solver.
+is answered as usual and then attached to that graph. Any other runs the exact solver in autograd.
 """
 
 from __future__ import annotations
@@ -108,7 +108,7 @@ class _Tape:
         self.rows = rows = np.flatnonzero(~report.failed.ravel())
         self.served = len(rows) == count and 2 * int(report.exact.sum()) < count
         if len(rows) == count:
-            result = op.attach(self, result)
+            result = op.attach(self, backend.detach(result))  # autograd must not see a view
         elif len(rows):
             backend.put(result, rows, op.attach(self, backend.copy(backend.take(result, rows))))
         return backend.xp.reshape(result, self._points.shape + op.shapes[0]), report

@@ -228,13 +228,14 @@ class Call:
                 "rejected": sweep.measured,
                 "edges": edges,
             }
+        keep = answers.keep
         return Report(
             answers.exact.reshape(shape),
             answers.residual.reshape(shape),
             answers.failed.reshape(shape),
             self._solves + sweep.exact_solves + self._op.extra_solves,
             self._reason,
-            _trace=Trace(self._op.name, self._op.tol, self.points.host, **trace),
+            _trace=Trace(self._op.name, self._op.tol, self.points.host, answering=keep, **trace),
         )
 
     # What an operation may look at when it chooses how to be learned

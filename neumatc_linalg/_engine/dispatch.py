@@ -16,7 +16,7 @@ from neumatc_linalg._surrogate.pieces import Piece, Surrogate, group
 from neumatc_linalg._surrogate.vault import MAX_PIECES, Vault
 from neumatc_linalg._training import sampling
 from neumatc_linalg._training.interpolation import most_samples
-from neumatc_linalg._training.job import MIN_ROWS, Job, Outcome
+from neumatc_linalg._training.job import MIN_ROWS, TOO_DEAR, Job, Outcome
 from neumatc_linalg._training.trainers import train
 from neumatc_linalg._types import Rows
 
@@ -33,6 +33,7 @@ _REFITS = 4  # of one piece in one call
 _FEW_FAILURES = 8  # fewer are not worth a refit in the same call
 _LOCAL_SHARE = 0.4  # failures within this share of a fit's range get a piece of their own
 _FRONT, _FRONT_STRICTNESS = 12, 1e3
+_ROWS_PER_BREAK = 40  # with fewer, a piece between each two kinks of a table cannot pay
 _MAX_DEPTH = 40
 _INSIDE = 1 + 1e-9
 
@@ -108,7 +109,7 @@ class Dispatcher:
             if not len(self.predictor.serve(fit, rows[picks]).failed):
                 return rows[:0]
             rows = rows[~sweep.answers.done[rows]]
-        trusted, spots = fit.trusted, None
+        proven, trusted, spots = fit.proven, fit.trusted, None
         if sweep.sampling and trusted and len(rows) > _SPOTS:
             spots = rows[sampling.spread(sweep.t[rows], _SPOTS, sweep.rng)]
         failed, unvisited = self.predictor.serve(fit, rows, bail=spots is None, spots=spots)
@@ -129,7 +130,7 @@ class Dispatcher:
         refuted = stale and not (trusted or fit.provisional) and fit in self._surrogate.unproven
         self._surrogate.refuted |= refuted
         hopeless = (gross and len(rows) > _SURVEY) or fit.streak < -_HOPELESS_STREAK
-        if stale and (trusted or refuted or hopeless):
+        if stale and (trusted or (proven and gross) or refuted or hopeless):
             _log.info("%s: the family has changed; dropping a fit", sweep.op.name)
             self._surrogate.discard(fit)
         return failed
@@ -174,7 +175,8 @@ class Dispatcher:
             before = piece.fit
             piece.verdict, piece.due = None, piece.exact + 2
             outcome = self._isolate(piece, rows) or train(self.job, piece, rows)
-            self.why = outcome.why or self.why
+            if outcome.why is not None and (self.why is None or outcome.why != TOO_DEAR):
+                self.why = outcome.why  # an earlier cause explains why the budget ran out
             if outcome.cuts and piece.depth < _MAX_DEPTH and len(surrogate.pieces) < 2 * MAX_PIECES:
                 parts = surrogate.split(piece, outcome.axis, outcome.cuts)
                 queue += [(p, own, 0) for p, own in reversed(group(parts, sweep.t, outcome.rows))]
@@ -193,11 +195,16 @@ class Dispatcher:
                 self._fall_back(piece, outcome.rows, keep=True)
 
     def _isolate(self, piece: Piece, rows: Rows) -> Outcome | None:
-        """Cut off the part of a piece where its fit works, so that only the rest is retrained."""
+        """Cut a piece at known kinks, or where its fit stops working, to retrain only the rest."""
         fit = piece.fit
         if len(rows) < _FEW_FAILURES:
             return None
-        t = self._sweep.t[rows]
+        t, breaks = self._sweep.t[rows], self._sweep.reader.breaks
+        if breaks is not None:
+            breaks = breaks[(t.min() < breaks) & (breaks < t.max())]
+            room = MAX_PIECES - len(self._surrogate.pieces)
+            if 0 < len(breaks) < min(len(rows) / _ROWS_PER_BREAK, room):
+                return Outcome(rows, breaks.tolist())
         if fit is None or not fit.trusted:
             self._thin_samples(piece, rows)
             return None

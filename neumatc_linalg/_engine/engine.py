@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from neumatc_linalg._surrogate.pieces import Identity, Surrogate
 from neumatc_linalg._surrogate.vault import Vault
 from neumatc_linalg._types import Array, Host
 
+_T = TypeVar("_T")
 _STARTS = (0.5, 0.31, 0.77, 0.11, 0.93)  # where in the domain A is first tried
 
 
@@ -61,11 +62,10 @@ class Engine:
 
     def run(self, request: Request, points: Points, out: Array | None) -> tuple[Any, Report]:
         """Answer a request."""
-        result: tuple[Any, Report] = self.exclusively(self._run, request, points, out)
-        return result
+        return self.exclusively(self._run, request, points, out)
 
     @np.errstate(all="ignore")
-    def exclusively(self, work: Callable[..., Any], *arguments: Any) -> Any:
+    def exclusively(self, work: Callable[..., _T], *arguments: Any) -> _T:
         """Do work that uses the surrogates, while no other thread does."""
         with self._lock:
             self.vault.calls += 1
@@ -93,17 +93,16 @@ class Engine:
 
     def fit(self, request: Request, points: Points | None) -> Report:
         """Train now, on the given points or over the domain."""
-        report: Report
+        errors = np.geterr()
         try:
-            report = self.exclusively(self._fit, request, points)
+            return self.exclusively(self._fit, request, points, errors)
         except GradientRequired:
             with no_gradients():  # only now, because A may use autograd for its values
-                report = self.exclusively(self._fit, request, points)
-        return report
+                return self.exclusively(self._fit, request, points, errors)
 
-    def _fit(self, request: Request, points: Points | None) -> Report:
+    def _fit(self, request: Request, points: Points | None, errors: Any) -> Report:
         if points is None:
-            return self._in_domain(request).run()[1]
+            return self._in_domain(request, errors).run()[1]
         domain, finer = self.options.domain, None
         if domain is not None and not request.varies_by_index:
             finer = grids.refined(points.host, domain)
@@ -111,13 +110,13 @@ class Engine:
         call = Call(self, request, points, keep=False, forced=True, requested=finer is None)
         return call.run()[1]
 
-    def _in_domain(self, request: Request) -> Call:
+    def _in_domain(self, request: Request, errors: Any) -> Call:
         """Start a call on points of our own choice, at the first of a few where A works."""
         assert self.options.domain is not None
         grid = grids.covering(self.options.domain)
         for share in _STARTS:
             host = grids.centre_first(grid, share)
-            points = Points((len(host),), host, host)
+            points = Points((len(host),), host, host, errors=errors)
             try:
                 return Call(self, request, points, keep=False, forced=True, requested=False)
             except Exception as error:
@@ -138,7 +137,7 @@ class Engine:
             )
         from neumatc_linalg._operations.matrix import Evaluate
 
-        self._in_domain(Request(Evaluate))
+        self._in_domain(Request(Evaluate), points.errors)
         assert self.layout is not None
         return self.layout
 

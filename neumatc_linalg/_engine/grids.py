@@ -21,9 +21,11 @@ def covering(domain: Domain) -> Host:
         angles = np.random.default_rng(0).uniform(-0.05, 1.05, (_BOX_POINTS, parameters))
         fractions = (1 - np.cos(np.pi * np.clip(angles, 0, 1))) / 2
     for axis, (lo, hi) in enumerate(zip(domain.lo, domain.hi, strict=True)):
-        ratio = hi / lo if lo else 0
-        if ratio.imag == 0 and ratio.real > 0 and abs(np.log(ratio.real)) >= np.log(_DECADES):
-            fractions[:, axis] = (ratio.real ** fractions[:, axis] - 1) / (ratio.real - 1)
+        aligned = lo and hi and np.isclose(lo / abs(lo), hi / abs(hi))
+        if aligned and abs(span := np.log(abs(hi)) - np.log(abs(lo))) >= np.log(_DECADES):
+            top = max(span, 0)  # scaling by the larger end keeps every power in range
+            powers = np.exp(span * np.r_[fractions[:, axis], 0, 1] - top)
+            fractions[:, axis] = (powers[:-2] - powers[-2]) / (powers[-1] - powers[-2])
     return domain.point(fractions)
 
 
@@ -37,7 +39,7 @@ def refined(points: Host, domain: Domain) -> Host | None:
         return None
     grid = knots[:-1, None] + np.diff(knots)[:, None] * np.arange(parts) / parts
     grid = np.r_[grid.ravel(), knots[-1]]
-    return np.r_[points[0], grid]  # first a requested point, at which A is sure to work
+    return np.append(points[0], grid)  # first a requested point, at which A is sure to work
 
 
 def centre_first(points: Host, share: float = 0.5) -> Host:

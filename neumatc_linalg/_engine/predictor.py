@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -106,7 +106,7 @@ class Predictor:
             fit.streak = max(fit.streak, 0) + passed
         # Rare failures, at a bump say, do not count against a fit that is right elsewhere.
         if max(fit.streak, passed / (state.failures + 1)) >= _TRUSTING_STREAK:
-            fit.trusted = not fit.provisional
+            fit.proven = True
         answered = len(rows) - len(served.failed) - len(served.unvisited)
         if answered and self._answers.keep:
             saved = answered * max(planner.gain(sweep, fit.mean_rank) - fit.basis.cost, 0.0)
@@ -182,7 +182,8 @@ class Predictor:
 
     def _predict(self, query: _Query, targets: Fields | None) -> tuple[Fields, Host | None]:
         """Return the fields, and which points are valid; None if all are."""
-        weights, valid = query.fit.basis.weights(query), None
+        weights = query.fit.basis.weights(query)
+        valid: Any = None
         if np.count_nonzero(np.isfinite(weights)) < weights.size:
             valid = np.isfinite(weights).all(axis=1)
             weights[~valid] = 0

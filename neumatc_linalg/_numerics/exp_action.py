@@ -55,7 +55,7 @@ class Taylor:
         error, x = np.where(feasible, 0, np.inf), self._probes
         goal = max(accuracy / steps, self._eps)
         for _ in range(steps):
-            term, total = x, 0.0
+            term, total = x, np.zeros(len(error))
             for k in range(1, _MAX_TERMS):
                 term = self._shifted(term) * (1 / (k * steps))
                 x = x + term

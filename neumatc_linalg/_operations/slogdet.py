@@ -40,13 +40,13 @@ class LogDeterminant(Operation):
     def specialise(self, situation: Situation) -> Operation:
         """Prefer a Cholesky factor, which is cheaper and may be trained already."""
         lower, upper = (situation.status(("cholesky", side)) for side in (False, True))
-        if lower not in TRAINED and upper not in TRAINED:
-            if lower == "hopeless" or situation.status(self.key) in TRAINED:
-                return self
+        ready = lower in TRAINED or upper in TRAINED
+        if not ready and (lower == "hopeless" or situation.status(self.key) in TRAINED):
+            return self
         a, backend = situation.peek(0), self.layout.backend
         vectors = situation.probes(backend, self.layout.dtype)(self.n)
         skew = backend.norms(a.apply(vectors) - a.apply_adjoint(vectors)) / a.norms()
-        suited = (skew < self.tol / 100) & positive_diagonal(backend, a.dense())
+        suited = (skew < self.tol / (1 if ready else 100)) & positive_diagonal(backend, a.dense())
         if not backend.to_host(suited)[0]:
             return self
         return _ByCholesky(self.context, upper in TRAINED and lower not in TRAINED)

@@ -10,13 +10,20 @@ import numpy as np
 from neumatc_linalg import _costs
 from neumatc_linalg._backends import HOST, Backend, backend_of, common_backend, is_sparse
 from neumatc_linalg._sources.base import GradientRequired, Layout, Reader, Source, Widened
-from neumatc_linalg._sources.function import call, call_each
+from neumatc_linalg._sources.function import call, call_each, owned
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.points import Points
 from neumatc_linalg._sources.terms import AffineMatrices, Terms
 from neumatc_linalg._types import Array, DType, Host, Rows, linalg_dtype
 
 _USAGE = "terms must be a non-empty list of pairs (f, M), with f a function of p and M a matrix"
+
+
+def _as_matrix(i: int, matrix: Any) -> Any:
+    try:
+        return matrix if is_sparse(matrix) or backend_of(matrix) is not HOST else np.asarray(matrix)
+    except ValueError as error:
+        raise ValueError(f"term {i} is not a rectangular matrix: {error}") from error
 
 
 class AffineSource(Source):
@@ -34,9 +41,7 @@ class AffineSource(Source):
                 raise TypeError(f"{_USAGE}; term {i} has f = {f!r:.40}. For a constant, use lambda")
         self.functions: list[Callable[[Any], Any]] = [f for f, _ in pairs]
         self.vectorized = vectorized
-        given = [
-            m if is_sparse(m) or backend_of(m) is not HOST else np.asarray(m) for _, m in pairs
-        ]
+        given = [_as_matrix(i, matrix) for i, (_, matrix) in enumerate(pairs)]
         self._backend = common_backend(*((f"term {i}", backend_of(m)) for i, m in enumerate(given)))
         for i, matrix in enumerate(given):
             if len(matrix.shape) != 2 or tuple(matrix.shape) != tuple(given[0].shape):
@@ -68,7 +73,7 @@ class AffineSource(Source):
         f, name = self.functions[i], f"the coefficient of term {i}"
         with points.user_code():
             if self.vectorized:
-                values = call(f, name, points.batch(rows), points, rows)
+                values = owned(call(f, name, points.batch(rows), points, rows))
             else:
                 values = call_each(f, name, points, rows)
         backend = backend_of(values if self.vectorized else values[0])
@@ -83,7 +88,7 @@ class AffineSource(Source):
         if not numeric or tuple(values.shape) not in ((), (len(rows),)):
             raise ValueError(
                 f"{name} must be one number per point, but {len(rows)} points, the first "
-                f"{points.value(rows[0])}, gave shape {tuple(values.shape)} and dtype {values.dtype}"
+                f"{points.value(rows[0])}, gave {values.dtype} of shape {tuple(values.shape)}"
             )
         return backend, values
 

@@ -15,6 +15,7 @@ from neumatc_linalg._types import Array, DType, Rows, Shape, linalg_dtype
 # Values kept so that the function need not be called twice at a point.
 _KEPT_BYTES = 64 << 20
 _KEPT_COUNT = 1024
+_SCALARS = (float, complex, int, np.generic)
 
 
 def call(function: Callable[[Any], Any], name: str, p: Any, points: Points, rows: Any) -> Any:
@@ -26,12 +27,18 @@ def call(function: Callable[[Any], Any], name: str, p: Any, points: Points, rows
         raise
 
 
+def owned(value: Any) -> Any:
+    """Return a value that is safe from later calls, which may reuse its buffer."""
+    return backend_of(value).copy(value) if hasattr(value, "shape") else value
+
+
 def call_each(function: Callable[[Any], Any], name: str, points: Points, rows: Rows) -> list[Any]:
     """Call with each of some points in turn."""
     values: list[Any] = []
     try:
         for p in points.each(rows):
-            values.append(function(p))
+            value = function(p)
+            values.append(value if isinstance(value, _SCALARS) else owned(value))
     except Exception as error:
         error.add_note(_note(name, points, rows[len(values)]))
         raise

@@ -78,7 +78,7 @@ class Points:
         keep = self.backend is not HOST and dtype.kind == host.dtype.kind
         given = self.backend.asarray(host, dtype if keep else None)
         host = self.backend.to_host(given).astype(host.dtype)  # as the device has rounded them
-        return Points((len(host),), host, given, self.backend)
+        return Points((len(host),), host, given, self.backend, errors=self.errors)
 
 
 def _numbers(values: Any, what: str) -> Host:
@@ -146,7 +146,7 @@ class Domain:
 
     def point(self, fractions: Host) -> Host:
         """Map fractions in [0, 1], of shape (count, parameters), into the box."""
-        points = self.lo + fractions * (self.hi - self.lo)
+        points = (1 - fractions) * self.lo + fractions * self.hi  # hi - lo could overflow
         if points.dtype.kind != "c":
             points = np.clip(points, self.lo, self.hi)  # rounding must not step outside
         return np.asarray(points if len(self.lo) > 1 else points[:, 0])

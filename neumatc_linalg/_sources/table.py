@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,15 @@ from neumatc_linalg import _costs
 from neumatc_linalg._backends import HOST, Backend, backend_of, common_backend, is_sparse, move
 from neumatc_linalg._sources.base import GradientRequired, Layout, Reader, Source
 from neumatc_linalg._sources.matrices import DenseMatrices, Matrices
-from neumatc_linalg._sources.points import Points, parse_points
+from neumatc_linalg._sources.points import Points, parse_domain, parse_points
 from neumatc_linalg._types import Array, Host, Rows, linalg_dtype, real_dtype
 
 
 def _stacked(matrices: Any) -> Array:
     if backend_of(matrices) is not HOST or isinstance(matrices, np.ndarray):
         return matrices
+    if not isinstance(matrices, Iterable):
+        raise TypeError(f"matrices must be a stack or a list of matrices, not {matrices!r:.60}")
     rows = [m.toarray() if is_sparse(m) else m for m in matrices]
     if rows and backend_of(rows[0]) is not HOST:
         return backend_of(rows[0]).xp.stack(rows)
@@ -78,6 +81,14 @@ class TableSource(Source):
             weights, backend.xp.reshape(values, (len(x), -1)), values.shape[1:]
         )
 
+    def clipped(self, domain: Any) -> tuple[float, float]:
+        """Return the part of a domain that the table covers; for None, the whole table."""
+        lo, hi = self.knots[[0, -1]].tolist()
+        box = parse_domain((lo, hi) if domain is None else domain)
+        if len(box.lo) > 1 or box.lo.dtype.kind == "c" or box.lo[0] >= hi or box.hi[0] <= lo:
+            raise ValueError(f"domain must be a real (lo, hi) within {(lo, hi)}, not {domain!r}")
+        return max(lo, box.lo.item()), min(hi, box.hi.item())
+
     def _require_inside(self, points: Points) -> None:
         p, lo, hi = points.host, self.knots[0], self.knots[-1]
         outside = np.flatnonzero((p.real < lo) | (p.real > hi) | (p.imag != 0))
@@ -134,7 +145,7 @@ class TableSource(Source):
 class _TableReader(Reader):
     def __init__(self, source: TableSource, table: tuple[Array, Array | None], points: Points):
         self._source, self._table, self._points = source, table, points
-        self.layout = source.layout
+        self.layout, self.breaks = source.layout, source.knots
 
     @property
     def cost(self) -> float:

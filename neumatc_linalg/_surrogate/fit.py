@@ -17,7 +17,7 @@ from neumatc_linalg._types import Array, Fields, Host, Shape
 
 @dataclass(eq=False)
 class Fit:
-    """Each field has its own latent tensor, flattened to (d, entries); Φ gives all their weights."""
+    """Each field has its own latent tensor, flattened to (d, entries); Φ gives their weights."""
 
     backend: Backend
     basis: Basis
@@ -25,8 +25,7 @@ class Fit:
     latents: tuple[Array, ...]
     shapes: tuple[Shape, ...]
     structure: Structure = ()
-    # It has passed enough checks in a row for `check="sample"` to rely on it.
-    trusted: bool = False
+    proven: bool = False  # it has passed many checks in a row
     provisional: bool = False  # short of samples, so it is tried but never relied on
     streak: int = 0  # checks passed in a row or, if negative, failed
     saved: float = 0.0  # by it so far, which decides what stays when memory is short
@@ -38,6 +37,11 @@ class Fit:
         own = (a for a in self.basis.arrays().values() if a is not self.latents[0])
         itemsize = self.backend.dtype(self.latents[0]).itemsize
         self.nbytes = sum(sizes) * itemsize + sum(array.nbytes for array in own)
+
+    @property
+    def trusted(self) -> bool:
+        """Whether `check="sample"` may rely on it."""
+        return self.proven and not self.provisional
 
     def distance(self, t: Host) -> Host:
         """Return how far out each point lies: at most 1 inside the box."""

@@ -75,7 +75,7 @@ class Piece:
         self.forget_samples()
         self.verdict, self.strikes = verdict, 0
         self.due = max(_REST_GROWTH * (self.exact + pending), self.exact + _SHORTEST_REST)
-        if self.fit is not None and not self.fit.trusted:
+        if self.fit is not None and not self.fit.proven:
             self.fit = None
 
 

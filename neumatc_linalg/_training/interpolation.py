@@ -34,6 +34,7 @@ _SINE_SLACK = 3.0
 _ROUGH = 1000.0  # neighbouring points that miss the goal by this factor cannot be interpolated
 _ROUGH_REASON = "the results vary too fast between the points for any surrogate"
 _NOISY_REASON = "the results are noisier than tol"
+_UNLEARNABLE_REASON = "many points have no result that can be learned"
 _NEGLIGIBLE = 0.05  # share of the cost per point below which the sine network is as good as free
 
 
@@ -60,6 +61,7 @@ class Interpolator:
         self._previous: tuple[int, Candidate] | None = None
         self._prospect = 0.0
         self._trials = 0
+        self._lost = False  # some exact answers gave no sample
 
     def run(self) -> Outcome:
         job, piece = self._job, self._piece
@@ -81,6 +83,8 @@ class Interpolator:
                 return Outcome(self._rows, why=why)
             count = len(piece.samples)
             if count < _FEWEST or count == self._studied:
+                if self._lost and len(self._rows) >= MIN_ROWS:  # perhaps only in a part of it
+                    return job.strike(piece, self._scale, self._rows, _UNLEARNABLE_REASON)
                 return Outcome(self._rows)
             if self._study is None and job.exact_misses(piece):
                 return job.strike(piece, self._scale, self._rows, self._op.unreachable)
@@ -149,7 +153,9 @@ class Interpolator:
         if why is None:
             self._rows = sampling.without(rows, picks)
             self._piece.exact += len(picks)
-            self._piece.samples += self._job.take(rows[picks])
+            samples = self._job.take(rows[picks])
+            self._piece.samples += samples
+            self._lost |= len(samples) < len(picks)
         return why
 
     def _needed(self, candidate: Candidate, rate: float) -> float:
@@ -298,7 +304,7 @@ class Interpolator:
         return job.halves(piece, self._scale, self._rows, best.slowest_axis if best else None)
 
     def _rough(self) -> bool:
-        """Tell noise from fine detail: try to fit a few neighbouring points, the finest there is."""
+        """Tell noise from fine detail: fit a few neighbouring points, the finest there is."""
         sweep, rows, piece = self._sweep, self._rows, self._piece
         distinct = np.unique(sweep.t[rows, 0], return_index=True)[1]
         if len(distinct) < 2 * MIN_ROWS or (piece.depth % 2 == 0 and not piece.strikes):

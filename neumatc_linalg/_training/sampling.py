@@ -72,8 +72,8 @@ def spread(t: Host, count: int, rng: np.random.Generator) -> Rows:
     if t.shape[1] > 1:
         inner = rng.choice(len(t), max(1, count - 2), replace=False)
         return np.unique(np.r_[inner, t.sum(axis=1).argmin(), t.sum(axis=1).argmax()])
-    inner = (np.arange(count - 2) + rng.random(count - 2)) * len(t) / max(1, count - 2)
-    ranks, column = np.unique(np.r_[0, inner.astype(np.intp), len(t) - 1]), t[:, 0]
+    marks = (np.arange(count - 2) + rng.random(count - 2)) * len(t) / max(1, count - 2)
+    ranks, column = np.unique(np.r_[0, marks.astype(np.intp), len(t) - 1]), t[:, 0]
     return ranks if (column[1:] >= column[:-1]).all() else np.sort(np.argsort(column)[ranks])
 
 

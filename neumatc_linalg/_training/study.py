@@ -39,6 +39,8 @@ def _real(values: Host) -> Host:
 class Study:
     """Sketches are scaled so that an error of ε in them predicts a residual of about ε."""
 
+    _known: dict[int, list[Host]]
+
     def __init__(
         self,
         op: Operation,
@@ -101,7 +103,7 @@ class Study:
             if candidate.span is not None:
                 values = candidate.span.T @ values
             if values.shape[1] > 2 * len(values):
-                values = np.linalg.qr(values.T, mode="r").T  # the same left vectors, sooner
+                values = np.transpose(np.linalg.qr(values.T, "r"))  # the same left vectors, sooner
             u, s, _ = np.linalg.svd(values, full_matrices=False)
             u = u if candidate.span is None else candidate.span @ u
             dropped = np.sqrt(np.cumsum((np.abs(u * s) ** 2)[:, ::-1], axis=1).max(axis=0))
@@ -115,7 +117,7 @@ class Study:
         return fit, lost
 
     def trouble(self) -> tuple[float, float] | None:
-        """Return the interval in which the samples are far rougher than elsewhere, if there is one."""
+        """Return the interval in which the samples are far rougher than elsewhere, if any."""
         order, width = np.argsort(self.x[:, 0]), 5
         if self.t.shape[1] > 1 or len(order) < 3 * width:
             return None

@@ -47,7 +47,7 @@ def _overlaps(rows: Host, others: Host) -> Host:
 
 
 class Subspace:
-    """Holds latent matrices Cⱼ such that the Cⱼ T are orthonormal. All work is in double precision."""
+    """Holds latent matrices Cⱼ, in double precision, such that the Cⱼ T are orthonormal."""
 
     def __init__(
         self, shape: Shape, right: Host | None, dtype: DType, declared: list[Any] | None
@@ -126,7 +126,7 @@ class Subspace:
         self._reduced = reduced
 
     def discover(self, matrices: Matrices, most: int) -> bool:
-        """Adopt as terms those matrices that the known ones do not span. False: more than `most`."""
+        """Adopt as terms the matrices that known ones do not span. False: more than `most`."""
         prints = fingerprints(matrices, self._vector)
         sizes = HOST.norms(prints)
         usable = np.flatnonzero(np.isfinite(sizes) & (sizes > 0))

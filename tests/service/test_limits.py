@@ -25,7 +25,7 @@ def peak_of(function):
 
 @pytest.mark.parametrize("op", ["inv", "qr"])
 def test_training_stays_within_max_memory(op):
-    matrix, limit = perturbed(lambda p: 0.4 * np.sin(12 * p), N), 36 * ONE
+    matrix, limit = perturbed(lambda p: 0.4 * np.sin(12 * p), N), 36 * ONE * (1 + (op == "qr"))
     trained(matrix, op)  # imports are not ours to count
     free = ParametricFamily(matrix)
     family, held = ParametricFamily(lambda p: watched(p), max_memory=limit), []

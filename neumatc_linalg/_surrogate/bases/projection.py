@@ -42,7 +42,7 @@ class Projection(Basis):
     reach = math.inf
 
     reduced: Host  # (terms, d, d)
-    # The reduced right-hand side, (d,), or where B varies with p the vectors that reduce it, (d, n·k).
+    # The reduced right-hand side, (d,); if B varies with p, the vectors that reduce it, (d, n·k).
     tests: Host
     # For terms recovered from a callable, the coefficients are (fingerprint @ frame) @ unmix.
     # With declared terms these three are empty.
@@ -57,7 +57,7 @@ class Projection(Basis):
     @property
     def cost(self) -> float:
         recovery = _costs.thin_product(self.frame.size, 1, self.frame.dtype)
-        return reduced_cost(*self.reduced.shape[:2], self.reduced.dtype) + recovery
+        return reduced_cost(len(self.reduced), self.reduced.shape[1], self.reduced.dtype) + recovery
 
     def weights(self, query: Query) -> Host:
         (terms, d, _), count = self.reduced.shape, len(query.t)

@@ -50,7 +50,7 @@ def _hidden_layer(m: int, parameters: int, last: float) -> tuple[Host, Host]:
 
 
 def _fit(x: Host, sketches: Host, last: float) -> Candidate:
-    frequencies, phases = _hidden_layer(*x.shape, last)
+    frequencies, phases = _hidden_layer(len(x), x.shape[1], last)
     frame, s, vh = np.linalg.svd(np.sin(x @ frequencies + phases), full_matrices=False)
     size, error, rate = select(frame, sketches, int((s > _RESOLVED * s[0]).sum()), x.shape[1])
     span = frame[:, :size]

@@ -88,7 +88,7 @@ class _Trainer:
         except Unaligned as error:
             if error.final or piece.depth >= _MAX_SPLITS * len(piece.lo):
                 return job.strike(piece, self._scale, self._rows, str(error))
-            outcome = job.halves(self._scale, self._rows)
+            outcome = job.halves(piece, self._scale, self._rows)
             outcome.why = str(error)  # it stands if the halves are too small to train
             return outcome
         return self._conclude(*self._descend())
