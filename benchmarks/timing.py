@@ -13,8 +13,9 @@ from benchmarks.report import Run
 
 # Idle BLAS threads spin for about this long and would take cores from the next library.
 PAUSE = 0.1
-# A faster sweep is repeated within its turn, as the first call after a pause runs cold.
-SHORTEST_TURN = 0.03
+# The first call after a pause runs cold, so a turn lasts this long, and has a second call if its
+# first took less than that.
+SHORTEST_TURN, REPEATED_BELOW = 0.03, 0.9
 # A contender that has used this many seconds sits out the remaining rounds.
 ENOUGH = 3.0
 # The cost of a solve can depend on p, so a scaled time rests on at least this many points.
@@ -74,14 +75,14 @@ def race(run: Run, contenders: dict[str, Contender]) -> dict[str, Timing]:
 
 
 def _take_turn(contender: Contender, ps: np.ndarray, times: list[float]) -> None:
-    spent = 0.0
-    while spent < SHORTEST_TURN:
+    spent, calls = 0.0, 0
+    while spent < SHORTEST_TURN or (calls < 2 and spent < REPEATED_BELOW):
         seconds, result = timed(contender.sweep, ps)
         if contender.inspect and not times:
             contender.inspect(result)
         del result  # two results at once may not fit in memory
         times.append(seconds)
-        spent += seconds
+        spent, calls = spent + seconds, calls + 1
 
 
 def _affordable(contender: Contender, scale: float) -> np.ndarray:

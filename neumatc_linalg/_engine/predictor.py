@@ -256,17 +256,6 @@ class Predictor:
         residual = self._op.residual(matrices, fields, self._probes(), rows)
         return float(self._op.backend.to_host(residual)[0])
 
-    def corrections(self, fit: Fit, rows: Rows) -> Host | None:
-        """Estimate a fit's errors at some points from the latest factorisation."""
-        parts = []
-        for block, matrices in self._sweep.look(rows):
-            fields, _ = self._predict(_Query(self._sweep, fit, block, matrices), None)
-            parts.append(
-                self._op.corrections(matrices, tuple(map(fit.backend.to_host, fields)), block)
-            )
-        known = [part for part in parts if part is not None]
-        return np.concatenate(known) if known else None
-
 
 def _part(flags: Host | None, positions: Rows | slice) -> Host | None:
     return None if flags is None else flags[positions]

@@ -184,12 +184,12 @@ class Operation(ABC):
     def linear_system(self, rng: np.random.Generator) -> LinearSystem | None:
         return None
 
-    def corrections(self, matrices: Matrices, fields: Fields, rows: Rows) -> Host | None:
-        """Estimate the errors of these fields with the latest factorisation, if that was kept."""
-        return None
+    def substitute(self, columns: Host) -> Host:
+        """Solve with the factorisation of the latest sample. Needs a finite `substitution_cost`."""
+        raise NotImplementedError
 
     @property
-    def correction_cost(self) -> float:
+    def substitution_cost(self) -> float:
         return math.inf
 
     # Evaluating and checking

@@ -133,20 +133,15 @@ class Solve(Operation):
         a = None if a is None else backend.asarray(a, dtype)
         return backend.attach_solution(a, self._rhs.at(tape.rows, backend, dtype), result, solve)
 
-    def corrections(self, matrices: Matrices, fields: Fields, rows: Rows) -> Host | None:
+    def substitute(self, columns: Host) -> Host:
         from neumatc_linalg._backends.sparse import substitute
 
-        if self._lu is None:
-            return None
-        residuals = self._rhs.at(rows, HOST, self.dtype) - matrices.apply(fields[0])
-        dtype = self.dtype if self.layout.dtype.kind == "c" else self.real
-        solved = substitute(self._lu, np.concatenate(residuals, axis=1), dtype)
-        return np.stack(np.split(solved, len(rows), axis=1))
+        return substitute(self._lu, columns, self.dtype if self.layout.dtype.kind == "c" else self.real)
 
     @property
-    def correction_cost(self) -> float:
+    def substitution_cost(self) -> float:
         if self._lu is None:
-            return super().correction_cost
+            return super().substitution_cost
         return _costs.sparse_product(self._lu.nnz, self._rhs.columns, self.dtype) * 1.5
 
     def linear_system(self, rng: np.random.Generator) -> LinearSystem | None:

@@ -9,9 +9,10 @@ from neumatc_linalg._backends import HOST
 from neumatc_linalg._operations.base import LinearSystem
 from neumatc_linalg._surrogate.bases.projection import reduced_cost
 from neumatc_linalg._surrogate.fit import Fit
-from neumatc_linalg._surrogate.pieces import Piece
+from neumatc_linalg._surrogate.pieces import Piece, Sample
 from neumatc_linalg._training import sampling
 from neumatc_linalg._training.job import MIN_ROWS, TOO_DEAR, TOO_LARGE, Job, Outcome
+from neumatc_linalg._training.moments import HIGHEST_ORDER, moments, neighbours
 from neumatc_linalg._training.subspace import Subspace
 from neumatc_linalg._types import Host, Rows
 
@@ -19,7 +20,6 @@ _DENSE_TERMS, _SPARSE_TERMS = 8, 40  # a callable that needs more is not treated
 _TYPICAL_SIZE, _LARGEST_SIZE = 30, 400  # of the subspace
 _REDUCED_SHARE = 0.2  # of an exact solve that a reduced solve may cost
 _FEWEST_WATCHED, _MOST_WATCHED = 12, 96
-_CORRECTIONS, _CORRECTION_ROUNDS = 4, 4  # vectors per round, and rounds per factorisation
 _MAX_DEPTH = 5  # a family that needs smaller pieces than this is left to the other bases
 
 
@@ -57,6 +57,7 @@ class Projector:
         self._space = piece.workspace
         self._forced = self._sweep.options.basis == "projection"
         self._prospect = 0.0
+        self._expanded: Sample | None = None
 
     def run(self) -> Outcome | None:
         """Train the piece, or return None if the family is not close enough to affine."""
@@ -83,7 +84,7 @@ class Projector:
                 if job.exact_misses(piece):
                     return job.strike(piece, self._scale, self._rows, self._op.unreachable)
             if space.size and space.terms:
-                self._enrich(watched)
+                self._enrich()
                 watched = self._serve(watched)
                 if not len(watched):
                     return self._finish()
@@ -121,6 +122,8 @@ class Projector:
     @property
     def _batch(self) -> int:
         """Return the samples per round: several where looking costs about as much as solving."""
+        if self._order > 1:
+            return 1  # only the last of a batch keeps its factorisation
         looking = (500 + _FEWEST_WATCHED * self._point_cost) / self._op.sample_cost
         return int(np.clip(4 * looking, 1, max(2, self._space.size // 3)))
 
@@ -170,30 +173,45 @@ class Projector:
             self._prospect = len(self._rows) * (self._op.exact_cost - self._point_cost)
         return failed
 
-    def _enrich(self, watched: Rows) -> None:
-        """Precondition the residuals of nearby points with the factorisation that is at hand."""
-        op, sweep, space = self._op, self._sweep, self._space
-        cost = op.correction_cost + self._vector_cost() / 2 + self._point_cost
-        rounds = int(min(_CORRECTION_ROUNDS, op.sample_cost / (cost * _CORRECTIONS) / 1.5))
-        # Corrections need more directions than samples do, and every later point pays for those.
-        later = len(self._rows) * reduced_cost(len(space.terms), 4 * _TYPICAL_SIZE, op.dtype)
-        if 4 * later > _TYPICAL_SIZE * op.sample_cost:
+    @property
+    def _order(self) -> int:
+        """Return how many Taylor coefficients are worth taking from each factorisation."""
+        op, terms = self._op, len(self._space.terms)
+        # They need more directions than samples do, and every later point pays for those.
+        later = len(self._rows) * reduced_cost(terms, _TYPICAL_SIZE, op.dtype)
+        if later > _TYPICAL_SIZE * op.sample_cost / 2:
+            return 0
+        return int(min(HIGHEST_ORDER, op.sample_cost / 2 / self._moment_cost))
+
+    @property
+    def _moment_cost(self) -> float:
+        return self._op.substitution_cost + self._vector_cost() / 2
+
+    def _enrich(self) -> None:
+        """Add the derivatives at the latest sample, while its factorisation is at hand."""
+        sweep, space, order = self._sweep, self._space, self._order
+        recent = sweep.recent(self._piece)
+        if not order or recent is None or recent.sample is self._expanded or self._full():
             return
-        if not rounds or not len(watched) or sweep.recent(self._piece) is None:
+        self._expanded = recent.sample
+        offsets = self._scale(sweep.t) - self._scale(sweep.t[recent.rows])
+        rows, cost = neighbours(offsets), order * self._moment_cost
+        if len(rows) < _FEWEST_WATCHED or not self._budget.allows(cost, self._prospect):
             return
-        x = self._scale(sweep.t[watched]) - self._scale(self._piece.samples[-1].t[None])
-        nearest = watched[np.argsort(np.abs(x).max(axis=1))][: max(_CORRECTIONS, len(watched) // 4)]
-        for _ in range(rounds):
-            if self._full() or not self._budget.allows(cost * _CORRECTIONS, self._prospect):
-                return
-            self._budget.spend(cost * _CORRECTIONS)
-            rows = np.sort(
-                sweep.rng.choice(nearest, min(_CORRECTIONS, len(nearest)), replace=False)
-            )
-            corrections = self._job.predictor.corrections(self._fit(), rows)
-            if corrections is None:
-                return
-            space.extend(corrections)
+        self._budget.spend(cost)
+        blocks = list(sweep.look(rows))
+        if not all(space.declared or space.discover(m, self._most_terms) for _, m in blocks):
+            return
+        if sum(len(block) for block, _ in blocks) < len(rows):  # A failed at some of them
+            return
+        if space.declared:
+            coefficients = sweep.reader.coefficients(rows)
+        else:
+            coefficients = np.concatenate([space.coefficients(m) for _, m in blocks])
+        rhs = None if self._system.constant else self._system.rhs(rows)
+        x = self._job.surrogate.backend.to_host(recent.sample.fields[0])
+        solve = self._op.substitute
+        space.extend(moments(solve, space.terms, x, offsets[rows], coefficients, rhs, order))
 
     def _worst(self, watched: Rows) -> Rows:
         """Pick large residuals that lie apart, and never a point that is a sample already."""

@@ -151,6 +151,10 @@ class Subspace:
             self.terms, self._reduced = [*self.terms, term], reduced
         return True
 
+    def coefficients(self, matrices: Matrices) -> Host:
+        """Express matrices in the discovered terms."""
+        return np.asarray(fingerprints(matrices, self._vector) @ self._frame @ self._unmix)
+
     def basis(self, rhs: Host | None, latent: Host) -> Projection:
         """Return Φ for the present span; `rhs` is B if that is constant."""
         tests = latent if rhs is None else _overlaps(self._thin.array, rhs.reshape(1, -1))[:, 0]
