@@ -25,6 +25,11 @@ def stream(nbytes: float) -> float:
     return nbytes / 2e4
 
 
+def fresh(nbytes: float) -> float:
+    """Filling new memory page by page, which also takes warm buffers from the next solve."""
+    return 15 + nbytes / 1.5e3
+
+
 def thin_product(entries: float, columns: int, dtype: DType) -> float:
     """A dense matrix times a few vectors, which memory limits as much as arithmetic."""
     return 0.06 + entries * (3 + columns) * _complex_factor(dtype) / 3.5e4

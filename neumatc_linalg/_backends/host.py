@@ -13,7 +13,7 @@ from neumatc_linalg._types import Array, DType, Fields, Host, Rows, Shape, real_
 
 # A sum of squares outside these ranges may have lost terms to underflow, or overflowed.
 _SAFE_SQUARES = {"d": (1e-270, 1e300), "f": (1e-25, 1e37)}
-_SHORT_ROW = 256  # below this, a BLAS call per row costs more than einsum's plain loop
+_SHORT_ROW = 48  # below this, a BLAS call per row costs more than einsum's plain loop
 
 
 class HostSolvers(Solvers):

@@ -271,7 +271,9 @@ class Dispatcher:
                 picks = sampling.most_informative(
                     scale(sweep.t[rows]), scale(known), count, sweep.rng
                 )
-            if len(picks) and job.affords(piece, len(picks)) is None:
+            while len(picks) and job.affords(piece, len(picks)) is not None:
+                picks = picks[: len(picks) // 2]
+            if len(picks):
                 piece.samples += job.take(rows[picks])
                 rows = sampling.without(rows, picks)
         sweep.solve(rows)

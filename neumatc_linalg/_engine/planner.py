@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from neumatc_linalg._surrogate.fit import Fit
     from neumatc_linalg._surrogate.pieces import Surrogate
 
-_RISKED_SHARE = 0.06  # of the promised 15 %; the rest allows for errors of the cost model
+_RISKED_SHARE = 0.045  # of the promised 15 %; the rest allows for errors of the cost model
 _RISKED_FLOOR = 400.0  # likewise, of the promised millisecond
 _PROSPECT_SHARE = 0.2  # of the savings that a converging fit promises
 _PROMISING_SHARE = 0.6  # risked where a related surrogate has succeeded
@@ -108,9 +108,10 @@ class Budget:
     def sample_price(self) -> float:
         """What a sample costs beyond the answer that had to be given anyway."""
         op = self._sweep.op
+        keeping = _costs.fresh(op.sample_size * op.learned_dtype.itemsize)
         if self._sweep.requested:
-            return op.sample_cost - op.exact_cost
-        return op.sample_cost + self._sweep.reader.cost
+            return keeping + op.sample_cost - op.exact_cost
+        return keeping + op.sample_cost + self._sweep.reader.cost
 
     @property
     def _allowance(self) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 
 from neumatc_linalg._backends import as_run
 from neumatc_linalg._engine import planner
-from neumatc_linalg._engine.sweep import SCRATCH_BYTES, Sweep
+from neumatc_linalg._engine.sweep import Sweep
 from neumatc_linalg._numerics.probes import MARGIN, Probes, tightening
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._surrogate.fit import Fit
@@ -20,6 +20,7 @@ from neumatc_linalg._types import Fields, Host, Rows
 
 _CHUNK_ROWS = 512  # a product with the latent tensor is efficient from a few hundred points up
 _SMALL_CHUNK_BYTES = 1 << 20  # small results are evaluated and checked without leaving the cache
+_SCRATCH_BYTES = 48 << 20  # results that cannot be written in place pass through this much
 _LONG_RUN = 16  # consecutive rows that are worth a product of their own
 _BAIL_FAILURES = 8  # and one in this many, before serving stops
 _TRUSTING_STREAK = 8
@@ -117,8 +118,12 @@ class Predictor:
         """Here A(p) is needed before the weights, and again in the check."""
         for span, matrices in self._sweep.blocks(rows, self._sweep.block_rows(0)):
             block = rows[span]
-            fields, valid = self._predict(_Query(self._sweep, fit, block, matrices), None)
-            self._store(block, fields)
+            run, targets = as_run(block), None
+            if run is not None and self._op.direct and self._answers.keep:
+                targets = tuple([array[run, ...] for array in self._answers.arrays])
+            fields, valid = self._predict(_Query(self._sweep, fit, block, matrices), targets)
+            if targets is None:
+                self._store(block, fields)
             self._accept(self._check(block, matrices, fields, valid, state))
             if state.bailed:
                 return
@@ -159,7 +164,7 @@ class Predictor:
             return
         nbytes = max(1, op.field_size * op.dtype.itemsize)
         size = max(_CHUNK_ROWS, max(_SMALL_CHUNK_BYTES, op.backend.block_bytes) // nbytes)
-        scratch = max(1, min(size, SCRATCH_BYTES // nbytes))
+        scratch = max(1, min(size, _SCRATCH_BYTES // nbytes))
         if op.direct and self._answers.keep:
             runs, short = [rows], []
             if as_run(rows) is None:

@@ -21,7 +21,6 @@ from neumatc_linalg._sources.points import Points
 from neumatc_linalg._surrogate.pieces import Piece, Sample
 from neumatc_linalg._types import Array, Host, Rows
 
-SCRATCH_BYTES = 48 << 20  # results that cannot be written in place pass through this much
 _EXACT_ROWS = 4096
 
 
@@ -147,7 +146,8 @@ class Sweep:
         size = self.block_rows(max(op.exact_bytes, op.solvers.block_bytes))
         # A block must not hold much more in results than in matrices: b may have many columns.
         outputs = sum(math.prod(shape) for shape, _ in op.outputs) * op.dtype.itemsize
-        most = max(SCRATCH_BYTES, op.solvers.block_bytes) // max(outputs, 1)
+        room = max(2 * op.backend.block_bytes, op.exact_bytes, op.solvers.block_bytes)
+        most = room // max(outputs, 1)
         return max(1, min(size, _EXACT_ROWS, most))
 
     def solve_block(self, rows: Rows, matrices: Matrices) -> None:

@@ -34,7 +34,7 @@ _EQUAL_SHARE = 1e-4  # values closer than this share of tol·‖A‖ are one rep
 _STEADY_RATIO = 0.4  # a gap that shrinks below this share of its largest size may be closing
 _CHEAP_BLOCK = 24  # a run this short, in long vectors, is diagonalised almost for free
 _LONG_VECTOR = 8  # "long" means this many times the length of the run
-_GROUP_COST = 50.0  # of aligning one group, which is mostly Python
+_GROUP_COST = 80.0  # of aligning one group, which is mostly Python
 _CORE_BUDGET = 0.35  # share of an exact solve that diagonalising the cores may cost
 
 

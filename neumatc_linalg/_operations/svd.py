@@ -55,7 +55,7 @@ class SVD(Spectral):
     @property
     def sample_cost(self) -> float:
         spare = max(self._widths) / self.rank - 1 if self._full and self.rank else 0
-        return self.dense_cost(1.9 if self._gram or self._hermitian else 4.3 + spare)
+        return self.dense_cost(1.9 if self._gram or self._hermitian else 4.3 + 0.3 * spare)
 
     @property
     def exact_cost(self) -> float:

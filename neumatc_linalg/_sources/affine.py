@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from neumatc_linalg import _costs
-from neumatc_linalg._backends import HOST, Backend, backend_of, common_backend, is_sparse
+from neumatc_linalg._backends import HOST, Backend, as_run, backend_of, common_backend, is_sparse
 from neumatc_linalg._sources.base import GradientRequired, Layout, Reader, Source, Widened
 from neumatc_linalg._sources.function import call, call_each, owned
 from neumatc_linalg._sources.matrices import Matrices
@@ -16,6 +16,7 @@ from neumatc_linalg._sources.points import Points
 from neumatc_linalg._sources.terms import AffineMatrices, Terms
 from neumatc_linalg._types import Array, DType, Host, Rows, linalg_dtype
 
+_LONG_RUN, _AHEAD = 256, 1 << 16  # rows, and coefficients
 _USAGE = "terms must be a non-empty list of pairs (f, M), with f a function of p and M a matrix"
 
 
@@ -122,6 +123,7 @@ class _AffineReader(Reader):
         dtype = _with_kinds(dtype, [self._evaluate(np.zeros(1, np.intp)).dtype])
         self.layout = Layout(terms.shape, dtype, terms.backend, nonzeros)
         self._last: tuple[Rows, Host] | None = None
+        self._ahead: tuple[int, Host] = 0, np.empty(0)
 
     def _promoted(self) -> DType:
         """Follow NumPy: a float64 coefficient promotes float32 terms, a Python float does not."""
@@ -149,9 +151,20 @@ class _AffineReader(Reader):
         nbytes = self.layout.entries * self.layout.dtype.itemsize
         return self.terms.count * (calls + _costs.stream(nbytes) / 4) + _costs.stream(nbytes)
 
+    def _look_up(self, rows: Rows) -> Host:
+        """Vectorised functions cost mostly per call, so a long run of rows is read ahead."""
+        run = as_run(rows) if self._source.vectorized and len(rows) >= _LONG_RUN else None
+        if run is None:
+            return self._evaluate(rows)
+        start, table = self._ahead
+        if not start <= run.start < run.stop <= start + len(table):
+            stop = max(run.stop, min(run.start + _AHEAD // self.terms.count, len(self._points)))
+            start, table = self._ahead = run.start, self._evaluate(np.arange(run.start, stop))
+        return table[run.start - start : run.stop - start]
+
     def coefficients(self, rows: Rows) -> Host:
         if self._last is None or self._last[0] is not rows:
-            self._last = rows, self._evaluate(rows)
+            self._last = rows, self._look_up(rows)
         table = self._last[1]
         if table.dtype.kind == "c" and self.layout.dtype.kind != "c":
             self.layout = self.layout._replace(dtype=_with_kinds(self.layout.dtype, [table.dtype]))

@@ -35,7 +35,7 @@ class Layout(NamedTuple):
         """Return the cost of one matrix times a few vectors."""
         if self.nonzeros is None:
             return _costs.thin_product(self.entries, columns, self.dtype)
-        return 10 + _costs.sparse_product(self.nonzeros, columns, self.dtype)
+        return 20 + _costs.sparse_product(self.nonzeros, columns, self.dtype)
 
 
 class Widened(Exception):

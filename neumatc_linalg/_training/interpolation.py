@@ -24,6 +24,7 @@ _GOAL_SHARE = 0.3  # of the acceptance threshold, so that few points fail by the
 _SCOUTS, _THOROUGH_SCOUTS = 8, 24
 _MAX_TRIALS = 8
 _ESTIMATE_SLACK = 2.0  # leave-one-out errors are about this much too high
+_CORNER_EXCESS = 5.0
 _MARGINAL = 0.6  # share of the threshold above which chance decides whether a point passes
 _PROVISIONAL = 100.0  # with no point left to sample, a fit this far from its goal is still tried
 _STRICTEST, _LARGEST_STEP = 1e6, 1e3
@@ -40,7 +41,7 @@ _NEGLIGIBLE = 0.05  # share of the cost per point below which the sine network i
 
 def most_samples(parameters: int) -> int:
     """Return the number of samples beyond which two pieces are cheaper than one."""
-    return (64, 450, 1400)[min(parameters, 3) - 1]
+    return (64, 600, 1400)[min(parameters, 3) - 1]
 
 
 class Interpolator:
@@ -58,6 +59,8 @@ class Interpolator:
         self._rational: tuple[int, float] | None = None  # its last sample count and error
         self._goal = _GOAL_SHARE * job.sweep.threshold
         self._target = _ESTIMATE_SLACK * self._goal  # the estimated error at which a fit is tried
+        if self._parameters > 1:  # a trial is dear there, and errors peak in the corners
+            self._target /= _CORNER_EXCESS
         self._previous: tuple[int, Candidate] | None = None
         self._prospect = 0.0
         self._trials = 0
@@ -68,6 +71,9 @@ class Interpolator:
         if self._most < _FIRST_ROUND:
             return Outcome(self._rows, why=TOO_LARGE, hopeless=True)
         first = _FIRST_ROUND if self._parameters == 1 else 3 * 2**self._parameters + 6
+        if not self._budget.allows(4 * self._study_cost(first)):
+            # Studies are dear here and samples are not, so the first look must be a telling one.
+            first = int(np.clip(len(self._rows) // 8, first, 3 * first))
         wanted = max(min(first, self._most) - len(piece.samples), 3)
         best: Candidate | None = None
         # Small calls save up for a whole attempt; a study that cannot be followed up is wasted.
@@ -131,14 +137,16 @@ class Interpolator:
         fresh = count - self._studied
         if not self._gauge.cost:  # sketches outlive a call unless they depend on a gauge
             fresh = count - sum(sample.sketch is not None for sample in self._piece.samples)
-        per_sample = 15 + _costs.stream(2 * self._job.sample_bytes)
+        per_sample = 25 + _costs.stream(2 * self._job.sample_bytes)
         per_sample += self._gauge.cost * self._op.sample_cost + 150 * (self._gauge.cost > 0)
         dense = _costs.inversion(count, count, np.dtype(float)) * (2 + 3 * (self._parameters > 1))
-        return 300 + fresh * per_sample + dense
+        return 700 + fresh * per_sample + dense
 
     def _trial_cost(self) -> float:
-        nbytes = len(self._piece.samples) * self._job.sample_bytes
-        return 400 + _costs.stream(3 * nbytes) + _SCOUTS * self._budget.serving_cost(_SCOUTS)
+        count, op = len(self._piece.samples), self._op
+        nbytes = count * self._job.sample_bytes
+        building = _costs.flops(count * nbytes / 6) + 8 * _costs.inversion(count, count, op.real)
+        return 400 + _costs.stream(3 * nbytes) + building + _SCOUTS * self._budget.serving_cost(_SCOUTS)
 
     def _sample(self, count: int, best: Candidate | None) -> str | None:
         rows, t = self._rows, self._sweep.t
@@ -183,7 +191,7 @@ class Interpolator:
         best = study.candidate("sine" if basis == "sine" else "chebyshev")
         needed = self._needed(best, best.rate)
         slow = basis in ("auto", "projection") and needed > 1.5 * count and count > _FIRST_ROUND
-        cost = 700 + 12 * _costs.inversion(count, count, self._op.dtype)
+        cost = 1200 + 12 * _costs.inversion(count, count, self._op.dtype)
         if self._parameters == 1 and (basis == "rational" or (slow and self._budget.allows(cost))):
             self._budget.spend(cost)
             rational = study.candidate("rational")
@@ -202,7 +210,7 @@ class Interpolator:
         """Take the sine network unless it is less accurate or noticeably dearer."""
         assert self._study is not None
         count = len(self._piece.samples)
-        cost = 300 + 10 * _costs.inversion(count, count, np.dtype(float))
+        cost = 500 + 10 * _costs.inversion(count, count, np.dtype(float))
         features = SINE_COST * (count + SPARE_UNITS)
         if (
             self._sweep.options.basis in ("auto", "projection")
@@ -237,6 +245,9 @@ class Interpolator:
             high, middle = residuals[-2:][0], residuals[len(residuals) // 2]  # one may be at a bump
             # A marginal fit is improved while that is possible, and then used as it is.
             improvable = self._trials < _MAX_TRIALS / 2 and (dropped > 0 or not stalled)
+            again = cost + self._study_cost(len(piece.samples) + 2)
+            improvable &= self._budget.allows(again, self._prospect)
+            improvable &= self._parameters == 1 or high > sweep.threshold
             if high <= _MARGINAL * sweep.threshold or (
                 middle <= sweep.threshold and not improvable
             ):

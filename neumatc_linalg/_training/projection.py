@@ -114,7 +114,7 @@ class Projector:
     @property
     def _point_cost(self) -> float:
         size, terms = max(self._space.size, 8), len(self._space.terms)
-        recovery = 0 if self._space.declared else 2 * self._op.layout.product_cost(1)
+        recovery = 0 if self._space.declared else 4 * self._op.layout.product_cost(1)
         return (
             self._budget.serving_cost(size) + reduced_cost(terms, size, self._op.dtype) + recovery
         )
@@ -129,8 +129,9 @@ class Projector:
 
     def _vector_cost(self) -> float:
         space = self._space
-        products = 2 * len(space.terms) * (10 + self._op.layout.product_cost(space.shape[1] ** 0.5))
-        return products + _costs.stream(3 * space.latent.nbytes + 10 * self._job.sample_bytes)
+        each = 20 + self._op.layout.product_cost(space.shape[1] ** 0.5)
+        each += _costs.flops(space.latent.nbytes / 2)  # the image's overlaps with the span
+        return 2 * len(space.terms) * each + _costs.stream(3 * space.latent.nbytes + 10 * self._job.sample_bytes)
 
     def _round_cost(self, samples: int) -> float:
         return 600 + samples * self._vector_cost()
@@ -148,8 +149,13 @@ class Projector:
     def _discover(self, rows: Rows) -> bool:
         if self._space.declared:
             return True
-        self._budget.spend(len(rows) * (30 + 4 * self._op.layout.product_cost(1)))
-        return all(self._space.discover(m, self._most_terms) for _, m in self._sweep.look(rows))
+        space, product, known = self._space, self._op.layout.product_cost, len(self._space.terms)
+        affine = all(space.discover(m, self._most_terms) for _, m in self._sweep.look(rows))
+        adopting = 300 + product(space.size) + _costs.thin_product(
+            2 * self._op.n * len(space.terms), 4 * len(space.terms), self._op.dtype
+        )
+        self._budget.spend(len(rows) * (60 + 4 * product(1)) + (len(space.terms) - known) * adopting)
+        return affine
 
     def _absorb(self) -> None:
         space, backend = self._space, self._job.surrogate.backend
@@ -178,14 +184,15 @@ class Projector:
         """Return how many Taylor coefficients are worth taking from each factorisation."""
         op, terms = self._op, len(self._space.terms)
         # They need more directions than samples do, and every later point pays for those.
-        later = len(self._rows) * reduced_cost(terms, _TYPICAL_SIZE, op.dtype)
-        if later > _TYPICAL_SIZE * op.sample_cost / 2:
+        size = max(_TYPICAL_SIZE, 2 * self._space.size)
+        if len(self._rows) * reduced_cost(terms, size, op.dtype) > size * op.sample_cost / 3:
             return 0
         return int(min(HIGHEST_ORDER, op.sample_cost / 2 / self._moment_cost))
 
     @property
     def _moment_cost(self) -> float:
-        return self._op.substitution_cost + self._vector_cost() / 2
+        products = len(self._space.terms) * self._op.layout.product_cost(self._space.shape[1])
+        return self._op.substitution_cost + products + self._vector_cost() / 2
 
     def _enrich(self) -> None:
         """Add the derivatives at the latest sample, while its factorisation is at hand."""
@@ -199,9 +206,9 @@ class Projector:
         if len(rows) < _FEWEST_WATCHED or not self._budget.allows(cost, self._prospect):
             return
         self._budget.spend(cost)
-        blocks = list(sweep.look(rows))
-        if not all(space.declared or space.discover(m, self._most_terms) for _, m in blocks):
+        if not self._discover(rows):
             return
+        blocks = list(sweep.look(rows))
         if sum(len(block) for block, _ in blocks) < len(rows):  # A failed at some of them
             return
         if space.declared:
