@@ -71,12 +71,12 @@ def main(run: Run) -> None:
             table.row(label, never_slower_row, Task(problem, "inv", count))
 
     with run.table("Real input", "Trained, given as a callable.") as table:
-        for name, op, goal in (
-            ("thermal_rail371_transfer", "inv", 4),
-            ("gp_mauna_loa_co2", "inv", None),
-            ("gp_mauna_loa_co2", "cholesky", None),
+        for name, op, count, goal in (
+            ("thermal_rail371_transfer", "inv", 400, 4),
+            ("gp_mauna_loa_co2", "inv", 800, None),
+            ("gp_mauna_loa_co2", "cholesky", 800, None),
         ):
-            table.row(f"{name}, {op}", _real, name, op, goal)
+            table.row(f"{name}, {op}", _real, name, op, count, goal)
 
 
 def _trained(run: Run, task: Task, goal: float | None, aim: float | None) -> Row:
@@ -121,6 +121,6 @@ def _peak_memory(run: Run, task: Task) -> Row:
     }
 
 
-def _real(run: Run, name: str, op: str, goal: float | None) -> Row:
-    task = Task(datasets.load(run, name), op, run.pick(400, 20))
+def _real(run: Run, name: str, op: str, count: int, goal: float | None) -> Row:
+    task = Task(datasets.load(run, name), op, run.pick(count, 20))
     return target_row(run, task, exact.usual(task), TRAINED, goal)

@@ -175,6 +175,9 @@ class Backend:
     def real(self, x: Array) -> Array:
         return self.xp.real(x) if self.dtype(x).kind == "c" else x
 
+    def complex(self, real: Array, imaginary: Array) -> Array:
+        return self.asarray(imaginary, np.promote_types(self.dtype(real), np.complex64)) * 1j + real
+
     def diagonal(self, x: Array) -> Array:
         return self.xp.linalg.diagonal(x)
 

@@ -13,7 +13,33 @@ from neumatc_linalg._types import Array, DType, Fields, Host, Rows, Shape, real_
 
 # A sum of squares outside these ranges may have lost terms to underflow, or overflowed.
 _SAFE_SQUARES = {"d": (1e-270, 1e300), "f": (1e-25, 1e37)}
+_THIN, _PANEL = 8, 64
+# OpenBLAS packs the operands of products above the first size; above the second, its threads win.
+_UNPACKED, _PANELLED = 1e6, 1.2e7
 _SHORT_ROW = 48  # below this, a BLAS call per row costs more than einsum's plain loop
+
+
+def _by_panels(a: Host, b: Host) -> Host:
+    """Multiply by a few columns in panels of rows, which BLAS reads in place without packing."""
+    (m, n), batch = a.shape[-2:], np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+    whole, result = m - m % _PANEL, np.empty((*batch, m, b.shape[-1]), a.dtype)
+    panels = a[..., :whole, :].reshape(*a.shape[:-2], -1, _PANEL, n)
+    target = result[..., :whole, :].reshape(*batch, -1, _PANEL, b.shape[-1])
+    np.matmul(panels, b[..., None, :, :], out=target)
+    if whole < m:
+        np.matmul(a[..., whole:, :], b, out=result[..., whole:, :])
+    return result
+
+
+def _squares(stack: Host) -> Host:
+    """Return the sum of squared moduli of each item."""
+    if stack.ndim == 3 and stack.shape[2] >= _SHORT_ROW and not stack.flags.c_contiguous:
+        return np.asarray(np.vecdot(stack, stack).real.sum(axis=1))  # a panel, read in place
+    flat = np.ascontiguousarray(stack).reshape(len(stack), math.prod(stack.shape[1:]))
+    if flat.dtype.kind == "c":
+        flat = flat.view(real_dtype(flat.dtype))
+    short = flat.shape[1] < _SHORT_ROW
+    return np.asarray(np.einsum("bi,bi->b", flat, flat) if short else np.vecdot(flat, flat))
 
 
 class HostSolvers(Solvers):
@@ -113,7 +139,12 @@ class HostBackend(Backend):
     def matmul(self, a: Array, b: Array) -> Array:
         if a.dtype.kind == "f" and b.dtype.kind == "c" and a.itemsize * 2 == b.itemsize:
             # Promoting `a` would copy it and double the arithmetic.
-            return (a @ np.ascontiguousarray(b).view(a.dtype)).view(b.dtype)
+            return self.matmul(a, np.ascontiguousarray(b).view(a.dtype)).view(b.dtype)
+        if b.shape[-1] <= _THIN and a.ndim > 1 < b.ndim and a.dtype is b.dtype:
+            work = a.shape[-2] * a.shape[-1] * b.shape[-1]
+            plain = a.dtype.kind == "f" and a.strides[-1] == a.itemsize
+            if plain and _UNPACKED < work <= _PANELLED and a.shape[-2] >= 2 * _PANEL:
+                return _by_panels(a, b)
         return a @ b
 
     def adjoint(self, x: Array) -> Array:
@@ -121,6 +152,11 @@ class HostBackend(Backend):
 
     def real(self, x: Array) -> Array:
         return x.real
+
+    def complex(self, real: Array, imaginary: Array) -> Array:
+        result = np.empty(real.shape, np.promote_types(real.dtype, np.complex64))
+        result.real, result.imag = real, imaginary
+        return result
 
     def mix(self, weights: Host, latent: Array, shape: Shape, out: Array | None = None) -> Array:
         if out is None:
@@ -137,19 +173,15 @@ class HostBackend(Backend):
         return np.einsum("bij,bij->bi" if axis in (-1, 2) else "bij,bij->bj", x, y)
 
     def norms(self, stack: Array) -> Array:
-        if len(stack) == 1 and stack.dtype.char in "dD":
+        low, high = _SAFE_SQUARES[stack.dtype.char.lower()]
+        if len(stack) == 1 and stack.dtype.char in "dD" and stack.flags.c_contiguous:
             square = np.vdot(stack, stack).real
-            if _SAFE_SQUARES["d"][0] < square < _SAFE_SQUARES["d"][1]:
+            if low < square < high:
                 return np.array((math.sqrt(square),))
-        flat = np.ascontiguousarray(stack).reshape(len(stack), math.prod(stack.shape[1:]))
-        if flat.dtype.kind == "c":
-            flat = flat.view(real_dtype(flat.dtype))
-        short = flat.shape[1] < _SHORT_ROW
-        squares = np.einsum("bi,bi->b", flat, flat) if short else np.vecdot(flat, flat)
-        low, high = _SAFE_SQUARES[flat.dtype.char]
+        squares = _squares(stack)
         if low < squares.min() and squares.max() < high:
             return np.sqrt(squares)
-        return super().norms(flat)
+        return super().norms(stack)
 
     def finite(self, stack: Array) -> Host:
         return np.asarray(np.isfinite(stack).all(axis=tuple(range(1, stack.ndim))))

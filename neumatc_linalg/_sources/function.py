@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -212,6 +213,11 @@ class Evaluator:
         if len(value.shape) != 2:
             return value  # refused by the shape check
         # A copy, because A may reuse its buffer and SuperLU sorts indices in place.
-        matrix = value.copy() if type(value) is sp.csc_array else sp.csc_array(value, copy=True)
+        if type(value) is sp.csc_array:
+            matrix = copy.copy(value)  # `value.copy()` would validate it again, at thrice the cost
+            for name in "data", "indices", "indptr":
+                setattr(matrix, name, getattr(value, name).copy())
+        else:
+            matrix = sp.csc_array(value, copy=True)
         matrix.sum_duplicates()
         return matrix

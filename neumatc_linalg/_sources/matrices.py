@@ -159,7 +159,9 @@ class _Hermitian(Operators):
         self.backend, self._lower = backend, lower
         n = stack.shape[-1]
         self._spans = [slice(i, min(i + _PANEL, n)) for i in range(0, n, _PANEL)]
-        self._blocks = [symmetrised(backend, stack[:, s, s], lower) for s in self._spans]
+        # Copied first: reading long rows crosswise thrashes the cache.
+        blocks = [stack] if n <= _PANEL else (backend.copy(stack[:, s, s]) for s in self._spans)
+        self._blocks = [symmetrised(backend, block, lower) for block in blocks]
         self._panels = [
             stack[:, s, : s.start] if lower else stack[:, : s.start, s] for s in self._spans[1:]
         ]

@@ -91,7 +91,7 @@ class Terms:
             parts = backend.mix(
                 np.concatenate([coefficients.real, coefficients.imag]), entries, shape
             )
-            sums = backend.asarray(parts[count:, ...], dtype) * 1j + parts[:count, ...]
+            sums = backend.complex(parts[:count, ...], parts[count:, ...])
         else:
             sums = backend.mix(coefficients, backend.asarray(self.entries, dtype), shape)
         if self.sparse:
