@@ -15,7 +15,7 @@ from benchmarks.timing import Contender, Timing, race
 
 FIRST, TRAINED = "first call", "trained"
 # Seconds a baseline may take per turn. A 15 % margin needs a longer look than a large ratio does.
-BUDGET, CLOSE_BUDGET = 0.4, 3.0
+BUDGET, CLOSE_BUDGET = 0.4, 4.0
 
 
 @dataclass

@@ -15,9 +15,9 @@ from benchmarks.report import Run
 PAUSE = 0.1
 # The first call after a pause runs cold, so a turn lasts this long, and has a second call if its
 # first took less than that.
-SHORTEST_TURN, REPEATED_BELOW = 0.03, 0.9
+SHORTEST_TURN, REPEATED_BELOW = 0.03, 3.0
 # A contender that has used this many seconds sits out the remaining rounds.
-ENOUGH = 3.0
+ENOUGH = 5.0
 # The cost of a solve can depend on p, so a scaled time rests on at least this many points.
 FEWEST_TIMED = 4
 

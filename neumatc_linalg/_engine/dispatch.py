@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections import deque
+from itertools import compress
 
 import numpy as np
 
@@ -34,8 +35,10 @@ _FEW_FAILURES = 8  # fewer are not worth a refit in the same call
 _LOCAL_SHARE = 0.4  # failures within this share of a fit's range get a piece of their own
 _FRONT, _FRONT_STRICTNESS = 12, 1e3
 _ROWS_PER_BREAK = 40  # with fewer, a piece between each two kinks of a table cannot pay
+_ANY_STUDY = 900.0  # the least that a trainer spends
 _MAX_DEPTH = 40
 _INSIDE = 1 + 1e-9
+_FEW_POINTS = "the exact solver is faster than the surrogate for so few points"
 
 
 class Dispatcher:
@@ -59,6 +62,8 @@ class Dispatcher:
         """Answer ascending rows."""
         sweep, answers = self._sweep, self._sweep.answers
         groups = self._surrogate.locate(sweep.t, rows)
+        if len(groups) > 1 and self._economises:
+            groups = self._worth_routing(groups)
         waiting = [(piece, self._serve(piece, own)) for piece, own in groups]
         for piece, own in waiting:
             if len(own):
@@ -73,6 +78,20 @@ class Dispatcher:
             if len(unchecked):
                 self.run(unchecked)
 
+    @property
+    def _economises(self) -> bool:
+        """With gradient training, the user wants the network at any speed."""
+        return self._sweep.answers.keep and self._sweep.options.gradient is None
+
+    def _worth_routing(self, groups: list[tuple[Piece, Rows]]) -> list[tuple[Piece, Rows]]:
+        """Answer in one exact pass the pieces whose few points cannot pay for their overhead."""
+        sweep = self._sweep
+        plain = [not planner.could_serve(sweep, len(rows)) for _, rows in groups]
+        if any(plain):
+            self.why = _FEW_POINTS
+            sweep.solve(np.sort(np.concatenate([g[1] for g in compress(groups, plain)])))
+        return [group for group, exact in zip(groups, plain, strict=True) if not exact]
+
     def close(self) -> None:
         overdraft = 0.0 if self._job is None else self._job.budget.overdraft
         planner.settle(self._sweep, self._surrogate, overdraft)
@@ -83,9 +102,8 @@ class Dispatcher:
         piece.used = self._vault.calls
         if fit is None or not len(rows):
             return rows
-        chosen = sweep.options.gradient is not None  # the user wants the network, at any speed
-        if sweep.answers.keep and not chosen and not planner.pays(sweep, fit, self._count):
-            self.why = "the exact solver is faster than the surrogate for so few points"
+        if self._economises and not planner.pays(sweep, fit, len(rows)):
+            self.why = _FEW_POINTS
             sweep.solve(rows)
             return rows[:0]
         if fit.scale.holds(t := sweep.t[rows]):
@@ -164,6 +182,10 @@ class Dispatcher:
             if not self.learns or resting or refits >= _REFITS:
                 self.why = piece.verdict or self.why or "they failed the check"
                 self._fall_back(piece, rows, keep=False)
+                continue
+            if len(rows) >= needed and self._economises and not self.job.budget.allows(_ANY_STUDY):
+                self.why = self.why or TOO_DEAR
+                self._fall_back(piece, rows, keep=True)
                 continue
             if len(rows) < needed:
                 self._fall_back(piece, rows, keep=True)

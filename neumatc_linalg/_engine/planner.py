@@ -24,6 +24,7 @@ _RISKED_FLOOR = 400.0  # likewise, of the promised millisecond
 _PROSPECT_SHARE = 0.2  # of the savings that a converging fit promises
 _PROMISING_SHARE = 0.6  # risked where a related surrogate has succeeded
 _SERVING_OVERHEAD = 60.0  # what Python adds to evaluating and checking, over an exact solve
+_BATCH_FACTOR = 3.0  # a batch has more of it, and more again in a longer check
 _HOPEFUL_RANK = 12
 _WORTHWHILE = 0.2  # the least share of its time that a call must be able to save
 _LARGE_CALL = 100  # points
@@ -64,7 +65,10 @@ def gain(sweep: Sweep, rank: float) -> float:
 
 def _net_gain(sweep: Sweep, count: int, rank: float, features: float) -> float:
     latent = _costs.stream(rank * sweep.prices.depth_bytes)
-    return count * (gain(sweep, rank) - features) - _SERVING_OVERHEAD - latent / 3
+    overhead = _SERVING_OVERHEAD * (
+        1 if count == 1 else _BATCH_FACTOR * max(1, sweep.op.passes / 2)
+    )
+    return count * (gain(sweep, rank) - features) - overhead - latent / 3
 
 
 def could_pay(sweep: Sweep, count: int, engine: Engine) -> bool:
@@ -79,6 +83,11 @@ def could_pay(sweep: Sweep, count: int, engine: Engine) -> bool:
 def pays(sweep: Sweep, fit: Fit, count: int) -> bool:
     """Say whether a fit is faster than the exact solver at this many points."""
     return _net_gain(sweep, count, fit.mean_rank, fit.basis.cost) > 0
+
+
+def could_serve(sweep: Sweep, count: int) -> bool:
+    """Say whether a small fit would be."""
+    return _net_gain(sweep, count, _HOPEFUL_RANK, 0) > 0
 
 
 def settle(sweep: Sweep, surrogate: Surrogate, overdraft: float) -> None:

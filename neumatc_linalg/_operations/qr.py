@@ -82,6 +82,7 @@ class QR(Operation):
         if r.shape[1] > self._rank:
             spare = xp.ones_like(backend.real(r[:, self._rank :, 0]))
             signs = xp.concat([signs, spare], axis=1)
+        signs = backend.asarray(signs, backend.dtype(r))  # mixed dtypes multiply slowly
         if self.context.differentiable:
             return *(part * signs[:, None, :] for part in q), r * signs[:, :, None]
         for part in q:

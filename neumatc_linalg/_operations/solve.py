@@ -136,7 +136,9 @@ class Solve(Operation):
     def substitute(self, columns: Host) -> Host:
         from neumatc_linalg._backends.sparse import substitute
 
-        return substitute(self._lu, columns, self.dtype if self.layout.dtype.kind == "c" else self.real)
+        return substitute(
+            self._lu, columns, self.dtype if self.layout.dtype.kind == "c" else self.real
+        )
 
     @property
     def substitution_cost(self) -> float:

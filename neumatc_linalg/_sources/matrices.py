@@ -10,7 +10,7 @@ import numpy as np
 
 from neumatc_linalg._backends import HOST, Backend, move
 from neumatc_linalg._numerics.triangular import symmetrised
-from neumatc_linalg._types import Array, Host, Rows
+from neumatc_linalg._types import Array, Host, Rows, real_dtype
 
 _PANEL = 128  # rows of a triangle multiplied at once; only their diagonal block is copied
 
@@ -71,8 +71,11 @@ class Matrices(Operators):
             bad = np.array([not np.isfinite(a.data).all() for a in sparse])
             return bad if bad.any() else None
         stack, xp = self.dense(), self.backend.xp
-        if self.backend is HOST and np.count_nonzero(np.isfinite(stack)) == stack.size:
-            return None
+        if self.backend is HOST:
+            paired = stack.dtype.kind == "c" and stack.flags.c_contiguous
+            numbers = stack.view(real_dtype(stack.dtype)) if paired else stack  # thrice as fast
+            if np.count_nonzero(np.isfinite(numbers)) == numbers.size:
+                return None
         if lower is not None:
             stack = xp.tril(stack) if lower else xp.triu(stack)
         bad = ~self.backend.finite(stack)

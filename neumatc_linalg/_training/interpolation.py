@@ -146,7 +146,12 @@ class Interpolator:
         count, op = len(self._piece.samples), self._op
         nbytes = count * self._job.sample_bytes
         building = _costs.flops(count * nbytes / 6) + 8 * _costs.inversion(count, count, op.real)
-        return 400 + _costs.stream(3 * nbytes) + building + _SCOUTS * self._budget.serving_cost(_SCOUTS)
+        return (
+            400
+            + _costs.stream(3 * nbytes)
+            + building
+            + _SCOUTS * self._budget.serving_cost(_SCOUTS)
+        )
 
     def _sample(self, count: int, best: Candidate | None) -> str | None:
         rows, t = self._rows, self._sweep.t
@@ -191,7 +196,7 @@ class Interpolator:
         best = study.candidate("sine" if basis == "sine" else "chebyshev")
         needed = self._needed(best, best.rate)
         slow = basis in ("auto", "projection") and needed > 1.5 * count and count > _FIRST_ROUND
-        cost = 1200 + 12 * _costs.inversion(count, count, self._op.dtype)
+        cost = 1800 + 12 * _costs.inversion(count, count, self._op.dtype)
         if self._parameters == 1 and (basis == "rational" or (slow and self._budget.allows(cost))):
             self._budget.spend(cost)
             rational = study.candidate("rational")

@@ -56,6 +56,7 @@ def moments(
             # Order k of A(p) x(p) = B(p), with A(p) = Σ cᵢ(p) Mᵢ.
             mixed = np.einsum("ji,jnk->ink", c[k:0:-1], np.stack(series), order="C")
             known = sum(times(term, part) for term, part in zip(terms, mixed, strict=True))
-            series.append(solve((0 if sources is None else sources[axis][k]) - known))
+            source = np.zeros_like(x) if sources is None else sources[axis][k]
+            series.append(solve(source - known))
         found += series[1:]
     return np.stack(found)

@@ -131,7 +131,9 @@ class Projector:
         space = self._space
         each = 20 + self._op.layout.product_cost(space.shape[1] ** 0.5)
         each += _costs.flops(space.latent.nbytes / 2)  # the image's overlaps with the span
-        return 2 * len(space.terms) * each + _costs.stream(3 * space.latent.nbytes + 10 * self._job.sample_bytes)
+        return 2 * len(space.terms) * each + _costs.stream(
+            3 * space.latent.nbytes + 10 * self._job.sample_bytes
+        )
 
     def _round_cost(self, samples: int) -> float:
         return 600 + samples * self._vector_cost()
@@ -151,10 +153,16 @@ class Projector:
             return True
         space, product, known = self._space, self._op.layout.product_cost, len(self._space.terms)
         affine = all(space.discover(m, self._most_terms) for _, m in self._sweep.look(rows))
-        adopting = 300 + product(space.size) + _costs.thin_product(
-            2 * self._op.n * len(space.terms), 4 * len(space.terms), self._op.dtype
+        adopting = (
+            300
+            + product(space.size)
+            + _costs.thin_product(
+                2 * self._op.n * len(space.terms), 4 * len(space.terms), self._op.dtype
+            )
         )
-        self._budget.spend(len(rows) * (60 + 4 * product(1)) + (len(space.terms) - known) * adopting)
+        self._budget.spend(
+            len(rows) * (60 + 4 * product(1)) + (len(space.terms) - known) * adopting
+        )
         return affine
 
     def _absorb(self) -> None:
