@@ -63,11 +63,11 @@ POINTS = {
 @pytest.mark.parametrize("op", ["inv", "solve"])
 @pytest.mark.parametrize("points", POINTS)
 def test_points_as_people_type_them(points, op):
-    matrix, ps = pencil(-np.geomspace(1e-1, 1e2, 72)), POINTS[points]
+    matrix, ps = pencil(-np.geomspace(1e-1, 1e2, 96)), POINTS[points]
     family = ParametricFamily(matrix)
     if op == "solve":  # too cheap at this size to be sure to pay
-        family.fit(op, ps, **required(op, 72))
-    verify(family, op, ps, matrix, **required(op, 72))
+        family.fit(op, ps, **required(op, 96))
+    verify(family, op, ps, matrix, **required(op, 96))
     assert_served(family, 0.5)
 
 

@@ -81,8 +81,8 @@ def test_a_loop_of_small_calls_comes_to_be_served(size, domain):
 
 def test_a_loop_that_marches_forward_comes_to_be_served():
     matrix = smooth(128)
-    family, ps = ParametricFamily(matrix), grid(400)
-    assert sum(solves_of(family, ps[:-1])) <= 250
+    family, ps = ParametricFamily(matrix), grid(2000)
+    assert sum(solves_of(family, ps[:-1])) <= 200
     verify(family, "inv", ps[-1], matrix)
 
 
@@ -106,7 +106,7 @@ def test_it_learns_from_its_fallbacks():
     matrix = perturbed(lambda p: 0.3 * np.exp(-(((p - 0.51) / 0.002) ** 2)), N)
     family, ps = trained(matrix, "inv", grid(26)), 0.5 + 0.02 * grid(300)
     counts = solves_of(family, [ps, ps, ps])
-    assert counts[0] > 0 and counts[-1] <= 30, counts
+    assert counts[0] > 0 and counts[-1] <= counts[0] / 5, counts
     verify(family, "inv", between(), matrix)
     assert_served(family)
 

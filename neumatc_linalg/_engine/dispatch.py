@@ -19,7 +19,7 @@ from neumatc_linalg._training import sampling
 from neumatc_linalg._training.interpolation import most_samples
 from neumatc_linalg._training.job import MIN_ROWS, TOO_DEAR, Job, Outcome
 from neumatc_linalg._training.trainers import train
-from neumatc_linalg._types import Rows
+from neumatc_linalg._types import Host, Rows
 
 _log = logging.getLogger("neumatc_linalg")
 
@@ -110,10 +110,12 @@ class Dispatcher:
             return self._serve_inside(fit, rows)
         distance = fit.distance(t)
         inside = distance <= _INSIDE
-        near = ~inside & (distance <= fit.basis.reach) & sweep.answers.keep
+        near = ~inside & (distance <= fit.basis.reach * fit.reached) & sweep.answers.keep
         waiting = [self._serve_inside(fit, rows[inside]), rows[~inside & ~near]]
         if piece.fit is fit:
             waiting += self.predictor.serve(fit, rows[near], bail=True)
+            passed = distance[near][sweep.answers.done[rows[near]]]
+            fit.reached = float(passed.max(initial=fit.reached))
         else:
             waiting.append(rows[near])
         return np.sort(np.concatenate(waiting))
@@ -122,11 +124,17 @@ class Dispatcher:
         sweep = self._sweep
         if not len(rows):
             return rows
-        if not sweep.answers.keep and len(rows) > _VALIDATED and not fit.basis.reach > 2:
-            picks = sampling.spread(sweep.t[rows], _VALIDATED, sweep.rng)
-            if not len(self.predictor.serve(fit, rows[picks]).failed):
-                return rows[:0]
-            rows = rows[~sweep.answers.done[rows]]
+        if not sweep.answers.keep and len(rows) > _VALIDATED:
+            # Projection fails at single resonances, so it needs a closer look.
+            count = _VALIDATED * (8 if fit.basis.reach > 2 else 1)
+            picks = sampling.spread(sweep.t[rows], count, sweep.rng)
+            scouts, rows = rows[picks], sampling.without(rows, picks)
+            missed = self.predictor.serve(fit, scouts).failed
+            if not len(missed) or not len(rows):
+                return missed
+            if not sweep.requested and len(missed) < _STALE_SHARE * len(scouts):
+                return np.union1d(missed, rows[self._doubtful(fit, rows, scouts, missed)])
+            rows = np.union1d(rows, missed)
         proven, trusted, spots = fit.proven, fit.trusted, None
         if sweep.sampling and trusted and len(rows) > _SPOTS:
             spots = rows[sampling.spread(sweep.t[rows], _SPOTS, sweep.rng)]
@@ -162,12 +170,19 @@ class Dispatcher:
         waiting = [failed, missed]
         stale = len(missed) >= _STALE_SHARE * len(scouts) and len(scouts) >= _SURVEY // 2
         if not stale and len(rest):
-            x = fit.scale(t[rest])
-            nearest = np.argmin([np.abs(x - s).max(axis=1) for s in fit.scale(t[scouts])], axis=0)
-            doubtful = np.isin(scouts, missed)[nearest]
+            doubtful = self._doubtful(fit, rest, scouts, missed)
             waiting.append(self.predictor.serve(fit, rest[~doubtful]).failed)
             rest = rest[doubtful]
         return stale, np.sort(np.concatenate([*waiting, rest]))
+
+    def _doubtful(self, fit: Fit, rows: Rows, scouts: Rows, missed: Rows) -> Host:
+        """Flag the rows whose nearest scout has failed."""
+        x, marks = (fit.scale(self._sweep.t[some]) for some in (rows, scouts))
+        nearest, least = np.zeros(len(rows), np.intp), np.full(len(rows), np.inf)
+        for i, mark in enumerate(marks):
+            distance = np.abs(x - mark).max(axis=1)
+            nearest[distance < least], least = i, np.minimum(least, distance)
+        return np.isin(scouts, missed)[nearest]
 
     def _settle(self, first: Piece, first_rows: Rows) -> None:
         """Answer the waiting rows of a piece, training and splitting it where that pays."""

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from neumatc_linalg._surrogate.fit import Fit
     from neumatc_linalg._surrogate.pieces import Surrogate
 
-_RISKED_SHARE = 0.045  # of the promised 15 %; the rest allows for errors of the cost model
+_RISKED_SHARE = 0.065  # of the promised 15 %; the rest allows for errors of the cost model
 _RISKED_FLOOR = 400.0  # likewise, of the promised millisecond
 _PROSPECT_SHARE = 0.2  # of the savings that a converging fit promises
 _PROMISING_SHARE = 0.6  # risked where a related surrogate has succeeded
@@ -106,7 +106,7 @@ def settle(sweep: Sweep, surrogate: Surrogate, overdraft: float) -> None:
 class Budget:
     def __init__(self, sweep: Sweep, surrogate: Surrogate, count: int) -> None:
         self._sweep, self._surrogate = sweep, surrogate
-        share = _PROMISING_SHARE if sweep.op.promising else _RISKED_SHARE
+        share = _PROMISING_SHARE if sweep.op.promising else _RISKED_SHARE - sweep.op.surcharge
         self._own = _RISKED_FLOOR + share * count * (sweep.op.exact_cost + sweep.reader.cost)
         if not sweep.requested:
             self._own = 0.0

@@ -217,6 +217,7 @@ class Operation(ABC):
     # Costs, per point
 
     relative_cost = 1.0  # of the exact solver, in inversions
+    surcharge = 0.0  # the share that the exact path adds to NumPy's time, by adjusting signs
     passes = 1.0  # thin products with the result that a check makes
 
     @property

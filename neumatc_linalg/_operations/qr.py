@@ -41,7 +41,7 @@ class _SpareColumns(Gauge):
 
 class QR(Operation):
     name = "qr"
-    passes = 4.0
+    passes, surcharge = 4.0, 0.035
 
     def __init__(self, context: Context, mode: str) -> None:
         super().__init__(context)

@@ -28,6 +28,7 @@ _MIN_STEPS = 30
 class Spectral(Operation):
     """Samples are (values, U) or (values, U, Vh)."""
 
+    surcharge = 0.02
     exact_bytes = 4 << 20  # in shorter turns, these slow solvers keep evicting what A(p) reads
 
     def __init__(self, context: Context, k: int | None) -> None:

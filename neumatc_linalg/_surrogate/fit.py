@@ -28,6 +28,7 @@ class Fit:
     proven: bool = False  # it has passed many checks in a row
     provisional: bool = False  # short of samples, so it is tried but never relied on
     streak: int = 0  # checks passed in a row or, if negative, failed
+    reached: float = 1.0  # the greatest distance at which it has passed
     saved: float = 0.0  # by it so far, which decides what stays when memory is short
 
     def __post_init__(self) -> None:

@@ -59,7 +59,7 @@ class Piece:
     @property
     def training_bytes(self) -> int:
         held = self.workspace.nbytes if self.workspace else 0
-        return held + sum(sample.nbytes for sample in self.samples)
+        return held + (len(self.samples) * self.samples[0].nbytes if self.samples else 0)
 
     def contains(self, t: Host) -> Host:
         return np.asarray(((t >= self.lo) & (t < self.hi)).all(axis=1))

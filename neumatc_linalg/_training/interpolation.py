@@ -73,7 +73,9 @@ class Interpolator:
         first = _FIRST_ROUND if self._parameters == 1 else 3 * 2**self._parameters + 6
         if not self._budget.allows(4 * self._study_cost(first)):
             # Studies are dear here and samples are not, so the first look must be a telling one.
-            first = int(np.clip(len(self._rows) // 8, first, 3 * first))
+            sizes = [first * k for k in (2, 3) if 8 * k * first <= len(self._rows)]
+            price, allows = self._budget.sample_price, self._budget.allows
+            first = max([first, *(m for m in sizes if allows(self._study_cost(m) + m * price))])
         wanted = max(min(first, self._most) - len(piece.samples), 3)
         best: Candidate | None = None
         # Small calls save up for a whole attempt; a study that cannot be followed up is wasted.

@@ -20,6 +20,7 @@ _DENSE_TERMS, _SPARSE_TERMS = 8, 40  # a callable that needs more is not treated
 _TYPICAL_SIZE, _LARGEST_SIZE = 30, 400  # of the subspace
 _REDUCED_SHARE = 0.2  # of an exact solve that a reduced solve may cost
 _FEWEST_WATCHED, _MOST_WATCHED = 12, 96
+_DISCOVERY = 8000.0  # looking for terms in vain, with enough left to interpolate afterwards
 _MAX_DEPTH = 5  # a family that needs smaller pieces than this is left to the other bases
 
 
@@ -34,6 +35,8 @@ def system_to_project(job: Job) -> LinearSystem | None:
         return system
     # Recovering coefficients reads A at every point, which `check="sample"` promises to avoid.
     if sweep.options.check == "sample" and not (declared and system.constant):
+        return None
+    if not declared and not job.budget.allows(_DISCOVERY):  # it may well not be affine
         return None
     # With several parameters, interpolation needs many more samples than there are directions.
     suited = system.preferred or (declared and sweep.t.shape[1] > 1)
@@ -57,6 +60,7 @@ class Projector:
         self._space = piece.workspace
         self._forced = self._sweep.options.basis == "projection"
         self._prospect = 0.0
+        self.why: str | None = None  # some points need the exact solver, whatever is learned
         self._expanded: Sample | None = None
 
     def run(self) -> Outcome | None:
@@ -70,7 +74,7 @@ class Projector:
             and not space.discover(recent.matrices, self._most_terms)
         ):
             return None
-        checked_floor = False
+        misses = 0
         while True:
             if not self._budget.allows(self._round_cost(1), self._prospect):
                 return Outcome(self._rows, why=TOO_DEAR)
@@ -79,9 +83,9 @@ class Projector:
                 return None
             watched = np.union1d(watched, fresh)
             self._absorb()
-            if not checked_floor and piece.samples:
-                checked_floor = True
-                if job.exact_misses(piece):
+            if piece.samples and job.exact_misses(piece):
+                misses, self.why = misses + 1, self._op.unreachable
+                if 2 * misses >= len(piece.samples):  # or it is so only in a corner
                     return job.strike(piece, self._scale, self._rows, self._op.unreachable)
             if space.size and space.terms:
                 self._enrich()

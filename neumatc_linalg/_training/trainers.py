@@ -21,6 +21,7 @@ def train(job: Job, piece: Piece, rows: Rows) -> Outcome:
         projector = Projector(job, piece, rows, system)
         outcome = projector.run()
         if outcome is not None:
+            outcome.why = projector.why or outcome.why
             return outcome
         job.surrogate.projects, piece.workspace, rows = False, None, projector.rows
     return Interpolator(job, piece, rows).run()

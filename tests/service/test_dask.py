@@ -38,6 +38,7 @@ def reports(monkeypatch):
     return found
 
 
+@pytest.mark.usefixtures("dear_determinants")
 @pytest.mark.parametrize("op", OPERATIONS)
 def test_every_operation_is_lazy_trained_once_and_checked(op, reports):
     matrix, arguments = definite(64), required(op, 64)

@@ -37,7 +37,7 @@ class Basis(ABC):
     """A map Φ. Every dataclass field is a host array, which is how the cache stores any basis."""
 
     name: ClassVar[str]
-    reach: ClassVar[float] = 1.2  # it is tried out to this |x|, a little beyond its samples
+    reach: ClassVar[float] = 1.25  # it is tried this much further out than it has passed
 
     @abstractmethod
     def weights(self, query: Query) -> Host:
