@@ -25,7 +25,8 @@ def draw(report: Report, trace: Trace, ax: Any = None) -> Any:
             import matplotlib.pyplot as plt
         except ImportError as error:
             raise ImportError(
-                'plot needs Matplotlib; in a clone of neumatc-linalg, run pip install ".[plot]"'
+                'plot needs Matplotlib: pip install "neumatc-linalg[plot]", '
+                'or in a clone pip install ".[plot]"'
             ) from error
         _, ax = plt.subplots(figsize=(8, 4.5), layout="constrained")
     exact = report.exact.ravel()

@@ -233,3 +233,18 @@ def test_leading_values_of_a_matrix_too_large_to_densify(op):
     a = sp.diags_array(sign * np.r_[np.linspace(1, 2, n - 2), 5, 9], format="csc")
     result = fields(getattr(ParametricFamily(lambda p: p * a), op)([2.0], k=2))
     np.testing.assert_allclose(result[op == "svd"], [[sign * 18, sign * 10]])
+
+
+@pytest.mark.parametrize("varying", [False, True])
+@pytest.mark.parametrize("declared", [False, True])
+def test_each_factorisation_gives_several_directions(declared, varying):
+    stiffness, n = membrane(70), 4900
+    drift = sp.csc_array(sp.eye_array(n, k=1) - sp.eye_array(n, k=-1))
+    terms = [(lambda p: 1.0, stiffness), (lambda p: 0.2 * np.cos(5 * p), drift)]
+    matrix, ps, load = affine_sum(terms), grid(150), gaussian(n)
+    family = ParametricFamily.affine(terms) if declared else ParametricFamily(matrix)
+    b = (lambda p: 1 + p * load) if varying else (lambda p: load)
+    for p, x in zip(ps, family.solve(ps, b if varying else load), strict=True):
+        assert np.linalg.norm(matrix(p) @ x - b(p)) <= 1e-6 * np.linalg.norm(b(p))
+    (fit,) = next(iter(family._engine.vault.surrogates.values())).fits
+    assert 2 * family.last_report.exact_solves <= fit.rank

@@ -227,6 +227,23 @@ class Backend:
         return self.to_host(self.xp.all(self.xp.isfinite(flat), axis=1))
 
 
+class NumpyLike(Backend):
+    """A library whose arrays have NumPy's own dtypes and flags."""
+
+    def dtype(self, x: Array) -> DType:
+        dtype: DType = x.dtype
+        return dtype
+
+    def native(self, dtype: DType) -> Any:
+        return dtype
+
+    def narrow(self, dtype: DType) -> DType:
+        return dtype
+
+    def is_contiguous(self, x: Array) -> bool:
+        return bool(x.flags.c_contiguous)
+
+
 def move(x: Array, source: Backend, target: Backend, dtype: DType | None = None) -> Array:
     """Bring an array from one back end to another."""
     return target.asarray(x if source is target else source.to_host(x), dtype)

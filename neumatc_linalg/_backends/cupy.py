@@ -11,7 +11,7 @@ import cupy
 import cupyx
 import numpy as np
 
-from neumatc_linalg._backends.base import Backend, as_run, instance
+from neumatc_linalg._backends.base import NumpyLike, as_run, instance
 from neumatc_linalg._backends.solvers import Solvers
 from neumatc_linalg._types import Array, DType, Fields, Host, Rows, Shape, real_dtype
 
@@ -73,7 +73,7 @@ class CupySolvers(Solvers):
             return tuple(cupy.linalg.slogdet(a))
 
 
-class CupyBackend(Backend):
+class CupyBackend(NumpyLike):
     """CuPy's arrays on one GPU."""
 
     def __init__(self, index: int) -> None:
@@ -92,16 +92,6 @@ class CupyBackend(Backend):
                 f"make the call inside `with cupy.cuda.Device({index}):`"
             )
 
-    def dtype(self, x: Array) -> DType:
-        dtype: DType = x.dtype
-        return dtype
-
-    def native(self, dtype: DType) -> Any:
-        return dtype
-
-    def narrow(self, dtype: DType) -> DType:
-        return dtype
-
     def asarray(self, x: Array, dtype: DType | None = None) -> Array:
         self._require_current()
         if isinstance(x, cupy.ndarray):
@@ -118,9 +108,6 @@ class CupyBackend(Backend):
 
     def copy(self, x: Array) -> Array:
         return x.copy(order="C")
-
-    def is_contiguous(self, x: Array) -> bool:
-        return bool(x.flags.c_contiguous)
 
     def overlaps(self, x: Array, y: Array) -> bool:
         return bool(cupy.may_share_memory(x, y))

@@ -3,32 +3,17 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._backends.base import Backend, as_run
+from neumatc_linalg._backends.base import NumpyLike, as_run
+from neumatc_linalg._backends.panels import by_panels, suits_panels
 from neumatc_linalg._backends.solvers import Solvers
 from neumatc_linalg._types import Array, DType, Fields, Host, Rows, Shape, real_dtype
 
 # A sum of squares outside these ranges may have lost terms to underflow, or overflowed.
 _SAFE_SQUARES = {"d": (1e-270, 1e300), "f": (1e-25, 1e37)}
-_THIN, _PANEL = 8, 64
-# OpenBLAS packs the operands of products above the first size; above the second, its threads win.
-_UNPACKED, _PANELLED = 1e6, 1.2e7
 _SHORT_ROW = 48  # below this, a BLAS call per row costs more than einsum's plain loop
-
-
-def _by_panels(a: Host, b: Host) -> Host:
-    """Multiply by a few columns in panels of rows, which BLAS reads in place without packing."""
-    (m, n), batch = a.shape[-2:], np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
-    whole, result = m - m % _PANEL, np.empty((*batch, m, b.shape[-1]), a.dtype)
-    panels = a[..., :whole, :].reshape(*a.shape[:-2], -1, _PANEL, n)
-    target = result[..., :whole, :].reshape(*batch, -1, _PANEL, b.shape[-1])
-    np.matmul(panels, b[..., None, :, :], out=target)
-    if whole < m:
-        np.matmul(a[..., whole:, :], b, out=result[..., whole:, :])
-    return result
 
 
 def _squares(stack: Host) -> Host:
@@ -89,7 +74,7 @@ class HostSolvers(Solvers):
         return scipy.linalg.expm(a)
 
 
-class HostBackend(Backend):
+class HostBackend(NumpyLike):
     """NumPy. Overrides avoid temporaries and the portable layer's overhead."""
 
     is_host = True
@@ -102,16 +87,6 @@ class HostBackend(Backend):
     def __reduce__(self) -> str:
         return "HOST"
 
-    def dtype(self, x: Array) -> DType:
-        dtype: DType = x.dtype
-        return dtype
-
-    def native(self, dtype: DType) -> Any:
-        return dtype
-
-    def narrow(self, dtype: DType) -> DType:
-        return dtype
-
     def asarray(self, x: Array, dtype: DType | None = None) -> Array:
         return np.asarray(x, dtype)
 
@@ -123,9 +98,6 @@ class HostBackend(Backend):
 
     def copy(self, x: Array) -> Array:
         return np.array(x, order="C")
-
-    def is_contiguous(self, x: Array) -> bool:
-        return bool(x.flags.c_contiguous)
 
     def overlaps(self, x: Array, y: Array) -> bool:
         return bool(np.may_share_memory(x, y))
@@ -140,11 +112,8 @@ class HostBackend(Backend):
         if a.dtype.kind == "f" and b.dtype.kind == "c" and a.itemsize * 2 == b.itemsize:
             # Promoting `a` would copy it and double the arithmetic.
             return self.matmul(a, np.ascontiguousarray(b).view(a.dtype)).view(b.dtype)
-        if b.shape[-1] <= _THIN and a.ndim > 1 < b.ndim and a.dtype is b.dtype:
-            work = a.shape[-2] * a.shape[-1] * b.shape[-1]
-            plain = a.dtype.kind == "f" and a.strides[-1] == a.itemsize
-            if plain and _UNPACKED < work <= _PANELLED and a.shape[-2] >= 2 * _PANEL:
-                return _by_panels(a, b)
+        if suits_panels(a, b):
+            return by_panels(a, b)
         return a @ b
 
     def adjoint(self, x: Array) -> Array:

@@ -17,6 +17,7 @@ from torch.autograd.forward_ad import unpack_dual
 from neumatc_linalg._backends import torch_gradients
 from neumatc_linalg._backends.base import Backend, as_run, instance
 from neumatc_linalg._backends.host import HOST
+from neumatc_linalg._backends.panels import by_panels, suits_panels
 from neumatc_linalg._backends.torch_solvers import TorchSolvers
 from neumatc_linalg._types import Array, DType, Host, Rows, Shape, real_dtype
 
@@ -166,8 +167,8 @@ class TorchBackend(Backend):
 class CpuTorchBackend(TorchBackend):
     """Tensors in host memory.
 
-    Reductions go through NumPy views, which need no temporaries. Products stay with torch, since
-    two libraries' BLAS threads slow each other when they alternate.
+    Reductions go through NumPy views, which need no temporaries. Large products stay with torch,
+    since two libraries' BLAS threads slow each other when they alternate.
     """
 
     block_bytes = 1 << 20  # a block is checked while it is still in the core's cache
@@ -180,6 +181,10 @@ class CpuTorchBackend(TorchBackend):
     def _multiply(self, a: Array, b: Array) -> Array:
         if not b.shape[-1] <= _THIN < a.shape[-2]:
             return torch.matmul(a, b)
+        if not (a.is_complex() or self.needs_gradient(a) or self.needs_gradient(b)):
+            views = a.numpy(force=True), b.numpy(force=True)
+            if suits_panels(*views):  # these start no thread
+                return torch.from_numpy(by_panels(*views))
         if b.ndim == 2 and a.ndim > 2 and a.is_contiguous():
             return torch.mm(b.mT, a.flatten(0, -2).mT).mT.contiguous().unflatten(0, a.shape[:-1])
         return torch.matmul(b.mT, a.mT).mT.contiguous()

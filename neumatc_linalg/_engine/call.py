@@ -206,7 +206,7 @@ class Call:
             self._solves += call._sweep.exact_solves
 
     def _describe(self, surrogate: Surrogate, dispatcher: Dispatcher) -> str:
-        answers, why = self._answers, dispatcher.why
+        answers, why = self._answers, self._sweep.why
         fits = list(dispatcher.predictor.fits) if answers.keep else surrogate.fits
         if not fits and self.forced:
             return why or "there are too few points to train on; pass more, or give a domain"

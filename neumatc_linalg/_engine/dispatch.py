@@ -4,32 +4,24 @@ from __future__ import annotations
 
 import logging
 from collections import deque
-from itertools import compress
 
 import numpy as np
 
 from neumatc_linalg._engine import planner
 from neumatc_linalg._engine.planner import Budget
 from neumatc_linalg._engine.predictor import Predictor
+from neumatc_linalg._engine.serving import Server
 from neumatc_linalg._engine.sweep import Sweep
-from neumatc_linalg._surrogate.fit import Fit
 from neumatc_linalg._surrogate.pieces import Piece, Surrogate, group
 from neumatc_linalg._surrogate.vault import MAX_PIECES, Vault
 from neumatc_linalg._training import sampling
 from neumatc_linalg._training.interpolation import most_samples
 from neumatc_linalg._training.job import MIN_ROWS, TOO_DEAR, Job, Outcome
 from neumatc_linalg._training.trainers import train
-from neumatc_linalg._types import Host, Rows
+from neumatc_linalg._types import Rows
 
 _log = logging.getLogger("neumatc_linalg")
 
-_SPOTS = 4  # per piece, with check="sample"
-_SURVEY = 12  # points that tell a stale fit from a local failure
-_STALE_SHARE = 0.75
-_STALE_STREAK = 5  # single points failing in a row
-_HOPELESS_STREAK = 40
-_GROSS = 1e3  # times the threshold
-_VALIDATED = 64  # points at which `fit` checks a piece
 _REFITS = 4  # of one piece in one call
 _FEW_FAILURES = 8  # fewer are not worth a refit in the same call
 _LOCAL_SHARE = 0.4  # failures within this share of a fit's range get a piece of their own
@@ -37,8 +29,6 @@ _FRONT, _FRONT_STRICTNESS = 12, 1e3
 _ROWS_PER_BREAK = 40  # with fewer, a piece between each two kinks of a table cannot pay
 _ANY_STUDY = 900.0  # the least that a trainer spends
 _MAX_DEPTH = 40
-_INSIDE = 1 + 1e-9
-_FEW_POINTS = "the exact solver is faster than the surrogate for so few points"
 
 
 class Dispatcher:
@@ -46,8 +36,7 @@ class Dispatcher:
         self._sweep, self._surrogate, self._vault = sweep, surrogate, vault
         self._count, self._job = count, None  # type: int, Job | None
         self.predictor = Predictor(sweep)
-        self._spot_failed = False
-        self.why: str | None = None  # some points were answered exactly
+        self._server = Server(sweep, self.predictor, surrogate, vault.calls)
         self.learns = True
         self.looks_ahead = False  # later calls will train in the declared domain
 
@@ -60,129 +49,18 @@ class Dispatcher:
 
     def run(self, rows: Rows) -> None:
         """Answer ascending rows."""
-        sweep, answers = self._sweep, self._sweep.answers
-        groups = self._surrogate.locate(sweep.t, rows)
-        if len(groups) > 1 and self._economises:
-            groups = self._worth_routing(groups)
-        waiting = [(piece, self._serve(piece, own)) for piece, own in groups]
+        groups = self._server.worth_routing(self._surrogate.locate(self._sweep.t, rows))
+        waiting = [(piece, self._server.serve(piece, own)) for piece, own in groups]
         for piece, own in waiting:
             if len(own):
                 self._settle(piece, own)
-        if self._spot_failed:
-            self._spot_failed = False
-            unchecked = rows[
-                np.isnan(answers.residual[rows]) & ~(answers.exact | answers.failed)[rows]
-            ]
-            answers.retract(unchecked)
-            self.why = self.why or "a spot check failed, so every point was checked"
-            if len(unchecked):
-                self.run(unchecked)
-
-    @property
-    def _economises(self) -> bool:
-        """With gradient training, the user wants the network at any speed."""
-        return self._sweep.answers.keep and self._sweep.options.gradient is None
-
-    def _worth_routing(self, groups: list[tuple[Piece, Rows]]) -> list[tuple[Piece, Rows]]:
-        """Answer in one exact pass the pieces whose few points cannot pay for their overhead."""
-        sweep = self._sweep
-        plain = [not planner.could_serve(sweep, len(rows)) for _, rows in groups]
-        if any(plain):
-            self.why = _FEW_POINTS
-            sweep.solve(np.sort(np.concatenate([g[1] for g in compress(groups, plain)])))
-        return [group for group, exact in zip(groups, plain, strict=True) if not exact]
+        unchecked = self._server.retract_unchecked(rows)
+        if len(unchecked):
+            self.run(unchecked)
 
     def close(self) -> None:
         overdraft = 0.0 if self._job is None else self._job.budget.overdraft
         planner.settle(self._sweep, self._surrogate, overdraft)
-
-    def _serve(self, piece: Piece, rows: Rows) -> Rows:
-        """Try the piece's fit, and return the rows that are still waiting."""
-        sweep, fit = self._sweep, piece.fit
-        piece.used = self._vault.calls
-        if fit is None or not len(rows):
-            return rows
-        if self._economises and not planner.pays(sweep, fit, len(rows)):
-            self.why = _FEW_POINTS
-            sweep.solve(rows)
-            return rows[:0]
-        if fit.scale.holds(t := sweep.t[rows]):
-            return self._serve_inside(fit, rows)
-        distance = fit.distance(t)
-        inside = distance <= _INSIDE
-        near = ~inside & (distance <= fit.basis.reach * fit.reached) & sweep.answers.keep
-        waiting = [self._serve_inside(fit, rows[inside]), rows[~inside & ~near]]
-        if piece.fit is fit:
-            waiting += self.predictor.serve(fit, rows[near], bail=True)
-            passed = distance[near][sweep.answers.done[rows[near]]]
-            fit.reached = float(passed.max(initial=fit.reached))
-        else:
-            waiting.append(rows[near])
-        return np.sort(np.concatenate(waiting))
-
-    def _serve_inside(self, fit: Fit, rows: Rows) -> Rows:
-        sweep = self._sweep
-        if not len(rows):
-            return rows
-        if not sweep.answers.keep and len(rows) > _VALIDATED:
-            # Projection fails at single resonances, so it needs a closer look.
-            count = _VALIDATED * (8 if fit.basis.reach > 2 else 1)
-            picks = sampling.spread(sweep.t[rows], count, sweep.rng)
-            scouts, rows = rows[picks], sampling.without(rows, picks)
-            missed = self.predictor.serve(fit, scouts).failed
-            if not len(missed) or not len(rows):
-                return missed
-            if not sweep.requested and len(missed) < _STALE_SHARE * len(scouts):
-                return np.union1d(missed, rows[self._doubtful(fit, rows, scouts, missed)])
-            rows = np.union1d(rows, missed)
-        proven, trusted, spots = fit.proven, fit.trusted, None
-        if sweep.sampling and trusted and len(rows) > _SPOTS:
-            spots = rows[sampling.spread(sweep.t[rows], _SPOTS, sweep.rng)]
-        failed, unvisited = self.predictor.serve(fit, rows, bail=spots is None, spots=spots)
-        if not len(failed):
-            return failed
-        if sweep.sampling and trusted:
-            self._spot_failed, sweep.sampling = True, False
-        if spots is not None:
-            sweep.answers.retract(rows[np.isnan(sweep.answers.residual[rows])])
-            return self._serve_inside(fit, rows[~sweep.answers.done[rows]])
-        if len(failed) == len(rows):
-            fit.streak -= len(failed)
-        stale = fit.streak <= -_STALE_STREAK
-        if len(unvisited):
-            stale, failed = self._survey(fit, failed, unvisited)
-        # A fit that has yet to prove itself fails for lack of samples, unless it fails grossly.
-        gross = not np.median(sweep.measured[failed]) < _GROSS * sweep.threshold
-        refuted = stale and not (trusted or fit.provisional) and fit in self._surrogate.unproven
-        self._surrogate.refuted |= refuted
-        hopeless = (gross and len(rows) > _SURVEY) or fit.streak < -_HOPELESS_STREAK
-        if stale and (trusted or (proven and gross) or refuted or hopeless):
-            _log.info("%s: the family has changed; dropping a fit", sweep.op.name)
-            self._surrogate.discard(fit)
-        return failed
-
-    def _survey(self, fit: Fit, failed: Rows, unvisited: Rows) -> tuple[bool, Rows]:
-        """After many failures, find out whether the fit is stale, or where it still works."""
-        sweep, t = self._sweep, self._sweep.t
-        picks = sampling.spread(t[unvisited], _SURVEY, sweep.rng)
-        scouts, rest = unvisited[picks], sampling.without(unvisited, picks)
-        missed = self.predictor.serve(fit, scouts).failed
-        waiting = [failed, missed]
-        stale = len(missed) >= _STALE_SHARE * len(scouts) and len(scouts) >= _SURVEY // 2
-        if not stale and len(rest):
-            doubtful = self._doubtful(fit, rest, scouts, missed)
-            waiting.append(self.predictor.serve(fit, rest[~doubtful]).failed)
-            rest = rest[doubtful]
-        return stale, np.sort(np.concatenate([*waiting, rest]))
-
-    def _doubtful(self, fit: Fit, rows: Rows, scouts: Rows, missed: Rows) -> Host:
-        """Flag the rows whose nearest scout has failed."""
-        x, marks = (fit.scale(self._sweep.t[some]) for some in (rows, scouts))
-        nearest, least = np.zeros(len(rows), np.intp), np.full(len(rows), np.inf)
-        for i, mark in enumerate(marks):
-            distance = np.abs(x - mark).max(axis=1)
-            nearest[distance < least], least = i, np.minimum(least, distance)
-        return np.isin(scouts, missed)[nearest]
 
     def _settle(self, first: Piece, first_rows: Rows) -> None:
         """Answer the waiting rows of a piece, training and splitting it where that pays."""
@@ -195,11 +73,15 @@ class Dispatcher:
                 needed = 1
             resting = piece.resting and not (sweep.forced and not refits)
             if not self.learns or resting or refits >= _REFITS:
-                self.why = piece.verdict or self.why or "they failed the check"
+                self._sweep.why = piece.verdict or self._sweep.why or "they failed the check"
                 self._fall_back(piece, rows, keep=False)
                 continue
-            if len(rows) >= needed and self._economises and not self.job.budget.allows(_ANY_STUDY):
-                self.why = self.why or TOO_DEAR
+            if (
+                len(rows) >= needed
+                and self._server.economises
+                and not self.job.budget.allows(_ANY_STUDY)
+            ):
+                self._sweep.why = self._sweep.why or TOO_DEAR
                 self._fall_back(piece, rows, keep=True)
                 continue
             if len(rows) < needed:
@@ -212,8 +94,8 @@ class Dispatcher:
             before = piece.fit
             piece.verdict, piece.due = None, piece.exact + 2
             outcome = self._isolate(piece, rows) or train(self.job, piece, rows)
-            if outcome.why is not None and (self.why is None or outcome.why != TOO_DEAR):
-                self.why = outcome.why  # an earlier cause explains why the budget ran out
+            if outcome.why is not None and (self._sweep.why is None or outcome.why != TOO_DEAR):
+                self._sweep.why = outcome.why  # an earlier cause explains why the budget ran out
             if outcome.cuts and piece.depth < _MAX_DEPTH and len(surrogate.pieces) < 2 * MAX_PIECES:
                 parts = surrogate.split(piece, outcome.axis, outcome.cuts)
                 queue += [(p, own, 0) for p, own in reversed(group(parts, sweep.t, outcome.rows))]
@@ -225,7 +107,7 @@ class Dispatcher:
             elif piece.fit is not before and piece.fit is not None:
                 _log.info("%s: fitted a piece with %d samples (%s, d = %d)", sweep.op.name,
                           len(piece.samples), piece.fit.basis.name, piece.fit.rank)  # fmt: skip
-                left = self._serve(piece, outcome.rows)
+                left = self._server.serve(piece, outcome.rows)
                 if len(left):
                     queue.append((piece, left, refits + 1))
             else:

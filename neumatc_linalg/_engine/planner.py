@@ -24,7 +24,7 @@ _RISKED_FLOOR = 400.0  # likewise, of the promised millisecond
 _PROSPECT_SHARE = 0.2  # of the savings that a converging fit promises
 _PROMISING_SHARE = 0.6  # risked where a related surrogate has succeeded
 _SERVING_OVERHEAD = 60.0  # what Python adds to evaluating and checking, over an exact solve
-_BATCH_FACTOR = 3.0  # a batch has more of it, and more again in a longer check
+_PASS_OVERHEAD = 70.0  # for each product of a check, in a batch
 _HOPEFUL_RANK = 12
 _WORTHWHILE = 0.2  # the least share of its time that a call must be able to save
 _LARGE_CALL = 100  # points
@@ -65,10 +65,7 @@ def gain(sweep: Sweep, rank: float) -> float:
 
 def _net_gain(sweep: Sweep, count: int, rank: float, features: float) -> float:
     latent = _costs.stream(rank * sweep.prices.depth_bytes)
-    overhead = _SERVING_OVERHEAD * (
-        1 if count == 1 else _BATCH_FACTOR * max(1, sweep.op.passes / 2)
-    )
-    return count * (gain(sweep, rank) - features) - overhead - latent / 3
+    return count * (gain(sweep, rank) - features) - _SERVING_OVERHEAD - latent / 3
 
 
 def could_pay(sweep: Sweep, count: int, engine: Engine) -> bool:
@@ -86,8 +83,8 @@ def pays(sweep: Sweep, fit: Fit, count: int) -> bool:
 
 
 def could_serve(sweep: Sweep, count: int) -> bool:
-    """Say whether a small fit would be."""
-    return _net_gain(sweep, count, _HOPEFUL_RANK, 0) > 0
+    """Say whether one of several pieces, with this many points, is worth a pass of its own."""
+    return _net_gain(sweep, count, _HOPEFUL_RANK, 0) > _PASS_OVERHEAD * max(2, sweep.op.passes)
 
 
 def settle(sweep: Sweep, surrogate: Surrogate, overdraft: float) -> None:

@@ -55,6 +55,7 @@ class Sweep:
         self.t: Host = points.host  # real coordinates, once a surrogate is involved
         self.exact_solves = 0
         self.saved = 0.0
+        self.why: str | None = None  # some points were answered exactly
         self.failures: Host | None = None  # failed checks at each point, once there is one
         # The latest residual of a surrogate at each point, accepted or not.
         self.measured = answers.residual.copy()

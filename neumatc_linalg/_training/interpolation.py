@@ -199,7 +199,8 @@ class Interpolator:
         needed = self._needed(best, best.rate)
         slow = basis in ("auto", "projection") and needed > 1.5 * count and count > _FIRST_ROUND
         cost = 1800 + 12 * _costs.inversion(count, count, self._op.dtype)
-        if self._parameters == 1 and (basis == "rational" or (slow and self._budget.allows(cost))):
+        affordable = self._budget.allows(cost, self._prospect)
+        if self._parameters == 1 and (basis == "rational" or (slow and affordable)):
             self._budget.spend(cost)
             rational = study.candidate("rational")
             earlier, error = self._rational or (_FEWEST - 2, max(self._op.gains))

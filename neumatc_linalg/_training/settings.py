@@ -27,7 +27,10 @@ _CHOICES = {"sampling": ("adaptive", "random"), "activation": tuple(ACTIVATIONS)
 def require_torch() -> None:
     """Raise an error that gives the installation command, unless torch is installed."""
     if importlib.util.find_spec("torch") is None:
-        raise ImportError('training="gradient" needs torch: pip install "neumatc-linalg[torch]"')
+        raise ImportError(
+            'training="gradient" needs torch: pip install "neumatc-linalg[torch]", '
+            'or in a clone pip install ".[torch]"'
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
