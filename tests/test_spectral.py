@@ -11,6 +11,7 @@ from tests.families import (
     between,
     definite,
     grid,
+    laplacian,
     smooth,
     unitary,
     with_spectrum,
@@ -140,3 +141,20 @@ def test_eigh_ignores_an_imaginary_diagonal_as_numpy_does():
     family = trained(matrix, "eigh")
     verify(family, "eigh", between(121), matrix)
     assert_served(family)
+
+
+@pytest.mark.parametrize(("op", "sparse"), [("eigh", False), ("eigh", True), ("svd", False)])
+def test_gap_too_small_for_iteration(op, sparse):
+    """The low modes of a stiff string, and a loose one that drops below them at one point."""
+    n, ps = 240, between(60)
+
+    def matrix(p):
+        string = laplacian(n - 1) + sp.diags_array(1e-3 * p * np.linspace(0, 1, n - 1))
+        a = sp.block_diag([string, [[1e-4 if p == ps[20] else 1.0]]], format="csc")
+        a = 5 * sp.eye_array(n) - a if op == "svd" else a
+        return a if sparse else a.toarray()
+
+    family = trained(matrix, op, grid(60), k=3)
+    verify(family, op, ps, matrix, k=3)
+    assert_served(family, 0.8)
+    assert family.last_report.exact[20]

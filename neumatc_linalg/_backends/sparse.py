@@ -18,6 +18,7 @@ _ORDERING_PAYS = 20_000  # below this size, choosing an ordering costs more than
 _SPARE_RESTARTS = 20  # of ARPACK, for vectors that are wanted but not needed
 _ROUGH = 1e-2  # ARPACK's `tol`, where it only has to tell whether a larger value exists
 _RESOLUTION = 1e-12
+_SOUND_FACTORS = 1e-3  # any relative error below 1 leaves the signs of the eigenvalues alone
 
 _Operator = Callable[[Host], Host]
 
@@ -155,18 +156,31 @@ def _factor_below(a: Any) -> Any:
     if gershgorin < 0:
         # Gershgorin's bound can be far too low, and the iteration then crawls.
         shifts = [0.0, gershgorin * 1e-4, gershgorin * 1e-2, gershgorin]
-    identity = sp.eye_array(a.shape[0], format="csc")
     for shift in (shift - _SHIFT_MARGIN for shift in shifts):
-        try:
-            lu = spla.splu(
-                sp.csc_array(a - shift * identity),
-                permc_spec="MMD_AT_PLUS_A",
-                diag_pivot_thresh=0,
-                options={"SymmetricMode": True},
-            )
-        except RuntimeError:
-            continue  # exactly singular, so this shift is not below the spectrum
-        # Without row exchanges, the signs of the pivots are those of the eigenvalues.
-        if (lu.perm_r == lu.perm_c).all() and (lu.U.diagonal().real > 0).all():
+        lu = _factor_shifted(a, shift)
+        if lu is not None and (lu.U.diagonal().real > 0).all():
             return lu
     raise np.linalg.LinAlgError("Eigenvalues did not converge")
+
+
+def _factor_shifted(a: Any, shift: float) -> Any:
+    """Factor A − shift·I without row exchanges, so that the pivots have the eigenvalues' signs."""
+    shifted = sp.csc_array(a - shift * sp.eye_array(a.shape[0], format="csc"))
+    options = {"SymmetricMode": True}
+    try:
+        lu = spla.splu(shifted, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+    except RuntimeError:  # exactly singular
+        return None
+    return lu if (lu.perm_r == lu.perm_c).all() else None
+
+
+def count_below(a: Any, shift: float, probes: Host) -> float:
+    """Count the eigenvalues of a Hermitian matrix below a shift; NaN if that is unsure."""
+    a = a.astype(np.promote_types(a.dtype, np.float64))
+    lu = _factor_shifted(a, shift) if np.isfinite(shift) else None
+    if lu is None:
+        return np.nan
+    # Elimination without exchanges can be unstable, so its factors are checked too.
+    x = substitute(lu, probes, a.dtype)
+    sound = np.linalg.norm(a @ x - shift * x - probes) <= _SOUND_FACTORS
+    return float((lu.U.diagonal().real < 0).sum()) if sound else np.nan

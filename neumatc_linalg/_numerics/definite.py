@@ -1,4 +1,4 @@
-"""Proof, by probes, that a Hermitian operator is positive definite."""
+"""Proofs that a Hermitian operator is positive definite: by probes, or by factorisation."""
 
 from __future__ import annotations
 
@@ -50,3 +50,15 @@ def is_definite(
             break
         direction = residual + column(size / previous) * direction
     return backend.to_host(shown)
+
+
+def has_cholesky(backend: Backend, stack: Array) -> Host:
+    """Say which matrices are positive definite, however small the margin."""
+    count = stack.shape[0]
+    try:
+        return backend.finite(backend.solvers.cholesky(stack, False))
+    except np.linalg.LinAlgError:
+        if count == 1:
+            return np.zeros(1, bool)
+    halves = stack[: count // 2, ...], stack[count // 2 :, ...]
+    return np.concatenate([has_cholesky(backend, half) for half in halves])

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from neumatc_linalg._numerics.continuity import rescale, transport_phases
 from neumatc_linalg._numerics.probes import Probes
 from neumatc_linalg._numerics.spectrum import diagonalise
@@ -106,4 +108,16 @@ class Eigh(Spectral):
         def shifted(x: Array) -> Array:
             return (a.apply(x) - bound * x) / scale + matmul(lifted, matmul(vh, x))
 
-        return self.none_omitted(residual, shifted, self.n, probes)
+        def by_inertia() -> Host:
+            from neumatc_linalg._backends.sparse import count_below
+
+            known, slack = backend.to_host(values), self.tol * backend.to_host(size)
+            shifts, vectors = known[:, -1] - slack, backend.to_host(probes(self.n))
+            # Each known value is within the slack of a true one, so these many are accounted for.
+            accounted = (known < (shifts - slack)[:, None]).sum(axis=1)
+            pairs = zip(sparse or (), shifts, strict=True)
+            found = [count_below(sparse_hermitian(m, self._lower), s, vectors) for m, s in pairs]
+            return np.asarray(np.array(found) <= accounted)
+
+        sparse = self.sparse(matrices)
+        return self.none_omitted(residual, shifted, probes, None if sparse is None else by_inertia)

@@ -6,14 +6,16 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from neumatc_linalg import _costs
-from neumatc_linalg._numerics.definite import is_definite
+from neumatc_linalg._numerics.definite import has_cholesky, is_definite
 from neumatc_linalg._numerics.gauge import Gauge
 from neumatc_linalg._numerics.probes import PROBES, Probes
 from neumatc_linalg._numerics.spectrum import SpectralGauge
 from neumatc_linalg._operations.base import Context, Operation
 from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._types import Array, Fields, Rows
+from neumatc_linalg._types import Array, Fields, Host, Rows
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -23,6 +25,8 @@ _GUARD = 4  # vectors sampled beyond the k-th, so that a crossing there can be p
 _DENSE_BELOW = 200  # a sparse matrix this small is factored faster as a dense one
 _USUAL_STEPS = 10  # of the proof that no value was omitted, for planning
 _MIN_STEPS = 30
+_PROOF_SHARE = 0.4  # of an exact solve, for a proof by factorisation
+_SLOW_PROOFS = 3  # after so many, a call stops trying iteration first
 
 
 class Spectral(Operation):
@@ -37,7 +41,9 @@ class Spectral(Operation):
         if k is not None and k > self.rank:
             raise ValueError(f"k must be at most {self.rank} for matrices of shape "
                              f"{self.layout.shape}, not {k}")  # fmt: skip
-        self.k = k
+        self.k, self._slow_proofs = k, 0
+        if k is not None:
+            self.unreachable = "the check cannot confirm even the exact solver's k values"
         self.count = self.rank if k is None else k  # values returned
         self.sampled = self.rank if k is None else min(self.rank, k + _GUARD)
         self.keeps_sparse = self.rank >= _DENSE_BELOW and 2 * self.sampled < self.rank
@@ -67,15 +73,45 @@ class Spectral(Operation):
         return self.backend.xp.all(values[:, 1:] >= values[:, :-1], axis=1)
 
     def none_omitted(
-        self, residual: Array, apply: Callable[[Array], Array], n: int, probes: Probes
+        self,
+        residual: Array,
+        apply: Callable[[Array], Array],
+        probes: Probes,
+        by_inertia: Callable[[], Host] | None = None,
     ) -> Array:
-        """Fail the points where the shifted, deflated operator is not shown to be definite."""
-        backend, xp = self.backend, self.backend.xp
-        if self.count == self.rank or not (backend.to_host(residual) <= self.tol).any():
+        """Fail the points where the shifted, deflated operator is not shown to be definite.
+
+        Iteration shows that in a few products unless the gap is small. Then a factorisation must.
+        """
+        backend, xp, n = self.backend, self.backend.xp, self.rank
+        if self.count == n or not (hopeful := backend.to_host(residual) <= self.tol).any():
             return residual
-        steps = max(_MIN_STEPS, int(self.sample_cost / 2 / self._step_cost))
-        shown = is_definite(backend, apply, probes(n), residual.shape[0], steps, probes.margin)
+        shown = np.zeros(len(hopeful), bool)
+        if not self._gap_is_small:
+            steps = max(_MIN_STEPS, int(self._proof_cost / self._step_cost))
+            shown = is_definite(backend, apply, probes(n), len(shown), steps, probes.margin)
+        if (hopeful & ~shown).any() and (by_inertia or not self._stays_sparse):
+            if by_inertia is None:
+                proved = has_cholesky(backend, apply(backend.asarray(np.eye(n), self.dtype)))
+            else:
+                proved = by_inertia()
+            self._slow_proofs += int((proved & ~shown).sum())
+            shown = shown | proved
+        elif self._slow_proofs > 0:
+            self._slow_proofs -= 1
         return xp.where(backend.asarray(shown), residual, xp.full_like(residual, xp.inf))
+
+    @property
+    def _gap_is_small(self) -> bool:
+        return self._slow_proofs >= _SLOW_PROOFS
+
+    @property
+    def _stays_sparse(self) -> bool:
+        return self.layout.sparse and self.keeps_sparse
+
+    @property
+    def _proof_cost(self) -> float:
+        return _PROOF_SHARE * self.sample_cost
 
     @property
     def _step_cost(self) -> float:
@@ -84,11 +120,13 @@ class Spectral(Operation):
 
     def dense_cost(self, relative: float) -> float:
         """Return the cost of a dense solver of this relative cost, or of the sparse one."""
-        if self.layout.sparse and self.keeps_sparse:
+        if self._stays_sparse:
             products = 40 * self.sampled + 100
             return products * (30 + 3 * self.layout.product_cost(1))
         return relative * _costs.inversion(self.m, self.n, self.layout.dtype)
 
     @property
     def check_cost(self) -> float:
-        return super().check_cost if self.k is None else (1 + _USUAL_STEPS) * self._step_cost
+        if self.k is None:
+            return super().check_cost
+        return self._proof_cost if self._gap_is_small else (1 + _USUAL_STEPS) * self._step_cost

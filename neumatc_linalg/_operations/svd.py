@@ -177,4 +177,4 @@ class SVD(Spectral):
 
         first, second = (backward, forward) if self.m < self.n else (forward, backward)
         residual = backend.largest(residuals)
-        return self.none_omitted(residual, lambda x: x - second(first(x)), self.rank, probes)
+        return self.none_omitted(residual, lambda x: x - second(first(x)), probes)
