@@ -28,15 +28,17 @@ class Ours:
     _trained: Any = None
 
     def contender(self, mode: str) -> Contender:
-        ps = self.task.points(unseen=mode == TRAINED)
+        ps, nbytes = self.task.points(unseen=mode == TRAINED), self.task.result_bytes()
 
         def inspect(result: Any) -> None:
             family = self._trained if mode == TRAINED else self._latest
             self.audits[mode] = audit(self.task, ps, result, family.last_report)
 
         if mode == FIRST:
-            return Contender(self._first_call, ps, inspect=inspect)
-        return Contender(self._trained_call, ps, prepare=self._train, inspect=inspect)
+            return Contender(self._first_call, ps, inspect=inspect, nbytes=nbytes)
+        return Contender(
+            self._trained_call, ps, prepare=self._train, inspect=inspect, nbytes=nbytes
+        )
 
     def _first_call(self, ps: np.ndarray) -> Any:
         self._latest = self.task.family()

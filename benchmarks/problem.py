@@ -75,6 +75,13 @@ class Task:
     def family(self) -> ParametricFamily:
         return self.problem.family(**self.options)
 
+    def result_bytes(self) -> int:
+        """Roughly, for the large results."""
+        if self.op == "slogdet" or "k" in self.arguments:
+            return 0
+        one = self.problem.rhs if self.op == "solve" else self.problem.matrix(self.points()[0])
+        return int(self.count * one.nbytes * (2 if self.op in ("svd", "qr") else 1))
+
     def trained(self, family: ParametricFamily | None = None) -> ParametricFamily:
         family = self.family() if family is None else family
         family.fit(self.op, self.points(), **self.keywords)

@@ -19,7 +19,7 @@ Times are the best of interleaved repeats and include building A(p). "Scaled fro
 taken on k of the points and multiplied up. The worst residual is computed in full, without probes,
 over the points that a surrogate answered; "k of m" means k of them, evenly spread, the one with the
 largest reported residual included. The tolerance is 1e-6 unless a row says otherwise.
-Shares and residuals are those of the first repeat."""
+Shares and residuals are those of the first repeat. Memory is touched and freed before each turn."""
 
 
 class SkipError(Exception):

@@ -15,9 +15,12 @@ from benchmarks.report import Run
 PAUSE = 0.1
 # The first call after a pause runs cold, so a turn lasts this long, and has a second call if its
 # first took less than that.
-SHORTEST_TURN, REPEATED_BELOW = 0.03, 3.0
+SHORTEST_TURN, REPEATED_BELOW = 0.03, 1.0
 # A contender that has used this many seconds sits out the remaining rounds.
-ENOUGH = 5.0
+ENOUGH = 4.0
+# Rows that have taken less than so many seconds get more rounds, since short times are noisier.
+ROUNDS, MOST_ROUNDS, SHORT_ROW = 3, 8, 2.5
+WARM_COPIES = 2
 # The cost of a solve can depend on p, so a scaled time rests on at least this many points.
 FEWEST_TIMED = 4
 
@@ -29,6 +32,7 @@ class Contender:
     budget: float | None = None  # seconds a turn; beyond that, time a subset and scale
     prepare: Callable[[], object] | None = None  # runs once, untimed, before the first turn
     inspect: Callable[[Any], object] | None = None  # sees the first result, untimed
+    nbytes: int = 0  # of the result, roughly
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,10 @@ def race(run: Run, contenders: dict[str, Contender]) -> dict[str, Timing]:
     """Each contender's best time for all of its points."""
     points: dict[str, np.ndarray] = {}
     times: dict[str, list[float]] = {name: [] for name in contenders}
-    for _ in range(run.pick(3, 1)):
+    nbytes = max(contender.nbytes for contender in contenders.values())
+    for turn in range(run.pick(MOST_ROUNDS, 1)):
+        if turn >= ROUNDS and sum(map(sum, times.values())) > SHORT_ROW:
+            break
         for name, contender in contenders.items():
             if sum(times[name]) > ENOUGH:
                 continue
@@ -66,12 +73,22 @@ def race(run: Run, contenders: dict[str, Contender]) -> dict[str, Timing]:
             time.sleep(run.pick(PAUSE, PAUSE / 5))
             if name not in points:
                 points[name] = _affordable(contender, run.pick(1.0, 0.1))
+            _warm(nbytes * len(points[name]) // len(contender.points))
             _take_turn(contender, points[name], times[name])
     timings = {}
     for name, contender in contenders.items():
         used, total = len(points[name]), len(contender.points)
         timings[name] = Timing(min(times[name]) * total / used, used if used < total else None)
     return timings
+
+
+def _warm(nbytes: int) -> None:
+    """Touch and free memory for every contender alike.
+
+    A virtual machine hands idle pages back to its host, and their next use is ten times slower. A
+    baseline that is timed on a few points would escape that cost.
+    """
+    np.ones(WARM_COPIES * nbytes, np.uint8)
 
 
 def _take_turn(contender: Contender, ps: np.ndarray, times: list[float]) -> None:
@@ -95,7 +112,7 @@ def _affordable(contender: Contender, scale: float) -> np.ndarray:
     count = 1
     while True:
         pilot = ps[spread(len(ps), count)]
-        seconds = timed(contender.sweep, pilot)[0]
+        seconds = min(timed(contender.sweep, pilot)[0] for _ in range(2))
         if seconds > SHORTEST_TURN / 3 or len(pilot) == len(ps):
             break
         count *= 4

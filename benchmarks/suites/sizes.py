@@ -8,7 +8,7 @@ from benchmarks.problem import Task
 from benchmarks.report import Run
 
 OPERATIONS = ("inv", "svd", "qr", "cholesky", "expm")
-POINTS = {4: 2000, 16: 2000, 64: 1000, 256: 400, 1024: 150}
+POINTS = {4: 2000, 16: 2000, 64: 1000, 256: 400, 1024: 200}
 
 
 def main(run: Run) -> None:

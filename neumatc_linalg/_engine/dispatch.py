@@ -177,6 +177,8 @@ class Dispatcher:
         sweep = self._sweep
         if not len(rows) or not sweep.answers.keep:
             return
+        # A family's first batch may well be its only one, and then samples would be pure cost.
+        keep &= len(rows) < _FEW_FAILURES or piece.exact > 0 or piece.fit is not None
         piece.exact += len(rows)
         room = most_samples(sweep.t.shape[1]) + MIN_ROWS - len(piece.samples)
         if keep and room <= 0 and len(rows) < MIN_ROWS:

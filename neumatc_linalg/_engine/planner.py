@@ -100,10 +100,17 @@ def settle(sweep: Sweep, surrogate: Surrogate, overdraft: float) -> None:
     surrogate.credit = min(max(credit, 0.0), _CREDIT_LIMIT * price)
 
 
+def _surcharge(sweep: Sweep) -> float:
+    """Return the share of the promise that the exact path uses up by itself."""
+    op = sweep.op
+    adjusting = op.sign_passes * _costs.stream(op.field_size * op.dtype.itemsize)
+    return min(adjusting / max(op.exact_cost, 1.0), 0.6 * _RISKED_SHARE)
+
+
 class Budget:
     def __init__(self, sweep: Sweep, surrogate: Surrogate, count: int) -> None:
         self._sweep, self._surrogate = sweep, surrogate
-        share = _PROMISING_SHARE if sweep.op.promising else _RISKED_SHARE - sweep.op.surcharge
+        share = _PROMISING_SHARE if sweep.op.promising else _RISKED_SHARE - _surcharge(sweep)
         self._own = _RISKED_FLOOR + share * count * (sweep.op.exact_cost + sweep.reader.cost)
         if not sweep.requested:
             self._own = 0.0

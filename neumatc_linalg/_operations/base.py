@@ -217,7 +217,7 @@ class Operation(ABC):
     # Costs, per point
 
     relative_cost = 1.0  # of the exact solver, in inversions
-    surcharge = 0.0  # the share that the exact path adds to NumPy's time, by adjusting signs
+    sign_passes = 0.0  # over the outputs, which the exact path makes beyond NumPy's
     passes = 1.0  # thin products with the result that a check makes
 
     @property

@@ -41,7 +41,7 @@ class _SpareColumns(Gauge):
 
 class QR(Operation):
     name = "qr"
-    passes, surcharge = 4.0, 0.035
+    passes, sign_passes = 4.0, 2.0
 
     def __init__(self, context: Context, mode: str) -> None:
         super().__init__(context)

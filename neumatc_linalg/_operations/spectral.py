@@ -32,7 +32,7 @@ _SLOW_PROOFS = 3  # after so many, a call stops trying iteration first
 class Spectral(Operation):
     """Samples are (values, U) or (values, U, Vh)."""
 
-    surcharge = 0.02
+    sign_passes = 3.0
     exact_bytes = 4 << 20  # in shorter turns, these slow solvers keep evicting what A(p) reads
 
     def __init__(self, context: Context, k: int | None) -> None:
