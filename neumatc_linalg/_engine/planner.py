@@ -116,6 +116,7 @@ class Budget:
             self._own = 0.0
         self._count, self._share, self._spent = count, share, 0.0
         self._first_estimate = sweep.op.exact_cost
+        self.standing_prospect = 0.0  # of a piece that was cut, which its parts inherit
 
     @property
     def sample_price(self) -> float:
@@ -144,7 +145,7 @@ class Budget:
     def allows(self, cost: float, prospect: float = 0.0) -> bool:
         if self._sweep.forced:
             return True
-        hope = _PROSPECT_SHARE * max(prospect, 0) * self._sweep.requested
+        hope = _PROSPECT_SHARE * max(prospect, self.standing_prospect) * self._sweep.requested
         return self._spent + cost <= self._allowance + self._credit + hope
 
     def spend(self, cost: float) -> None:

@@ -25,9 +25,9 @@ class Eigh(Spectral):
     passes = 4.0
 
     def __init__(self, context: Context, lower: bool, vectors: bool, k: int | None) -> None:
-        super().__init__(context, k)
+        super().__init__(context, vectors, k)
         self.require_square()
-        self.lower, self._lower, self._vectors = lower, lower, vectors
+        self.lower = self._lower = lower
         self.key = ("eigh", lower, k)
         self.direct = vectors and k is None
         pair = [((self.count,), self.real), ((self.n, self.count), self.dtype)]

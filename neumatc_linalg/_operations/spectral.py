@@ -32,11 +32,11 @@ _SLOW_PROOFS = 3  # after so many, a call stops trying iteration first
 class Spectral(Operation):
     """Samples are (values, U) or (values, U, Vh)."""
 
-    sign_passes = 3.0
     exact_bytes = 4 << 20  # in shorter turns, these slow solvers keep evicting what A(p) reads
 
-    def __init__(self, context: Context, k: int | None) -> None:
+    def __init__(self, context: Context, vectors: bool, k: int | None) -> None:
         super().__init__(context)
+        self._vectors, self.sign_passes = vectors, 3.0 * vectors
         self.rank = min(self.m, self.n)
         if k is not None and k > self.rank:
             raise ValueError(f"k must be at most {self.rank} for matrices of shape "

@@ -31,12 +31,12 @@ class SVD(Spectral):
     def __init__(
         self, context: Context, full: bool, vectors: bool, hermitian: bool, k: int | None
     ) -> None:
-        super().__init__(context, k)
+        super().__init__(context, vectors, k)
         if hermitian:
             self.require_square()
             self.lower = True
         self._full = full and vectors and k is None and self.m != self.n
-        self._vectors, self._hermitian = vectors, hermitian
+        self._hermitian = hermitian
         self._widths = (self.m, self.n) if self._full else (self.count, self.count)
         self.key = ("svd", self._full, hermitian, k)
         self.direct = vectors and k is None

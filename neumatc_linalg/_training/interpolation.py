@@ -309,7 +309,8 @@ class Interpolator:
             piece.due = 2 * (piece.exact + len(rows))
             return Outcome(rows, why=why)
         trouble = self._study.trouble() if self._study and best else None
-        if trouble is not None:
+        if trouble is not None:  # the rest is smooth, so the promised savings still stand
+            self._budget.standing_prospect = max(self._budget.standing_prospect, self._prospect)
             return Outcome(
                 rows, [cut for cut in trouble if self._scale.lo[0] < cut < self._scale.hi[0]]
             )
