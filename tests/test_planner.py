@@ -111,6 +111,26 @@ def test_it_learns_from_its_fallbacks():
     assert_served(family)
 
 
+def test_a_few_failures_with_two_parameters_do_not_refit_every_call(caplog):
+    n = 128
+    modes = np.random.default_rng(0).standard_normal((5, n, n)) / np.sqrt(n)
+
+    def matrix(p):
+        waves = 0.1 * np.concatenate([np.cos(2 * np.pi * p), np.sin(2 * np.pi * p)])
+        b = modes[0] + np.tensordot(waves, modes[1:], 1)
+        return b @ b.T + np.eye(n)
+
+    def plane(axis):
+        return np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
+
+    family = ParametricFamily(matrix, n_params=2)
+    family.fit("inv", plane(np.linspace(0, 1, 50)))
+    with caplog.at_level("INFO", "neumatc_linalg"):
+        counts = solves_of(family, 2 * [plane((np.arange(50) + 0.7) / 50)])
+    assert 0 < counts[0] < 200
+    assert "fitted a piece" not in caplog.text
+
+
 def test_it_retrains_by_itself_after_the_family_has_changed():
     state = {"offset": 0.0}
     matrix = perturbed(lambda p: state["offset"], N)

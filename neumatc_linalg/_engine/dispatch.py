@@ -84,6 +84,8 @@ class Dispatcher:
                 self._sweep.why = self._sweep.why or TOO_DEAR
                 self._fall_back(piece, rows, keep=True)
                 continue
+            if piece.fit is not None and needed > 1:
+                needed = max(needed, piece.due - piece.exact)  # until then, a refit costs more
             if len(rows) < needed:
                 self._fall_back(piece, rows, keep=True)
                 if refits or piece.exact < piece.due or not piece.samples:

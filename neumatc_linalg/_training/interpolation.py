@@ -261,9 +261,7 @@ class Interpolator:
             ):
                 fit.provisional = len(residuals) < 3 and best.error > self._target and not stalled
                 job.surrogate.install(piece, fit)
-                # Fitting again is due once the fallbacks have cost about as much.
-                refit = len(piece.samples) * self._gauge.cost + cost / self._op.sample_cost / 4
-                piece.due = piece.exact + max(1, int(min(refit, _FEWEST)))
+                piece.due = piece.exact + self._patience(cost)
                 return Outcome(self._rows)
             if middle > sweep.threshold and job.exact_misses(piece):
                 return job.strike(piece, self._scale, self._rows, self._op.unreachable)
@@ -284,6 +282,13 @@ class Interpolator:
                 return None
             chosen = best
         return job.strike(piece, self._scale, self._rows, "no fit passes the check")
+
+    def _patience(self, trial_cost: float) -> int:
+        """Return the number of fallbacks that cost about as much as fitting again."""
+        count, price = len(self._piece.samples), self._op.sample_cost
+        if self._parameters > 1:  # hundreds of samples make a refit dear, and corners stay weak
+            return max(1, int((trial_cost + self._study_cost(count)) / price))
+        return max(1, int(min(count * self._gauge.cost + trial_cost / price / 4, _FEWEST)))
 
     def _scout(self, fit: Fit) -> Host:
         """Return a fit's sorted residuals at some waiting points, which it may answer."""
