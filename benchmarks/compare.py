@@ -14,8 +14,7 @@ from benchmarks.report import Run
 from benchmarks.timing import Contender, Timing, race
 
 FIRST, TRAINED = "first call", "trained"
-# Seconds a baseline may take per turn. A 15 % margin needs a longer look than a large ratio does.
-BUDGET, CLOSE_BUDGET = 0.4, 4.0
+BUDGET, CLOSE_BUDGET = 0.4, 4.0  # seconds a baseline may take per turn
 
 
 @dataclass
@@ -92,13 +91,18 @@ def compare(
     baselines: dict[str, Sweep],
     *modes: str,
     budget: float = BUDGET,
+    close: bool = False,
     others: dict[str, Contender] | None = None,
 ) -> Comparison:
-    """Time our `modes`, the `baselines`, and `others` that only need a time."""
+    """Time our `modes`, the `baselines`, and `others` that only need a time.
+
+    With `close`, the first call and the baselines get the longer look that a 15 % margin needs.
+    """
+    budget = CLOSE_BUDGET if close else budget
     ours = Ours(task)
     contenders = {mode: ours.contender(mode) for mode in modes}
     contenders |= {name: Contender(f, task.points(), budget) for name, f in baselines.items()}
-    timings = race(run, contenders | (others or {}))
+    timings = race(run, contenders | (others or {}), [FIRST, *baselines] if close else [])
     fastest = min(baselines, key=lambda name: timings[name].seconds)
     return Comparison(task, timings, ours.audits, fastest)
 
@@ -111,5 +115,5 @@ def target_row(
 
 
 def never_slower_row(run: Run, task: Task) -> Row:
-    outcome = compare(run, task, exact.usual(task), FIRST, budget=CLOSE_BUDGET)
+    outcome = compare(run, task, exact.usual(task), FIRST, close=True)
     return outcome.row(FIRST, **{"At most": outcome.never_slower()})

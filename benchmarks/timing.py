@@ -1,7 +1,7 @@
 """Time several contenders in turns, so that a slow spell of the machine hits them all."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +20,9 @@ SHORTEST_TURN, REPEATED_BELOW = 0.03, 1.0
 ENOUGH = 4.0
 # Rows that have taken less than so many seconds get more rounds, since short times are noisier.
 ROUNDS, MOST_ROUNDS, SHORT_ROW = 3, 8, 2.5
+# The machine's speed can halve for seconds on end. Rivals within this factor of each other
+# therefore go on until each has had so many turns or seconds, or a slow spell would decide.
+CLOSE, CLOSE_ROUNDS, CLOSE_ENOUGH = 2.2, 10, 14.0
 WARM_COPIES = 2
 # The cost of a solve can depend on p, so a scaled time rests on at least this many points.
 FEWEST_TIMED = 4
@@ -57,29 +60,42 @@ def timed(function: Callable[..., Any], *args: Any) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def race(run: Run, contenders: dict[str, Contender]) -> dict[str, Timing]:
-    """Each contender's best time for all of its points."""
+def race(
+    run: Run, contenders: dict[str, Contender], rivals: Sequence[str] = ()
+) -> dict[str, Timing]:
+    """Each contender's best time for all of its points. Close `rivals` get further rounds."""
     points: dict[str, np.ndarray] = {}
     times: dict[str, list[float]] = {name: [] for name in contenders}
     nbytes = max(contender.nbytes for contender in contenders.values())
+
+    def play(name: str) -> None:
+        contender = contenders[name]
+        if name not in points and contender.prepare:
+            contender.prepare()
+        time.sleep(run.pick(PAUSE, PAUSE / 5))
+        if name not in points:
+            points[name] = _affordable(contender, run.pick(1.0, 0.1))
+        _warm(nbytes * len(points[name]) // len(contender.points))
+        _take_turn(contender, points[name], times[name])
+
+    def timing(name: str) -> Timing:
+        used, total = len(points[name]), len(contenders[name].points)
+        return Timing(min(times[name]) * total / used, used if used < total else None)
+
     for turn in range(run.pick(MOST_ROUNDS, 1)):
         if turn >= ROUNDS and sum(map(sum, times.values())) > SHORT_ROW:
             break
-        for name, contender in contenders.items():
-            if sum(times[name]) > ENOUGH:
-                continue
-            if name not in points and contender.prepare:
-                contender.prepare()
-            time.sleep(run.pick(PAUSE, PAUSE / 5))
-            if name not in points:
-                points[name] = _affordable(contender, run.pick(1.0, 0.1))
-            _warm(nbytes * len(points[name]) // len(contender.points))
-            _take_turn(contender, points[name], times[name])
-    timings = {}
-    for name, contender in contenders.items():
-        used, total = len(points[name]), len(contender.points)
-        timings[name] = Timing(min(times[name]) * total / used, used if used < total else None)
-    return timings
+        for name in contenders:
+            if sum(times[name]) <= ENOUGH:
+                play(name)
+    best = [timing(name).seconds for name in rivals]
+    if best and max(best) < CLOSE * min(best):
+        for _ in range(run.pick(CLOSE_ROUNDS - ROUNDS, 0)):
+            if min(sum(times[name]) for name in rivals) > CLOSE_ENOUGH:
+                break
+            for name in rivals:
+                play(name)
+    return {name: timing(name) for name in contenders}
 
 
 def _warm(nbytes: int) -> None:

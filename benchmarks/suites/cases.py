@@ -3,7 +3,7 @@
 from benchmarks import cells, datasets
 from benchmarks.baselines import exact
 from benchmarks.cells import Row
-from benchmarks.compare import CLOSE_BUDGET, FIRST, TRAINED, compare
+from benchmarks.compare import FIRST, TRAINED, compare
 from benchmarks.problem import Task
 from benchmarks.report import Run
 
@@ -49,7 +49,7 @@ def _row(run: Run, name: str, op: str) -> Row:
         problem = problem.as_callable()
     count = POINTS.get(name, USUAL_POINTS) // run.pick(1, 40)
     task = Task(problem, op, count, {"full_matrices": False} if op == "svd" else {})
-    outcome = compare(run, task, exact.usual(task), FIRST, TRAINED, budget=CLOSE_BUDGET)
+    outcome = compare(run, task, exact.usual(task), FIRST, TRAINED, close=True)
     first, trained = outcome.audits[FIRST], outcome.audits[TRAINED]
     return {
         "Given as": problem.form,

@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks import cells, datasets, families
 from benchmarks.baselines import decomposition, exact, inversion, krylov
 from benchmarks.cells import Row
-from benchmarks.compare import CLOSE_BUDGET, FIRST, compare
+from benchmarks.compare import FIRST, compare
 from benchmarks.problem import Problem, Sweep, Task
 from benchmarks.report import Run, Table
 from benchmarks.suites.paper import methods
@@ -179,7 +179,7 @@ def _amortisation(run: Run) -> None:
     def row(run: Run, count: int, published: float | None) -> Row:
         task = Task(families.synthetic(n), "svd", count, options={"tol": np.sqrt(1e-3)})
         paper = cells.ratio(published) if published else cells.BLANK
-        outcome = compare(run, task, exact.usual(task), FIRST, budget=CLOSE_BUDGET)
+        outcome = compare(run, task, exact.usual(task), FIRST, close=True)
         return outcome.row(FIRST, **{"Paper (GPU)": paper})
 
     with run.table(
