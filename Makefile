@@ -10,8 +10,9 @@ SUITES ?= all
 demo: .venv/.base
 	$(BIN)/python examples/demo.py
 
+# The tests' matrices are small, so processes use the cores better than BLAS threads do.
 test: .venv/.test
-	$(BIN)/python -m pytest
+	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/.test
 	$(BIN)/ruff check .
