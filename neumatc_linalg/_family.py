@@ -10,19 +10,20 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from typing import Any, Literal, Self
 
-from neumatc_linalg import _memory, _requests
+from neumatc_linalg import _requests
+from neumatc_linalg._core import memory
+from neumatc_linalg._core.report import Report
+from neumatc_linalg._core.results import EighResult, SlogdetResult
+from neumatc_linalg._core.training import GradientTraining
+from neumatc_linalg._core.types import Array
 from neumatc_linalg._engine.engine import Engine
-from neumatc_linalg._engine.request import Request
-from neumatc_linalg._options import choice, parse_options
-from neumatc_linalg._report import Report
-from neumatc_linalg._results import EighResult, SlogdetResult
+from neumatc_linalg._operations.request import Request
 from neumatc_linalg._sources.affine import AffineSource
 from neumatc_linalg._sources.base import Source
-from neumatc_linalg._sources.callable import CallableSource
+from neumatc_linalg._sources.function import CallableSource
 from neumatc_linalg._sources.points import parse_points
 from neumatc_linalg._sources.table import TableSource
-from neumatc_linalg._training.settings import GradientTraining
-from neumatc_linalg._types import Array
+from neumatc_linalg._sweep.options import choice, parse_options
 
 
 class ParametricFamily:
@@ -282,7 +283,7 @@ class ParametricFamily:
             if (fits := s.fits)
         ]
         state = f"trained: {', '.join(trained)}" if trained else "untrained"
-        return f"<ParametricFamily {' '.join(parts)}, {state}, {_memory.describe(engine.nbytes)}>"
+        return f"<ParametricFamily {' '.join(parts)}, {state}, {memory.describe(engine.nbytes)}>"
 
 
 def _single_array(out: Array | None, single: bool, remedy: str) -> None:

@@ -7,8 +7,7 @@ from typing import Any, Final
 
 import numpy as np
 
-from neumatc_linalg._backends import backend_of
-from neumatc_linalg._engine.request import Request
+from neumatc_linalg._arrays import backend_of
 from neumatc_linalg._operations.cholesky import Cholesky
 from neumatc_linalg._operations.eigh import Eigh
 from neumatc_linalg._operations.expm import Exponential
@@ -16,10 +15,11 @@ from neumatc_linalg._operations.inv import Inverse
 from neumatc_linalg._operations.matrix import Evaluate
 from neumatc_linalg._operations.pinv import PseudoInverse
 from neumatc_linalg._operations.qr import MODES, QR
+from neumatc_linalg._operations.request import Request
 from neumatc_linalg._operations.slogdet import LogDeterminant
 from neumatc_linalg._operations.solve import Solve
 from neumatc_linalg._operations.svd import SVD
-from neumatc_linalg._options import choice, flag, integer
+from neumatc_linalg._sweep.options import choice, flag, integer
 
 
 class _NotGiven:

@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from neumatc_linalg._backends import HOST, backend_of, move, no_gradients
+from neumatc_linalg._arrays import HOST, backend_of, move, no_gradients
+from neumatc_linalg._core.report import Report
+from neumatc_linalg._core.types import Array, Rows
 from neumatc_linalg._engine.call import Call
-from neumatc_linalg._engine.request import Prepared, Request
 from neumatc_linalg._operations.base import Operation
-from neumatc_linalg._report import Report
+from neumatc_linalg._operations.request import Prepared, Request
 from neumatc_linalg._sources.base import GradientRequired, Layout, Widened
 from neumatc_linalg._sources.held import HeldReader
 from neumatc_linalg._sources.matrices import DenseMatrices, Matrices
 from neumatc_linalg._sources.points import Points
-from neumatc_linalg._types import Array, Rows
 
 if TYPE_CHECKING:
     from neumatc_linalg._engine.engine import Engine

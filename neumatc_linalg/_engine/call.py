@@ -7,23 +7,24 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from neumatc_linalg import _memory
-from neumatc_linalg._backends import Backend
-from neumatc_linalg._engine import grids, planner
-from neumatc_linalg._engine.answers import Answers
-from neumatc_linalg._engine.dispatch import Dispatcher
-from neumatc_linalg._engine.progress import Progress
-from neumatc_linalg._engine.request import Prepared, Request
-from neumatc_linalg._engine.sweep import Sweep
+from neumatc_linalg._arrays import Backend
+from neumatc_linalg._core import memory
+from neumatc_linalg._core.report import Report, Trace
+from neumatc_linalg._core.types import Array, DType, Host, Rows, dtype_name
+from neumatc_linalg._methods.learning import grids
+from neumatc_linalg._methods.learning.axes import REAL_LINE, Line
+from neumatc_linalg._methods.learning.pieces import Identity, Surrogate
+from neumatc_linalg._methods.learning.router import Dispatcher
 from neumatc_linalg._numerics.probes import Probes
 from neumatc_linalg._operations.base import Key, Operation
-from neumatc_linalg._report import Report, Trace
+from neumatc_linalg._operations.request import Prepared, Request
 from neumatc_linalg._sources.base import GradientRequired, Reader, Widened
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.points import Points
-from neumatc_linalg._surrogate.axes import REAL_LINE, Line
-from neumatc_linalg._surrogate.pieces import Identity, Surrogate
-from neumatc_linalg._types import Array, DType, Host, Rows, dtype_name
+from neumatc_linalg._sweep import budget as planner
+from neumatc_linalg._sweep.answers import Answers
+from neumatc_linalg._sweep.progress import Progress
+from neumatc_linalg._sweep.sweep import Sweep
 
 if TYPE_CHECKING:
     from neumatc_linalg._engine.engine import Engine
@@ -73,10 +74,10 @@ class Call:
         op = self._prepared.build(self._engine, layout)
         if layout.sparse and not op.keeps_sparse:
             nbytes = layout.shape[0] * layout.shape[1] * layout.dtype.itemsize
-            if not _memory.fits(_DENSE_COPIES * nbytes):
+            if not memory.fits(_DENSE_COPIES * nbytes):
                 raise MemoryError(
                     f"{op.name} needs the sparse A(p) of shape {layout.shape} as a dense matrix of "
-                    f"{_memory.describe(nbytes)}, and there is not memory enough to factor that. "
+                    f"{memory.describe(nbytes)}, and there is not memory enough to factor that. "
                     "solve, svd(k=...) and eigh(k=...) keep it sparse"
                 )
         return op

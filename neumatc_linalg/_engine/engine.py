@@ -9,20 +9,20 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from neumatc_linalg._backends import HOST, Backend, no_gradients
-from neumatc_linalg._backends.solvers import Solvers
-from neumatc_linalg._engine import grids
-from neumatc_linalg._engine.answers import Answers
+from neumatc_linalg._arrays import HOST, Backend, no_gradients
+from neumatc_linalg._arrays.solvers import Solvers
+from neumatc_linalg._core.report import Report, Trace
+from neumatc_linalg._core.types import Array, Host
 from neumatc_linalg._engine.call import Call
-from neumatc_linalg._engine.request import Request
-from neumatc_linalg._options import Options
-from neumatc_linalg._report import Report, Trace
+from neumatc_linalg._methods.learning import grids
+from neumatc_linalg._methods.learning.axes import REAL_LINE, Line
+from neumatc_linalg._methods.learning.pieces import Identity, Surrogate
+from neumatc_linalg._operations.request import Request
 from neumatc_linalg._sources.base import GradientRequired, Layout, Source
 from neumatc_linalg._sources.points import Points
-from neumatc_linalg._surrogate.axes import REAL_LINE, Line
-from neumatc_linalg._surrogate.pieces import Identity, Surrogate
-from neumatc_linalg._surrogate.vault import Vault
-from neumatc_linalg._types import Array, Host
+from neumatc_linalg._sweep.answers import Answers
+from neumatc_linalg._sweep.options import Options
+from neumatc_linalg._sweep.vault import Vault
 
 _T = TypeVar("_T")
 _STARTS = (0.5, 0.31, 0.77, 0.11, 0.93)  # where in the domain A is first tried
@@ -168,7 +168,7 @@ class Engine:
     def solvers(self, backend: Backend) -> Solvers:
         if self.options.executor is None or backend is not HOST:
             return backend.solvers
-        from neumatc_linalg._backends.pooled import PooledSolvers
+        from neumatc_linalg._arrays.pooled import PooledSolvers
 
         return PooledSolvers(self.options.executor)
 

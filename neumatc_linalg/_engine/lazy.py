@@ -15,15 +15,15 @@ import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 
-from neumatc_linalg._backends import backend_of, is_sparse
+from neumatc_linalg._arrays import backend_of, is_sparse
+from neumatc_linalg._core.report import Report
+from neumatc_linalg._core.types import Array, Host, Shape
 from neumatc_linalg._engine.engine import Engine
 from neumatc_linalg._engine.replica import Replica, chunk_points, with_arguments
-from neumatc_linalg._engine.request import Request
 from neumatc_linalg._operations.base import Operation
-from neumatc_linalg._report import Report
+from neumatc_linalg._operations.request import Request
 from neumatc_linalg._sources.base import GradientRequired
 from neumatc_linalg._sources.points import parse_points
-from neumatc_linalg._types import Array, Host, Shape
 
 _WORTH_TRAINING = 100  # points; training answers none of them, so it must have many to serve
 _CANDIDATES = 20_000  # points that training may choose its samples from

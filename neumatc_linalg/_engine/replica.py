@@ -10,13 +10,13 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from neumatc_linalg._backends import backend_of
-from neumatc_linalg._backends.workers import this_process, working_for
+from neumatc_linalg._arrays import backend_of
+from neumatc_linalg._arrays.threads import this_process, working_for
+from neumatc_linalg._core.types import Fields, Host, Shape
 from neumatc_linalg._engine.engine import Engine
-from neumatc_linalg._engine.request import Request
 from neumatc_linalg._operations.base import Operation
+from neumatc_linalg._operations.request import Request
 from neumatc_linalg._sources.points import Points, parse_points
-from neumatc_linalg._types import Fields, Host, Shape
 
 # A may return the same buffer to every thread, so in each process a family and all its replicas
 # take turns.

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from neumatc_linalg._backends import Backend, as_run
-from neumatc_linalg._types import Array, Host, Rows, epsilon
+from neumatc_linalg._arrays import Backend, as_run
+from neumatc_linalg._core.types import Array, Host, Rows, epsilon
 
 _CHUNK_BYTES = 4 << 20
 _SIMPLE_ULPS = 50  # values closer than this many roundings of the largest are one repeated value

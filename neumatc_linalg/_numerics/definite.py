@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from neumatc_linalg._backends import Backend
+from neumatc_linalg._arrays import Backend
+from neumatc_linalg._core.types import Array, Host
 from neumatc_linalg._numerics.probes import MARGIN
-from neumatc_linalg._types import Array, Host
 
 _TEST_EVERY = 3  # steps between looks at the result, each of which waits for the device
 

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from neumatc_linalg._backends import Backend
-from neumatc_linalg._types import Array, Host, epsilon
+from neumatc_linalg._arrays import Backend
+from neumatc_linalg._core.types import Array, Host, epsilon
 
 STEP_NORM = 4.0  # a longer Taylor step loses digits to cancellation
 _MAX_TERMS = 100

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from neumatc_linalg._backends import Backend
-from neumatc_linalg._types import Array, DType, Host
+from neumatc_linalg._arrays import Backend
+from neumatc_linalg._core.types import Array, DType, Host
 
 PROBES = 8
 # An estimate from 8 probes is below this share of the true norm with probability under 1.1e-7.

@@ -6,8 +6,8 @@ from functools import cache
 
 import numpy as np
 
-from neumatc_linalg._backends.base import Backend
-from neumatc_linalg._types import Array, Host
+from neumatc_linalg._arrays.base import Backend
+from neumatc_linalg._core.types import Array, Host
 
 _BLOCK = 32  # diagonal blocks this small are inverted outright, cheaply and accurately
 

@@ -10,18 +10,18 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 
-from neumatc_linalg import _costs
-from neumatc_linalg._backends import Backend
-from neumatc_linalg._backends.solvers import Solvers
-from neumatc_linalg._numerics.gauge import Gauge
+from neumatc_linalg._arrays import Backend
+from neumatc_linalg._arrays.solvers import Solvers
+from neumatc_linalg._core import costs
+from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows, Shape, real_dtype
+from neumatc_linalg._methods.learning.gauge import Gauge
 from neumatc_linalg._numerics.probes import MARGIN, PROBES, Probes
 from neumatc_linalg._sources.base import Layout
 from neumatc_linalg._sources.matrices import Matrices, adjoint_product
-from neumatc_linalg._types import Array, DType, Fields, Host, Rows, Shape, real_dtype
 
 if TYPE_CHECKING:
+    from neumatc_linalg._methods.learning.fit import Fit
     from neumatc_linalg._sources.points import Points
-    from neumatc_linalg._surrogate.fit import Fit
 
 Key: TypeAlias = tuple[str | int | bool | None, ...]
 
@@ -222,7 +222,7 @@ class Operation(ABC):
 
     @property
     def exact_cost(self) -> float:
-        return self.relative_cost * _costs.inversion(self.m, self.n, self.layout.dtype)
+        return self.relative_cost * costs.inversion(self.m, self.n, self.layout.dtype)
 
     @property
     def sample_cost(self) -> float:
@@ -240,11 +240,11 @@ class Operation(ABC):
 
     @property
     def check_cost(self) -> float:
-        result = _costs.thin_product(self.m * self.n, PROBES, self.dtype)
+        result = costs.thin_product(self.m * self.n, PROBES, self.dtype)
         return self.layout.product_cost(PROBES) + self.passes * result
 
     def evaluation_cost(self, rank: float) -> float:
         """Return the cost of evaluating a latent tensor of this depth."""
         parts = 2 if self.dtype.kind == "c" else 1
-        written = _costs.stream(self.field_size * self.dtype.itemsize) * (0.5 if self.direct else 1)
-        return written + _costs.flops(rank * self.sample_size * parts)
+        written = costs.stream(self.field_size * self.dtype.itemsize) * (0.5 if self.direct else 1)
+        return written + costs.flops(rank * self.sample_size * parts)

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from neumatc_linalg._backends import Backend
+from neumatc_linalg._arrays import Backend
+from neumatc_linalg._core.types import Array, Fields, Host, Rows
 from neumatc_linalg._numerics.probes import Probes
 from neumatc_linalg._numerics.triangular import LowerTriangular
 from neumatc_linalg._operations.base import Context, Operation
 from neumatc_linalg._sources.matrices import Matrices, Operators
-from neumatc_linalg._types import Array, Fields, Host, Rows
 
 if TYPE_CHECKING:
-    from neumatc_linalg._surrogate.fit import Fit
+    from neumatc_linalg._methods.learning.fit import Fit
 
 
 def whitened_residual(

@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from neumatc_linalg._core.results import EighResult
+from neumatc_linalg._core.types import Array, Fields, Host, Rows
+from neumatc_linalg._methods.learning.spectral_gauge import diagonalise
 from neumatc_linalg._numerics.continuity import rescale, transport_phases
 from neumatc_linalg._numerics.probes import Probes
-from neumatc_linalg._numerics.spectrum import diagonalise
 from neumatc_linalg._operations.base import Context
 from neumatc_linalg._operations.spectral import Spectral
-from neumatc_linalg._results import EighResult
 from neumatc_linalg._sources.matrices import Matrices, sparse_hermitian
-from neumatc_linalg._types import Array, Fields, Host, Rows
 
 if TYPE_CHECKING:
-    from neumatc_linalg._surrogate.fit import Fit
+    from neumatc_linalg._methods.learning.fit import Fit
 
 
 class Eigh(Spectral):
@@ -109,7 +109,7 @@ class Eigh(Spectral):
             return (a.apply(x) - bound * x) / scale + matmul(lifted, matmul(vh, x))
 
         def by_inertia() -> Host:
-            from neumatc_linalg._backends.sparse import count_below
+            from neumatc_linalg._arrays.sparse import count_below
 
             known, slack = backend.to_host(values), self.tol * backend.to_host(size)
             shifts, vectors = known[:, -1] - slack, backend.to_host(probes(self.n))

@@ -6,13 +6,13 @@ import math
 
 import numpy as np
 
-from neumatc_linalg import _costs
-from neumatc_linalg._backends import move
+from neumatc_linalg._arrays import move
+from neumatc_linalg._core import costs
+from neumatc_linalg._core.types import Array, Fields, Rows
 from neumatc_linalg._numerics.exp_action import STEP_NORM, Ladder, Taylor
 from neumatc_linalg._numerics.probes import PROBES, Probes
 from neumatc_linalg._operations.base import Context, Operation, Situation
 from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._types import Array, Fields, Rows
 
 _REFERENCE_SHARE = 1e-3  # of tol: the reference must be this much better than what it checks
 _TERMS_PER_STEP = 28  # of a full Taylor step
@@ -81,7 +81,7 @@ class Exponential(Operation):
                 reference = self._ladder.action(c, vectors)
                 self.extra_solves += self._ladder.solves - before
         if reference is None:
-            step_cost = _TERMS_PER_STEP * _costs.thin_product(self.n**2, PROBES, self.dtype)
+            step_cost = _TERMS_PER_STEP * costs.thin_product(self.n**2, PROBES, self.dtype)
             max_steps = max(2, int(self.exact_cost / step_cost))
             series = Taylor(backend, stack, vectors)
             reference, error = series.action(_REFERENCE_SHARE * self.tol, max_steps)

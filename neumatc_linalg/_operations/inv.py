@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from neumatc_linalg._core.types import Array, Fields, Rows
 from neumatc_linalg._numerics.probes import Probes
 from neumatc_linalg._operations.base import Context, LinearSystem, Operation, Tape
 from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._types import Array, Fields, Rows
 
 _FITTING_VECTORS = 8  # of A X T = T, from which projection finds the weights; never the probes
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+from neumatc_linalg._core.types import Array, Fields, Rows
 from neumatc_linalg._numerics.probes import Probes
 from neumatc_linalg._operations.base import Context, Operation
 from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._types import Array, Fields, Rows
 
 
 class Evaluate(Operation):

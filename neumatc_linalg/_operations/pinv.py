@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
+from neumatc_linalg._core.types import Array, Fields, Host, Rows, epsilon, real_dtype
 from neumatc_linalg._numerics.probes import Probes
 from neumatc_linalg._operations.base import Context, Operation
 from neumatc_linalg._sources.matrices import Matrices, adjoint_product
-from neumatc_linalg._types import Array, Fields, Host, Rows, epsilon, real_dtype
 
 
 class PseudoInverse(Operation):

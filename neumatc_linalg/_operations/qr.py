@@ -5,16 +5,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from neumatc_linalg._backends import Backend
-from neumatc_linalg._numerics.gauge import Gauge, nearest_complement
+from neumatc_linalg._arrays import Backend
+from neumatc_linalg._core.results import QRResult
+from neumatc_linalg._core.types import Array, Fields, Host, Rows
+from neumatc_linalg._methods.learning.gauge import Gauge, nearest_complement
 from neumatc_linalg._numerics.probes import Probes
 from neumatc_linalg._operations.base import Context, Operation
-from neumatc_linalg._results import QRResult
 from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._types import Array, Fields, Host, Rows
 
 if TYPE_CHECKING:
-    from neumatc_linalg._surrogate.fit import Fit
+    from neumatc_linalg._methods.learning.fit import Fit
 
 MODES = ("reduced", "complete", "r", "raw")
 

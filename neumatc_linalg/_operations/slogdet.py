@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from neumatc_linalg import _costs
+from neumatc_linalg._core import costs
+from neumatc_linalg._core.results import SlogdetResult
+from neumatc_linalg._core.types import Array, Fields, Host, Rows
 from neumatc_linalg._numerics.probes import PROBES, Probes
 from neumatc_linalg._numerics.triangular import LowerTriangular, lu_without_pivoting
 from neumatc_linalg._operations.base import TRAINED, Context, Operation, Situation
 from neumatc_linalg._operations.cholesky import Cholesky, positive_diagonal, whitened_residual
-from neumatc_linalg._results import SlogdetResult
 from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._types import Array, Fields, Host, Rows
 
 if TYPE_CHECKING:
-    from neumatc_linalg._surrogate.fit import Fit
+    from neumatc_linalg._methods.learning.fit import Fit
 
 
 class LogDeterminant(Operation):
@@ -118,7 +118,7 @@ class _ByCholesky(LogDeterminant):
 
     @property
     def check_cost(self) -> float:
-        return 4 * _costs.thin_product(self.n**2, PROBES, self.dtype) + 0.1 * self.n
+        return 4 * costs.thin_product(self.n**2, PROBES, self.dtype) + 0.1 * self.n
 
     def sample(self, matrices: Matrices, rows: Rows) -> tuple[Fields, Fields]:
         factor = self.solvers.cholesky(matrices.dense(), self._upper)

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from neumatc_linalg import _costs
-from neumatc_linalg._backends import HOST, Backend, move
+from neumatc_linalg._arrays import HOST, Backend, move
+from neumatc_linalg._core import costs
+from neumatc_linalg._core.types import Array, Fields, Host, Rows, Shape
 from neumatc_linalg._numerics.probes import Probes
 from neumatc_linalg._operations.base import (
     TRAINED,
@@ -20,10 +21,9 @@ from neumatc_linalg._operations.base import (
 from neumatc_linalg._operations.inv import Inverse
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.rhs import RightHandSide
-from neumatc_linalg._types import Array, Fields, Host, Rows, Shape
 
 if TYPE_CHECKING:
-    from neumatc_linalg._surrogate.fit import Fit
+    from neumatc_linalg._methods.learning.fit import Fit
 
 _REMEMBERED = 16  # right-hand sides whose return is noticed
 
@@ -134,7 +134,7 @@ class Solve(Operation):
         return backend.attach_solution(a, self._rhs.at(tape.rows, backend, dtype), result, solve)
 
     def substitute(self, columns: Host) -> Host:
-        from neumatc_linalg._backends.sparse import substitute
+        from neumatc_linalg._arrays.sparse import substitute
 
         return substitute(
             self._lu, columns, self.dtype if self.layout.dtype.kind == "c" else self.real
@@ -144,7 +144,7 @@ class Solve(Operation):
     def substitution_cost(self) -> float:
         if self._lu is None:
             return super().substitution_cost
-        return _costs.sparse_product(self._lu.nnz, self._rhs.columns, self.dtype) * 1.5
+        return costs.sparse_product(self._lu.nnz, self._rhs.columns, self.dtype) * 1.5
 
     def linear_system(self, rng: np.random.Generator) -> LinearSystem | None:
         def rhs(rows: Rows) -> Host:
@@ -181,10 +181,8 @@ class Solve(Operation):
         columns, dtype = self._rhs.columns, self.layout.dtype
         if self.layout.sparse:
             fill = self.context.notes.get("fill", 4 * self.layout.entries)
-            return _costs.sparse_lu(self.n, fill, dtype) + _costs.sparse_product(
-                fill, columns, dtype
-            )
-        return (0.3 + 0.7 * columns / max(self.n, 1)) * _costs.inversion(self.n, self.n, self.dtype)
+            return costs.sparse_lu(self.n, fill, dtype) + costs.sparse_product(fill, columns, dtype)
+        return (0.3 + 0.7 * columns / max(self.n, 1)) * costs.inversion(self.n, self.n, self.dtype)
 
     @property
     def check_cost(self) -> float:
@@ -257,5 +255,5 @@ class SolveByInverse(Solve):
     def evaluation_cost(self, rank: float) -> float:
         entries = rank * self.n * self._rhs.columns * (4 if self.dtype.kind == "c" else 1)
         if self._rhs.fixed is not None:
-            return _costs.flops(2 * entries)
-        return _costs.flops(2 * entries * self.n) + 0.002 * entries
+            return costs.flops(2 * entries)
+        return costs.flops(2 * entries * self.n) + 0.002 * entries

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from neumatc_linalg import _costs
+from neumatc_linalg._core import costs
+from neumatc_linalg._core.types import Array, Fields, Host, Rows
+from neumatc_linalg._methods.learning.gauge import Gauge
+from neumatc_linalg._methods.learning.spectral_gauge import SpectralGauge
 from neumatc_linalg._numerics.definite import has_cholesky, is_definite
-from neumatc_linalg._numerics.gauge import Gauge
 from neumatc_linalg._numerics.probes import PROBES, Probes
-from neumatc_linalg._numerics.spectrum import SpectralGauge
 from neumatc_linalg._operations.base import Context, Operation
 from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._types import Array, Fields, Host, Rows
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -115,7 +115,7 @@ class Spectral(Operation):
 
     @property
     def _step_cost(self) -> float:
-        vectors = _costs.stream(10 * self.rank * PROBES * self.dtype.itemsize)
+        vectors = costs.stream(10 * self.rank * PROBES * self.dtype.itemsize)
         return 2 * self.layout.product_cost(PROBES) + vectors
 
     def dense_cost(self, relative: float) -> float:
@@ -123,7 +123,7 @@ class Spectral(Operation):
         if self._stays_sparse:
             products = 40 * self.sampled + 100
             return products * (30 + 3 * self.layout.product_cost(1))
-        return relative * _costs.inversion(self.m, self.n, self.layout.dtype)
+        return relative * costs.inversion(self.m, self.n, self.layout.dtype)
 
     @property
     def check_cost(self) -> float:

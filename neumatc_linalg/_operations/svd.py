@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from neumatc_linalg._core.results import SVDResult
+from neumatc_linalg._core.types import Array, Fields, Host, Rows
+from neumatc_linalg._methods.learning.spectral_gauge import diagonalise
 from neumatc_linalg._numerics.continuity import rescale, transport_phases
 from neumatc_linalg._numerics.probes import Probes
-from neumatc_linalg._numerics.spectrum import diagonalise
 from neumatc_linalg._operations.base import Context
 from neumatc_linalg._operations.spectral import Spectral
-from neumatc_linalg._results import SVDResult
 from neumatc_linalg._sources.matrices import Matrices, Operators, adjoint_product, sparse_hermitian
-from neumatc_linalg._types import Array, Fields, Host, Rows
 
 if TYPE_CHECKING:
-    from neumatc_linalg._surrogate.fit import Fit
+    from neumatc_linalg._methods.learning.fit import Fit
 
 # The Gram matrix gives triplet j with (σ₁/σⱼ)² roundings, so it serves only σⱼ above this share.
 _GRAM_RANGE = 0.03

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from neumatc_linalg import _costs
-from neumatc_linalg._backends import HOST, Backend, as_run, backend_of, common_backend, is_sparse
+from neumatc_linalg._arrays import HOST, Backend, as_run, backend_of, common_backend, is_sparse
+from neumatc_linalg._core import costs
+from neumatc_linalg._core.types import Array, DType, Host, Rows, linalg_dtype
 from neumatc_linalg._sources.base import GradientRequired, Layout, Reader, Source, Widened
-from neumatc_linalg._sources.function import call, call_each, owned
+from neumatc_linalg._sources.evaluator import call, call_each, owned
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.points import Points
 from neumatc_linalg._sources.terms import AffineMatrices, Terms
-from neumatc_linalg._types import Array, DType, Host, Rows, linalg_dtype
 
 _LONG_RUN, _AHEAD = 256, 1 << 16  # rows, and coefficients
 _USAGE = "terms must be a non-empty list of pairs (f, M), with f a function of p and M a matrix"
@@ -147,9 +147,9 @@ class _AffineReader(Reader):
 
     @property
     def cost(self) -> float:
-        calls = 0.01 if self._source.vectorized else _costs.PYTHON_CALL / 2
+        calls = 0.01 if self._source.vectorized else costs.PYTHON_CALL / 2
         nbytes = self.layout.entries * self.layout.dtype.itemsize
-        return self.terms.count * (calls + _costs.stream(nbytes) / 4) + _costs.stream(nbytes)
+        return self.terms.count * (calls + costs.stream(nbytes) / 4) + costs.stream(nbytes)
 
     def _look_up(self, rows: Rows) -> Host:
         """Vectorised functions cost mostly per call, so a long run of rows is read ahead."""

@@ -5,11 +5,11 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, NamedTuple
 
-from neumatc_linalg import _costs
-from neumatc_linalg._backends import Backend
+from neumatc_linalg._arrays import Backend
+from neumatc_linalg._core import costs
+from neumatc_linalg._core.types import Array, DType, Host, Rows
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.points import Points
-from neumatc_linalg._types import Array, DType, Host, Rows
 
 if TYPE_CHECKING:
     from neumatc_linalg._sources.terms import Terms
@@ -34,8 +34,8 @@ class Layout(NamedTuple):
     def product_cost(self, columns: int) -> float:
         """Return the cost of one matrix times a few vectors."""
         if self.nonzeros is None:
-            return _costs.thin_product(self.entries, columns, self.dtype)
-        return 20 + _costs.sparse_product(self.nonzeros, columns, self.dtype)
+            return costs.thin_product(self.entries, columns, self.dtype)
+        return 20 + costs.sparse_product(self.nonzeros, columns, self.dtype)
 
 
 class Widened(Exception):

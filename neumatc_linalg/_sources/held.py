@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._sources.base import Layout, Reader
 from neumatc_linalg._sources.matrices import DenseMatrices, Matrices
-from neumatc_linalg._types import Host, Rows
 
 
 class HeldReader(Reader):

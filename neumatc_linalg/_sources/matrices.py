@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._backends import HOST, Backend, move
+from neumatc_linalg._arrays import HOST, Backend, move
+from neumatc_linalg._core.types import Array, Host, Rows, real_dtype
 from neumatc_linalg._numerics.triangular import symmetrised
-from neumatc_linalg._types import Array, Host, Rows, real_dtype
 
 _PANEL = 128  # rows of a triangle multiplied at once; only their diagonal block is copied
 

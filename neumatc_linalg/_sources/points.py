@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._backends import HOST, Backend, backend_of
-from neumatc_linalg._types import Array, Host, Rows, Shape
+from neumatc_linalg._arrays import HOST, Backend, backend_of
+from neumatc_linalg._core.types import Array, Host, Rows, Shape
 
 _STANDARD_DTYPES = {"f": np.float64, "c": np.complex128, "i": np.int64, "b": np.int64}
 

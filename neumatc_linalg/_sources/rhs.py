@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._backends import HOST, Backend, backend_of, is_sparse, move
+from neumatc_linalg._arrays import HOST, Backend, backend_of, is_sparse, move
+from neumatc_linalg._core.types import Array, DType, Rows, Shape, linalg_dtype
 from neumatc_linalg._sources.base import GradientRequired, Widened
-from neumatc_linalg._sources.function import Evaluator
+from neumatc_linalg._sources.evaluator import Evaluator
 from neumatc_linalg._sources.points import Points
-from neumatc_linalg._types import Array, DType, Rows, Shape, linalg_dtype
 
 
 class RightHandSide:

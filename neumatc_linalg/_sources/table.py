@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from neumatc_linalg import _costs
-from neumatc_linalg._backends import HOST, Backend, backend_of, common_backend, is_sparse, move
+from neumatc_linalg._arrays import HOST, Backend, backend_of, common_backend, is_sparse, move
+from neumatc_linalg._core import costs
+from neumatc_linalg._core.types import Array, Host, Rows, linalg_dtype, real_dtype
 from neumatc_linalg._sources.base import GradientRequired, Layout, Reader, Source
 from neumatc_linalg._sources.matrices import DenseMatrices, Matrices
 from neumatc_linalg._sources.points import Points, parse_domain, parse_points
-from neumatc_linalg._types import Array, Host, Rows, linalg_dtype, real_dtype
 
 
 def _stacked(matrices: Any) -> Array:
@@ -149,7 +149,7 @@ class _TableReader(Reader):
 
     @property
     def cost(self) -> float:
-        return 0.1 + 3 * _costs.stream(self.layout.entries * self.layout.dtype.itemsize)
+        return 0.1 + 3 * costs.stream(self.layout.entries * self.layout.dtype.itemsize)
 
     def read(self, rows: Rows) -> Matrices:
         backend, p = self.layout.backend, self._points.host[rows].real

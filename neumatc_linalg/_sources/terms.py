@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._backends import HOST, Backend
+from neumatc_linalg._arrays import HOST, Backend
+from neumatc_linalg._core.types import Array, DType, Host, Rows, real_dtype
 from neumatc_linalg._sources.matrices import DenseMatrices, Matrices, SparseMatrices
-from neumatc_linalg._types import Array, DType, Host, Rows, real_dtype
 
 # Dense terms emptier than this are applied faster in sparse form.
 _SPARSE_DENSITY = 0.04

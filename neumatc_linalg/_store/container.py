@@ -13,7 +13,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from neumatc_linalg._types import Host
+from neumatc_linalg._core.types import Host
 
 VERSION = 1
 MAGIC = b"NEUMATC\0"

@@ -10,11 +10,11 @@ from functools import partial
 from pathlib import Path
 from weakref import WeakKeyDictionary
 
-from neumatc_linalg._backends import Backend
+from neumatc_linalg._arrays import Backend
+from neumatc_linalg._methods.learning.fit import Fit
+from neumatc_linalg._methods.learning.pieces import Identity, Surrogate
 from neumatc_linalg._store import container, files, schema
 from neumatc_linalg._store.container import Damaged, Unusable
-from neumatc_linalg._surrogate.fit import Fit
-from neumatc_linalg._surrogate.pieces import Identity, Surrogate
 
 _log = logging.getLogger("neumatc_linalg")
 

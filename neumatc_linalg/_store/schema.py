@@ -10,18 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._backends import Backend
+from neumatc_linalg._arrays import Backend
+from neumatc_linalg._core.types import Host
+from neumatc_linalg._methods.learning.axes import Scale
+from neumatc_linalg._methods.learning.bases.base import Basis
+from neumatc_linalg._methods.learning.bases.chebyshev import Chebyshev
+from neumatc_linalg._methods.learning.bases.network import ACTIVATIONS, Network
+from neumatc_linalg._methods.learning.bases.projection import Projection
+from neumatc_linalg._methods.learning.bases.rational import Rational
+from neumatc_linalg._methods.learning.bases.sine import SineNetwork
+from neumatc_linalg._methods.learning.fit import Fit
+from neumatc_linalg._methods.learning.pieces import Identity, Piece, Surrogate
 from neumatc_linalg._store.container import Damaged, Document, Newer, canonical
-from neumatc_linalg._surrogate.axes import Scale
-from neumatc_linalg._surrogate.bases.base import Basis
-from neumatc_linalg._surrogate.bases.chebyshev import Chebyshev
-from neumatc_linalg._surrogate.bases.network import ACTIVATIONS, Network
-from neumatc_linalg._surrogate.bases.projection import Projection
-from neumatc_linalg._surrogate.bases.rational import Rational
-from neumatc_linalg._surrogate.bases.sine import SineNetwork
-from neumatc_linalg._surrogate.fit import Fit
-from neumatc_linalg._surrogate.pieces import Identity, Piece, Surrogate
-from neumatc_linalg._types import Host
 
 # The arrays of each basis, in the order of its constructor, with a letter for each axis. Equal
 # letters have equal lengths: p parameters, d weights. "*" stands for any further axes.

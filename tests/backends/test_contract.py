@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from neumatc_linalg import ParametricFamily
-from neumatc_linalg._backends import HOST, backend_of
+from neumatc_linalg._arrays import HOST, backend_of
 from tests.backends import cupy_stand_in
 from tests.contract import (
     ONE_ARRAY,

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from neumatc_linalg import ParametricFamily
-from neumatc_linalg._backends.host import HostSolvers
+from neumatc_linalg._arrays.host import HostSolvers
 from neumatc_linalg._engine.engine import Engine
 from tests import residuals
 from tests.contract import OPERATIONS, fields, measure, required

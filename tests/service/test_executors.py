@@ -11,8 +11,8 @@ import scipy.sparse as sp
 import threadpoolctl
 
 from neumatc_linalg import ParametricFamily
-from neumatc_linalg._backends import pooled
-from neumatc_linalg._backends.workers import this_process
+from neumatc_linalg._arrays import pooled
+from neumatc_linalg._arrays.threads import this_process
 from tests.contract import OPERATIONS, assert_served, fields, required, verify
 from tests.families import definite, gaussian, grid, membrane, noise, smooth
 

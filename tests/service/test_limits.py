@@ -85,4 +85,4 @@ def test_memmap_is_filled_in_place(tmp_path, monkeypatch):
     ("nbytes", "text"), [(0, "0 B"), (999.7, "1 kB"), (1_234_567, "1.23 MB"), (4e15, "4,000.0 TB")]
 )
 def test_sizes_are_readable(nbytes, text):
-    assert _memory.describe(nbytes) == text
+    assert memory.describe(nbytes) == text

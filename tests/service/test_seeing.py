@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import pytest
 
 from neumatc_linalg import ParametricFamily
-from neumatc_linalg._engine import progress
+from neumatc_linalg._sweep import progress
 from tests.contract import trained
 from tests.families import definite, grid
 

@@ -4,8 +4,8 @@ import shutil
 
 import pytest
 
-from neumatc_linalg._engine import planner
 from neumatc_linalg._store.container import VERSION
+from neumatc_linalg._sweep import budget as planner
 from tests.contract import assert_served, verify
 from tests.service.stored_families import FAMILIES, ROOT
 

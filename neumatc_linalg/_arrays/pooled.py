@@ -1,0 +1,130 @@
+"""The host's exact solvers, spread over a `concurrent.futures` executor."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, Future
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from neumatc_linalg._arrays.host import HOST
+from neumatc_linalg._arrays.solvers import Solvers
+from neumatc_linalg._arrays.threads import this_process, working_for
+from neumatc_linalg._core import costs
+from neumatc_linalg._core.types import Array, Fields, Host
+
+_TASK_COST = 2000.0  # less work than this is not worth the trip to a worker
+_TASKS = 64  # per block; an executor does not say how many workers it has
+_TASK_BYTES = 4 << 20  # Dask warns of tasks that carry much more
+
+
+def _work(caller: str, solver: Callable[..., Any], *stacks: Any) -> Any:
+    """Run in a worker. A singular matrix is an answer; raising it would fill the workers' logs."""
+    with working_for(caller), np.errstate(all="ignore"):
+        try:
+            return solver(*stacks)
+        except np.linalg.LinAlgError as error:
+            return error.with_traceback(None)
+
+
+def _host(name: str, settings: tuple[Any, ...], *stacks: Any) -> Fields:
+    result = getattr(HOST.solvers, name)(*stacks, *settings)
+    return result if isinstance(result, tuple) else (result,)
+
+
+def _sparse_solve(matrices: Sequence[Any], b: Host) -> Fields:
+    """SuperLU's factors cannot be pickled, so only their size comes back."""
+    x, lu = HOST.solvers.sparse_solve(matrices, b)
+    return x, np.array([lu.nnz])
+
+
+class PooledSolvers(Solvers):
+    """Only matrices travel, so the user's functions need not be picklable."""
+
+    block_bytes = 128 << 20  # all that can be in flight at once
+
+    def __init__(self, executor: Executor) -> None:
+        super().__init__(HOST)
+        self._executor = executor
+
+    def inv(self, a: Array) -> Array:
+        return self._dense("inv", [a])[0]
+
+    def solve(self, a: Array, b: Array) -> Array:
+        return self._dense("solve", [a, b])[0]
+
+    def svd(self, a: Array, full_matrices: bool, hermitian: bool) -> Fields:
+        return self._dense("svd", [a], full_matrices, hermitian)
+
+    def svdvals(self, a: Array, hermitian: bool) -> Array:
+        return self._dense("svdvals", [a], hermitian)[0]
+
+    def qr(self, a: Array, mode: str) -> Fields:
+        return self._dense("qr", [a], mode)
+
+    def cholesky(self, a: Array, upper: bool) -> Array:
+        return self._dense("cholesky", [a], upper)[0]
+
+    def eigh(self, a: Array, lower: bool) -> Fields:
+        return self._dense("eigh", [a], lower)
+
+    def eigvalsh(self, a: Array, lower: bool) -> Array:
+        return self._dense("eigvalsh", [a], lower)[0]
+
+    def slogdet(self, a: Array) -> Fields:
+        return self._dense("slogdet", [a])
+
+    def pinv(self, a: Array, cutoff: Array, hermitian: bool) -> Array:
+        return self._dense("pinv", [a, cutoff], hermitian)[0]
+
+    def expm(self, a: Array) -> Array:
+        return self._dense("expm", [a])[0]
+
+    def sparse_solve(self, matrices: Sequence[Any], b: Host) -> tuple[Host, Any]:
+        x, fills = self._sparse(_sparse_solve, matrices, b)
+        self.fill = int(fills[-1])
+        return x, None
+
+    def sparse_svd(self, matrices: Sequence[Any], k: int, needed: int) -> Fields:
+        return self._sparse(partial(_host, "sparse_svd", (k, needed)), matrices)
+
+    def sparse_eigh(self, matrices: Sequence[Any], k: int, needed: int) -> Fields:
+        return self._sparse(partial(_host, "sparse_eigh", (k, needed)), matrices)
+
+    def _dense(self, name: str, stacks: Sequence[Host], *settings: Any) -> Fields:
+        a = stacks[0]
+        cost = len(a) * costs.inversion(a.shape[1], a.shape[2], a.dtype)
+        nbytes = sum(stack.nbytes for stack in stacks)
+        return self._spread(partial(_host, name, settings), stacks, cost, nbytes)
+
+    def _sparse(self, solver: Callable[..., Fields], matrices: Sequence[Any], *b: Host) -> Fields:
+        cost = sum(costs.sparse_lu(a.shape[0], 4 * a.nnz, a.dtype) for a in matrices)
+        nbytes = sum(2 * a.data.nbytes for a in matrices) + sum(x.nbytes for x in b)
+        return self._spread(solver, [list(matrices), *b], cost, nbytes)
+
+    def _spread(
+        self, solver: Callable[..., Fields], stacks: Sequence[Any], cost: float, nbytes: int
+    ) -> Fields:
+        """Cut the stacks into tasks, and join the results in order."""
+        count = len(stacks[0])
+        wanted = max(min(cost / _TASK_COST, _TASKS), nbytes / _TASK_BYTES)
+        tasks = max(1, min(count, math.ceil(wanted)))
+        task = partial(_work, this_process(), solver)
+        futures: list[Future[Any]] = []
+        results = []
+        try:
+            for start, stop in pairwise(count * i // tasks for i in range(tasks + 1)):
+                futures.append(self._executor.submit(task, *(x[start:stop] for x in stacks)))
+            for future in futures:
+                results.append(future.result())
+                if isinstance(results[-1], np.linalg.LinAlgError):
+                    raise results.pop()
+        except BaseException:  # Ctrl-C too
+            for future in reversed(futures):
+                future.cancel()
+            raise
+        return tuple(np.concatenate(parts) for parts in zip(*results, strict=True))

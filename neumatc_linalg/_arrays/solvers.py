@@ -1,0 +1,99 @@
+"""Exact dense solvers on stacks, with NumPy's behaviour, for any array-API library."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from neumatc_linalg._core.types import Array, Fields, Host
+
+if TYPE_CHECKING:
+    from neumatc_linalg._arrays.base import Backend
+
+
+class Solvers:
+    """Each method takes finite stacks and raises `np.linalg.LinAlgError` where NumPy would."""
+
+    # Matrices go to the solver in blocks of at least this size, besides the back end's own.
+    block_bytes = 0
+    fill = 0  # entries in the latest sparse factors, where those stay in another process
+
+    def __init__(self, backend: Backend) -> None:
+        self.backend = backend
+
+    def inv(self, a: Array) -> Array:
+        return self.backend.xp.linalg.inv(a)
+
+    def solve(self, a: Array, b: Array) -> Array:
+        """Solve with `b` of shape (batch, n, k)."""
+        return self.backend.xp.linalg.solve(a, b)
+
+    def svd(self, a: Array, full_matrices: bool, hermitian: bool) -> Fields:
+        a = self._symmetrised(a, lower=True) if hermitian else a
+        return tuple(self.backend.xp.linalg.svd(a, full_matrices=full_matrices))
+
+    def svdvals(self, a: Array, hermitian: bool) -> Array:
+        return self.backend.xp.linalg.svdvals(self._symmetrised(a, lower=True) if hermitian else a)
+
+    def qr(self, a: Array, mode: str) -> Fields:
+        if mode == "raw":  # a LAPACK format that the standard does not have
+            raw = np.linalg.qr(self.backend.to_host(a), mode="raw")
+            return tuple(self.backend.asarray(part) for part in raw)
+        q, r = self.backend.xp.linalg.qr(a, mode="reduced" if mode == "r" else mode)
+        return (r,) if mode == "r" else (q, r)
+
+    def cholesky(self, a: Array, upper: bool) -> Array:
+        factor = self.backend.xp.linalg.cholesky(self._symmetrised(a, lower=not upper))
+        return self.backend.adjoint(factor) if upper else factor
+
+    def eigh(self, a: Array, lower: bool) -> Fields:
+        return tuple(self.backend.xp.linalg.eigh(self._symmetrised(a, lower)))
+
+    def eigvalsh(self, a: Array, lower: bool) -> Array:
+        return self.backend.xp.linalg.eigvalsh(self._symmetrised(a, lower))
+
+    def slogdet(self, a: Array) -> Fields:
+        return tuple(self.backend.xp.linalg.slogdet(a))
+
+    def pinv(self, a: Array, cutoff: Array, hermitian: bool) -> Array:
+        """Invert the singular values above `cutoff` (one per matrix) times the largest."""
+        backend, xp = self.backend, self.backend.xp
+        if 0 in a.shape:
+            return backend.copy(a.mT)
+        u, s, vh = self.svd(a, False, hermitian)
+        kept = s > cutoff[:, None] * s[:, :1]
+        inverse = xp.where(kept, 1 / xp.where(kept, s, xp.ones_like(s)), xp.zeros_like(s))
+        return backend.matmul(backend.adjoint(vh) * inverse[:, None, :], backend.adjoint(u))
+
+    def expm(self, a: Array) -> Array:
+        from neumatc_linalg._arrays.pade import expm
+
+        return expm(self.backend, a)
+
+    def sparse_solve(self, matrices: Sequence[Any], b: Host) -> tuple[Host, Any]:
+        """Solve by SuperLU. Also return the last factorisation, if it is in this process."""
+        from neumatc_linalg._arrays import sparse
+
+        return sparse.solve(matrices, b)
+
+    def sparse_svd(self, matrices: Sequence[Any], k: int, needed: int) -> Fields:
+        """Return k leading triplets, of which those beyond `needed` may be rough."""
+        from neumatc_linalg._arrays import sparse
+
+        return _stacked([sparse.leading_triplets(a, k, needed) for a in matrices])
+
+    def sparse_eigh(self, matrices: Sequence[Any], k: int, needed: int) -> Fields:
+        from neumatc_linalg._arrays import sparse
+
+        return _stacked([sparse.lowest_pairs(a, k, needed) for a in matrices])
+
+    def _symmetrised(self, a: Array, lower: bool) -> Array:
+        from neumatc_linalg._numerics.triangular import symmetrised
+
+        return symmetrised(self.backend, a, lower)
+
+
+def _stacked(results: Sequence[Fields]) -> Fields:
+    return tuple(np.stack(parts) for parts in zip(*results, strict=True))

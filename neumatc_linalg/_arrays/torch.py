@@ -1,0 +1,210 @@
+"""PyTorch, on any device. Imported only once a tensor has been seen."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
+from typing import Any
+
+import array_api_compat.torch
+import numpy as np
+import torch
+from torch.autograd.forward_ad import unpack_dual
+
+from neumatc_linalg._arrays import torch_gradients
+from neumatc_linalg._arrays.base import Backend, as_run, instance
+from neumatc_linalg._arrays.host import HOST
+from neumatc_linalg._arrays.panels import by_panels, suits_panels
+from neumatc_linalg._arrays.torch_solvers import TorchSolvers
+from neumatc_linalg._core.types import Array, DType, Host, Rows, Shape, real_dtype
+
+_HUGE_BYTES = 4 << 20  # from this size NumPy asks for huge pages, which are far cheaper to fill
+_THIN = 16  # MKL multiplies by so few columns several times faster in transposed form
+_FULL_PRECISION = ("none", "ieee")
+
+
+def backend_of_tensor(x: torch.Tensor) -> Backend:
+    if x.layout is not torch.strided:
+        raise TypeError(
+            "sparse tensors are not supported; pass .to_dense(), or a SciPy sparse matrix"
+        )
+    return instance(CpuTorchBackend if x.is_cpu else TorchBackend, x.device)
+
+
+class TorchBackend(Backend):
+    """Tensors on an accelerator. No method but `to_host` waits for the device."""
+
+    differentiates = True
+
+    def __init__(self, device: torch.device) -> None:
+        super().__init__(array_api_compat.torch, device, f"torch on {device}")
+        self.solvers = TorchSolvers(self)
+        self._kind = device.type
+        self._natives: dict[DType, torch.dtype] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return instance, (type(self), self.device)
+
+    # Dtypes and memory
+
+    def native(self, dtype: DType) -> Any:
+        if dtype not in self._natives:
+            self._natives[dtype] = super().native(dtype)
+        return self._natives[dtype]
+
+    @cached_property
+    def _substitutes(self) -> dict[DType, DType]:
+        try:
+            torch.empty(0, dtype=torch.float64, device=self.device)
+        except (TypeError, RuntimeError):  # Apple's MPS
+            return {np.dtype("d"): np.dtype("f"), np.dtype("D"): np.dtype("F")}
+        return {}
+
+    def asarray(self, x: Array, dtype: DType | None = None) -> Array:
+        if isinstance(x, torch.Tensor):
+            return x if dtype is None else x.to(self.native(dtype))
+        # A copy: torch takes neither read-only memory nor negative strides.
+        dtype = np.asarray(x).dtype.newbyteorder("=") if dtype is None else dtype
+        return torch.from_numpy(np.array(x, self.narrow(dtype), order="C")).to(self.device)
+
+    def to_host(self, x: Array) -> Host:
+        host: Host = (x.float() if x.dtype is torch.bfloat16 else x).numpy(force=True)
+        return host
+
+    def empty(self, shape: Shape, dtype: DType) -> Array:
+        return torch.empty(shape, dtype=self.native(dtype), device=self.device)
+
+    def copy(self, x: Array) -> Array:
+        return x.clone(memory_format=torch.contiguous_format)
+
+    def is_contiguous(self, x: Array) -> bool:
+        # torch refuses to compute straight into the others.
+        return bool(x.is_contiguous()) and not (x.requires_grad or x.is_conj() or x.is_neg())
+
+    def overlaps(self, x: Array, y: Array) -> bool:
+        # Two storages can wrap the same NumPy memory, so their addresses are compared.
+        first, second = x.untyped_storage(), y.untyped_storage()
+        offset = second.data_ptr() - first.data_ptr()
+        return bool(-second.nbytes() < offset < first.nbytes())
+
+    def take(self, x: Array, rows: Rows) -> Array:
+        run = as_run(rows)
+        return x.index_select(0, self.asarray(rows)) if run is None else x[run]
+
+    def put(self, target: Array, rows: Rows, values: Array) -> None:
+        target[as_run(rows) or self.asarray(rows)] = values
+
+    # Gradients
+
+    def needs_gradient(self, x: Array) -> bool:
+        return (x.requires_grad and torch.is_grad_enabled()) or unpack_dual(x).tangent is not None
+
+    def detach(self, x: Array) -> Array:
+        return x.detach()
+
+    def attach_inverse(self, a: Array, inverse: Array) -> Array:
+        return torch_gradients.inverse(self, a, inverse)
+
+    def attach_solution(
+        self, a: Array | None, b: Array, x: Array, solve: Callable[[Array, bool], Array]
+    ) -> Array:
+        return torch_gradients.solution(self, a, b, x, solve)
+
+    # Products
+
+    def rounds_products(self, dtype: DType) -> bool:
+        if dtype.char not in "fF":
+            return False
+        cuda = self._kind == "cuda"
+        if cuda and os.environ.get("TORCH_ALLOW_TF32_CUBLAS_OVERRIDE") == "1":
+            return True
+        library = torch.backends.cuda if cuda else torch.backends.mkldnn
+        setting = getattr(getattr(library, "matmul", None), "fp32_precision", None)
+        if setting is None:  # before torch 2.9, one setting served all devices
+            return torch.get_float32_matmul_precision() != "highest"
+        return setting not in _FULL_PRECISION
+
+    def without_autocast(self) -> AbstractContextManager[Any]:
+        """Return a context in which this thread's products keep their dtype."""
+        if torch.amp.is_autocast_available(self._kind) and torch.is_autocast_enabled(self._kind):
+            return torch.autocast(self._kind, enabled=False)
+        return nullcontext()
+
+    def _product(self, a: Array, b: Array) -> Array:
+        if a.dtype is not b.dtype:
+            dtype = torch.promote_types(a.dtype, b.dtype)
+            if dtype.is_complex and not a.is_complex():
+                # Promoting `a` would copy it and double the arithmetic.
+                pairs = torch.view_as_real(b.to(dtype).resolve_conj()).flatten(-2)
+                product = self._product(a, pairs).unflatten(-1, (b.shape[-1], 2))
+                return torch.view_as_complex(product.contiguous())
+            a, b = a.to(dtype), b.to(dtype)
+        with self.without_autocast():
+            return self._multiply(a, b)
+
+    def _multiply(self, a: Array, b: Array) -> Array:
+        return torch.matmul(a, b)
+
+    def mix(self, weights: Host, latent: Array, shape: Shape, out: Array | None = None) -> Array:
+        dtype = self.dtype(latent)
+        plain = self.is_contiguous(latent) and (out is None or self.is_contiguous(out))
+        if not plain or self.needs_gradient(latent) or self.rounds_products(dtype):
+            return super().mix(weights, latent, shape, out)
+        if out is None:
+            out = self.empty((len(weights), *shape), dtype)
+        flat = out.view(len(weights), latent.shape[1])
+        if dtype.kind == "c" and weights.dtype.kind == "f":
+            dtype = real_dtype(dtype)
+            latent, flat = (torch.view_as_real(x).flatten(1) for x in (latent, flat))
+        with self.without_autocast():
+            torch.mm(self.asarray(weights, dtype), latent, out=flat)
+        return out
+
+
+class CpuTorchBackend(TorchBackend):
+    """Tensors in host memory.
+
+    Reductions go through NumPy views, which need no temporaries. Large products stay with torch,
+    since two libraries' BLAS threads slow each other when they alternate.
+    """
+
+    block_bytes = 1 << 20  # a block is checked while it is still in the core's cache
+
+    def empty(self, shape: Shape, dtype: DType) -> Array:
+        if math.prod(shape) * dtype.itemsize < _HUGE_BYTES:
+            return super().empty(shape, dtype)
+        return torch.from_numpy(np.empty(shape, dtype))
+
+    def _multiply(self, a: Array, b: Array) -> Array:
+        if not b.shape[-1] <= _THIN < a.shape[-2]:
+            return torch.matmul(a, b)
+        if not (a.is_complex() or self.needs_gradient(a) or self.needs_gradient(b)):
+            views = a.numpy(force=True), b.numpy(force=True)
+            if suits_panels(*views):  # these start no thread
+                return torch.from_numpy(by_panels(*views))
+        if b.ndim == 2 and a.ndim > 2 and a.is_contiguous():
+            return torch.mm(b.mT, a.flatten(0, -2).mT).mT.contiguous().unflatten(0, a.shape[:-1])
+        return torch.matmul(b.mT, a.mT).mT.contiguous()
+
+    def inner(self, x: Array, y: Array, axis: int) -> Array:
+        if self.needs_gradient(x) or self.needs_gradient(y):
+            return super().inner(x, y, axis)
+        return torch.from_numpy(HOST.inner(x.numpy(force=True), y.numpy(force=True), axis))
+
+    def norms(self, stack: Array) -> Array:
+        if self.needs_gradient(stack) or not stack.numel():
+            return super().norms(stack)
+        flat = stack.resolve_conj().reshape(len(stack), -1)
+        flat = torch.view_as_real(flat).flatten(1) if flat.is_complex() else flat
+        norms = torch.linalg.vector_norm(flat, dim=1)
+        # Outside this range, squares may have overflowed or been lost to underflow.
+        values, limits = norms.numpy(force=True), torch.finfo(norms.dtype)
+        if limits.tiny**0.5 / limits.eps < values.min() and values.max() < math.inf:
+            return norms
+        return super().norms(stack)
+
+    def finite(self, stack: Array) -> Host:
+        return HOST.finite(self.to_host(stack))

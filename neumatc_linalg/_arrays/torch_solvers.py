@@ -1,0 +1,121 @@
+"""torch's exact solvers, made to behave as NumPy's do. All but raw QR are differentiable."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+
+from neumatc_linalg._arrays.solvers import Solvers
+from neumatc_linalg._core.types import Array, Fields
+
+if TYPE_CHECKING:
+    from neumatc_linalg._arrays.torch import TorchBackend
+
+# After `torch.set_num_threads`, MKL can hang in a batched LU of matrices above about 150 rows.
+_LONE_LU = 128
+
+
+@contextmanager
+def _converging(what: str) -> Iterator[None]:
+    try:
+        yield
+    except torch.linalg.LinAlgError as error:  # type: ignore[attr-defined]
+        raise np.linalg.LinAlgError(f"{what} did not converge") from error
+
+
+def _by_lu(routine: Callable[..., Fields], *stacks: Array) -> Fields:
+    a = stacks[0]
+    if not a.is_cpu or a.shape[-1] < _LONE_LU or len(a) < 2:
+        return tuple(routine(*stacks))
+    results = [routine(*one) for one in zip(*(stack.split(1) for stack in stacks), strict=True)]
+    return tuple(torch.cat(parts) for parts in zip(*results, strict=True))
+
+
+class TorchSolvers(Solvers):
+    """`expm` is the portable one: `matrix_exp` loses digits at some norms, and more under TF32."""
+
+    backend: TorchBackend
+
+    def _checked(self, result: Fields, failure: str) -> Array:
+        """Unpack the result of an `_ex` routine, whose status takes one transfer for the stack."""
+        if self.backend.to_host(result[1]).any():
+            raise np.linalg.LinAlgError(failure)
+        return result[0]
+
+    def _triangle(self, a: Array, lower: bool) -> Array:
+        """torch reads one triangle, but spreads the gradient over both unless told of that."""
+        return self._symmetrised(a, lower) if self.backend.needs_gradient(a) else a
+
+    def inv(self, a: Array) -> Array:
+        return self._checked(_by_lu(torch.linalg.inv_ex, a), "Singular matrix")
+
+    def solve(self, a: Array, b: Array) -> Array:
+        return self._checked(_by_lu(torch.linalg.solve_ex, a, b), "Singular matrix")
+
+    def slogdet(self, a: Array) -> Fields:
+        return _by_lu(torch.linalg.slogdet, a)
+
+    def cholesky(self, a: Array, upper: bool) -> Array:
+        a = self._triangle(a.mT if upper else a, lower=True)
+        factor = self._checked(torch.linalg.cholesky_ex(a), "Matrix is not positive definite")
+        return factor.mT if upper else factor
+
+    def eigh(self, a: Array, lower: bool) -> Fields:
+        with _converging("Eigenvalues"):
+            return tuple(torch.linalg.eigh(self._triangle(a, lower), "L" if lower else "U"))
+
+    def eigvalsh(self, a: Array, lower: bool) -> Array:
+        with _converging("Eigenvalues"):
+            return torch.linalg.eigvalsh(self._triangle(a, lower), "L" if lower else "U")
+
+    def svd(self, a: Array, full_matrices: bool, hermitian: bool) -> Fields:
+        with _converging("SVD"):
+            if not (full_matrices and self.backend.needs_gradient(a)):
+                return super().svd(a, full_matrices, hermitian)
+            u, s, vh = super().svd(a, False, hermitian)
+        return self._completed(u), s, self._completed(vh.mH).mH
+
+    def svdvals(self, a: Array, hermitian: bool) -> Array:
+        with _converging("SVD"):
+            return super().svdvals(a, hermitian)
+
+    def qr(self, a: Array, mode: str) -> Fields:
+        if not self.backend.needs_gradient(a):
+            if mode == "raw":
+                reflectors, scales = torch.geqrf(a)
+                return reflectors.mT, scales
+            q, r = torch.linalg.qr(a, mode)
+            return (r,) if mode == "r" else (q, r)
+        if mode == "raw":
+            raise ValueError(
+                'qr has no gradient with mode="raw"; pass another mode, or use torch.no_grad()'
+            )
+        if mode != "complete":
+            return super().qr(a, mode)
+        q, r = torch.linalg.qr(a)
+        return self._completed(q), torch.nn.functional.pad(r, (0, 0, 0, a.shape[1] - r.shape[1]))
+
+    def _completed(self, frame: Array) -> Array:
+        """Add columns that follow the frame: torch gives its own spare columns no gradient."""
+        matmul, (rows, rank) = self.backend.matmul, frame.shape[1:]
+        if rows == rank:
+            return frame
+        spare = torch.linalg.qr(frame.detach(), "complete").Q[:, :, rank:]
+        spare = spare - matmul(frame, matmul(frame.mH, spare))
+        # One Newton–Schulz step keeps them orthonormal in the second derivative too.
+        spare = 1.5 * spare - 0.5 * matmul(spare, matmul(spare.mH, spare))
+        return torch.cat([frame, spare], dim=2)
+
+    def pinv(self, a: Array, cutoff: Array, hermitian: bool) -> Array:
+        backend, dtype = self.backend, self.backend.dtype(a)
+        if not backend.needs_gradient(a):
+            return super().pinv(a, cutoff, hermitian)
+        # Unlike a gradient through the SVD, torch's is finite at repeated singular values.
+        a = self._symmetrised(a, lower=True) if hermitian else a
+        a = backend.widened(a) if backend.rounds_products(dtype) else a
+        with _converging("SVD"), backend.without_autocast():
+            return backend.asarray(torch.linalg.pinv(a, rtol=cutoff), dtype)

@@ -1,0 +1,1 @@
+"""Types, costs, argument checks and the report: what every layer shares."""

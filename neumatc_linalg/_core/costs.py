@@ -1,0 +1,51 @@
+"""The cost model: operation counts, converted to nominal microseconds.
+
+No clock is ever read, so every decision is repeatable. Only ratios between these figures matter.
+They were fitted to OpenBLAS and SuperLU on two cores.
+"""
+
+from __future__ import annotations
+
+from neumatc_linalg._core.types import DType
+
+PYTHON_CALL = 1.5  # calling a trivial A(p) and stacking its result
+
+
+def _complex_factor(dtype: DType) -> float:
+    return 2.5 if dtype.kind == "c" else 1.0
+
+
+def flops(count: float) -> float:
+    """A large matrix product."""
+    return count / 9e4
+
+
+def stream(nbytes: float) -> float:
+    """One pass over memory."""
+    return nbytes / 2e4
+
+
+def fresh(nbytes: float) -> float:
+    """Filling new memory page by page, which also takes warm buffers from the next solve."""
+    return 15 + nbytes / 1.5e3
+
+
+def thin_product(entries: float, columns: int, dtype: DType) -> float:
+    """A dense matrix times a few vectors, which memory limits as much as arithmetic."""
+    return 0.06 + entries * (3 + columns) * _complex_factor(dtype) / 3.5e4
+
+
+def sparse_product(entries: float, columns: int, dtype: DType) -> float:
+    """A sparse matrix times a few vectors."""
+    return entries * columns * _complex_factor(dtype) / 1e3
+
+
+def inversion(rows: int, columns: int, dtype: DType) -> float:
+    """A dense inverse. The other factorisations are stated as multiples of it."""
+    entries = rows * columns
+    return (0.3 + 0.02 * entries + 4.5e-5 * entries * min(rows, columns)) * _complex_factor(dtype)
+
+
+def sparse_lu(n: int, fill: int, dtype: DType) -> float:
+    """A SuperLU factorisation whose factors hold `fill` entries."""
+    return 50 + (0.3 * n + 0.035 * fill) * _complex_factor(dtype)

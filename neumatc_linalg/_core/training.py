@@ -1,0 +1,109 @@
+"""Settings of gradient training. This module does not import torch."""
+
+from __future__ import annotations
+
+import importlib.util
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Literal
+
+from neumatc_linalg._methods.learning.bases.network import ACTIVATIONS
+
+_LEAST = {
+    "depth": 1,
+    "width": 1,
+    "latent_dim": 2,  # one slice is the mean of the samples
+    "steps": 1,
+    "samples": 2,
+    "collocation": 0,
+    "add_every": 1,
+    "add_count": 0,
+}
+_AUTOMATIC = ("latent_dim", "samples")
+_CHOICES = {"sampling": ("adaptive", "random"), "activation": tuple(ACTIVATIONS)}
+
+
+def require_torch() -> None:
+    """Raise an error that gives the installation command, unless torch is installed."""
+    if importlib.util.find_spec("torch") is None:
+        raise ImportError(
+            'training="gradient" needs torch: pip install "neumatc-linalg[torch]", '
+            'or in a clone pip install ".[torch]"'
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class GradientTraining:
+    """Settings for `ParametricFamily(A, training=...)`. `training="gradient"` uses the defaults.
+
+    Adam minimises the error at exact samples plus λ times the residual of the operation's own
+    equation, such as AX − I, at collocation points.
+
+    Args:
+        depth: Hidden layers of the network Φ.
+        width: Units in each hidden layer.
+        frequency: ω of the first layer, whose input is p scaled to [-1, 1]. Raise it for results
+            that oscillate many times.
+        latent_dim: The most slices d in each latent tensor. None keeps as many as `tol` needs.
+        structure_weight: λ. Zero trains on the samples alone.
+        steps: The most Adam steps for one piece.
+        goal: The residual at which training stops, and above which a point counts as a failure.
+            None takes half of what the check accepts. Zero uses all the steps.
+        learning_rate: Adam's largest step size, which then decays over `steps`.
+        samples: Exact solves for one piece. None takes 40 for one parameter and more for several,
+            but leaves most of a call's points to the surrogate.
+        collocation: Collocation points at the start.
+        add_every: Steps between reviews, which either stop training or add collocation points.
+        add_count: Collocation points added at a review.
+        sampling: "adaptive" adds the points with the largest residuals, "random" adds any.
+        activation: Of the hidden layers.
+    """
+
+    depth: int = 3
+    width: int = 64
+    frequency: float = 6.0
+    latent_dim: int | None = None
+    structure_weight: float = 1.0
+    steps: int = 2000
+    goal: float | None = None
+    learning_rate: float = 2e-2
+    samples: int | None = None
+    collocation: int = 40
+    add_every: int = 100
+    add_count: int = 5
+    sampling: Literal["adaptive", "random"] = "adaptive"
+    activation: Literal["sine", "relu", "tanh", "gelu", "sigmoid"] = "sine"
+
+    def __post_init__(self) -> None:
+        for name, least in _LEAST.items():
+            self._require_integer(name, least)
+        self._require_number("frequency", zero=False)
+        self._require_number("learning_rate", zero=False)
+        self._require_number("structure_weight", zero=True)
+        if self.goal is not None:
+            self._require_number("goal", zero=True)
+        for name, allowed in _CHOICES.items():
+            value = getattr(self, name)
+            if not isinstance(value, str) or value not in allowed:
+                listed = ", ".join(map(repr, allowed[:-1]))
+                raise ValueError(f"{name} must be {listed} or {allowed[-1]!r}, not {value!r}")
+
+    def _require_integer(self, name: str, least: int) -> None:
+        value, optional = getattr(self, name), name in _AUTOMATIC
+        if value is None and optional:
+            return
+        if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+            raise TypeError(f"{name} must be an integer{' or None' * optional}, not {value!r}")
+        if int(value) < least:
+            raise ValueError(f"{name} must be at least {least}, not {value}")
+        object.__setattr__(self, name, int(value))
+
+    def _require_number(self, name: str, zero: bool) -> None:
+        value = getattr(self, name)
+        usage = f"{name} must be a finite number {'of at least' if zero else 'above'} 0"
+        if isinstance(value, bool) or not isinstance(value, numbers.Real):
+            raise TypeError(f"{usage}, not {value!r}")
+        if not 0 <= float(value) < math.inf or not (zero or value):
+            raise ValueError(f"{usage}, not {value!r}")
+        object.__setattr__(self, name, float(value))

@@ -1,0 +1,1 @@
+"""Galerkin projection."""

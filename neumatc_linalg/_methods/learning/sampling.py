@@ -1,0 +1,84 @@
+"""Which of the waiting points to solve exactly, and which to scout with."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from neumatc_linalg._core.types import Host, Rows
+
+_POOL = 600  # candidates that are compared; more would not move any choice far
+_POOL_PER_PICK = 6
+
+
+def _pool(x: Host, count: int, rng: np.random.Generator) -> Rows:
+    size = max(_POOL, _POOL_PER_PICK * count)
+    if len(x) <= size:
+        return np.arange(len(x))
+    if x.shape[1] > 1:
+        return rng.choice(len(x), min(len(x), 5 * size), replace=False)
+    # Denser towards the ends, where the picks will crowd.
+    ranks = np.unique(((len(x) - 1) / 2 * (1 - np.cos(np.linspace(0, np.pi, size)))).round())
+    column, positions = x[:, 0], ranks.astype(np.intp)
+    return positions if (column[1:] >= column[:-1]).all() else np.argsort(column)[positions]
+
+
+def most_informative(
+    x: Host, known: Host, count: int, rng: np.random.Generator, attraction: Host | None = None
+) -> Rows:
+    """Pick up to `count` of the scaled points `x`, none equal to a known one or to each other.
+
+    With one parameter these are Leja points: each maximises the product of its distances to all
+    earlier ones, which is where interpolation errs most. They crowd towards the ends as Chebyshev's
+    do, but extend any given set. With several, each is farthest from all earlier ones in arccos x.
+    """
+    pool = _pool(x, count, rng)
+    if x.shape[1] == 1:
+        line = x[pool, 0]
+        score = np.log(np.abs(line[:, None] - known[:, 0])).sum(axis=1)
+        if attraction is not None:
+            score = np.where(np.isfinite(score), np.nan_to_num(attraction[pool]), -np.inf)
+        elif not len(known):
+            score = np.abs(line) * 1e-9
+
+        def update(pick: int) -> Host:
+            return np.asarray(score + np.log(np.abs(line - line[pick])))
+    else:
+        angles = np.arccos(np.clip(x[pool], -1, 1)).T.copy()
+        score = np.full(len(pool), np.inf)
+
+        def closer(point: Host) -> Host:
+            squares = ((angles - point[:, None]) ** 2).sum(axis=0)
+            return np.where(squares > 0, np.minimum(score, squares), -np.inf)
+
+        def update(pick: int) -> Host:
+            return closer(angles[:, pick])
+
+        for point in np.arccos(np.clip(known, -1, 1)):
+            score = closer(point)
+    picks = []
+    for _ in range(min(count, len(pool))):
+        pick = int(np.argmax(score))
+        if not score[pick] > -np.inf:
+            break
+        picks.append(pick)
+        score = update(pick)
+    return pool[np.array(picks, np.intp)]
+
+
+def spread(t: Host, count: int, rng: np.random.Generator) -> Rows:
+    """Pick about `count` points from all over, the outermost among them."""
+    if len(t) <= count:
+        return np.arange(len(t))
+    if t.shape[1] > 1:
+        inner = rng.choice(len(t), max(1, count - 2), replace=False)
+        return np.unique(np.r_[inner, t.sum(axis=1).argmin(), t.sum(axis=1).argmax()])
+    marks = (np.arange(count - 2) + rng.random(count - 2)) * len(t) / max(1, count - 2)
+    ranks, column = np.unique(np.r_[0, marks.astype(np.intp), len(t) - 1]), t[:, 0]
+    return ranks if (column[1:] >= column[:-1]).all() else np.sort(np.argsort(column)[ranks])
+
+
+def without(rows: Rows, positions: Rows) -> Rows:
+    """Return the rows but for those at some positions."""
+    keep = np.ones(len(rows), bool)
+    keep[positions] = False
+    return rows[keep]

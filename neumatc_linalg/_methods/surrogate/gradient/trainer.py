@@ -1,0 +1,249 @@
+"""Gradient training of one piece: sample, descend, review, and say how it went."""
+
+from __future__ import annotations
+
+import logging
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from neumatc_linalg._core.training import GradientTraining
+from neumatc_linalg._core.types import Fields, Host, Rows
+from neumatc_linalg._methods.learning import sampling
+from neumatc_linalg._methods.learning.bases.network import Network
+from neumatc_linalg._methods.learning.fit import Fit
+from neumatc_linalg._methods.learning.gauge import Unaligned
+from neumatc_linalg._methods.learning.job import TOO_LARGE, Job, Outcome
+from neumatc_linalg._methods.learning.pieces import Piece
+from neumatc_linalg._methods.surrogate.gradient.collocation import Collocation
+from neumatc_linalg._methods.surrogate.gradient.descent import Descent
+from neumatc_linalg._methods.surrogate.gradient.device import Device
+from neumatc_linalg._methods.surrogate.gradient.model import Model
+from neumatc_linalg._methods.surrogate.gradient.span import Span
+from neumatc_linalg._methods.surrogate.gradient.structure import LOSSES, VECTORS
+from neumatc_linalg._numerics.probes import Probes
+
+_log = logging.getLogger("neumatc_linalg")
+
+_SAMPLES = (40, 120, 300)  # by default, for one, two and more parameters
+_SAMPLE_SHARE = 1 / 3  # of a piece's points, at most, by default
+_FIRST_SAMPLES = 12  # enough to show a gauge that fails, before the rest are taken
+_CANDIDATES = 128  # that never become collocation points, so that there is always a choice
+_SCOUTS = 8  # of each kind: the worst candidates, and points from all over
+_GOAL_SHARE = 0.5  # of the acceptance threshold, so that few points fail by the luck of the probes
+_TRUNCATION_SHARE = 0.1  # of the goal, for the directions that a span leaves out
+_STEP_COST = 1000.0  # of one Adam step, which is mostly Python's and torch's overhead
+_MAX_SPLITS = 6  # per parameter; a gauge that fails on so small a piece will not do better
+_OBSERVED_BYTES = 4 << 20  # of matrices and their images at a time
+_FEWEST_POINTS = 12  # for both samples and collocation points
+_TOO_FEW = "gradient training needs more distinct points in one call"
+
+
+def train_by_gradient(job: Job, piece: Piece, rows: Rows, settings: GradientTraining) -> Outcome:
+    """Give a piece a fit by the paper's algorithm, whatever that costs in time."""
+    return _Trainer(job, piece, rows, settings).run()
+
+
+class _Review(NamedTuple):
+    """What the check makes of a model."""
+
+    worst: float
+    typical: float
+    network: Network
+    mixtures: list[Host]
+
+
+class _Trainer:
+    def __init__(self, job: Job, piece: Piece, rows: Rows, settings: GradientTraining) -> None:
+        self._job, self._piece, self._rows, self._settings = job, piece, rows, settings
+        self._sweep, self._op, self._rng = job.sweep, job.sweep.op, job.sweep.rng
+        self._scale, self._gauge = job.scale(piece, rows), self._op.gauge()
+        goal = settings.goal
+        self._goal = _GOAL_SHARE * self._sweep.threshold if goal is None else goal
+        self._spans: list[Span] = []
+
+    def run(self) -> Outcome:
+        job, piece = self._job, self._piece
+        distinct = len(np.unique(self._sweep.t[self._rows], axis=0))
+        if self._just_trained():
+            return self._give_up("the trained network fails the check there", self._settings.steps)
+        if distinct < _FEWEST_POINTS:
+            return Outcome(self._rows, why=_TOO_FEW)
+        wanted = self._sample_count(distinct)
+        if not job.vault.make_room(self._bytes(len(piece.samples) + wanted, distinct), piece):
+            return Outcome(self._rows, why=TOO_LARGE, hopeless=True)
+        try:
+            first = min(wanted, _FIRST_SAMPLES)
+            self._sample(first)
+            if job.exact_misses(piece):
+                return Outcome(self._rows, why=self._op.unreachable, hopeless=True)
+            self._aligned()
+            self._sample(wanted - first)
+            if len(piece.samples) < 2:
+                return Outcome(self._rows, why="too few of its results are finite", hopeless=True)
+            fields = zip(zip(*self._aligned(), strict=True), self._op.gains, strict=True)
+            error = _TRUNCATION_SHARE * self._goal
+            self._spans = [Span.of(job.surrogate, field, gain, error) for field, gain in fields]
+        except Unaligned as error:
+            if error.final or piece.depth >= _MAX_SPLITS * len(piece.lo):
+                return job.strike(piece, self._scale, self._rows, str(error))
+            outcome = job.halves(piece, self._scale, self._rows)
+            outcome.why = str(error)  # it stands if the halves are too small to train
+            return outcome
+        return self._conclude(*self._descend())
+
+    def _just_trained(self) -> bool:
+        """Say whether the waiting points have failed a fit that was trained for this very piece."""
+        piece, fit = self._piece, self._piece.fit
+        if fit is None or not piece.samples or not len(self._rows) or self._sweep.forced:
+            return False
+        uncut = piece.contains(np.array([fit.scale.lo, fit.scale.hi])).all()
+        return bool(uncut and np.median(fit.distance(self._sweep.t[self._rows])) <= 1)
+
+    # Samples
+
+    def _sample_count(self, distinct: int) -> int:
+        """Return how many samples to add. Some points must be left to review with."""
+        known, total = len(self._piece.samples), self._settings.samples
+        if total is None:
+            total = _SAMPLES[min(len(self._piece.lo), len(_SAMPLES)) - 1]
+            total = min(total, max(_FIRST_SAMPLES, int(_SAMPLE_SHARE * (known + distinct))))
+        # Earlier samples need not lie where the waiting points do.
+        return min(max(total - known, total // 4), distinct - _SCOUTS // 2)
+
+    def _sample(self, count: int) -> None:
+        piece, rows, scale = self._piece, self._rows, self._scale
+        x, known = scale(self._sweep.t[rows]), scale(piece.coordinates())
+        picks = sampling.most_informative(x, known, count, self._rng)
+        if len(picks):
+            self._rows = sampling.without(rows, picks)
+            piece.exact += len(picks)
+            piece.samples += self._job.take(rows[picks])
+
+    def _aligned(self) -> list[Fields]:
+        samples = self._piece.samples
+        if not samples:
+            return []
+        centre = int(np.abs(self._scale(self._piece.coordinates())).max(axis=1).argmin())
+        return self._gauge.align([sample.fields for sample in samples], centre)
+
+    def _candidate_count(self) -> int:
+        settings = self._settings
+        added = settings.add_count * ((settings.steps - 1) // settings.add_every)
+        return settings.collocation + added + _CANDIDATES
+
+    def _bytes(self, samples: int, points: int) -> int:
+        """Return what training will hold, beyond the samples that the piece has already."""
+        op, settings = self._op, self._settings
+        # Samples, their spans and the latent tensors; and aligned copies, if there is a gauge.
+        copies = samples * (4 if self._gauge.cost else 3) - len(self._piece.samples)
+        images = VECTORS * max(op.m, op.n)
+        observed = min(self._candidate_count(), points) * min(images, op.sample_size)
+        network = 6 * settings.depth * settings.width**2  # with its gradient and Adam's state
+        return copies * self._job.sample_bytes + 8 * (observed + network)
+
+    # Descent
+
+    def _collocation(self, device: Device) -> Collocation | None:
+        """Observe the candidates. Return None if A fails at all of them."""
+        sweep, op = self._sweep, self._op
+        loss = LOSSES[op.key[0]](sweep, self._spans, self._gauge.structure, device)
+        pool = self._rows[sampling.spread(sweep.t[self._rows], self._candidate_count(), self._rng)]
+        image_bytes = 16 * VECTORS * len(self._piece.samples) * max(op.m, op.n)
+        size = max(1, min(sweep.block_rows(_OBSERVED_BYTES), _OBSERVED_BYTES // image_bytes))
+        rows, seen = [], []
+        for start in range(0, len(pool), size):
+            for block, matrices in sweep.look(pool[start : start + size]):
+                if (bad := matrices.not_finite(op.lower)) is not None:
+                    block, matrices = block[~bad], matrices.select(np.flatnonzero(~bad))
+                if len(block):
+                    rows.append(block)
+                    seen.append(loss.observe(matrices, block))
+        if not rows:
+            return None
+        pool = np.concatenate(rows)
+        collocation = Collocation(loss, device, pool, self._scale(sweep.t[pool]), seen)
+        count = self._settings.collocation
+        collocation.add(sampling.spread(sweep.t[pool], max(count, 2), self._rng)[:count])
+        return collocation
+
+    def _descend(self) -> tuple[_Review | None, int]:
+        """Return the best model that a review saw, and the number of steps taken."""
+        settings, rng, spans = self._settings, self._rng, self._spans
+        device = Device(self._op.backend, spans[0].slices)
+        collocation = self._collocation(device)
+        if collocation is None:
+            return None, 0
+        x = self._scale(self._piece.coordinates())
+        targets = np.concatenate([span.coordinates for span in spans], axis=1)
+        model = Model(settings, x.shape[1], spans, device, rng)
+        descent = Descent(settings, model, device, x, targets, collocation)
+        best: _Review | None = None
+        while descent.steps < settings.steps and not (best and best.worst <= self._goal):
+            descent.run(min(settings.add_every, settings.steps - descent.steps), rng)
+            residuals = collocation.residuals(model)
+            suspects = collocation.rows[np.argsort(-residuals, kind="stable")[:_SCOUTS]]
+            review = self._review(model, suspects)
+            _log.debug("%s: step %d, %d collocation points, residual %.1e (worst %.1e)",
+                       self._op.name, descent.steps, len(collocation.active), review.typical,
+                       review.worst)  # fmt: skip
+            if best is None or review.worst <= self._goal or review.typical < best.typical:
+                best = review
+            if settings.sampling == "adaptive":
+                collocation.add_failures(residuals, self._goal, settings.add_count)
+            else:
+                collocation.add_random(settings.add_count, rng)
+        return best, descent.steps
+
+    def _fit(self, network: Network, mixtures: list[Host]) -> Fit:
+        backend = self._op.backend
+        latents = tuple(
+            backend.mix(mixture, span.slices, (math.prod(span.shape),))
+            for mixture, span in zip(mixtures, self._spans, strict=True)
+        )
+        shapes = tuple(span.shape for span in self._spans)
+        return Fit(backend, network, self._scale, latents, shapes, self._gauge.structure)
+
+    def _review(self, model: Model, suspects: Rows) -> _Review:
+        """Measure the check's own residual, with probes that will never accept a point."""
+        sweep, op, backend = self._sweep, self._op, self._op.backend
+        network, mixtures = model.export()
+        fit, probes = self._fit(network, mixtures), Probes(self._rng, backend, op.dtype)
+        scouts = self._rows[sampling.spread(sweep.t[self._rows], _SCOUTS, self._rng)]
+        rows = np.union1d(scouts, suspects)
+        residuals = np.full(len(rows), np.inf)
+        for span, matrices in sweep.blocks(rows, sweep.block_rows(op.check_bytes)):
+            weights = network.at(self._scale(sweep.t[rows[span]]))
+            if np.isfinite(weights).all():
+                fields, _ = op.evaluate(fit, weights, rows[span], None)
+                residuals[span] = backend.to_host(op.residual(matrices, fields, probes, rows[span]))
+        residuals[np.isnan(residuals)] = np.inf
+        typical = np.median(residuals[np.isin(rows, scouts)])
+        return _Review(float(residuals.max()), float(typical), network, mixtures)
+
+    # The verdict
+
+    def _conclude(self, best: _Review | None, steps: int) -> Outcome:
+        job, sweep = self._job, self._sweep
+        if best is None:
+            return self._give_up("A(p) is not finite at the collocation points", steps)
+        why = (
+            f"gradient training did not reach tol={self._op.tol:g}: after {steps} steps the "
+            f"residual is {best.typical:.1e} (worst {best.worst:.1e}), and the check accepts "
+            f'{sweep.threshold:.1e}; raise tol or steps, or use training="direct"'
+        )
+        if not best.typical <= sweep.threshold:
+            return self._give_up(why, steps)
+        fit = self._fit(best.network, best.mixtures)
+        job.surrogate.install(self._piece, fit)
+        if best.worst <= sweep.threshold:
+            return Outcome(self._rows)
+        # It answers where it can. Training again for the rest would end the same way.
+        self._rows = job.predictor.serve(fit, self._rows).failed
+        return self._give_up(why, steps) if len(self._rows) else Outcome(self._rows)
+
+    def _give_up(self, why: str, steps: int) -> Outcome:
+        # A piece rests in proportion to the exact solves spent on it, so count the steps as such.
+        self._piece.exact += int(steps * _STEP_COST / max(self._op.exact_cost, 1.0))
+        return Outcome(self._rows, why=why, hopeless=True)

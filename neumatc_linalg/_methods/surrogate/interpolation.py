@@ -1,0 +1,350 @@
+"""Direct training of one piece: sample, fit by least squares, scout, and sample where it fails."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from neumatc_linalg._core import costs
+from neumatc_linalg._core.types import Host, Rows
+from neumatc_linalg._methods.learning import sampling
+from neumatc_linalg._methods.learning.axes import Scale
+from neumatc_linalg._methods.learning.bases.base import Candidate
+from neumatc_linalg._methods.learning.bases.sine import SINE_COST, SPARE_UNITS
+from neumatc_linalg._methods.learning.fit import Fit
+from neumatc_linalg._methods.learning.gauge import Unaligned
+from neumatc_linalg._methods.learning.job import MIN_ROWS, TOO_DEAR, TOO_LARGE, Job, Outcome
+from neumatc_linalg._methods.learning.pieces import Piece
+from neumatc_linalg._methods.surrogate.study import Study
+
+_FIRST_ROUND = 9
+_FEWEST = 7  # samples from which an error can be estimated
+_GOAL_SHARE = 0.3  # of the acceptance threshold, so that few points fail by the luck of the probes
+_SCOUTS, _THOROUGH_SCOUTS = 8, 24
+_MAX_TRIALS = 8
+_ESTIMATE_SLACK = 2.0  # leave-one-out errors are about this much too high
+_CORNER_EXCESS = 5.0
+_MARGINAL = 0.6  # share of the threshold above which chance decides whether a point passes
+_PROVISIONAL = 100.0  # with no point left to sample, a fit this far from its goal is still tried
+_STRICTEST, _LARGEST_STEP = 1e6, 1e3
+# An error that stops falling below this level may be harmless noise; only the check can tell.
+_NOISE = 3e-3
+_STALLED_SHARE, _SLOWEST_RATE = 0.2, 0.1
+_SINE_SLACK = 3.0
+_ROUGH = 1000.0  # neighbouring points that miss the goal by this factor cannot be interpolated
+_ROUGH_REASON = "the results vary too fast between the points for any surrogate"
+_NOISY_REASON = "the results are noisier than tol"
+_UNLEARNABLE_REASON = "many points have no result that can be learned"
+_NEGLIGIBLE = 0.05  # share of the cost per point below which the sine network is as good as free
+
+
+def most_samples(parameters: int) -> int:
+    """Return the number of samples beyond which two pieces are cheaper than one."""
+    return (64, 600, 1400)[min(parameters, 3) - 1]
+
+
+class Interpolator:
+    def __init__(self, job: Job, piece: Piece, rows: Rows) -> None:
+        self._job, self._piece, self._rows = job, piece, rows
+        self._sweep, self._op, self._budget = job.sweep, job.sweep.op, job.budget
+        self._parameters = len(piece.lo)
+        self._scale = job.scale(piece, rows)
+        self._gauge = self._op.gauge()
+        # Samples, their aligned copies and the latent tensor must fit together.
+        room = job.vault.limit // (job.sample_bytes * (3 if self._gauge.cost else 2) + 1) - 2
+        self._most = min(most_samples(self._parameters), room)
+        self._study: Study | None = None
+        self._studied = 0
+        self._rational: tuple[int, float] | None = None  # its last sample count and error
+        self._goal = _GOAL_SHARE * job.sweep.threshold
+        self._target = _ESTIMATE_SLACK * self._goal  # the estimated error at which a fit is tried
+        if self._parameters > 1:  # a trial is dear there, and errors peak in the corners
+            self._target /= _CORNER_EXCESS
+        self._previous: tuple[int, Candidate] | None = None
+        self._prospect = 0.0
+        self._trials = 0
+        self._lost = False  # some exact answers gave no sample
+
+    def run(self) -> Outcome:
+        job, piece = self._job, self._piece
+        if self._most < _FIRST_ROUND:
+            return Outcome(self._rows, why=TOO_LARGE, hopeless=True)
+        first = _FIRST_ROUND if self._parameters == 1 else 3 * 2**self._parameters + 6
+        if not self._budget.allows(4 * self._study_cost(first)):
+            # Studies are dear here and samples are not, so the first look must be a telling one.
+            sizes = [first * k for k in (2, 3) if 8 * k * first <= len(self._rows)]
+            price, allows = self._budget.sample_price, self._budget.allows
+            first = max([first, *(m for m in sizes if allows(self._study_cost(m) + m * price))])
+        wanted = max(min(first, self._most) - len(piece.samples), 3)
+        best: Candidate | None = None
+        # Small calls save up for a whole attempt; a study that cannot be followed up is wasted.
+        whole = 2 * self._study_cost(len(piece.samples)) + 2 * self._trial_cost()
+        if not len(self._rows) and not self._budget.allows(whole):
+            return Outcome(self._rows, why=TOO_DEAR)
+        while True:
+            if not self._budget.allows(
+                self._study_cost(len(piece.samples) + wanted), self._prospect
+            ):
+                return Outcome(self._rows, why=TOO_DEAR)
+            if (why := self._sample(wanted, best)) is not None:
+                return Outcome(self._rows, why=why)
+            count = len(piece.samples)
+            if count < _FEWEST or count == self._studied:
+                if self._lost and len(self._rows) >= MIN_ROWS:  # perhaps only in a part of it
+                    return job.strike(piece, self._scale, self._rows, _UNLEARNABLE_REASON)
+                return Outcome(self._rows)
+            if self._study is None and job.exact_misses(piece):
+                return job.strike(piece, self._scale, self._rows, self._op.unreachable)
+            try:
+                best, needed = self._assess()
+            except Unaligned as error:
+                if error.final:
+                    return job.strike(piece, self._scale, self._rows, str(error))
+                return self._split(None, str(error))
+            stalled = self._stalled(best)
+            last_chance = not len(self._rows) and best.error <= _PROVISIONAL * self._target
+            if best.error <= self._target or last_chance or stalled:
+                if (outcome := self._try(best, stalled)) is not None:
+                    return outcome
+                needed = self._needed(best, best.rate)
+            # Early rates understate: an oscillation shows no decay until it is resolved.
+            patient = count < 2 * first - 1 or (
+                count < self._most / 3 and needed < 1.6 * self._most
+            )
+            if count >= self._most or ((needed > self._most or stalled) and not patient):
+                return self._split(best, _ROUGH_REASON)
+            if not len(self._rows):
+                piece.due = piece.exact + int(np.clip((needed - count) / 2, 1, count / 2))
+                return Outcome(self._rows)
+            growth = count - 1 if self._parameters == 1 else count // 2
+            if best.attraction is not None:
+                growth = count // 3  # a rational fit converges all at once
+            least = 2 if self._parameters == 1 else count // 8
+            wanted = int(min(max(needed - count + 0.5, least), growth, self._most - count))
+
+    def _stalled(self, best: Candidate) -> bool:
+        """Say whether the error has stopped falling, as it does at the noise of the samples."""
+        count, previous = len(self._piece.samples), self._previous
+        self._previous = count, best
+        if previous is None or math.isnan(previous[1].rate) or math.isnan(best.rate):
+            return False
+        expected = max(previous[1].rate, _SLOWEST_RATE / self._parameters**3) * (
+            count - previous[0]
+        )
+        fall = math.log(max(previous[1].error, 1e-300) / max(best.error, 1e-300))
+        return expected > 1 and fall < _STALLED_SHARE * expected and best.error < _NOISE
+
+    def _study_cost(self, count: int) -> float:
+        fresh = count - self._studied
+        if not self._gauge.cost:  # sketches outlive a call unless they depend on a gauge
+            fresh = count - sum(sample.sketch is not None for sample in self._piece.samples)
+        per_sample = 25 + costs.stream(2 * self._job.sample_bytes)
+        per_sample += self._gauge.cost * self._op.sample_cost + 150 * (self._gauge.cost > 0)
+        dense = costs.inversion(count, count, np.dtype(float)) * (2 + 3 * (self._parameters > 1))
+        return 700 + fresh * per_sample + dense
+
+    def _trial_cost(self) -> float:
+        count, op = len(self._piece.samples), self._op
+        nbytes = count * self._job.sample_bytes
+        building = costs.flops(count * nbytes / 6) + 8 * costs.inversion(count, count, op.real)
+        return (
+            400 + costs.stream(3 * nbytes) + building + _SCOUTS * self._budget.serving_cost(_SCOUTS)
+        )
+
+    def _sample(self, count: int, best: Candidate | None) -> str | None:
+        rows, t = self._rows, self._sweep.t
+        if not len(rows):
+            return None
+        attraction = best.attraction(t[rows]) if best and best.attraction else None
+        known = self._scale(self._piece.coordinates())
+        picks = sampling.most_informative(
+            self._scale(t[rows]), known, count, self._sweep.rng, attraction
+        )
+        why = self._job.affords(self._piece, len(picks), self._prospect)
+        if why is None:
+            self._rows = sampling.without(rows, picks)
+            self._piece.exact += len(picks)
+            samples = self._job.take(rows[picks])
+            self._piece.samples += samples
+            self._lost |= len(samples) < len(picks)
+        return why
+
+    def _needed(self, candidate: Candidate, rate: float) -> float:
+        """Predict the number of samples at which a candidate meets the goal."""
+        count, k = len(self._piece.samples), self._parameters
+        excess = math.log(max(candidate.error / self._target, 1.0))
+        if math.isnan(rate):
+            return count + 2 + excess
+        return float(count * (1 + excess / max(rate * count * k, 1e-9)) ** k)
+
+    def _assess(self) -> tuple[Candidate, float]:
+        """Return the most promising basis, and the samples that it is likely to need."""
+        samples, basis = self._piece.samples, self._sweep.options.basis
+        count = len(samples)
+        self._budget.spend(self._study_cost(count))
+        self._studied = count
+        try:
+            study = Study(
+                self._op, self._job.surrogate, samples, self._scale, self._gauge, self._study
+            )
+        finally:
+            self._budget.spend(self._gauge.take_overhead())
+        self._study = study
+        # Polynomials converge as the sine network does and are cheaper to fit, so they navigate.
+        best = study.candidate("sine" if basis == "sine" else "chebyshev")
+        needed = self._needed(best, best.rate)
+        slow = basis in ("auto", "projection") and needed > 1.5 * count and count > _FIRST_ROUND
+        cost = 1800 + 12 * costs.inversion(count, count, self._op.dtype)
+        affordable = self._budget.allows(cost, self._prospect)
+        if self._parameters == 1 and (basis == "rational" or (slow and affordable)):
+            self._budget.spend(cost)
+            rational = study.candidate("rational")
+            earlier, error = self._rational or (_FEWEST - 2, max(self._op.gains))
+            self._rational = count, rational.error
+            rate = math.log(max(error / max(rational.error, 1e-300), 1)) / (count - earlier)
+            # Its error is measured at inner samples only, so it must win clearly.
+            if basis == "rational" or rational.error < best.error / 10:
+                best, needed = rational, min(needed, self._needed(rational, rate))
+        if needed <= 2 * self._most:
+            served = len(self._rows) - (needed - count)
+            self._prospect = served * self._budget.gain(needed / 2)
+        return best, needed
+
+    def _cheapest(self, best: Candidate) -> Candidate:
+        """Take the sine network unless it is less accurate or noticeably dearer."""
+        assert self._study is not None
+        count = len(self._piece.samples)
+        cost = 500 + 10 * costs.inversion(count, count, np.dtype(float))
+        features = SINE_COST * (count + SPARE_UNITS)
+        if (
+            self._sweep.options.basis in ("auto", "projection")
+            and self._parameters == 1
+            and features < _NEGLIGIBLE * self._budget.serving_cost(count / 2)
+            and self._budget.allows(cost, self._prospect / 4)
+        ):
+            self._budget.spend(cost)
+            sine = self._study.candidate("sine")
+            if sine.error <= min(
+                self._target, max(_SINE_SLACK * best.error, self._goal / self._piece.strictness)
+            ):
+                return sine
+        return best
+
+    def _try(self, best: Candidate, stalled: bool) -> Outcome | None:
+        """Build a fit and test it. Return None if that shows that more samples are needed."""
+        assert self._study is not None
+        job, piece, sweep = self._job, self._piece, self._sweep
+        nbytes = len(piece.samples) * job.sample_bytes
+        cost = self._trial_cost()
+        chosen = self._cheapest(best)
+        while self._trials < _MAX_TRIALS:
+            self._trials += 1
+            if not self._budget.allows(cost, self._prospect):
+                return Outcome(self._rows, why=TOO_DEAR)
+            if not job.vault.make_room(nbytes * (2 if self._gauge.cost else 1), piece):
+                return Outcome(self._rows, why=TOO_LARGE)
+            self._budget.spend(cost)
+            fit, dropped = self._study.build(chosen, self._goal / piece.strictness)
+            residuals = self._scout(fit)
+            high, middle = residuals[-2:][0], residuals[len(residuals) // 2]  # one may be at a bump
+            # A marginal fit is improved while that is possible, and then used as it is.
+            improvable = self._trials < _MAX_TRIALS / 2 and (dropped > 0 or not stalled)
+            again = cost + self._study_cost(len(piece.samples) + 2)
+            improvable &= self._budget.allows(again, self._prospect)
+            improvable &= self._parameters == 1 or high > sweep.threshold
+            if high <= _MARGINAL * sweep.threshold or (
+                middle <= sweep.threshold and not improvable
+            ):
+                fit.provisional = len(residuals) < 3 and best.error > self._target and not stalled
+                job.surrogate.install(piece, fit)
+                piece.due = piece.exact + self._patience(cost)
+                return Outcome(self._rows)
+            if middle > sweep.threshold and job.exact_misses(piece):
+                return job.strike(piece, self._scale, self._rows, self._op.unreachable)
+            if stalled and middle > _ROUGH * self._goal / 10 and (dropped < best.error):
+                return job.strike(piece, self._scale, self._rows, _NOISY_REASON)
+            # Now we know how much larger residuals are than errors in the sketches.
+            between = 0.0 if stalled else chosen.error / _ESTIMATE_SLACK
+            shortfall = min(high / self._goal, _LARGEST_STEP)
+            amplification = shortfall * self._goal / max(dropped + between, 1e-300)
+            piece.strictness = float(np.clip(amplification, 1.5 * piece.strictness, _STRICTEST))
+            self._target = min(self._target, _ESTIMATE_SLACK * self._goal / amplification)
+            if dropped == 0 and chosen is best and stalled:
+                return job.strike(piece, self._scale, self._rows, _NOISY_REASON)
+            if dropped == 0 and chosen is best:
+                self._target = min(self._target, best.error / 2)
+                return None
+            if best.error > self._target and not stalled and len(self._rows):
+                return None
+            chosen = best
+        return job.strike(piece, self._scale, self._rows, "no fit passes the check")
+
+    def _patience(self, trial_cost: float) -> int:
+        """Return the number of fallbacks that cost about as much as fitting again."""
+        count, price = len(self._piece.samples), self._op.sample_cost
+        if self._parameters > 1:  # hundreds of samples make a refit dear, and corners stay weak
+            return max(1, int((trial_cost + self._study_cost(count)) / price))
+        return max(1, int(min(count * self._gauge.cost + trial_cost / price / 4, _FEWEST)))
+
+    def _scout(self, fit: Fit) -> Host:
+        """Return a fit's sorted residuals at some waiting points, which it may answer."""
+        job, piece, sweep, rows = self._job, self._piece, self._sweep, self._rows
+        count = _THOROUGH_SCOUTS if sweep.sampling or sweep.forced else _SCOUTS
+        count *= self._parameters
+        picks = np.arange(len(rows))
+        if len(rows) > count:  # all over, and where interpolation errs most
+            x, known = self._scale(sweep.t[rows]), self._scale(piece.coordinates())
+            worst = sampling.most_informative(x, known, 3, sweep.rng)
+            picks = np.union1d(sampling.spread(sweep.t[rows], count - 3, sweep.rng), worst)
+        failed = job.predictor.serve(fit, rows[picks]).failed
+        self._budget.spend(len(failed) * self._budget.serving_cost(fit.mean_rank))
+        self._rows = rows[~sweep.answers.done[rows]]
+        residuals = sweep.measured[rows[picks][~sweep.answers.failed[rows[picks]]]]
+        if len(residuals) < 3:  # the latest sample at least shows what truncation costs
+            residuals = np.array([job.predictor.sample_residual(fit, piece) or 0.0])
+        return np.sort(np.nan_to_num(residuals, nan=np.inf, posinf=np.inf))
+
+    def _split(self, best: Candidate | None, why: str) -> Outcome:
+        job, piece, rows = self._job, self._piece, self._rows
+        if len(rows) and len(rows) + len(piece.samples) < 2 * MIN_ROWS and piece.depth > 0:
+            piece.due = 2 * (piece.exact + len(rows))
+            return Outcome(rows, why=why)
+        trouble = self._study.trouble() if self._study and best else None
+        if trouble is not None:  # the rest is smooth, so the promised savings still stand
+            self._budget.standing_prospect = max(self._budget.standing_prospect, self._prospect)
+            return Outcome(
+                rows, [cut for cut in trouble if self._scale.lo[0] < cut < self._scale.hi[0]]
+            )
+        if self._parameters > 1:
+            if best is None or best.rate * len(piece.samples) < 0.5:
+                piece.strikes += piece.depth % self._parameters == 0
+        elif (not len(rows) and best is not None and best.rate < _SLOWEST_RATE) or self._rough():
+            piece.strikes += 1
+        if piece.strikes >= (2 if len(rows) else 3):
+            return Outcome(self._rows, why=why, hopeless=True)
+        return job.halves(piece, self._scale, self._rows, best.slowest_axis if best else None)
+
+    def _rough(self) -> bool:
+        """Tell noise from fine detail: fit a few neighbouring points, the finest there is."""
+        sweep, rows, piece = self._sweep, self._rows, self._piece
+        distinct = np.unique(sweep.t[rows, 0], return_index=True)[1]
+        if len(distinct) < 2 * MIN_ROWS or (piece.depth % 2 == 0 and not piece.strikes):
+            return False
+        start = int(sweep.rng.integers(len(distinct) // 4, len(distinct) // 2))
+        picks = distinct[start : start + _FIRST_ROUND]
+        self._studied, self._study = 0, None
+        cost = self._study_cost(len(picks))
+        if not self._budget.allows(cost) or self._job.affords(piece, len(picks)):
+            return False
+        self._budget.spend(cost)
+        self._rows = sampling.without(rows, picks)
+        samples = self._job.take(rows[picks])
+        if len(samples) < _FEWEST:
+            return True
+        scale = Scale.covering(np.array([sample.t for sample in samples]))
+        try:
+            study = Study(self._op, self._job.surrogate, samples, scale, self._op.gauge())
+        except Unaligned:
+            return True
+        return study.candidate("chebyshev").error > _ROUGH * self._goal

@@ -1,0 +1,136 @@
+"""What the samples of a piece say: which basis fits them, how well, and the latent tensor."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from neumatc_linalg._arrays import HOST
+from neumatc_linalg._core.types import Host
+from neumatc_linalg._methods.learning.axes import Scale
+from neumatc_linalg._methods.learning.bases.base import Candidate
+from neumatc_linalg._methods.learning.bases.chebyshev import fit_chebyshev
+from neumatc_linalg._methods.learning.bases.rational import fit_rational
+from neumatc_linalg._methods.learning.bases.sine import fit_sine
+from neumatc_linalg._methods.learning.fit import Fit
+from neumatc_linalg._methods.learning.gauge import Gauge, Unaligned
+from neumatc_linalg._methods.learning.pieces import Sample, Surrogate
+from neumatc_linalg._methods.surrogate.sketch import combine, sketch
+from neumatc_linalg._operations.base import Operation
+
+# Each takes the coordinates, the scaled coordinates and the sketches of the samples.
+FITTERS: dict[str, Callable[[Host, Host, Host], Candidate]] = {
+    "sine": fit_sine,
+    "chebyshev": fit_chebyshev,
+    "rational": fit_rational,
+}
+_TRUNCATION_SHARE = 0.5  # of the allowed error; interpolation gets the rest
+_ERROR_DIMENSIONS = 48  # enough to estimate norms, where fitting need not see the whole rank
+_RANGE = 1e5  # of sample sizes in one piece; beyond it, rounding in the largest hides the smallest
+_LOCALISED = 30.0  # a local misfit this far above the median marks a jump, a kink or a pole
+
+
+def _real(values: Host) -> Host:
+    return np.ascontiguousarray(values).view(np.float64)
+
+
+class Study:
+    """Sketches are scaled so that an error of ε in them predicts a residual of about ε."""
+
+    _known: dict[int, list[Host]]
+
+    def __init__(
+        self,
+        op: Operation,
+        surrogate: Surrogate,
+        samples: Sequence[Sample],
+        scale: Scale,
+        gauge: Gauge,
+        earlier: Study | None = None,
+    ) -> None:
+        self._op, self._backend, self._scale = op, surrogate.backend, scale
+        self.t = np.array([sample.t for sample in samples])
+        self.x = scale(self.t)
+        centre = int(np.abs(self.x).max(axis=1).argmin())
+        self._aligned = gauge.align([sample.fields for sample in samples], centre)
+        self._structure = gauge.structure
+        known: dict[int, list[Host]] = earlier._known if earlier else {}
+        known = known | {id(s.fields): s.sketch for s in samples if s.sketch is not None}
+        fresh = [fields for fields in self._aligned if id(fields) not in known]
+        parts = [sketch(surrogate, field) for field in zip(*fresh, strict=True)]
+        known |= {id(fields): [part[i] for part in parts] for i, fields in enumerate(fresh)}
+        self._known = {id(fields): known[id(fields)] for fields in self._aligned}
+        for sample in samples:
+            sample.sketch = self._known.get(id(sample.fields))
+        self._sketches = []
+        for field, gain in zip(zip(*self._known.values(), strict=True), op.gains, strict=True):
+            stack = np.array(field)
+            sizes = HOST.norms(stack)
+            if sizes.max() > _RANGE * sizes.min() > 0 and not op.has_poles:
+                raise Unaligned("its results span too many orders of magnitude")
+            # Tolerances are relative at every point, so the smallest sample sets the scale.
+            least = max(sizes[sizes > 0].min(initial=np.inf), sizes.max() * 1e-30, 1e-300)
+            self._sketches.append(stack / least * gain)
+        if not all(np.isfinite(stack).all() for stack in self._sketches):
+            raise Unaligned("its results leave the floating-point range")
+
+    def _compressed(self, real: bool) -> Host:
+        joined = np.concatenate(self._sketches, axis=1)
+        joined = _real(joined) if real else joined
+        if self.t.shape[1] > 1 and joined.shape[1] > _ERROR_DIMENSIONS:
+            mixer = np.random.default_rng(0).standard_normal((joined.shape[1], _ERROR_DIMENSIONS))
+            return np.asarray(joined @ mixer / _ERROR_DIMENSIONS**0.5)
+        return joined
+
+    @cached_property
+    def _real_sketches(self) -> Host:
+        return self._compressed(real=True)
+
+    def candidate(self, name: str) -> Candidate:
+        # Complex weights halve the degree of a rational function, where the result allows them.
+        whole = name == "rational" and self._op.complex_weights
+        return FITTERS[name](
+            self.t, self.x, self._compressed(False) if whole else self._real_sketches
+        )
+
+    def build(self, candidate: Candidate, error: float) -> tuple[Fit, float]:
+        """Keep the directions that this error allows. Also return the size of what was dropped."""
+        weights, latents, lost = [], [], 0.0
+        for stack, field in zip(self._sketches, zip(*self._aligned, strict=True), strict=True):
+            values = stack if candidate.complex_weights else _real(stack)
+            if candidate.span is not None:
+                values = candidate.span.T @ values
+            if values.shape[1] > 2 * len(values):
+                values = np.transpose(np.linalg.qr(values.T, "r"))  # the same left vectors, sooner
+            u, s, _ = np.linalg.svd(values, full_matrices=False)
+            u = u if candidate.span is None else candidate.span @ u
+            dropped = np.sqrt(np.cumsum((np.abs(u * s) ** 2)[:, ::-1], axis=1).max(axis=0))
+            depth = max(1, int((dropped > _TRUNCATION_SHARE * error).sum()))
+            weights.append(u[:, :depth])
+            lost = max(lost, float(dropped[-depth - 1]) if depth < len(s) else 0.0)
+            latents.append(combine(self._backend, u[:, :depth].conj().T, field))
+        basis = candidate.build(np.concatenate(weights, axis=1))
+        shapes = tuple(tuple(array.shape) for array in self._aligned[0])
+        fit = Fit(self._backend, basis, self._scale, tuple(latents), shapes, self._structure)
+        return fit, lost
+
+    def trouble(self) -> tuple[float, float] | None:
+        """Return the interval in which the samples are far rougher than elsewhere, if any."""
+        order, width = np.argsort(self.x[:, 0]), 5
+        if self.t.shape[1] > 1 or len(order) < 3 * width:
+            return None
+        windows = np.lib.stride_tricks.sliding_window_view(order, width)
+        x = self.x[windows, 0]
+        gaps = (x[:, :, None] - x[:, None, :]) + np.eye(width)
+        differences = 1 / gaps.prod(axis=2)  # the weights of a fourth divided difference
+        differences /= np.abs(differences).sum(axis=1, keepdims=True)
+        misfit = HOST.norms(np.einsum("wj,wjs->ws", differences, self._real_sketches[windows]))
+        misfit /= HOST.norms(self._real_sketches)[windows].max(axis=1) + 1e-300
+        if not misfit.max() > _LOCALISED * np.median(misfit):
+            return None
+        worst = windows[int(misfit.argmax())]
+        first = worst[0] if worst[0] == order[0] else worst[1]
+        last = worst[-1] if worst[-1] == order[-1] else worst[-2]
+        return float(self.t[first, 0]), float(self.t[last, 0])

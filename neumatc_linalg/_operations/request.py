@@ -1,0 +1,88 @@
+"""An operation with its arguments, and how that meets the points and matrices of a call."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from neumatc_linalg._arrays import HOST, Backend, common_backend
+from neumatc_linalg._core.types import Host
+from neumatc_linalg._operations.base import Context, Operation
+from neumatc_linalg._sources.base import Layout
+from neumatc_linalg._sources.points import Points
+from neumatc_linalg._sources.rhs import RightHandSide
+
+if TYPE_CHECKING:
+    from neumatc_linalg._engine.engine import Engine
+
+
+@dataclass(frozen=True)
+class Request:
+    """An operation with its arguments, before the matrices are known."""
+
+    operation: Callable[..., Operation]
+    arguments: dict[str, Any] = field(default_factory=dict)
+    b: Any = None  # the right-hand side, if the operation takes one
+    per_point: dict[str, Host] = field(default_factory=dict)  # arguments of the batch's shape
+
+    @property
+    def empty(self) -> bool:
+        """Whether b is an empty stack, which leaves nothing to solve at any point."""
+        return 0 in getattr(self.b, "shape", ())[:-2]
+
+    @property
+    def varies_by_index(self) -> bool:
+        """Whether an argument is known only at the requested points."""
+        return bool(self.per_point) or (not callable(self.b) and _axes(self.b) > 2)
+
+    def prepare(self, points: Points, allow_gradient: bool = False) -> Prepared:
+        """Broadcast the points against the arguments."""
+        arguments = self.arguments
+        if self.b is not None:
+            rhs = RightHandSide(self.b, points, allow_gradient)
+            return Prepared(
+                self.operation, {**arguments, "rhs": rhs}, rhs.points, rhs, allow_gradient
+            )
+        for name, values in self.per_point.items():
+            try:
+                flat = np.broadcast_to(values, points.shape).ravel()
+            except ValueError as error:
+                raise ValueError(
+                    f"rcond or rtol has shape {values.shape}, which does not broadcast to that of "
+                    f"ps, {points.shape}"
+                ) from error
+            arguments = {**arguments, name: flat}
+        return Prepared(self.operation, arguments, points, None, allow_gradient)
+
+
+@dataclass(slots=True)
+class Prepared:
+    operation: Callable[..., Operation]
+    arguments: dict[str, Any]
+    points: Points
+    rhs: RightHandSide | None
+    differentiable: bool
+
+    def backend(self, layout: Layout, like: Backend | None) -> Backend:
+        """Return the back end of the result."""
+        named = [("A(p)", layout.backend), ("ps", self.points.backend)]
+        if self.rhs is not None:
+            named.append(("b", self.rhs.backend))
+        if like is HOST:
+            common_backend(*named)
+            return HOST
+        return common_backend(*named, ("like", like or HOST))
+
+    def build(self, engine: Engine, layout: Layout) -> Operation:
+        options = engine.options
+        backend, solvers = self.backend(layout, options.like), engine.solvers(layout.backend)
+        notes = engine.vault.notes
+        context = Context(layout, backend, solvers, options.tol, notes, self.differentiable)
+        return self.operation(context, **self.arguments)
+
+
+def _axes(b: Any) -> int:
+    return len(b.shape) if hasattr(b, "shape") else np.ndim(b)

@@ -1,0 +1,223 @@
+"""Calling a function of the user's at many points, and validating what it returns."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from neumatc_linalg._arrays import HOST, Backend, backend_of, is_sparse
+from neumatc_linalg._core.types import Array, DType, Rows, Shape, linalg_dtype
+from neumatc_linalg._sources.base import GradientRequired, Widened
+from neumatc_linalg._sources.points import Points
+
+# Values kept so that the function need not be called twice at a point.
+_KEPT_BYTES = 64 << 20
+_KEPT_COUNT = 1024
+_SCALARS = (float, complex, int, np.generic)
+
+
+def call(function: Callable[[Any], Any], name: str, p: Any, points: Points, rows: Any) -> Any:
+    """Call with one point (`rows` is its row) or a batch, adding the place to any exception."""
+    try:
+        return function(p)
+    except Exception as error:
+        error.add_note(_note(name, points, rows))
+        raise
+
+
+def owned(value: Any) -> Any:
+    """Return a value that is safe from later calls, which may reuse its buffer."""
+    return backend_of(value).copy(value) if hasattr(value, "shape") else value
+
+
+def call_each(function: Callable[[Any], Any], name: str, points: Points, rows: Rows) -> list[Any]:
+    """Call with each of some points in turn."""
+    values: list[Any] = []
+    try:
+        for p in points.each(rows):
+            value = function(p)
+            values.append(value if isinstance(value, _SCALARS) else owned(value))
+    except Exception as error:
+        error.add_note(_note(name, points, rows[len(values)]))
+        raise
+    return values
+
+
+def _note(name: str, points: Points, rows: Any) -> str:
+    if np.ndim(rows) == 0:
+        return f"raised by {name} at {points.value(rows)}"
+    first, last = points.value(rows[0]), points.value(rows[-1])
+    return f"raised by {name} at a batch of {len(rows)} points, from {first} to {last}"
+
+
+class Evaluator:
+    """Stacks the values of A(p) or b(p). The first value sets the shape, dtype and back end."""
+
+    def __init__(
+        self,
+        function: Callable[[Any], Any],
+        name: str,
+        points: Points,
+        vectorized: bool = False,
+        allow_gradient: bool = False,
+    ) -> None:
+        self._function, self._name, self._points = function, name, points
+        self.vectorized, self._allow_gradient = vectorized, allow_gradient
+        self._kept: dict[int, Any] = {}
+        self._room = _KEPT_BYTES
+        with points.user_code():
+            if vectorized:
+                first = self._call_batch(np.zeros(1, np.intp))[0, ...]
+            else:
+                first = self._as_array(call(function, name, points.first(), points, 0), 0)
+        self.sparse = type(first) is not np.ndarray and is_sparse(first)
+        self.backend: Backend = HOST if self.sparse else backend_of(first)
+        self.shape: Shape = tuple(first.shape)
+        self._seen: Any = first.dtype  # values of this dtype need no second look
+        self.dtype: DType = self.backend.narrow(linalg_dtype(self.backend.dtype(first), name))
+        self.first = first
+        if self.sparse:
+            self._kept[0] = self.first = self._owned_sparse(first)
+        else:
+            self._kept[0] = first if len(points) == 1 else self.backend.copy(first)
+
+    def _as_array(self, value: Any, row: int) -> Any:
+        if type(value) is np.ndarray or is_sparse(value):
+            return value
+        backend = backend_of(value)
+        if backend is not HOST:
+            if not self._allow_gradient and backend.needs_gradient(value):
+                raise GradientRequired
+            return value
+        try:
+            array = np.asarray(value)
+        except ValueError as error:
+            place = self._points.value(row)
+            raise ValueError(f"{self._name} is not rectangular at {place}: {error}") from error
+        if array.dtype.kind == "O" and array.ndim == 0:
+            raise TypeError(
+                f"{self._name} must return an array, but returned {value!r:.60} "
+                f"at {self._points.value(row)}"
+            )
+        return array
+
+    def _call_batch(self, rows: Rows) -> Array:
+        value = call(self._function, self._name, self._points.batch(rows), self._points, rows)
+        stack = self._as_array(value, int(rows[0]))
+        if is_sparse(stack) or len(stack.shape) != 3 or stack.shape[0] != len(rows):
+            raise ValueError(
+                f"with vectorized=True, {self._name} must return a dense stack of shape "
+                f"({len(rows)}, m, n) for {len(rows)} points, not one of shape {tuple(stack.shape)}"
+            )
+        return stack
+
+    def _admit(self, value: Any, shape: Shape, row: int) -> None:
+        """Compare a value with the first one. Only a wider dtype may differ."""
+        name, here, there = self._name, self._points.value(row), self._points.value(0)
+        if shape != self.shape:
+            raise ValueError(
+                f"the shape of {name} changes with p: {self.shape} at {there}, "
+                f"but {shape} at {here}"
+            )
+        if backend_of(value) is not self.backend:
+            raise TypeError(
+                f"{name} is an array of {self.backend.name} at {there}, "
+                f"but one of {backend_of(value).name} at {here}"
+            )
+        dtype = self.backend.narrow(linalg_dtype(self.backend.dtype(value), name))
+        wider = np.promote_types(self.dtype, dtype)
+        self._seen = value.dtype
+        if wider != self.dtype:
+            self.dtype = wider
+            raise Widened
+
+    def keep(self, row: int, value: Any, nbytes: int) -> None:
+        """Hold on to a value that we own, room permitting."""
+        if row not in self._kept and len(self._kept) < min(_KEPT_COUNT, self._room / (nbytes + 1)):
+            self._kept[row] = value
+
+    def _value(self, row: int, p: Any) -> Any:
+        value = self._kept.pop(row, None)
+        if value is None:
+            value = self._as_array(call(self._function, self._name, p, self._points, row), row)
+            if self.sparse:
+                value = self._owned_sparse(value)
+        if not self.sparse and is_sparse(value):
+            value = value.toarray()
+        same = value.dtype == self._seen if backend_of(value) is self.backend else False
+        if not same or tuple(value.shape) != self.shape:
+            self._admit(value, tuple(value.shape), row)
+        return value
+
+    def stack(self, rows: Rows) -> Array:
+        """Return the dense values. A single one may be the user's own buffer."""
+        if len(rows) == 1 and (value := self._kept.get(row := int(rows[0]))) is not None:
+            if type(value) is np.ndarray and value.dtype == self.dtype and value.flags.forc:
+                del self._kept[row]
+                return value[None]
+            if not self.vectorized:
+                return self._stack(rows)
+        with self._points.user_code():
+            return self._stack(rows)
+
+    def _stack(self, rows: Rows) -> Array:
+        backend = self.backend
+        if self.vectorized:
+            stack = self._call_batch(rows)
+            self._admit(stack, tuple(stack.shape[1:]), int(rows[0]))
+            return backend.asarray(stack, self.dtype)
+        pairs = zip(rows.tolist(), self._points.each(rows), strict=True)
+        if backend is not HOST:
+            if len(rows) == 1:
+                return backend.asarray(self._value(*next(pairs)), self.dtype)[None, ...]
+            copies = [backend.copy(backend.asarray(self._value(*x), self.dtype)) for x in pairs]
+            return backend.xp.stack(copies)
+        if len(rows) == 1:
+            value = np.asarray(self._value(*next(pairs)), self.dtype)
+            # BLAS takes either memory order, but NumPy multiplies other strides very slowly.
+            return (value if value.flags.forc else value.copy())[None]
+        stack = np.empty((len(rows), *self.shape), self.dtype)
+        function, kept, shape, ndarray = self._function, self._kept, self.shape, np.ndarray
+        for i, (row, p) in enumerate(pairs):  # inlined: for tiny matrices this loop is the cost
+            if row in kept:
+                stack[i] = self._value(row, p)
+                continue
+            try:
+                value = function(p)
+            except Exception as error:
+                error.add_note(_note(self._name, self._points, row))
+                raise
+            if type(value) is not ndarray:
+                value = self._as_array(value, row)
+                if type(value) is not ndarray:
+                    kept[row] = value
+                    value = self._value(row, p)
+            if value.shape != shape or value.dtype is not self._seen:
+                self._admit(value, value.shape, row)
+            stack[i] = value
+        return stack
+
+    def sparse_list(self, rows: Rows) -> list[Any]:
+        """Return the values as CSC arrays that we own."""
+        pairs = zip(rows.tolist(), self._points.each(rows), strict=True)
+        with self._points.user_code():
+            return [self._value(row, p).astype(self.dtype, copy=False) for row, p in pairs]
+
+    @staticmethod
+    def _owned_sparse(value: Any) -> Any:
+        import scipy.sparse as sp
+
+        if len(value.shape) != 2:
+            return value  # refused by the shape check
+        # A copy, because A may reuse its buffer and SuperLU sorts indices in place.
+        if type(value) is sp.csc_array:
+            matrix = copy.copy(value)  # `value.copy()` would validate it again, at thrice the cost
+            for name in "data", "indices", "indptr":
+                setattr(matrix, name, getattr(value, name).copy())
+        else:
+            matrix = sp.csc_array(value, copy=True)
+        matrix.sum_duplicates()
+        return matrix

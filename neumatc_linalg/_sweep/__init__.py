@@ -1,0 +1,1 @@
+"""What every method works with: the answers, the exact path, the checker and the budget."""

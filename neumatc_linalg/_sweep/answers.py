@@ -1,0 +1,116 @@
+"""The result arrays of one call, and how each point got its answer."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from neumatc_linalg._arrays import HOST, Backend, backend_of, move
+from neumatc_linalg._core import memory
+from neumatc_linalg._core.types import Array, Fields, Rows, epsilon
+from neumatc_linalg._operations.base import Operation
+from neumatc_linalg._sources.points import Points
+
+
+class Answers:
+    """Arrays are flat, (points, ...), until `deliver`. With `keep=False` there are none."""
+
+    def __init__(self, op: Operation, points: Points, out: Array | None, keep: bool) -> None:
+        count = len(points)
+        self._points, self._out, self.keep = points, out, keep
+        flags = np.zeros((3, count), bool)
+        self.done, self.exact, self.failed = flags[0], flags[1], flags[2]
+        self.residual = np.empty(count)
+        self.residual.fill(np.nan)
+        self.arrays: Fields = self._allocate(op) if keep else ()
+
+    def _allocate(self, op: Operation) -> Fields:
+        self._backend, count = op.backend, len(self._points)
+        self._in_place = self._out is not None and self._accepts(op, self._out)
+        if self._in_place:
+            out = np.asarray(self._out) if op.backend is HOST else self._out
+            return (op.backend.xp.reshape(out, (count, *op.outputs[0][0])),)
+        nbytes = count * sum(math.prod(shape) * dtype.itemsize for shape, dtype in op.outputs)
+        if op.backend is HOST and not memory.fits(nbytes):
+            raise MemoryError(
+                f"the result of {op.name} at {count:,} points needs {memory.describe(nbytes)}, "
+                "which is more than the free memory. Pass a C-ordered np.memmap of the result's "
+                "dtype as out=, pass ps as a Dask array, or sweep in parts"
+            )
+        return tuple([op.backend.empty((count, *shape), dtype) for shape, dtype in op.outputs])
+
+    def _accepts(self, op: Operation, out: Array) -> bool:
+        """Validate `out`, and say whether the result can be computed right in it."""
+        backend, shape, dtype = op.backend, self._points.shape + op.shapes[0], op.outputs[0][1]
+        if backend_of(out) is not backend or (backend is HOST and not isinstance(out, np.ndarray)):
+            raise TypeError(f"out must be an array of {backend.name}, not {type(out).__name__}")
+        if tuple(out.shape) != shape:
+            raise ValueError(f"out must have the result's shape {shape}, not {tuple(out.shape)}")
+        if not np.can_cast(dtype, backend.dtype(out)):
+            raise TypeError(
+                f"out has dtype {out.dtype}, which cannot hold the result; pass {dtype}"
+            )
+        if backend is HOST and not out.flags.writeable:
+            raise ValueError("out is read-only; pass a writable array")
+        return backend.dtype(out) == dtype and backend.is_contiguous(out) and not op.aliases(out)
+
+    def widen(self, op: Operation) -> None:
+        """Move to a wider dtype. Answers carry over, unless they now lack precision."""
+        if not self.keep:
+            return
+        old, self.arrays = self.arrays, self._allocate(op)
+        if epsilon(op.backend.dtype(old[0])) > epsilon(op.dtype):
+            self.retract(np.flatnonzero(self.done))
+            return
+        for array, earlier, (_, dtype) in zip(self.arrays, old, op.outputs, strict=True):
+            array[...] = earlier if op.backend is HOST else op.backend.asarray(earlier, dtype)
+
+    def retract(self, rows: Rows) -> None:
+        self.done[rows] = self.exact[rows] = self.failed[rows] = False
+        self.residual[rows] = np.nan
+
+    def store(self, rows: Rows, outputs: Fields, source: Backend) -> None:
+        """Copy outputs into the result."""
+        if self.keep:
+            backend = self._backend
+            for array, values in zip(self.arrays, outputs, strict=True):
+                if source is not HOST or backend is not HOST:
+                    values = move(values, source, backend, backend.dtype(array))
+                backend.put(array, rows, values)
+
+    def store_exact(self, rows: Rows, outputs: Fields, source: Backend) -> None:
+        self.store(rows, outputs, source)
+        self.done[rows] = self.exact[rows] = True
+
+    def store_failure(self, rows: Rows) -> None:
+        blanks = (np.full((len(rows), *array.shape[1:]), np.nan) for array in self.arrays)
+        self.store(rows, tuple(blanks), HOST)
+        self.done[rows] = self.failed[rows] = True
+
+    def sorted_rows(self) -> Rows:
+        """Return the rows that have an answer, in the order of their points."""
+        points = self._points.host
+        if points.ndim == 2:
+            order = np.lexsort((*points.imag.T[::-1], *points.real.T[::-1]))
+        elif points.dtype.kind == "c":  # along a line, rounding must not decide the order
+            along = points.real if np.ptp(points.real) >= np.ptp(points.imag) else points.imag
+            order = np.lexsort((points.imag, points.real, along))
+        else:
+            order = np.argsort(points, kind="stable")
+        return np.asarray(order[~self.failed[order]])
+
+    def deliver(self, op: Operation) -> Any:
+        """Return the result as the user sees it."""
+        xp, batch = op.backend.xp, self._points.shape
+        arrays = op.finish(self.arrays, self.sorted_rows)
+        if op.backend is HOST:  # NumPy returns scalars, not 0-d arrays
+            shaped = [a.reshape(batch + s)[()] for a, s in zip(arrays, op.shapes, strict=True)]
+        else:
+            shaped = [xp.reshape(a, batch + s) for a, s in zip(arrays, op.shapes, strict=True)]
+        if self._out is None:
+            return op.wrap(tuple(shaped))
+        if not self._in_place:
+            self._out[...] = op.backend.asarray(shaped[0], op.backend.dtype(self._out))
+        return self._out

@@ -1,1 +1,0 @@
-"""Ways to turn exact samples into a fit."""
