@@ -98,11 +98,10 @@ def trained(matrix, op, ps=None, options=None, **arguments):
     return family.fit(op, grid() if ps is None else ps, **arguments)
 
 
-def assert_served(family, share=0.9):
-    """Assert that a surrogate answered at least this share of the last call."""
+def assert_served(family, share=0.9, by="surrogate"):
+    """Assert that one method answered at least this share of the last call."""
     report = family.last_report
-    served = float((~report.exact & ~report.failed).mean())
-    assert served >= share, str(report)
+    assert (report.method == by).mean() >= share, str(report)
 
 
 def held_bytes(family):

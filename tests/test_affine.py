@@ -190,4 +190,4 @@ def test_callable_that_stops_being_affine(op, where, size):
     odd.update({"one point": ps[[40]], "a stretch": ps[120:160], "everywhere": ps}[where])
     verify(family, op, ps, matrix, **required(op, 48))
     if where == "one point":
-        assert_served(family, 0.8)
+        assert_served(family, 0.8, by="galerkin")

@@ -25,7 +25,8 @@ def test_every_basis_serves_every_operation(basis, op, dtype):
     matrix, arguments = definite(40, dtype), required(op, 40, dtype)
     family = trained(matrix, op, options={"basis": basis}, **arguments)
     verify(family, op, between(61), matrix, **arguments)
-    assert_served(family, 0.8)
+    projects = basis == "projection" and op in ("inv", "solve")
+    assert_served(family, 0.8, by="galerkin" if projects else "surrogate")
 
 
 @pytest.mark.parametrize("basis", BASES)
@@ -44,7 +45,7 @@ def test_poles_near_the_path_need_few_samples(op, basis, damping):
     family = trained(matrix, op, grid(1000), {"basis": basis}, **required(op, 64))
     assert family.last_report.exact_solves <= 120
     verify(family, op, between(), matrix, **required(op, 64))
-    assert_served(family, 0.8)
+    assert_served(family, 0.8, by="galerkin" if basis == "projection" else "surrogate")
 
 
 POINTS = {
@@ -64,11 +65,13 @@ POINTS = {
 @pytest.mark.parametrize("points", POINTS)
 def test_points_as_people_type_them(points, op):
     matrix, ps = pencil(-np.geomspace(1e-1, 1e2, 96)), POINTS[points]
-    family = ParametricFamily(matrix)
+    family = ParametricFamily(
+        matrix, basis="projection" if op == "solve" else "auto", method="surrogate"
+    )
     if op == "solve":  # too cheap at this size to be sure to pay
         family.fit(op, ps, **required(op, 96))
     verify(family, op, ps, matrix, **required(op, 96))
-    assert_served(family, 0.5)
+    assert_served(family, 0.5, by="galerkin" if op == "solve" else "surrogate")
 
 
 def test_scattered_complex_points_are_answered_exactly():
@@ -109,7 +112,7 @@ def test_scattered_points_of_several_parameters(k, basis):
     matrix, rng = several(k), np.random.default_rng(0)
     family = trained(matrix, "inv", rng.random((1500, k)), {"n_params": k, "basis": basis})
     verify(family, "inv", 0.05 + 0.9 * rng.random((150, k)), matrix, n_params=k)
-    assert_served(family, 0.7)
+    assert_served(family, 0.7, by="galerkin" if basis == "projection" else "surrogate")
 
 
 @pytest.mark.parametrize("forced", [False, True])

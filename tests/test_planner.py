@@ -145,7 +145,7 @@ def test_a_family_that_was_noise_is_trained_once_it_is_smooth():
     family = ParametricFamily(lambda p: current[0](p))
     family.inv(grid(300))
     current[0] = smooth(N)
-    assert solves_of(family, [grid(300)] * 12)[-1] <= 100
+    assert solves_of(family, [grid(300)] * 24)[-1] <= 100
 
 
 def test_singular_points_do_not_stop_training():

@@ -88,7 +88,7 @@ before = dict(os.environ)
 family = ParametricFamily(smooth(64))
 x = family.solve(grid(400), gaussian(64)).tobytes() + family.inv(grid(400)).tobytes()
 assert not family.last_report.exact.all() and dict(os.environ) == before
-assert not {"torch", "cupy", "dask", "matplotlib", "threadpoolctl"} & set(sys.modules)
+assert not {"torch", "cupy", "dask", "matplotlib", "scipy.linalg"} & set(sys.modules)
 print(hashlib.sha256(x).hexdigest())
 """
     command, root = [sys.executable, "-c", script], Path(__file__).parents[1]

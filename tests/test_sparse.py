@@ -67,7 +67,7 @@ def test_resonances_on_the_first_call(form):
     family = family_of(terms, form)
     assert_solves(affine_sum(terms), grid(400), family.solve(grid(400), b), b)
     assert family.last_report.exact_solves <= 120
-    assert_served(family, 0.7)
+    assert_served(family, 0.7, by="galerkin")
 
 
 @each_form
@@ -113,7 +113,7 @@ def test_pattern_that_changes_at_one_point(change):
 
     family = ParametricFamily(matrix).fit("solve", grid(), b=b)
     assert_solves(matrix, ps, family.solve(ps, b), b)
-    assert_served(family, 0.8)
+    assert_served(family, 0.8, by="galerkin")
 
 
 def test_reused_buffer_with_duplicates_and_unsorted_indices_is_left_alone():
@@ -246,5 +246,5 @@ def test_each_factorisation_gives_several_directions(declared, varying):
     b = (lambda p: 1 + p * load) if varying else (lambda p: load)
     for p, x in zip(ps, family.solve(ps, b if varying else load), strict=True):
         assert np.linalg.norm(matrix(p) @ x - b(p)) <= 1e-6 * np.linalg.norm(b(p))
-    (fit,) = next(iter(family._engine.vault.surrogates.values())).fits
+    (fit,) = next(iter(family._engine.vault.entries.values())).fits
     assert 2 * family.last_report.exact_solves <= fit.rank

@@ -10,8 +10,9 @@ from typing import Any, cast
 
 import numpy as np
 
-from neumatc_linalg._arrays.base import Backend, as_run, instance, move, portable
+from neumatc_linalg._arrays.base import Backend, instance, move, portable
 from neumatc_linalg._arrays.host import HOST
+from neumatc_linalg._arrays.primitives import as_run
 
 __all__ = [
     "HOST",
@@ -67,7 +68,7 @@ def no_gradients() -> AbstractContextManager[Any]:
 
 def common_backend(*named: tuple[str, Backend]) -> Backend:
     """Return the one back end that is not the host, or the host if there is none."""
-    first_name, first = "", HOST.solvers.backend
+    first_name, first = "", cast(Backend, HOST)
     for name, backend in named:
         if backend is HOST or backend is first:
             continue

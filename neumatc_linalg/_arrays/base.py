@@ -1,38 +1,16 @@
-"""What the engine needs from an array library, written once against the array API standard."""
+"""A back end: the primitives of one library on one device, with its exact solvers."""
 
 from __future__ import annotations
 
 import importlib
-import math
-from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
-import numpy as np
-
+from neumatc_linalg._arrays.primitives import Primitives
 from neumatc_linalg._arrays.solvers import Solvers
-from neumatc_linalg._core.types import Array, DType, Host, Rows, Shape
-
-_DTYPE_NAMES = (
-    *("float64", "float32", "complex128", "complex64", "bool"),
-    *("int64", "int32", "int16", "int8", "uint64", "uint32", "uint16", "uint8", "float16"),
-)
-_NARROWER = {"float64": "float32", "complex128": "complex64", "int64": "int32", "uint64": "uint32"}
-_WIDE_BYTES = 64 << 20  # of a latent tensor are widened at a time
+from neumatc_linalg._core.types import Array, DType
 
 # Back ends are compared by identity, so there is one for each library and device.
 _INSTANCES: dict[tuple[Any, ...], Backend] = {}
-
-
-def as_run(rows: Rows) -> slice | None:
-    """Return the slice that equals `rows`, if they are consecutive and ascending."""
-    count = len(rows)
-    if count == 0:
-        return slice(0, 0)
-    first = int(rows[0])
-    if int(rows[-1]) - first != count - 1 or (count > 2 and (rows[1:] <= rows[:-1]).any()):
-        return None
-    return slice(first, first + count)
 
 
 def instance(kind: type[Backend], *place: Any) -> Backend:
@@ -46,185 +24,13 @@ def portable(module: str, device: Any) -> Backend:
     return instance(Backend, importlib.import_module(module), device, f"{module} on {device}")
 
 
-class Backend:
-    """One library on one device. Dtypes are always named by their NumPy counterparts."""
-
-    is_host = False
-    differentiates = False  # whether its arrays can carry gradients
-    # Matrices are checked in blocks of this size. Each block ends in one transfer to the host.
-    block_bytes = 64 << 20
-
+class Backend(Primitives):
     def __init__(self, xp: Any, device: Any, name: str) -> None:
-        self.xp = xp
-        self.device = device
-        self.name = name
+        super().__init__(xp, device, name)
         self.solvers = Solvers(self)
-        self._dtypes: dict[Any, DType] = {}
 
     def __reduce__(self) -> str | tuple[Any, ...]:
         return portable, (self.xp.__name__, self.device)
-
-    def dtype(self, x: Array) -> DType:
-        """Return the NumPy dtype that corresponds to that of `x`."""
-        if (known := self._dtypes.get(x.dtype)) is not None:
-            return known
-        for name in _DTYPE_NAMES:
-            if hasattr(self.xp, name) and x.dtype == getattr(self.xp, name):
-                return self._dtypes.setdefault(x.dtype, np.dtype(name))
-        raise TypeError(f"dtype {x.dtype} is not supported; use float32 or float64")
-
-    def native(self, dtype: DType) -> Any:
-        """Return this library's name for a NumPy dtype."""
-        return getattr(self.xp, dtype.name)
-
-    @cached_property
-    def _substitutes(self) -> dict[DType, DType]:
-        known = self.xp.__array_namespace_info__().dtypes(device=self.device)
-        return {np.dtype(wide): np.dtype(to) for wide, to in _NARROWER.items() if wide not in known}
-
-    def narrow(self, dtype: DType) -> DType:
-        """Return `dtype`, or its 32-bit form if the device lacks it."""
-        return self._substitutes.get(dtype, dtype)
-
-    def asarray(self, x: Array, dtype: DType | None = None) -> Array:
-        """Bring a host array, or one of this back end, here. The result may share its memory."""
-        if isinstance(x, np.ndarray):
-            x = np.array(x, dtype=self.narrow(x.dtype if dtype is None else dtype), order="C")
-            return self.xp.asarray(x, device=self.device)
-        return x if dtype is None else self.xp.astype(x, self.native(dtype), copy=False)
-
-    def to_host(self, x: Array) -> Host:
-        """Copy to the host. Every transfer in that direction goes through here."""
-        try:
-            return np.array(np.from_dlpack(x, device="cpu"))
-        except (TypeError, BufferError):  # NumPy 2.0, or a library without cross-device DLPack
-            default = self.xp.__array_namespace_info__().default_device()
-            return np.array(np.from_dlpack(x.to_device(default)))
-
-    def needs_gradient(self, x: Array) -> bool:
-        """Say whether results computed from `x` must carry a gradient."""
-        return False
-
-    def detach(self, x: Array) -> Array:
-        """Return the values of `x`, in the same memory, without their gradient."""
-        return x
-
-    def attach_inverse(self, a: Array, inverse: Array) -> Array:
-        """Return a known inverse of the stack `a`, with its derivatives."""
-        raise NotImplementedError(f"{self.name} has no gradients")
-
-    def attach_solution(
-        self, a: Array | None, b: Array, x: Array, solve: Callable[[Array, bool], Array]
-    ) -> Array:
-        """Return the known solution of A X = B, with its derivatives.
-
-        `solve(v, adjoint)` gives A⁻¹V or A⁻ᴴV. `a` may be None if A needs no gradient.
-        """
-        raise NotImplementedError(f"{self.name} has no gradients")
-
-    def empty(self, shape: Shape, dtype: DType) -> Array:
-        return self.xp.empty(shape, dtype=self.native(dtype), device=self.device)
-
-    def copy(self, x: Array) -> Array:
-        return self.xp.asarray(x, copy=True)
-
-    def is_contiguous(self, x: Array) -> bool:
-        """Say whether reshaping `x` is known to give a view."""
-        return False
-
-    def overlaps(self, x: Array, y: Array) -> bool:
-        """Say whether two arrays may share memory."""
-        return x is y
-
-    def take(self, x: Array, rows: Rows) -> Array:
-        """Return `x[rows]`, which may be a view."""
-        run = as_run(rows)
-        return self.xp.take(x, self.asarray(rows), axis=0) if run is None else x[run, ...]
-
-    def put(self, target: Array, rows: Rows, values: Array) -> None:
-        """Do `target[rows] = values`."""
-        run = as_run(rows)
-        if run is not None:
-            target[run, ...] = values
-            return
-        for position, row in enumerate(rows.tolist()):  # the standard has no scatter
-            target[row, ...] = values[position, ...]
-
-    def rounds_products(self, dtype: DType) -> bool:
-        """Say whether the library is set to multiply this dtype with fewer digits than it has."""
-        return False
-
-    def widened(self, x: Array) -> Array:
-        """Return `x` in double precision, which no such setting touches."""
-        return self.asarray(x, self.narrow(np.promote_types(self.dtype(x), np.float64)))
-
-    def matmul(self, a: Array, b: Array) -> Array:
-        """Multiply in the full precision of the dtype, whatever the library's settings."""
-        dtype = np.promote_types(self.dtype(a), self.dtype(b))
-        if self.rounds_products(dtype):
-            return self.asarray(self._product(self.widened(a), self.widened(b)), dtype)
-        return self._product(a, b)
-
-    def _product(self, a: Array, b: Array) -> Array:
-        return self.xp.matmul(a, b)
-
-    def adjoint(self, x: Array) -> Array:
-        """Return the conjugate transpose of each matrix."""
-        return self.xp.conj(x.mT) if self.dtype(x).kind == "c" else x.mT
-
-    def real(self, x: Array) -> Array:
-        return self.xp.real(x) if self.dtype(x).kind == "c" else x
-
-    def complex(self, real: Array, imaginary: Array) -> Array:
-        return self.asarray(imaginary, np.promote_types(self.dtype(real), np.complex64)) * 1j + real
-
-    def diagonal(self, x: Array) -> Array:
-        return self.xp.linalg.diagonal(x)
-
-    def mix(self, weights: Host, latent: Array, shape: Shape, out: Array | None = None) -> Array:
-        """Return `weights @ latent` with each row reshaped to `shape`: the mode-3 product."""
-        dtype, (rank, size) = self.dtype(latent), latent.shape
-        factors = self.asarray(weights, dtype)
-        tile = max(1, _WIDE_BYTES // (2 * dtype.itemsize * max(rank, len(weights), 1)))
-        if size > tile and self.rounds_products(dtype):
-            product = self.empty((len(weights), size), dtype)
-            for start in range(0, size, tile):
-                span = slice(start, min(start + tile, size))
-                product[:, span] = self.matmul(factors, latent[:, span])
-        else:
-            product = self.matmul(factors, latent)
-        product = self.xp.reshape(product, (len(weights), *shape))
-        if out is None:
-            return product
-        out[...] = product
-        return out
-
-    def inner(self, x: Array, y: Array, axis: int) -> Array:
-        """Return the sum of conj(x) * y over one axis of two stacks of matrices."""
-        conjugate = self.xp.conj(x) if self.dtype(x).kind == "c" else x
-        return self.xp.sum(conjugate * y, axis=axis)
-
-    def norms(self, stack: Array) -> Array:
-        """Return the Frobenius norm of each item, free of overflow and underflow."""
-        xp = self.xp
-        size = xp.abs(xp.reshape(stack, (stack.shape[0], math.prod(stack.shape[1:]))))
-        if size.shape[1] == 0:
-            return xp.sum(size, axis=1)
-        largest = xp.max(size, axis=1, keepdims=True)
-        size = size / xp.where(largest > 0, largest, xp.ones_like(largest))
-        return largest[:, 0] * xp.sqrt(xp.sum(size * size, axis=1))
-
-    def largest(self, arrays: Sequence[Array]) -> Array:
-        """Return the entrywise maximum, which is NaN wherever any of the arrays is."""
-        result = arrays[0]
-        for array in arrays[1:]:
-            result = self.xp.maximum(result, array)
-        return result
-
-    def finite(self, stack: Array) -> Host:
-        """Say, for each item, whether all its entries are finite."""
-        flat = self.xp.reshape(stack, (stack.shape[0], math.prod(stack.shape[1:])))
-        return self.to_host(self.xp.all(self.xp.isfinite(flat), axis=1))
 
 
 class NumpyLike(Backend):

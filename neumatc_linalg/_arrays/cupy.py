@@ -11,7 +11,8 @@ import cupy
 import cupyx
 import numpy as np
 
-from neumatc_linalg._arrays.base import NumpyLike, as_run, instance
+from neumatc_linalg._arrays.base import NumpyLike, instance
+from neumatc_linalg._arrays.primitives import as_run
 from neumatc_linalg._arrays.solvers import Solvers
 from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows, Shape, real_dtype
 
@@ -41,12 +42,12 @@ class CupySolvers(Solvers):
             return cupy.linalg.solve(a, b)
 
     def svd(self, a: Array, full_matrices: bool, hermitian: bool) -> Fields:
-        a = self._symmetrised(a, lower=True) if hermitian else a
+        a = self.backend.symmetrised(a, lower=True) if hermitian else a
         with _reporting("SVD did not converge"):
             return tuple(cupy.linalg.svd(a, full_matrices=full_matrices))
 
     def svdvals(self, a: Array, hermitian: bool) -> Array:
-        a = self._symmetrised(a, lower=True) if hermitian else a
+        a = self.backend.symmetrised(a, lower=True) if hermitian else a
         with _reporting("SVD did not converge"):
             return cupy.linalg.svd(a, compute_uv=False)
 
@@ -57,16 +58,16 @@ class CupySolvers(Solvers):
 
     def cholesky(self, a: Array, upper: bool) -> Array:
         with _reporting("Matrix is not positive definite"):
-            factor = cupy.linalg.cholesky(self._symmetrised(a, lower=not upper))
+            factor = cupy.linalg.cholesky(self.backend.symmetrised(a, lower=not upper))
         return self.backend.adjoint(factor) if upper else factor
 
     def eigh(self, a: Array, lower: bool) -> Fields:
         with _reporting("Eigenvalues did not converge"):
-            return tuple(cupy.linalg.eigh(self._symmetrised(a, lower)))
+            return tuple(cupy.linalg.eigh(self.backend.symmetrised(a, lower)))
 
     def eigvalsh(self, a: Array, lower: bool) -> Array:
         with _reporting("Eigenvalues did not converge"):
-            return cupy.linalg.eigvalsh(self._symmetrised(a, lower))
+            return cupy.linalg.eigvalsh(self.backend.symmetrised(a, lower))
 
     def slogdet(self, a: Array) -> Fields:
         with cupyx.errstate(linalg="ignore"):  # a singular matrix has an answer: (0, −inf)

@@ -1,18 +1,22 @@
-"""NumPy and SciPy: the host back end and its exact solvers."""
+"""NumPy: the host back end."""
 
 from __future__ import annotations
 
 import math
+from itertools import product
 
 import numpy as np
 
-from neumatc_linalg._arrays.base import NumpyLike, as_run
+from neumatc_linalg._arrays import threads
+from neumatc_linalg._arrays.base import NumpyLike
+from neumatc_linalg._arrays.host_solvers import HostSolvers
 from neumatc_linalg._arrays.panels import by_panels, suits_panels
-from neumatc_linalg._arrays.solvers import Solvers
-from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows, Shape, real_dtype
+from neumatc_linalg._arrays.primitives import as_run
+from neumatc_linalg._core.types import Array, DType, Host, Rows, Shape, real_dtype
 
 # A sum of squares outside these ranges may have lost terms to underflow, or overflowed.
 _SAFE_SQUARES = {"d": (1e-270, 1e300), "f": (1e-25, 1e37)}
+_TILE_BYTES, _TILE_ROWS = 8 << 20, 256  # of a product that is shared among threads
 _SHORT_ROW = 48  # below this, a BLAS call per row costs more than einsum's plain loop
 
 
@@ -25,53 +29,6 @@ def _squares(stack: Host) -> Host:
         flat = flat.view(real_dtype(flat.dtype))
     short = flat.shape[1] < _SHORT_ROW
     return np.asarray(np.einsum("bi,bi->b", flat, flat) if short else np.vecdot(flat, flat))
-
-
-class HostSolvers(Solvers):
-    """NumPy's own routines, so that a fallback is exactly what the user would have had."""
-
-    def inv(self, a: Array) -> Array:
-        return np.linalg.inv(a)
-
-    def solve(self, a: Array, b: Array) -> Array:
-        return np.linalg.solve(a, b)
-
-    def svd(self, a: Array, full_matrices: bool, hermitian: bool) -> Fields:
-        if not hermitian:
-            return tuple(np.linalg.svd(a, full_matrices))
-        # NumPy's own route multiplies by sign(0) = 0, which leaves zero rows in Vh.
-        values, vectors = np.linalg.eigh(a)
-        order = np.argsort(-np.abs(values), axis=-1, kind="stable")
-        values = np.take_along_axis(values, order, -1)
-        u = np.take_along_axis(vectors, order[:, None, :], -1)
-        return u, np.abs(values), (u * np.copysign(1, values)[:, None, :]).conj().mT
-
-    def svdvals(self, a: Array, hermitian: bool) -> Array:
-        return np.linalg.svd(a, compute_uv=False, hermitian=hermitian)
-
-    def qr(self, a: Array, mode: str) -> Fields:
-        result = np.linalg.qr(a, mode)  # type: ignore[call-overload]
-        return (result,) if mode == "r" else tuple(result)
-
-    def cholesky(self, a: Array, upper: bool) -> Array:
-        return np.linalg.cholesky(a, upper=upper)
-
-    def eigh(self, a: Array, lower: bool) -> Fields:
-        return tuple(np.linalg.eigh(a, "L" if lower else "U"))
-
-    def eigvalsh(self, a: Array, lower: bool) -> Array:
-        return np.linalg.eigvalsh(a, "L" if lower else "U")
-
-    def slogdet(self, a: Array) -> Fields:
-        return tuple(np.linalg.slogdet(a))
-
-    def pinv(self, a: Array, cutoff: Array, hermitian: bool) -> Array:
-        return np.linalg.pinv(a, cutoff, hermitian)
-
-    def expm(self, a: Array) -> Array:
-        import scipy.linalg
-
-        return scipy.linalg.expm(a)
 
 
 class HostBackend(NumpyLike):
@@ -134,7 +91,21 @@ class HostBackend(NumpyLike):
         if latent.dtype.kind == "c" and weights.dtype.kind == "f":
             real = real_dtype(latent.dtype)
             latent, flat = latent.view(real), flat.view(real)
-        np.matmul(weights.astype(latent.dtype, copy=False), latent, out=flat)
+        factors = weights.astype(latent.dtype, copy=False)
+        if flat.nbytes < 2 * _TILE_BYTES or not threads.in_team():
+            np.matmul(factors, latent, out=flat)
+            return out
+        # In tiles, so that the threads also share the first touch of fresh pages.
+        width = min(flat.shape[1], _TILE_BYTES // (_TILE_ROWS * flat.itemsize))
+        height = max(_TILE_ROWS, _TILE_BYTES // (width * flat.itemsize))
+
+        def fill(corner: tuple[int, int]) -> None:
+            rows, columns = (
+                slice(at, at + n) for at, n in zip(corner, (height, width), strict=True)
+            )
+            np.matmul(factors[rows], latent[:, columns], out=flat[rows, columns])
+
+        threads.each(fill, product(range(0, len(flat), height), range(0, flat.shape[1], width)))
         return out
 
     def inner(self, x: Array, y: Array, axis: int) -> Array:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._arrays.base import Backend
+from neumatc_linalg._arrays.primitives import Primitives
 from neumatc_linalg._core.types import Array, Host, epsilon, real_dtype
 
 _DEGREE = 13
@@ -21,7 +22,7 @@ def _one_norms(xp: Any, stack: Array) -> Array:
     return xp.max(xp.sum(xp.abs(stack), axis=1), axis=1)
 
 
-def _slack(backend: Backend, a: Array, a4: Array, a6: Array) -> Host:
+def _slack(backend: Primitives, a: Array, a4: Array, a6: Array) -> Host:
     """Return how often each matrix may be doubled with the approximant still exact.
 
     The powers of a non-normal matrix grow more slowly than its norm suggests, and each needless
@@ -39,7 +40,7 @@ def _slack(backend: Backend, a: Array, a4: Array, a6: Array) -> Host:
     return np.asarray(np.nan_to_num(np.minimum(by_powers, by_rounding)).clip(0).astype(int))
 
 
-def expm(backend: Backend, stack: Array) -> Array:
+def expm(backend: Primitives, stack: Array, solve: Callable[[Array, Array], Array]) -> Array:
     """Scale, take the diagonal Padé approximant, and square."""
     xp, dtype, matmul = backend.xp, backend.dtype(stack), backend.matmul
     if 0 in stack.shape:
@@ -65,7 +66,7 @@ def expm(backend: Backend, stack: Array) -> Array:
         return matmul(powers[3], high) + sum(c[j] * powers[j] for j in range(4))
 
     even, odd = even_polynomial(_COEFFICIENTS[::2]), matmul(a, even_polynomial(_COEFFICIENTS[1::2]))
-    result = backend.solvers.solve(even - odd, even + odd)
+    result = solve(even - odd, even + odd)
     for step in range(squarings.max(initial=0)):
         pending = backend.asarray(squarings > step)[:, None, None]
         factor = xp.where(pending, result, powers[0])  # squaring a finished one could overflow

@@ -13,7 +13,7 @@ import numpy as np
 
 from neumatc_linalg._arrays.host import HOST
 from neumatc_linalg._arrays.solvers import Solvers
-from neumatc_linalg._arrays.threads import this_process, working_for
+from neumatc_linalg._arrays.threads import one_blas_thread
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, Fields, Host
 
@@ -22,9 +22,9 @@ _TASKS = 64  # per block; an executor does not say how many workers it has
 _TASK_BYTES = 4 << 20  # Dask warns of tasks that carry much more
 
 
-def _work(caller: str, solver: Callable[..., Any], *stacks: Any) -> Any:
+def _work(solver: Callable[..., Any], *stacks: Any) -> Any:
     """Run in a worker. A singular matrix is an answer; raising it would fill the workers' logs."""
-    with working_for(caller), np.errstate(all="ignore"):
+    with one_blas_thread(), np.errstate(all="ignore"):
         try:
             return solver(*stacks)
         except np.linalg.LinAlgError as error:
@@ -38,8 +38,8 @@ def _host(name: str, settings: tuple[Any, ...], *stacks: Any) -> Fields:
 
 def _sparse_solve(matrices: Sequence[Any], b: Host) -> Fields:
     """SuperLU's factors cannot be pickled, so only their size comes back."""
-    x, lu = HOST.solvers.sparse_solve(matrices, b)
-    return x, np.array([lu.nnz])
+    x, fill, _ = HOST.solvers.sparse_solve(matrices, b)
+    return x, np.array([fill])
 
 
 class PooledSolvers(Solvers):
@@ -84,10 +84,9 @@ class PooledSolvers(Solvers):
     def expm(self, a: Array) -> Array:
         return self._dense("expm", [a])[0]
 
-    def sparse_solve(self, matrices: Sequence[Any], b: Host) -> tuple[Host, Any]:
+    def sparse_solve(self, matrices: Sequence[Any], b: Host) -> tuple[Host, int, Any]:
         x, fills = self._sparse(_sparse_solve, matrices, b)
-        self.fill = int(fills[-1])
-        return x, None
+        return x, int(fills[-1]), None
 
     def sparse_svd(self, matrices: Sequence[Any], k: int, needed: int) -> Fields:
         return self._sparse(partial(_host, "sparse_svd", (k, needed)), matrices)
@@ -113,7 +112,7 @@ class PooledSolvers(Solvers):
         count = len(stacks[0])
         wanted = max(min(cost / _TASK_COST, _TASKS), nbytes / _TASK_BYTES)
         tasks = max(1, min(count, math.ceil(wanted)))
-        task = partial(_work, this_process(), solver)
+        task = partial(_work, solver)
         futures: list[Future[Any]] = []
         results = []
         try:

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from neumatc_linalg._arrays.pade import expm
+from neumatc_linalg._arrays.primitives import Primitives
 from neumatc_linalg._core.types import Array, Fields, Host
-
-if TYPE_CHECKING:
-    from neumatc_linalg._arrays.base import Backend
 
 
 class Solvers:
@@ -18,9 +17,8 @@ class Solvers:
 
     # Matrices go to the solver in blocks of at least this size, besides the back end's own.
     block_bytes = 0
-    fill = 0  # entries in the latest sparse factors, where those stay in another process
 
-    def __init__(self, backend: Backend) -> None:
+    def __init__(self, backend: Primitives) -> None:
         self.backend = backend
 
     def inv(self, a: Array) -> Array:
@@ -31,11 +29,13 @@ class Solvers:
         return self.backend.xp.linalg.solve(a, b)
 
     def svd(self, a: Array, full_matrices: bool, hermitian: bool) -> Fields:
-        a = self._symmetrised(a, lower=True) if hermitian else a
+        a = self.backend.symmetrised(a, lower=True) if hermitian else a
         return tuple(self.backend.xp.linalg.svd(a, full_matrices=full_matrices))
 
     def svdvals(self, a: Array, hermitian: bool) -> Array:
-        return self.backend.xp.linalg.svdvals(self._symmetrised(a, lower=True) if hermitian else a)
+        return self.backend.xp.linalg.svdvals(
+            self.backend.symmetrised(a, lower=True) if hermitian else a
+        )
 
     def qr(self, a: Array, mode: str) -> Fields:
         if mode == "raw":  # a LAPACK format that the standard does not have
@@ -45,14 +45,14 @@ class Solvers:
         return (r,) if mode == "r" else (q, r)
 
     def cholesky(self, a: Array, upper: bool) -> Array:
-        factor = self.backend.xp.linalg.cholesky(self._symmetrised(a, lower=not upper))
+        factor = self.backend.xp.linalg.cholesky(self.backend.symmetrised(a, lower=not upper))
         return self.backend.adjoint(factor) if upper else factor
 
     def eigh(self, a: Array, lower: bool) -> Fields:
-        return tuple(self.backend.xp.linalg.eigh(self._symmetrised(a, lower)))
+        return tuple(self.backend.xp.linalg.eigh(self.backend.symmetrised(a, lower)))
 
     def eigvalsh(self, a: Array, lower: bool) -> Array:
-        return self.backend.xp.linalg.eigvalsh(self._symmetrised(a, lower))
+        return self.backend.xp.linalg.eigvalsh(self.backend.symmetrised(a, lower))
 
     def slogdet(self, a: Array) -> Fields:
         return tuple(self.backend.xp.linalg.slogdet(a))
@@ -68,15 +68,14 @@ class Solvers:
         return backend.matmul(backend.adjoint(vh) * inverse[:, None, :], backend.adjoint(u))
 
     def expm(self, a: Array) -> Array:
-        from neumatc_linalg._arrays.pade import expm
+        return expm(self.backend, a, self.solve)
 
-        return expm(self.backend, a)
-
-    def sparse_solve(self, matrices: Sequence[Any], b: Host) -> tuple[Host, Any]:
-        """Solve by SuperLU. Also return the last factorisation, if it is in this process."""
+    def sparse_solve(self, matrices: Sequence[Any], b: Host) -> tuple[Host, int, Any]:
+        """Solve by SuperLU. Also return the last factors' size and, if in this process, them."""
         from neumatc_linalg._arrays import sparse
 
-        return sparse.solve(matrices, b)
+        x, lu = sparse.solve(matrices, b)
+        return x, lu.nnz, lu
 
     def sparse_svd(self, matrices: Sequence[Any], k: int, needed: int) -> Fields:
         """Return k leading triplets, of which those beyond `needed` may be rough."""
@@ -88,11 +87,6 @@ class Solvers:
         from neumatc_linalg._arrays import sparse
 
         return _stacked([sparse.lowest_pairs(a, k, needed) for a in matrices])
-
-    def _symmetrised(self, a: Array, lower: bool) -> Array:
-        from neumatc_linalg._numerics.triangular import symmetrised
-
-        return symmetrised(self.backend, a, lower)
 
 
 def _stacked(results: Sequence[Fields]) -> Fields:

@@ -1,59 +1,177 @@
-"""Keeping BLAS to one thread in worker processes, where the pool is the parallelism."""
+"""Our own threads, and the limit on those of BLAS while ours work."""
 
 from __future__ import annotations
 
 import os
+import sys
 import threading
-import uuid
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any
+from contextvars import ContextVar, copy_context
+from typing import Any, NamedTuple, TypeVar
 
-_INTERPRETER = uuid.uuid4().hex
-
-
-def this_process() -> str:
-    """Name this process. Its id could recur on another machine, and a fork copies the rest."""
-    return f"{_INTERPRETER}-{os.getpid()}"
+_T = TypeVar("_T")
+_R = TypeVar("_R")
 
 
-class _Limit:
-    """The limit is one for the whole process, so it lasts until the last of our tasks has ended."""
+def _set_threads(library: Any, count: int) -> None:
+    # From 3.8, threadpoolctl's public setter ignores all threads but one. We count holders instead.
+    getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
+
+
+class _Blas:
+    """The limit is one for the whole process, so it lasts until its last holder has left."""
 
     def __init__(self) -> None:
-        self._lock, self._tasks = threading.Lock(), 0
-        self._controller: Any = None
-        self._limiter: Any = None
+        self.lock, self.holders = threading.RLock(), 0
+        self.original: dict[str, tuple[Any, int]] = {}  # by library, while the limit is held
+        self._libraries: dict[bool, list[Any]] = {}
 
-    def enter(self) -> None:
-        with self._lock:
-            if self._controller is None:
-                import scipy.linalg  # noqa: F401  # its BLAS is its own, and must be loaded by now
-                from threadpoolctl import ThreadpoolController
+    def libraries(self) -> list[Any]:
+        with_scipy = "scipy.linalg" in sys.modules  # which brings a BLAS of its own
+        if with_scipy not in self._libraries:
+            from threadpoolctl import ThreadpoolController
 
-                self._controller = ThreadpoolController()
-            if not self._tasks:
-                self._limiter = self._controller.limit(limits=1, user_api="blas")
-            self._tasks += 1
+            found = ThreadpoolController().select(user_api="blas").lib_controllers
+            self._libraries[with_scipy] = found
+        return self._libraries[with_scipy]
 
-    def leave(self) -> None:
-        with self._lock:
-            self._tasks -= 1
-            if not self._tasks:
-                self._limiter.restore_original_limits()
+    def limit(self) -> list[tuple[Any, int]]:
+        """Return the earlier counts of the libraries whose limit may hold for this thread alone."""
+        with self.lock:
+            before = [(library, library.num_threads) for library in self.libraries()]
+            for library, count in before:
+                self.original.setdefault(library.filepath, (library, count))
+                _set_threads(library, 1)
+        return [pair for pair in before if getattr(pair[0], "threading_layer", "") != "pthreads"]
+
+    def restore(self) -> None:
+        for library, count in self.original.values():
+            _set_threads(library, count)
+        self.original = {}
+
+    def after_fork(self) -> None:
+        """The holders are threads of the parent."""
+        self.lock, self.holders = threading.RLock(), 0
+        self.restore()
 
 
-_LIMIT = _Limit()
+_BLAS = _Blas()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_BLAS.after_fork)
+
+
+def blas_threads(limited: bool = True) -> int:
+    """Return how many threads BLAS may use: now or, if not `limited`, apart from our own limit."""
+    with _BLAS.lock:
+        if _BLAS.original and not limited:
+            return min(count for _, count in _BLAS.original.values())
+        counts = [int(library.num_threads) for library in _BLAS.libraries()]
+    asked = os.environ.get("OMP_NUM_THREADS", "")  # for a BLAS that does not say, such as Apple's
+    return min(counts, default=max(1, int(asked)) if asked.isdigit() else os.cpu_count() or 1)
 
 
 @contextmanager
-def working_for(caller: str) -> Iterator[None]:
-    """Limit BLAS to one thread for a while, unless this is the caller's own process."""
-    if caller == this_process():
-        yield
-        return
-    _LIMIT.enter()
+def one_blas_thread() -> Iterator[None]:
+    with _BLAS.lock:
+        _BLAS.holders += 1
+    own = []
     try:
+        own = _BLAS.limit()
         yield
     finally:
-        _LIMIT.leave()
+        with _BLAS.lock:
+            for library, count in own:
+                _set_threads(library, count)
+            _BLAS.holders = max(_BLAS.holders - 1, 0)
+            if not _BLAS.holders:
+                _BLAS.restore()
+
+
+class _Team(NamedTuple):
+    pool: ThreadPoolExecutor | None
+    size: int
+
+
+_TEAM: ContextVar[_Team | None] = ContextVar("team", default=None)
+
+
+@contextmanager
+def team(workers: int | None, wanted: bool = True) -> Iterator[None]:
+    """Let `pipeline` and `each` use threads, with BLAS on one.
+
+    BLAS is limited for a single worker too, so that rounding does not depend on `workers`.
+    """
+    size = (workers or blas_threads()) if wanted else 0
+    if not size:
+        token = _TEAM.set(None)  # that of an outer call, whose A(p) has called us, is not ours
+        try:
+            yield
+        finally:
+            _TEAM.reset(token)
+        return
+    with one_blas_thread():
+        # Under OpenMP the limit holds per thread, so each worker sets it again.
+        pool = ThreadPoolExecutor(size, "neumatc", _BLAS.limit) if size > 1 else None
+        token = _TEAM.set(_Team(pool, size))
+        try:
+            yield
+        finally:
+            _TEAM.reset(token)
+            if pool is not None:
+                pool.shutdown(cancel_futures=True)
+
+
+def in_team() -> bool:
+    return _TEAM.get() is not None
+
+
+def _alone(work: Callable[[_T], _R], item: _T) -> _R:
+    """Do a task, which gets no further threads."""
+    token = _TEAM.set(None)
+    try:
+        return work(item)
+    finally:
+        _TEAM.reset(token)
+
+
+def pipeline(items: Iterable[_T], work: Callable[[_T], _R], finish: Callable[[_R], object]) -> None:
+    """Do `finish(work(item))` in order until that is true, with only `work` on other threads.
+
+    The outcome, and which error is raised first, are those of the plain loop.
+    """
+    current = _TEAM.get()
+    if current is None or current.pool is None:
+        for item in items:
+            if finish(work(item) if current is None else _alone(work, item)):
+                break
+        return
+    flying: deque[Future[_R]] = deque()
+
+    def collect(leave: int) -> bool:
+        return any(finish(flying.popleft().result()) for _ in range(len(flying) - leave))
+
+    source = iter(items)
+    try:
+        while not collect(current.size + 1):
+            try:
+                item = next(source)
+            except Exception as error:  # earlier items come first, and may fail as well
+                collect(0)
+                if isinstance(error, StopIteration):
+                    return
+                raise
+            flying.append(current.pool.submit(copy_context().run, _alone, work, item))
+            del item
+    finally:
+        for future in [future for future in flying if not future.cancel()]:
+            future.exception()  # waits, because a running task may write to the result
+
+
+def each(work: Callable[[_T], _R], items: Iterable[_T]) -> list[_R]:
+    """Return `work(item)` for each item, from the team's threads if there is a team."""
+    results: list[_R] = []
+    pipeline(items, work, results.append)
+    return results

@@ -15,9 +15,10 @@ import torch
 from torch.autograd.forward_ad import unpack_dual
 
 from neumatc_linalg._arrays import torch_gradients
-from neumatc_linalg._arrays.base import Backend, as_run, instance
+from neumatc_linalg._arrays.base import Backend, instance
 from neumatc_linalg._arrays.host import HOST
 from neumatc_linalg._arrays.panels import by_panels, suits_panels
+from neumatc_linalg._arrays.primitives import as_run
 from neumatc_linalg._arrays.torch_solvers import TorchSolvers
 from neumatc_linalg._core.types import Array, DType, Host, Rows, Shape, real_dtype
 
@@ -128,7 +129,6 @@ class TorchBackend(Backend):
         return setting not in _FULL_PRECISION
 
     def without_autocast(self) -> AbstractContextManager[Any]:
-        """Return a context in which this thread's products keep their dtype."""
         if torch.amp.is_autocast_available(self._kind) and torch.is_autocast_enabled(self._kind):
             return torch.autocast(self._kind, enabled=False)
         return nullcontext()

@@ -4,16 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 
 from neumatc_linalg._arrays.solvers import Solvers
 from neumatc_linalg._core.types import Array, Fields
-
-if TYPE_CHECKING:
-    from neumatc_linalg._arrays.torch import TorchBackend
 
 # After `torch.set_num_threads`, MKL can hang in a batched LU of matrices above about 150 rows.
 _LONE_LU = 128
@@ -38,8 +34,6 @@ def _by_lu(routine: Callable[..., Fields], *stacks: Array) -> Fields:
 class TorchSolvers(Solvers):
     """`expm` is the portable one: `matrix_exp` loses digits at some norms, and more under TF32."""
 
-    backend: TorchBackend
-
     def _checked(self, result: Fields, failure: str) -> Array:
         """Unpack the result of an `_ex` routine, whose status takes one transfer for the stack."""
         if self.backend.to_host(result[1]).any():
@@ -48,7 +42,7 @@ class TorchSolvers(Solvers):
 
     def _triangle(self, a: Array, lower: bool) -> Array:
         """torch reads one triangle, but spreads the gradient over both unless told of that."""
-        return self._symmetrised(a, lower) if self.backend.needs_gradient(a) else a
+        return self.backend.symmetrised(a, lower) if self.backend.needs_gradient(a) else a
 
     def inv(self, a: Array) -> Array:
         return self._checked(_by_lu(torch.linalg.inv_ex, a), "Singular matrix")
@@ -115,7 +109,7 @@ class TorchSolvers(Solvers):
         if not backend.needs_gradient(a):
             return super().pinv(a, cutoff, hermitian)
         # Unlike a gradient through the SVD, torch's is finite at repeated singular values.
-        a = self._symmetrised(a, lower=True) if hermitian else a
+        a = self.backend.symmetrised(a, lower=True) if hermitian else a
         a = backend.widened(a) if backend.rounds_products(dtype) else a
         with _converging("SVD"), backend.without_autocast():
             return backend.asarray(torch.linalg.pinv(a, rtol=cutoff), dtype)

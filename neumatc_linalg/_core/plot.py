@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from neumatc_linalg._core.outcome import Outcome, Trace
 from neumatc_linalg._core.types import Host
-
-if TYPE_CHECKING:
-    from neumatc_linalg._core.report import Report, Trace
 
 _SURROGATE, _SAMPLE, _FALLBACK, _FAILED, _GUIDE = "#0072b2", "#009e73", "#d55e00", "black", "0.6"
 _FLOOR = 1e-17  # a residual of zero is drawn here, since the axis is logarithmic
@@ -18,7 +16,7 @@ _MANY = 5000  # markers; more would make a vector file huge
 _RUG_ROW = 0.045  # of the height, for each kind of point that has no residual
 
 
-def draw(report: Report, trace: Trace, ax: Any = None) -> Any:
+def draw(report: Outcome, trace: Trace, ax: Any = None) -> Any:
     """Draw on the given axes, or new ones, and return them."""
     if ax is None:
         try:
@@ -78,7 +76,7 @@ def _scale(x: Host) -> str:
     return "log" if log < linear else "linear"
 
 
-def _curve(ax: Any, report: Report, trace: Trace, kinds: list[tuple[str, Host, str]]) -> None:
+def _curve(ax: Any, report: Outcome, trace: Trace, kinds: list[tuple[str, Host, str]]) -> None:
     residual = np.maximum(report.residual.ravel(), _FLOOR)
     x, label, edges = _abscissa(trace, residual.size)
     rejected = np.full(len(x), np.nan)
@@ -92,7 +90,7 @@ def _curve(ax: Any, report: Report, trace: Trace, kinds: list[tuple[str, Host, s
     span = max(high - low + 0.5, 2) / (1 - rug)
     ax.set_ylim(10 ** (min(high, 300) + 0.5 - span), 10 ** (min(high, 300) + 0.5))
     for name, y, marker, colour in [
-        ("surrogate", residual, ".", _SURROGATE),
+        ("/".join(trace.methods), residual, ".", _SURROGATE),
         ("rejected prediction", rejected, "x", _FALLBACK),
     ]:
         if (at := np.isfinite(y)).any():
@@ -110,7 +108,7 @@ def _curve(ax: Any, report: Report, trace: Trace, kinds: list[tuple[str, Host, s
         ax.vlines(inner, 0, 1, transform=along, **line)
 
 
-def _map(ax: Any, report: Report, trace: Trace, kinds: list[tuple[str, Host, str]]) -> None:
+def _map(ax: Any, report: Outcome, trace: Trace, kinds: list[tuple[str, Host, str]]) -> None:
     """With two parameters, the residual is a colour in their plane."""
     from matplotlib.colors import LogNorm
 

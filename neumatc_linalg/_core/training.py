@@ -8,7 +8,7 @@ import numbers
 from dataclasses import dataclass
 from typing import Literal
 
-from neumatc_linalg._methods.learning.bases.network import ACTIVATIONS
+from neumatc_linalg._core.arguments import choice
 
 _LEAST = {
     "depth": 1,
@@ -21,7 +21,6 @@ _LEAST = {
     "add_count": 0,
 }
 _AUTOMATIC = ("latent_dim", "samples")
-_CHOICES = {"sampling": ("adaptive", "random"), "activation": tuple(ACTIVATIONS)}
 
 
 def require_torch() -> None:
@@ -83,11 +82,8 @@ class GradientTraining:
         self._require_number("structure_weight", zero=True)
         if self.goal is not None:
             self._require_number("goal", zero=True)
-        for name, allowed in _CHOICES.items():
-            value = getattr(self, name)
-            if not isinstance(value, str) or value not in allowed:
-                listed = ", ".join(map(repr, allowed[:-1]))
-                raise ValueError(f"{name} must be {listed} or {allowed[-1]!r}, not {value!r}")
+        choice("sampling", self.sampling, "adaptive", "random")
+        choice("activation", self.activation, "sine", "relu", "tanh", "gelu", "sigmoid")
 
     def _require_integer(self, name: str, least: int) -> None:
         value, optional = getattr(self, name), name in _AUTOMATIC

@@ -1,1 +1,1 @@
-"""One call: plan, train, evaluate, check, fall back, report."""
+"""Calls: the choice of a method, and the wrappers for autograd and Dask."""

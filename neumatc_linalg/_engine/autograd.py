@@ -6,58 +6,53 @@ is answered as usual and then attached to that graph. Any other runs the exact s
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, cast
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, backend_of, move, no_gradients
+from neumatc_linalg._arrays import HOST, backend_of, move
 from neumatc_linalg._core.report import Report
 from neumatc_linalg._core.types import Array, Rows
-from neumatc_linalg._engine.call import Call
-from neumatc_linalg._operations.base import Operation
-from neumatc_linalg._operations.request import Prepared, Request
+from neumatc_linalg._engine.choice import answer
+from neumatc_linalg._operations.request import Request
 from neumatc_linalg._sources.base import GradientRequired, Layout, Widened
 from neumatc_linalg._sources.held import HeldReader
 from neumatc_linalg._sources.matrices import DenseMatrices, Matrices
 from neumatc_linalg._sources.points import Points
-
-if TYPE_CHECKING:
-    from neumatc_linalg._engine.engine import Engine
+from neumatc_linalg._sweep.sweep import Family, Opened
 
 
-def run_differentiable(
-    engine: Engine, request: Request, points: Points, out: Array | None
-) -> tuple[Any, Report]:
-    if out is not None:
-        raise TypeError("out cannot carry a gradient; drop it, or call under torch.no_grad()")
-    if not len(points) or request.empty:
-        with no_gradients():
-            return engine.answer_empty(request, _detached(points), None)
+def opened(family: Family, request: Request, points: Points) -> Opened:
     prepared = request.prepare(points, allow_gradient=True)
-    points, reader = prepared.points, _read_all(engine, prepared.points)
-    op = prepared.build(engine, reader.layout)
-    if not op.backend.differentiates:
+    result = Opened.of(family, request, prepared, _read_all(family, prepared.points))
+    if not result.op.backend.differentiates:
         raise TypeError(
-            f"a gradient is required, but like puts the result in {op.backend.name}, which has "
-            "none; drop like, or call under torch.no_grad()"
+            f"a gradient is required, but like puts the result in {result.op.backend.name}, which "
+            "has none; drop like, or call under torch.no_grad()"
         )
-    if not op.attaches:
-        return Call(engine, request, points, given=(prepared, reader)).run()
-    return _Tape(engine, request, prepared, reader).run()
+    return result
 
 
-def _detached(points: Points) -> Points:
+def run(family: Family, opened: Opened, exclusively: Callable[..., Any]) -> tuple[Any, Report]:
+    """A backward pass may call the family again, which it does through `exclusively`."""
+    if opened.op.attach is None:
+        return answer(family, opened)
+    return _Tape(family, opened, exclusively).run()
+
+
+def detached(points: Points) -> Points:
     return replace(points, given=points.backend.detach(points.given))
 
 
-def _read_all(engine: Engine, points: Points) -> HeldReader:
+def _read_all(family: Family, points: Points) -> HeldReader:
     """Host matrices, which carry no gradient, stay sparse or affine."""
     moving = points.backend.needs_gradient(points.given)
-    held = None if moving else _read_on_host(engine, points)
+    held = None if moving else _read_on_host(family, points)
     if held is not None:
         return held
-    stack = engine.source.differentiable(points)
+    stack = family.source.differentiable(points)
     backend = backend_of(stack)
     if moving and not backend.differentiates:
         raise TypeError(
@@ -68,10 +63,10 @@ def _read_all(engine: Engine, points: Points) -> HeldReader:
     return HeldReader(DenseMatrices(backend, stack), layout)
 
 
-def _read_on_host(engine: Engine, points: Points) -> HeldReader | None:
+def _read_on_host(family: Family, points: Points) -> HeldReader | None:
     rows = np.arange(len(points))
     try:
-        reader = engine.source.open(points)
+        reader = family.source.open(points)
         while reader.layout.backend is HOST:
             try:
                 return HeldReader(reader.read(rows).select(rows), reader.layout, reader)
@@ -83,12 +78,12 @@ def _read_on_host(engine: Engine, points: Points) -> HeldReader | None:
 
 
 class _Tape:
-    """A forward pass through the surrogate, and what its backward pass needs."""
+    """A forward pass by any method, and what its backward pass needs."""
 
-    def __init__(
-        self, engine: Engine, request: Request, prepared: Prepared, reader: HeldReader
-    ) -> None:
-        self._engine, self._points, layout = engine, _detached(prepared.points), reader.layout
+    def __init__(self, family: Family, opened: Opened, exclusively: Callable[..., Any]) -> None:
+        request, prepared, reader = opened.request, opened.prepared, cast(HeldReader, opened.reader)
+        self._family, self._exclusively = family, exclusively
+        self._points, layout = detached(prepared.points), reader.layout
         self._graph = reader if layout.backend.differentiates else None
         if self._graph is not None:
             values = layout.backend.detach(reader.matrices.dense())
@@ -96,12 +91,13 @@ class _Tape:
         if prepared.rhs is not None:
             request = replace(request, b=prepared.rhs.hold())
         self._request, self._reader = request, reader
-        self._op: Operation = prepared.build(engine, layout)  # now that b's dtype is known
+        self._op = prepared.build(layout, family.options, family.vault)  # b's dtype is known now
         self.rows: Rows = np.arange(len(self._points))
         self.served = False
 
     def run(self) -> tuple[Array, Report]:
         op, backend, count = self._op, self._op.backend, len(self._points)
+        assert op.attach is not None
         result, report = self._call(self._request)
         result = backend.xp.reshape(result, (count, *op.outputs[0][0]))
         # A NaN must not reach the gradient of the other points.
@@ -114,8 +110,8 @@ class _Tape:
         return backend.xp.reshape(result, self._points.shape + op.shapes[0]), report
 
     def _call(self, request: Request) -> tuple[Array, Report]:
-        given = request.prepare(self._points), self._reader
-        return Call(self._engine, request, self._points, given=given).run()
+        prepared = request.prepare(self._points)
+        return answer(self._family, Opened.of(self._family, request, prepared, self._reader))
 
     def graph(self) -> Array | None:
         return None if self._graph is None else self._graph.read(self.rows).dense()
@@ -123,7 +119,7 @@ class _Tape:
     def values(self) -> Matrices:
         return self._reader.read(self.rows)
 
-    def answer(self, operation: type[Operation]) -> Array:
-        result = self._engine.exclusively(self._call, Request(operation))[0]
+    def answer(self, operation: Callable[..., Any]) -> Array:
+        result = self._exclusively(self._call, Request(operation))[0]
         flat = backend_of(result).xp.reshape(result, (len(self.rows), *result.shape[-2:]))
         return move(flat, backend_of(result), self._op.backend)

@@ -162,15 +162,17 @@ def _run(engine: Engine, request: Request, ps: Any) -> tuple[Any, Report | None]
         return _empty(engine, request, ps)
     host, arguments = batch.candidates()
     points, training = parse_points(host, batch.n_params), with_arguments(request, arguments)
-    with engine._lock:
+    with engine.lock:
+        started = engine.vault.history.calls
         prepared, report = training.prepare(points), None
-        op = prepared.build(engine, engine.known_layout(points))
-        if op.obstacle is None and (count >= _WORTH_TRAINING or engine.may_be_trained):
+        op = prepared.build(engine.known_layout(points), engine.options, engine.vault)
+        if op.factorises and (count >= _WORTH_TRAINING or engine.vault.has_models):
             report = engine.fit(training, points)
             report = replace(report, reason=f"training for Dask chunks: {report.reason}")
-            op = prepared.build(engine, engine.layout or op.layout)  # the dtype may have widened
+            layout = engine.layout or op.layout  # the dtype may have widened
+            op = prepared.build(layout, engine.options, engine.vault)
         shared = replace(request, b=None if "b" in arguments else request.b, per_point={})
-        replica = Replica(engine, shared, op, trained=report is not None)
+        replica = Replica(engine, shared, op, started)
     nbytes = max(1, sum(math.prod(shape) * dtype.itemsize for shape, dtype in op.outputs))
     if batch.shape and nbytes * math.prod(map(max, batch.chunks)) > _LARGEST_CHUNK:
         most = max(1, _GOOD_CHUNK // nbytes)

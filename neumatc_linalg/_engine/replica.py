@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import copy
+import os
 import threading
+import uuid
+from contextlib import nullcontext
 from dataclasses import dataclass, fields, replace
 from typing import Any
 from weakref import WeakValueDictionary
@@ -11,7 +14,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from neumatc_linalg._arrays import backend_of
-from neumatc_linalg._arrays.threads import this_process, working_for
+from neumatc_linalg._arrays.threads import one_blas_thread
 from neumatc_linalg._core.types import Fields, Host, Shape
 from neumatc_linalg._engine.engine import Engine
 from neumatc_linalg._operations.base import Operation
@@ -22,6 +25,12 @@ from neumatc_linalg._sources.points import Points, parse_points
 # take turns.
 _TURNS: WeakValueDictionary[tuple[str, int], Any] = WeakValueDictionary()
 _TURNS_LOCK = threading.Lock()
+_INTERPRETER = uuid.uuid4().hex
+
+
+def _this_process() -> str:
+    """Name this process. Its id could recur on another machine, and a fork copies the rest."""
+    return f"{_INTERPRETER}-{os.getpid()}"
 
 
 @dataclass(slots=True)
@@ -50,39 +59,33 @@ def with_arguments(request: Request, arguments: dict[str, Host]) -> Request:
 
 
 def _detached(engine: Engine) -> Engine:
-    """Return a copy that shares the arrays of the fits, but none of their record."""
+    """Return a copy that shares the arrays of the models, but none of their record."""
     other = copy.copy(engine)
     other.options = replace(other.options, cache=None, progress=False)
-    other.learns, other._store = False, None
-    other.vault.notes = copy.deepcopy(other.vault.notes)
-    for surrogate in other.vault.surrogates.values():
-        surrogate.replacements = 0  # or `solve` would turn to an inverse that nobody has trained
-        fits = {fit: copy.copy(fit) for fit in surrogate.fits}
-        for piece in surrogate.pieces:
-            piece.fit = piece.fit and fits[piece.fit]
+    other.learns, other.vault.cache = False, None
     return other
 
 
 class Replica:
     """Every chunk starts from the same state, so results do not depend on the schedule."""
 
-    def __init__(self, engine: Engine, request: Request, op: Operation, trained: bool) -> None:
+    def __init__(self, engine: Engine, request: Request, op: Operation, started: int) -> None:
         self._engine, self._request = _detached(engine), request
         self._dtypes = [dtype for _, dtype in op.outputs]
-        # Only the surrogate that training has just used needs to travel.
-        vault = self._engine.vault
-        vault.surrogates = dict(list(vault.surrogates.items())[-1:] if trained else [])
+        vault = self._engine.vault  # only what training has just used needs to travel
+        vault.entries = {key: entry for key, entry in vault.entries.items() if entry.used > started}
         self._seed = int(engine.rng.integers(2**63))  # probes must not be those of training
-        self._family = this_process(), id(engine)
+        self._family = _this_process(), id(engine)
         with _TURNS_LOCK:
-            _TURNS[self._family] = engine._lock
+            _TURNS[self._family] = engine.lock
 
     def answer(self, corner: Shape, chunk: Any, arguments: dict[str, Host]) -> Fields:
         """Return the outputs at one chunk of points, as NumPy arrays."""
         points = chunk_points(chunk, self._engine.options.n_params, corner)
         with _TURNS_LOCK:
             turn = _TURNS.setdefault(self._family, threading.RLock())
-        with turn, working_for(self._family[0]):
+        # In a worker process, the cluster is the parallelism. Here, chunks take turns.
+        with turn, nullcontext() if self._family[0] == _this_process() else one_blas_thread():
             engine = _detached(self._engine)
             engine.rng = np.random.default_rng([self._seed, *corner])
             result, _ = engine.run(with_arguments(self._request, arguments), points, None)

@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 import math
+from itertools import product
 
 import numpy as np
 
-from neumatc_linalg._arrays import Backend, as_run
+from neumatc_linalg._arrays import Backend, as_run, threads
 from neumatc_linalg._core.types import Array, Host, Rows, epsilon
 
 _CHUNK_BYTES = 4 << 20
 _SIMPLE_ULPS = 50  # values closer than this many roundings of the largest are one repeated value
 _MAX_SPANS = 4  # with more runs of simple values, one pass over all columns is faster
+
+
+def _chunk_rows(stack: Array, itemsize: int) -> int:
+    return max(8, _CHUNK_BYTES // max(1, math.prod(stack.shape[1:]) * itemsize))
 
 
 def _simple_spans(values: Host, spare: bool) -> list[slice]:
@@ -40,13 +45,17 @@ def transport_phases(
     spare = in_rows and vectors.shape[1] == count + 1  # a lone null vector is simple too
     dtype = backend.dtype(vectors)
     phases = np.ones((len(order), count + spare), dtype)
-    for span in _simple_spans(backend.to_host(values)[order], spare):
+    step = _chunk_rows(vectors, dtype.itemsize)
+
+    def overlap(task: tuple[slice, int]) -> None:
+        span, first = task
         part = vectors[:, span, :] if in_rows else vectors[:, :, span]
-        step = max(8, _CHUNK_BYTES // max(1, math.prod(part.shape[1:]) * dtype.itemsize))
-        for first in range(0, len(order) - 1, step):
-            chunk = backend.take(part, order[first : first + step + 1])
-            overlap = backend.inner(chunk[1:, ...], chunk[:-1, ...], -1 if in_rows else -2)
-            phases[first + 1 : first + step + 1, span] = backend.to_host(overlap)
+        chunk = backend.take(part, order[first : first + step + 1])
+        inner = backend.inner(chunk[1:, ...], chunk[:-1, ...], -1 if in_rows else -2)
+        phases[first + 1 : first + step + 1, span] = backend.to_host(inner)
+
+    spans = _simple_spans(backend.to_host(values)[order], spare)
+    threads.each(overlap, product(spans, range(0, len(order) - 1, step)))
     if dtype.kind != "c":
         return np.cumprod(np.copysign(1, phases, out=phases), axis=0)
     size = np.abs(phases)
@@ -65,9 +74,16 @@ def rescale(backend: Backend, order: Rows, phases: Host, stack: Array, in_rows: 
     if len(order) < stack.shape[0] or as_run(order) is None:
         ordered, phases = phases, np.ones((stack.shape[0], phases.shape[1]), phases.dtype)
         phases[order] = ordered
-    for start, stop in zip(edges[::2], edges[1::2], strict=True):
-        factors = backend.asarray(phases[:, start:stop])
-        if in_rows:
-            stack[:, start:stop, :] *= factors[:, :, None]
-        else:
-            stack[:, :, start:stop] *= factors[:, None, :]
+    count = stack.shape[0]
+    step = _chunk_rows(stack, phases.itemsize) if backend.is_host else count
+
+    def multiply(first: int) -> None:
+        rows = slice(first, min(first + step, count))
+        for start, stop in zip(edges[::2], edges[1::2], strict=True):
+            factors = backend.asarray(phases[rows, start:stop])
+            if in_rows:
+                stack[rows, start:stop, :] *= factors[:, :, None]
+            else:
+                stack[rows, :, start:stop] *= factors[:, None, :]
+
+    threads.each(multiply, range(0, count, step))

@@ -27,15 +27,19 @@ class Probes:
     def __init__(self, rng: np.random.Generator, backend: Backend, dtype: DType) -> None:
         self._rng, self._backend, self._dtype = rng, backend, dtype
         self._drawn: dict[int, Array] = {}
+        self._seed: int | None = None
         self.margin = MARGIN  # for checks that decide by themselves
+
+    def share(self) -> None:
+        """Make the draws independent of their order, so that several threads may ask for them."""
+        self._seed = int(self._rng.integers(2**63))
 
     def __call__(self, n: int) -> Array:
         """Return probes of length n. Up to 8, they are the identity and the estimate is exact."""
         if n not in self._drawn:
-            host = (
-                np.eye(n) if n <= PROBES else self._rng.standard_normal((n, PROBES)) / PROBES**0.5
-            )
-            self._drawn[n] = self._backend.asarray(host, self._dtype)
+            rng = self._rng if self._seed is None else np.random.default_rng([self._seed, n])
+            host = np.eye(n) if n <= PROBES else rng.standard_normal((n, PROBES)) / PROBES**0.5
+            self._drawn.setdefault(n, self._backend.asarray(host, self._dtype))
         return self._drawn[n]
 
     def image(self, stack: Array) -> Array:

@@ -2,30 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cache
-
 import numpy as np
 
 from neumatc_linalg._arrays.base import Backend
-from neumatc_linalg._core.types import Array, Host
+from neumatc_linalg._core.types import Array
 
 _BLOCK = 32  # diagonal blocks this small are inverted outright, cheaply and accurately
-
-
-@cache
-def _lower_mask(n: int) -> Host:
-    return np.tri(n, dtype=bool)
-
-
-def symmetrised(backend: Backend, stack: Array, lower: bool) -> Array:
-    """Return the Hermitian matrices that LAPACK would read from one triangle."""
-    xp, n = backend.xp, stack.shape[-1]
-    mask = _lower_mask(n) if n <= 256 else np.tri(n, dtype=bool)
-    result = xp.where(backend.asarray(mask if lower else mask.T), stack, backend.adjoint(stack))
-    if backend.dtype(stack).kind != "c":
-        return result
-    real = backend.asarray(xp.real(stack), backend.dtype(stack))
-    return xp.where(backend.asarray(np.eye(n, dtype=bool)), real, result)
 
 
 def _inverses(backend: Backend, blocks: Array) -> Array:

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 from neumatc_linalg._arrays import Backend
-from neumatc_linalg._core.types import Array, Fields, Host, Rows
+from neumatc_linalg._core.arguments import flag
+from neumatc_linalg._core.types import Array, Fields
 from neumatc_linalg._numerics.probes import Probes
 from neumatc_linalg._numerics.triangular import LowerTriangular
-from neumatc_linalg._operations.base import Context, Operation
-from neumatc_linalg._sources.matrices import Matrices, Operators
-
-if TYPE_CHECKING:
-    from neumatc_linalg._methods.learning.fit import Fit
+from neumatc_linalg._operations.base import Block, Context, Operation
+from neumatc_linalg._operations.request import Request
+from neumatc_linalg._sources.matrices import Operators
 
 
 def whitened_residual(
@@ -43,27 +42,23 @@ class Cholesky(Operation):
     def __init__(self, context: Context, upper: bool) -> None:
         super().__init__(context)
         self.require_square()
-        self.lower, self._upper = not upper, upper
-        self.key = ("cholesky", upper)
+        self.lower, self.upper = not upper, upper
         self.outputs = [(self.layout.shape, self.dtype)]
-
-    @property
-    def gains(self) -> tuple[float, ...]:
-        return (2 * self.n**0.5,)
 
     @property
     def check_cost(self) -> float:
         return super().check_cost + 0.1 * self.n  # inverting the diagonal blocks
 
-    def exact(self, matrices: Matrices, rows: Rows) -> Fields:
-        return (self.solvers.cholesky(matrices.dense(), self._upper),)
+    def exact(self, block: Block) -> Fields:
+        return (self.solvers.cholesky(block.matrices.dense(), self.upper),)
 
-    def evaluate(
-        self, fit: Fit, weights: Host, rows: Rows, targets: Fields | None
-    ) -> tuple[Fields, Array | None]:
-        fields = fit.expand(weights, targets)
-        return fields, positive_diagonal(self.backend, fields[0])
+    def admissible(self, fields: Fields) -> Array:
+        return positive_diagonal(self.backend, fields[0])
 
-    def residual(self, matrices: Matrices, fields: Fields, probes: Probes, rows: Rows) -> Array:
-        a = matrices.hermitian(not self._upper).on(self.backend)
-        return whitened_residual(self.backend, a, fields[0], self._upper, probes)
+    def residual(self, block: Block, fields: Fields, probes: Probes) -> Array:
+        a = block.matrices.hermitian(not self.upper).on(self.backend)
+        return whitened_residual(self.backend, a, fields[0], self.upper, probes)
+
+
+def request(upper: Any) -> Request:
+    return Request(Cholesky, {"upper": flag("upper", upper)})

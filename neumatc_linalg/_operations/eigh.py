@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from neumatc_linalg._core.arguments import choice, integer
 from neumatc_linalg._core.results import EighResult
 from neumatc_linalg._core.types import Array, Fields, Host, Rows
-from neumatc_linalg._methods.learning.spectral_gauge import diagonalise
 from neumatc_linalg._numerics.continuity import rescale, transport_phases
 from neumatc_linalg._numerics.probes import Probes
-from neumatc_linalg._operations.base import Context
+from neumatc_linalg._operations.base import Block, Context
+from neumatc_linalg._operations.request import Request
 from neumatc_linalg._operations.spectral import Spectral
 from neumatc_linalg._sources.matrices import Matrices, sparse_hermitian
-
-if TYPE_CHECKING:
-    from neumatc_linalg._methods.learning.fit import Fit
 
 
 class Eigh(Spectral):
@@ -28,14 +26,8 @@ class Eigh(Spectral):
         super().__init__(context, vectors, k)
         self.require_square()
         self.lower = self._lower = lower
-        self.key = ("eigh", lower, k)
-        self.direct = vectors and k is None
         pair = [((self.count,), self.real), ((self.n, self.count), self.dtype)]
         self.outputs = pair[: 1 + vectors]
-
-    @property
-    def gains(self) -> tuple[float, ...]:
-        return 1.0, 1.5 * self.count**0.5
 
     @property
     def sample_cost(self) -> float:
@@ -45,14 +37,10 @@ class Eigh(Spectral):
     def exact_cost(self) -> float:
         return self.dense_cost(1.9 if self._vectors else 0.9)
 
-    @property
-    def sample_size(self) -> int:
-        return (self.n + 1) * self.sampled
-
-    def exact(self, matrices: Matrices, rows: Rows) -> Fields:
-        if self._vectors or self.sparse(matrices) is not None:
-            return super().exact(matrices, rows)
-        return (self.solvers.eigvalsh(matrices.dense(), self._lower)[:, : self.count],)
+    def exact(self, block: Block) -> Fields:
+        if self._vectors or self.sparse(block.matrices) is not None:
+            return super().exact(block)
+        return (self.solvers.eigvalsh(block.matrices.dense(), self._lower)[:, : self.count],)
 
     def decompose(self, matrices: Matrices, count: int) -> Fields:
         sparse = self.sparse(matrices)
@@ -62,8 +50,8 @@ class Eigh(Spectral):
         values, vectors = self.solvers.eigh(matrices.dense(), self._lower)
         return values[:, :count], vectors[:, :, :count]
 
-    def sample_fields(self, samples: Fields, rows: Rows) -> Fields:
-        return samples[0][:, : self.count], samples[1][:, :, : self.count]
+    def fields(self, decomposition: Fields) -> Fields:
+        return decomposition[0][:, : self.count], decomposition[1][:, :, : self.count]
 
     def extract(self, fields: Fields) -> Fields:
         return fields[: 1 + self._vectors]
@@ -81,18 +69,12 @@ class Eigh(Spectral):
         rescale(backend, rows, phases, vectors, in_rows=False)
         return values, vectors
 
-    def evaluate(
-        self, fit: Fit, weights: Host, rows: Rows, targets: Fields | None
-    ) -> tuple[Fields, Array | None]:
-        core, vectors = fit.expand(weights, targets and (None, targets[1]))
-        values = diagonalise(self.backend, fit.structure, (core, vectors))
-        if targets:
-            targets[0][...] = values
-        return self.sample_fields((values, vectors), rows), self.ordered(values)
+    def admissible(self, fields: Fields) -> Array:
+        return self.ordered(fields[0])
 
-    def residual(self, matrices: Matrices, fields: Fields, probes: Probes, rows: Rows) -> Array:
+    def residual(self, block: Block, fields: Fields, probes: Probes) -> Array:
         backend, (values, v) = self.backend, fields
-        a, matmul = matrices.hermitian(self._lower).on(backend), backend.matmul
+        a, matmul = block.matrices.hermitian(self._lower).on(backend), backend.matmul
         size, image = a.norms(), probes.image(v)
         error = a.apply(image) - matmul(v, values[:, :, None] * probes(self.count))
         residual = backend.largest(
@@ -119,5 +101,11 @@ class Eigh(Spectral):
             found = [count_below(sparse_hermitian(m, self._lower), s, vectors) for m, s in pairs]
             return np.asarray(np.array(found) <= accounted)
 
-        sparse = self.sparse(matrices)
+        sparse = self.sparse(block.matrices)
         return self.none_omitted(residual, shifted, probes, None if sparse is None else by_inertia)
+
+
+def request(uplo: Any, vectors: bool, k: Any) -> Request:
+    lower = choice("UPLO", uplo.upper() if isinstance(uplo, str) else uplo, "L", "U") == "L"
+    count = None if k is None else integer("k", k, 1)
+    return Request(Eigh, {"lower": lower, "vectors": vectors, "k": count})

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from neumatc_linalg._arrays import move
 from neumatc_linalg._core import costs
-from neumatc_linalg._core.types import Array, Fields, Rows
+from neumatc_linalg._core.types import Array, Fields, Host
+from neumatc_linalg._core.vault import Record
 from neumatc_linalg._numerics.exp_action import STEP_NORM, Ladder, Taylor
 from neumatc_linalg._numerics.probes import PROBES, Probes
-from neumatc_linalg._operations.base import Context, Operation, Situation
+from neumatc_linalg._operations.base import Block, Context, Operation
 from neumatc_linalg._sources.matrices import Matrices
 
 _REFERENCE_SHARE = 1e-3  # of tol: the reference must be this much better than what it checks
@@ -19,59 +21,57 @@ _TERMS_PER_STEP = 28  # of a full Taylor step
 _SQUARING_COST = 0.25  # in inversions
 
 
+class _Kept(Record):
+    @property
+    def nbytes(self) -> int:
+        return int(self.live.nbytes)
+
+
 class Exponential(Operation):
-    name, key = "expm", ("expm",)
-    complex_weights = True
-    gains = (1.0,)
+    name = "expm"
     relative_cost = 2.0
-    # SciPy's threads and NumPy's, which A(p) uses, slow each other when they alternate quickly.
-    exact_bytes = 64 << 20
+    serial_check = True  # the ladder grows as it is used
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.require_square()
         self.outputs = [(self.layout.shape, self.dtype)]
         self.passes = 8.0
+        if context.layout.backend.is_host:
+            import scipy.linalg  # noqa: F401  # its BLAS must be loaded before threads are limited
         self._ladder: Ladder | None = None
+        self.stiff = False  # and no multiple of one matrix, so that only the long series will do
         self._probes: tuple[Probes, Array] | None = None
 
-    def exact(self, matrices: Matrices, rows: Rows) -> Fields:
-        return (self.solvers.expm(matrices.dense()),)
+    def exact(self, block: Block) -> Fields:
+        return (self.solvers.expm(block.matrices.dense()),)
 
-    def specialise(self, situation: Situation) -> Operation:
-        """Look at the outermost matrix, to choose the reference and to price both paths."""
-        backend, host = self.layout.backend, situation.points.host
-        distance = np.abs(host).reshape(len(host), -1).sum(axis=1)
-        matrix = situation.peek(int(distance.argmax())).dense()
-        probes = situation.probes(backend, self.layout.dtype)
-        growth = float(Taylor(backend, matrix, probes(self.n)).growth[0])
+    def choose_reference(
+        self, peek: Callable[[int], Matrices], points: Host, probes: Array
+    ) -> None:
+        """Look at the outermost matrix, to choose how eᴬP is computed and to price both paths."""
+        backend, vault = self.layout.backend, self.context.vault
+        distance = np.abs(points).reshape(len(points), -1).sum(axis=1)
+        matrix = peek(int(distance.argmax())).dense()
+        growth = float(Taylor(backend, matrix, probes).growth[0])
         if not math.isfinite(growth):
-            return self
-        self.repriced = True
-        self.relative_cost += _SQUARING_COST * math.log2(max(growth, 1))
+            return
+        self.relative_cost = 2.0 + _SQUARING_COST * math.log2(max(growth, 1))
         self.passes = 8 + _TERMS_PER_STEP * growth / STEP_NORM
         if growth <= 1:
-            return self
-        name = f"ladder {self.layout.shape} {self.layout.dtype} {backend.name}"
-        ladder = self.context.notes.get(name)
-        if ladder is None or np.isnan(ladder.match(matrix)[0][0]):
-            ladder = self.context.notes[name] = Ladder(backend, matrix[0, ...])
-            other = situation.peek(int(np.argsort(distance)[(len(host) - 1) // 2]))
-            if len(host) == 1 or np.isnan(ladder.match(other.dense())[0][0]):
-                return self._with_series()
-        self._ladder, self.passes = ladder, 5 + math.log2(growth) / 2
-        return self
+            return
+        key = ("ladder", self.layout[:3])
+        kept = vault.entries.get(key)
+        if not isinstance(kept, _Kept) or np.isnan(kept.live.match(matrix)[0][0]):
+            vault.use(key, kept := _Kept({}, Ladder(backend, matrix[0, ...])))
+            other = peek(int(np.argsort(distance)[(len(points) - 1) // 2]))
+            if len(points) == 1 or np.isnan(kept.live.match(other.dense())[0][0]):
+                self.stiff = True
+                return
+        self._ladder, self.passes = kept.live, 5 + math.log2(growth) / 2
 
-    def _with_series(self) -> Operation:
-        if self.check_cost > self.exact_cost:
-            self.obstacle = (
-                "A(p) is stiff and is not a multiple of one matrix, "
-                "so checking expm would cost more than computing it"
-            )
-        return self
-
-    def residual(self, matrices: Matrices, fields: Fields, probes: Probes, rows: Rows) -> Array:
-        backend, stack = matrices.backend, matrices.dense()
+    def residual(self, block: Block, fields: Fields, probes: Probes) -> Array:
+        backend, stack = block.matrices.backend, block.matrices.dense()
         if self._probes is None or self._probes[0] is not probes:
             self._probes = probes, move(probes(self.n), self.backend, backend, self.layout.dtype)
         vectors, reference = self._probes[1], None

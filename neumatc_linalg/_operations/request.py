@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend, common_backend
+from neumatc_linalg._arrays.pooled import PooledSolvers
 from neumatc_linalg._core.types import Host
+from neumatc_linalg._core.vault import Vault
 from neumatc_linalg._operations.base import Context, Operation
+from neumatc_linalg._options import Options
 from neumatc_linalg._sources.base import Layout
 from neumatc_linalg._sources.points import Points
 from neumatc_linalg._sources.rhs import RightHandSide
-
-if TYPE_CHECKING:
-    from neumatc_linalg._engine.engine import Engine
 
 
 @dataclass(frozen=True)
@@ -40,12 +40,10 @@ class Request:
 
     def prepare(self, points: Points, allow_gradient: bool = False) -> Prepared:
         """Broadcast the points against the arguments."""
-        arguments = self.arguments
+        arguments, rhs = self.arguments, None
         if self.b is not None:
             rhs = RightHandSide(self.b, points, allow_gradient)
-            return Prepared(
-                self.operation, {**arguments, "rhs": rhs}, rhs.points, rhs, allow_gradient
-            )
+            arguments, points = {**arguments, "rhs": rhs}, rhs.points
         for name, values in self.per_point.items():
             try:
                 flat = np.broadcast_to(values, points.shape).ravel()
@@ -55,7 +53,7 @@ class Request:
                     f"ps, {points.shape}"
                 ) from error
             arguments = {**arguments, name: flat}
-        return Prepared(self.operation, arguments, points, None, allow_gradient)
+        return Prepared(self.operation, arguments, points, rhs, allow_gradient)
 
 
 @dataclass(slots=True)
@@ -66,7 +64,14 @@ class Prepared:
     rhs: RightHandSide | None
     differentiable: bool
 
-    def backend(self, layout: Layout, like: Backend | None) -> Backend:
+    def build(self, layout: Layout, options: Options, vault: Vault) -> Operation:
+        backend, solvers = self._backend(layout, options.like), layout.backend.solvers
+        if options.executor is not None and layout.backend is HOST:
+            solvers = PooledSolvers(options.executor)
+        context = Context(layout, backend, solvers, options, vault, self.differentiable)
+        return self.operation(context, **self.arguments)
+
+    def _backend(self, layout: Layout, like: Backend | None) -> Backend:
         """Return the back end of the result."""
         named = [("A(p)", layout.backend), ("ps", self.points.backend)]
         if self.rhs is not None:
@@ -75,13 +80,6 @@ class Prepared:
             common_backend(*named)
             return HOST
         return common_backend(*named, ("like", like or HOST))
-
-    def build(self, engine: Engine, layout: Layout) -> Operation:
-        options = engine.options
-        backend, solvers = self.backend(layout, options.like), engine.solvers(layout.backend)
-        notes = engine.vault.notes
-        context = Context(layout, backend, solvers, options.tol, notes, self.differentiable)
-        return self.operation(context, **self.arguments)
 
 
 def _axes(b: Any) -> int:

@@ -3,23 +3,17 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from neumatc_linalg._core import costs
-from neumatc_linalg._core.types import Array, Fields, Host, Rows
-from neumatc_linalg._methods.learning.gauge import Gauge
-from neumatc_linalg._methods.learning.spectral_gauge import SpectralGauge
+from neumatc_linalg._core.types import Array, Fields, Host
 from neumatc_linalg._numerics.definite import has_cholesky, is_definite
 from neumatc_linalg._numerics.probes import PROBES, Probes
-from neumatc_linalg._operations.base import Context, Operation
+from neumatc_linalg._operations.base import Block, Context, Operation
 from neumatc_linalg._sources.matrices import Matrices
-
-if TYPE_CHECKING:
-    from collections.abc import Sequence
-    from typing import Any
 
 _GUARD = 4  # vectors sampled beyond the k-th, so that a crossing there can be passed through
 _DENSE_BELOW = 200  # a sparse matrix this small is factored faster as a dense one
@@ -30,43 +24,39 @@ _SLOW_PROOFS = 3  # after so many, a call stops trying iteration first
 
 
 class Spectral(Operation):
-    """Samples are (values, U) or (values, U, Vh)."""
-
-    exact_bytes = 4 << 20  # in shorter turns, these slow solvers keep evicting what A(p) reads
+    """A decomposition is (values, U) or (values, U, Vh)."""
 
     def __init__(self, context: Context, vectors: bool, k: int | None) -> None:
         super().__init__(context)
-        self._vectors, self.sign_passes = vectors, 3.0 * vectors
+        self._vectors, self.direct = vectors, vectors and k is None
         self.rank = min(self.m, self.n)
         if k is not None and k > self.rank:
             raise ValueError(f"k must be at most {self.rank} for matrices of shape "
                              f"{self.layout.shape}, not {k}")  # fmt: skip
         self.k, self._slow_proofs = k, 0
-        if k is not None:
-            self.unreachable = "the check cannot confirm even the exact solver's k values"
+        self.serial_check = k is not None
         self.count = self.rank if k is None else k  # values returned
         self.sampled = self.rank if k is None else min(self.rank, k + _GUARD)
         self.keeps_sparse = self.rank >= _DENSE_BELOW and 2 * self.sampled < self.rank
 
     @abstractmethod
     def decompose(self, matrices: Matrices, count: int) -> Fields:
-        """Return samples with at least `count` values."""
+        """Return decompositions with at least `count` values."""
 
     @abstractmethod
-    def sample_fields(self, samples: Fields, rows: Rows) -> Fields: ...
+    def fields(self, decomposition: Fields) -> Fields:
+        """Keep the wanted values, and order the arrays as the outputs are."""
+
+    @property
+    @abstractmethod
+    def sample_cost(self) -> float:
+        """Of a decomposition with vectors."""
 
     def sparse(self, matrices: Matrices) -> Sequence[Any] | None:
         return matrices.sparse() if self.keeps_sparse else None
 
-    def exact(self, matrices: Matrices, rows: Rows) -> Fields:
-        return self.extract(self.sample_fields(self.decompose(matrices, self.count), rows))
-
-    def sample(self, matrices: Matrices, rows: Rows) -> tuple[Fields, Fields]:
-        samples = self.decompose(matrices, self.sampled)
-        return self.extract(self.sample_fields(samples, rows)), samples
-
-    def gauge(self) -> Gauge:
-        return SpectralGauge(self.backend, self.dtype, self.tol, self.k, self.sample_cost)
+    def exact(self, block: Block) -> Fields:
+        return self.extract(self.fields(self.decompose(block.matrices, self.count)))
 
     def ordered(self, values: Array) -> Array:
         """Say which points have ascending values."""

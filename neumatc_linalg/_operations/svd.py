@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from neumatc_linalg._core.arguments import flag, integer
 from neumatc_linalg._core.results import SVDResult
-from neumatc_linalg._core.types import Array, Fields, Host, Rows
-from neumatc_linalg._methods.learning.spectral_gauge import diagonalise
+from neumatc_linalg._core.types import Array, Fields, Rows
 from neumatc_linalg._numerics.continuity import rescale, transport_phases
 from neumatc_linalg._numerics.probes import Probes
-from neumatc_linalg._operations.base import Context
+from neumatc_linalg._operations.base import Block, Context
+from neumatc_linalg._operations.request import Request
 from neumatc_linalg._operations.spectral import Spectral
 from neumatc_linalg._sources.matrices import Matrices, Operators, adjoint_product, sparse_hermitian
-
-if TYPE_CHECKING:
-    from neumatc_linalg._methods.learning.fit import Fit
 
 # The Gram matrix gives triplet j with (σ₁/σⱼ)² roundings, so it serves only σⱼ above this share.
 _GRAM_RANGE = 0.03
@@ -35,52 +33,43 @@ class SVD(Spectral):
         if hermitian:
             self.require_square()
             self.lower = True
-        self._full = full and vectors and k is None and self.m != self.n
-        self._hermitian = hermitian
-        self._widths = (self.m, self.n) if self._full else (self.count, self.count)
-        self.key = ("svd", self._full, hermitian, k)
-        self.direct = vectors and k is None
-        left, right = self._widths
+        self.full = full and vectors and k is None and self.m != self.n
+        self.hermitian = hermitian
+        self.widths = (self.m, self.n) if self.full else (self.count, self.count)
+        left, right = self.widths
         values = ((self.count,), self.real)
         factors = [((self.m, left), self.dtype), values, ((right, self.n), self.dtype)]
         self.outputs = factors if vectors else [values]
         plain = k is not None and not hermitian and not context.differentiable
         self._gram = plain and self.rank >= _GRAM_SIZE and self.real == np.float64
-        self._gram_tried = False
-
-    @property
-    def gains(self) -> tuple[float, ...]:
-        return 1.0, *(1.5 * width**0.5 for width in self._widths)
 
     @property
     def sample_cost(self) -> float:
-        spare = max(self._widths) / self.rank - 1 if self._full and self.rank else 0
-        return self.dense_cost(1.9 if self._gram or self._hermitian else 4.3 + 0.3 * spare)
+        spare = max(self.widths) / self.rank - 1 if self.full and self.rank else 0
+        return self.dense_cost(
+            1.9
+            if (self._gram and 4 * self.count <= self.rank) or self.hermitian
+            else 4.3 + 0.3 * spare
+        )
 
     @property
     def exact_cost(self) -> float:
         return self.sample_cost * (1 if self._vectors or self.k is not None else 0.5)
 
-    @property
-    def sample_size(self) -> int:
-        left, right = self._widths if self._full else (self.sampled, self.sampled)
-        return self.m * left + self.sampled + right * self.n
-
-    def exact(self, matrices: Matrices, rows: Rows) -> Fields:
-        if self._vectors or self.sparse(matrices) is not None:
-            return super().exact(matrices, rows)
-        return (self.solvers.svdvals(matrices.dense(), self._hermitian)[:, : self.count],)
+    def exact(self, block: Block) -> Fields:
+        if self._vectors or self.sparse(block.matrices) is not None:
+            return super().exact(block)
+        return (self.solvers.svdvals(block.matrices.dense(), self.hermitian)[:, : self.count],)
 
     def decompose(self, matrices: Matrices, count: int) -> Fields:
         sparse = self.sparse(matrices)
         if sparse is not None:
-            sparse = [sparse_hermitian(a, True) for a in sparse] if self._hermitian else sparse
+            sparse = [sparse_hermitian(a, True) for a in sparse] if self.hermitian else sparse
             u, s, vh = self.solvers.sparse_svd(sparse, count, self.count)
             return s, u, vh
         if self._gram and (triplets := self._by_gram(matrices, count)) is not None:
             return triplets
-        self._gram = False
-        u, s, vh = self.solvers.svd(matrices.dense(), self._full, self._hermitian)
+        u, s, vh = self.solvers.svd(matrices.dense(), self.full, self.hermitian)
         return (s, u, vh) if self.k is None else (s[:, :count], u[:, :, :count], vh[:, :count, :])
 
     def _by_gram(self, matrices: Matrices, count: int) -> Fields | None:
@@ -94,12 +83,11 @@ class SVD(Spectral):
         def in_range(s: Array) -> bool:
             return bool(backend.to_host(s[:, count - 1] >= _GRAM_RANGE * s[:, 0]).all())
 
-        if not self._gram_tried:  # a cheap look first, so that a refusal wastes no factorisation
-            self._gram_tried = True
-            mixer = np.random.default_rng(0).standard_normal((a.shape[2], 2 * count + 4))
-            sketch = backend.matmul(a[:1, ...], backend.asarray(mixer, backend.dtype(a)))
-            if 4 * count > self.rank or not in_range(self.solvers.svdvals(sketch, False)):
-                return None
+        # A cheap look first, so that a refusal wastes no factorisation.
+        mixer = np.random.default_rng(0).standard_normal((a.shape[2], 2 * count + 4))
+        sketch = backend.matmul(a[:1, ...], backend.asarray(mixer, backend.dtype(a)))
+        if 4 * count > self.rank or not in_range(self.solvers.svdvals(sketch, False)):
+            return None
         squares, vectors = self.solvers.eigh(-backend.matmul(a, backend.adjoint(a)), True)
         s, short = xp.sqrt(xp.abs(squares[:, :count])), vectors[:, :, :count]
         if not in_range(s):
@@ -108,8 +96,8 @@ class SVD(Spectral):
         u, vh = (short, long) if wide else (backend.adjoint(long), backend.adjoint(short))
         return s * scale[:, None], u, vh
 
-    def sample_fields(self, samples: Fields, rows: Rows) -> Fields:
-        (s, u, vh), k = samples, self.k
+    def fields(self, decomposition: Fields) -> Fields:
+        (s, u, vh), k = decomposition, self.k
         return (u, s, vh) if k is None else (u[:, :, :k], s[:, :k], vh[:, :k, :])
 
     def extract(self, fields: Fields) -> Fields:
@@ -129,18 +117,12 @@ class SVD(Spectral):
         rescale(backend, rows, phases[:, : self.count].conj(), u, in_rows=False)
         return u, s, vh
 
-    def evaluate(
-        self, fit: Fit, weights: Host, rows: Rows, targets: Fields | None
-    ) -> tuple[Fields, Array | None]:
-        core, u, vh = fit.expand(weights, targets and (None, targets[0], targets[2]))
-        s = diagonalise(self.backend, fit.structure, (core, u, vh))
-        if targets:
-            targets[1][...] = s
-        return self.sample_fields((s, u, vh), rows), self.ordered(-s) & (s[:, -1] >= 0)
+    def admissible(self, fields: Fields) -> Array:
+        return self.ordered(-fields[1]) & (fields[1][:, -1] >= 0)
 
-    def residual(self, matrices: Matrices, fields: Fields, probes: Probes, rows: Rows) -> Array:
+    def residual(self, block: Block, fields: Fields, probes: Probes) -> Array:
         backend, (u, s, vh), rank = self.backend, fields, self.rank
-        a = (matrices.hermitian(True) if self._hermitian else matrices).on(backend)
+        a = (block.matrices.hermitian(True) if self.hermitian else block.matrices).on(backend)
         if self.k is not None:
             return self._leading_residual(a, fields, probes)
         direct, size = a.apply(probes(self.n)), a.norms()
@@ -178,3 +160,13 @@ class SVD(Spectral):
         first, second = (backward, forward) if self.m < self.n else (forward, backward)
         residual = backend.largest(residuals)
         return self.none_omitted(residual, lambda x: x - second(first(x)), probes)
+
+
+def request(full_matrices: Any, compute_uv: Any, hermitian: Any, k: Any) -> Request:
+    arguments = {
+        "full": flag("full_matrices", full_matrices),
+        "vectors": flag("compute_uv", compute_uv),
+        "hermitian": flag("hermitian", hermitian),
+        "k": None if k is None else integer("k", k, 1),
+    }
+    return Request(SVD, arguments)

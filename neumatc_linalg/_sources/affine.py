@@ -122,7 +122,6 @@ class _AffineReader(Reader):
         nonzeros = terms.entries.shape[1] if terms.sparse else None
         dtype = _with_kinds(dtype, [self._evaluate(np.zeros(1, np.intp)).dtype])
         self.layout = Layout(terms.shape, dtype, terms.backend, nonzeros)
-        self._last: tuple[Rows, Host] | None = None
         self._ahead: tuple[int, Host] = 0, np.empty(0)
 
     def _promoted(self) -> DType:
@@ -162,14 +161,9 @@ class _AffineReader(Reader):
             start, table = self._ahead = run.start, self._evaluate(np.arange(run.start, stop))
         return table[run.start - start : run.stop - start]
 
-    def coefficients(self, rows: Rows) -> Host:
-        if self._last is None or self._last[0] is not rows:
-            self._last = rows, self._look_up(rows)
-        table = self._last[1]
+    def read(self, rows: Rows) -> Matrices:
+        table = self._look_up(rows)
         if table.dtype.kind == "c" and self.layout.dtype.kind != "c":
             self.layout = self.layout._replace(dtype=_with_kinds(self.layout.dtype, [table.dtype]))
             raise Widened
-        return table
-
-    def read(self, rows: Rows) -> Matrices:
-        return AffineMatrices(self.terms, self.coefficients(rows), self.layout.dtype)
+        return AffineMatrices(self.terms, table, self.layout.dtype)

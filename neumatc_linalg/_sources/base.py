@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from neumatc_linalg._arrays import Backend
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, DType, Host, Rows
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.points import Points
-
-if TYPE_CHECKING:
-    from neumatc_linalg._sources.terms import Terms
+from neumatc_linalg._sources.terms import Terms
 
 
 class Layout(NamedTuple):
@@ -61,11 +59,7 @@ class Reader(ABC):
 
     @abstractmethod
     def read(self, rows: Rows) -> Matrices:
-        """Return the matrices, valid until the next read."""
-
-    def coefficients(self, rows: Rows) -> Host:
-        """Return fᵢ(p) for declared terms, with shape (points, terms)."""
-        raise NotImplementedError
+        """Return the matrices. On the host they stay valid; elsewhere, until the next read."""
 
     def keep(self, rows: Rows, matrices: Matrices) -> None:  # noqa: B027
         """Note that these matrices will be read again, in case they are dear to build."""

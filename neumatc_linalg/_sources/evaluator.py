@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -31,6 +32,20 @@ def call(function: Callable[[Any], Any], name: str, p: Any, points: Points, rows
 def owned(value: Any) -> Any:
     """Return a value that is safe from later calls, which may reuse its buffer."""
     return backend_of(value).copy(value) if hasattr(value, "shape") else value
+
+
+def _private(box: list[Any]) -> Any:
+    """Return the host array in `box`, copied if the user's function could still write to it.
+
+    A new array, or the only view of one, has no references but the box's and our argument.
+    """
+    if box[0].flags.forc and sys.getrefcount(box[0]) == 2:
+        if box[0].flags.owndata:
+            return box[0]
+        viewed = type(box[0].base) is np.ndarray and box[0].base.flags.owndata
+        if viewed and sys.getrefcount(box[0].base) == 2:
+            return box[0]
+    return box[0].copy()
 
 
 def call_each(function: Callable[[Any], Any], name: str, points: Points, rows: Rows) -> list[Any]:
@@ -153,7 +168,7 @@ class Evaluator:
         return value
 
     def stack(self, rows: Rows) -> Array:
-        """Return the dense values. A single one may be the user's own buffer."""
+        """Return the dense values. Off the host, they may be the user's own buffer."""
         if len(rows) == 1 and (value := self._kept.get(row := int(rows[0]))) is not None:
             if type(value) is np.ndarray and value.dtype == self.dtype and value.flags.forc:
                 del self._kept[row]
@@ -166,9 +181,10 @@ class Evaluator:
     def _stack(self, rows: Rows) -> Array:
         backend = self.backend
         if self.vectorized:
-            stack = self._call_batch(rows)
-            self._admit(stack, tuple(stack.shape[1:]), int(rows[0]))
-            return backend.asarray(stack, self.dtype)
+            box = [self._call_batch(rows)]
+            self._admit(box[0], tuple(box[0].shape[1:]), int(rows[0]))
+            box[0] = backend.asarray(box[0], self.dtype)
+            return _private(box) if backend is HOST else box[0]
         pairs = zip(rows.tolist(), self._points.each(rows), strict=True)
         if backend is not HOST:
             if len(rows) == 1:
@@ -176,9 +192,7 @@ class Evaluator:
             copies = [backend.copy(backend.asarray(self._value(*x), self.dtype)) for x in pairs]
             return backend.xp.stack(copies)
         if len(rows) == 1:
-            value = np.asarray(self._value(*next(pairs)), self.dtype)
-            # BLAS takes either memory order, but NumPy multiplies other strides very slowly.
-            return (value if value.flags.forc else value.copy())[None]
+            return _private([np.asarray(self._value(*next(pairs)), self.dtype)])[None]
         stack = np.empty((len(rows), *self.shape), self.dtype)
         function, kept, shape, ndarray = self._function, self._kept, self.shape, np.ndarray
         for i, (row, p) in enumerate(pairs):  # inlined: for tiny matrices this loop is the cost

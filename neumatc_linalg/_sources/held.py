@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from neumatc_linalg._core.types import Host, Rows
+from neumatc_linalg._core.types import Rows
 from neumatc_linalg._sources.base import Layout, Reader
 from neumatc_linalg._sources.matrices import DenseMatrices, Matrices
 
@@ -13,7 +13,7 @@ class HeldReader(Reader):
     cost = 0.0
 
     def __init__(self, matrices: Matrices, layout: Layout, origin: Reader | None = None) -> None:
-        self.matrices, self.layout, self._origin = matrices, layout, origin
+        self.matrices, self.layout = matrices, layout
         self.terms = None if origin is None else origin.terms
 
     def read(self, rows: Rows) -> Matrices:
@@ -21,7 +21,3 @@ class HeldReader(Reader):
             backend = self.matrices.backend
             return DenseMatrices(backend, backend.take(self.matrices.dense(), rows))
         return self.matrices.select(rows)
-
-    def coefficients(self, rows: Rows) -> Host:
-        assert self._origin is not None
-        return self._origin.coefficients(rows)

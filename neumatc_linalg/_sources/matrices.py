@@ -10,7 +10,6 @@ import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend, move
 from neumatc_linalg._core.types import Array, Host, Rows, real_dtype
-from neumatc_linalg._numerics.triangular import symmetrised
 
 _PANEL = 128  # rows of a triangle multiplied at once; only their diagonal block is copied
 
@@ -39,6 +38,8 @@ class Operators(ABC):
 
 class Matrices(Operators):
     """What an exact solver needs besides."""
+
+    coefficients: Host | None = None  # fᵢ(p) of declared terms, with shape (points, terms)
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -164,7 +165,7 @@ class _Hermitian(Operators):
         self._spans = [slice(i, min(i + _PANEL, n)) for i in range(0, n, _PANEL)]
         # Copied first: reading long rows crosswise thrashes the cache.
         blocks = [stack] if n <= _PANEL else (backend.copy(stack[:, s, s]) for s in self._spans)
-        self._blocks = [symmetrised(backend, block, lower) for block in blocks]
+        self._blocks = [backend.symmetrised(block, lower) for block in blocks]
         self._panels = [
             stack[:, s, : s.start] if lower else stack[:, : s.start, s] for s in self._spans[1:]
         ]

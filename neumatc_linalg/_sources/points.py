@@ -27,6 +27,8 @@ class Points:
     python_integers: bool = False
     # Our own arithmetic runs with floating-point warnings off; the user's functions do not.
     errors: Any = field(default_factory=np.geterr)
+    # We chose them in the declared domain, so a failure of A there only discards the point.
+    chosen: bool = False
 
     def user_code(self) -> np.errstate:
         """Return a context with the caller's floating-point error settings."""
@@ -73,12 +75,12 @@ class Points:
         return replace(self, shape=shape, host=self.host[rows], given=given)
 
     def like(self, host: Host) -> Points:
-        """Return other points, of the same kind of array as these."""
+        """Return points of our own choice, of the same kind of array as these."""
         dtype = self.backend.dtype(self.given)
         keep = self.backend is not HOST and dtype.kind == host.dtype.kind
         given = self.backend.asarray(host, dtype if keep else None)
         host = self.backend.to_host(given).astype(host.dtype)  # as the device has rounded them
-        return Points((len(host),), host, given, self.backend, errors=self.errors)
+        return Points((len(host),), host, given, self.backend, errors=self.errors, chosen=True)
 
 
 def _numbers(values: Any, what: str) -> Host:

@@ -104,7 +104,7 @@ class RightHandSide:
         return hashlib.sha256(data.data).hexdigest()[:16]
 
     def at(self, rows: Rows, backend: Backend, dtype: DType) -> Array:
-        """Return b at some points, on the given back end."""
+        """Return b at some points, on the given back end. This may call b(p)."""
         shape = (len(rows), self.shape[0], self.columns)
         if self.fixed is not None:
             one = move(self.fixed, self.backend, backend, dtype)[None, ...]

@@ -110,16 +110,22 @@ def times(operator: Any, columns: Host) -> Host:
 class AffineMatrices(Matrices):
     """Σ cᵢ Mᵢ at a block of points, built only if something needs the entries."""
 
+    coefficients: Host
+
     def __init__(self, terms: Terms, coefficients: Host, dtype: DType) -> None:
         self.backend = terms.backend
-        self._terms, self._coefficients, self._dtype = terms, coefficients, dtype
+        self._terms, self.coefficients, self._dtype = terms, coefficients, dtype
+        self._sums: Matrices | None = None
 
     def __len__(self) -> int:
-        return len(self._coefficients)
+        return len(self.coefficients)
 
-    @cached_property
+    @property
     def _built(self) -> Matrices:
-        return self._terms.combine(self._coefficients, self._dtype)
+        # Not a cached_property: until Python 3.12, that makes all threads take turns.
+        if self._sums is None:
+            self._sums = self._terms.combine(self.coefficients, self._dtype)
+        return self._sums
 
     def _termwise(self, operators: list[Any], coefficients: Host, vectors: Host) -> Host:
         if vectors.ndim == 2:
@@ -138,13 +144,13 @@ class AffineMatrices(Matrices):
     def apply(self, vectors: Array) -> Array:
         if not self._terms.termwise(vectors.shape[-1]):
             return self._built.apply(vectors)
-        return self._termwise(self._terms.operators, self._coefficients, vectors)
+        return self._termwise(self._terms.operators, self.coefficients, vectors)
 
     def apply_adjoint(self, vectors: Array) -> Array:
         if not self._terms.termwise(vectors.shape[-1]):
             return self._built.apply_adjoint(vectors)
         transposes = [operator.T for operator in self._terms.operators]
-        return self._termwise(transposes, self._coefficients, vectors.conj()).conj()
+        return self._termwise(transposes, self.coefficients, vectors.conj()).conj()
 
     def norms(self) -> Array:
         return self._built.norms()
@@ -156,4 +162,4 @@ class AffineMatrices(Matrices):
         return self._built.sparse() if self._terms.sparse else None
 
     def select(self, positions: Rows) -> Matrices:
-        return AffineMatrices(self._terms, self._coefficients[positions], self._dtype)
+        return AffineMatrices(self._terms, self.coefficients[positions], self._dtype)

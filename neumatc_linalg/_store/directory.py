@@ -11,8 +11,9 @@ from pathlib import Path
 from weakref import WeakKeyDictionary
 
 from neumatc_linalg._arrays import Backend
+from neumatc_linalg._core.vault import Entry, Key
 from neumatc_linalg._methods.learning.fit import Fit
-from neumatc_linalg._methods.learning.pieces import Identity, Surrogate
+from neumatc_linalg._methods.learning.pieces import Identity, Slot, Surrogate
 from neumatc_linalg._store import container, files, schema
 from neumatc_linalg._store.container import Damaged, Unusable
 
@@ -41,7 +42,14 @@ class Directory:
         self._off_limits: set[str] = set()  # stems with a foreign or newer file
         self._warned: set[str] = set()
 
-    def load(self, identity: Identity, backend: Backend, max_bytes: int) -> Surrogate | None:
+    def load(self, key: Key, max_bytes: int) -> Entry | None:
+        return self._load(key.identity, key.backend, max_bytes) if isinstance(key, Slot) else None
+
+    def save(self, key: Key, entry: Entry) -> None:
+        if isinstance(entry, Surrogate):
+            self._save(entry)
+
+    def _load(self, identity: Identity, backend: Backend, max_bytes: int) -> Surrogate | None:
         """Return the stored surrogate, with as many of its fits as are sound and have room."""
         if identity in self._misses:
             return None
@@ -94,7 +102,7 @@ class Directory:
         surrogate.arrange([piece for piece, _ in pieces])
         return problems
 
-    def save(self, surrogate: Surrogate) -> None:
+    def _save(self, surrogate: Surrogate) -> None:
         """Replace the stored surrogate. If that fails, the earlier one stays whole."""
         stem = schema.stem(surrogate.identity)
         refuted, surrogate.refuted = surrogate.refuted, False

@@ -61,7 +61,7 @@ def _subject(identity: Identity) -> dict[str, Any]:
         "parameters": identity.parameters,
         "origin": pair(identity.line.origin),
         "direction": pair(identity.line.direction),
-    }
+    } | ({} if identity.method == "surrogate" else {"method": identity.method})
 
 
 def stem(identity: Identity) -> str:

@@ -7,24 +7,29 @@ from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, Backend, backend_of, move
+from neumatc_linalg._arrays import HOST, Backend, as_run, backend_of, move, threads
 from neumatc_linalg._core import memory
-from neumatc_linalg._core.types import Array, Fields, Rows, epsilon
+from neumatc_linalg._core.types import Array, Fields, Host, Rows, epsilon
 from neumatc_linalg._operations.base import Operation
 from neumatc_linalg._sources.points import Points
 
+_SHARED_BYTES = 8 << 20  # a last pass over a larger result is worth starting threads for
+
 
 class Answers:
-    """Arrays are flat, (points, ...), until `deliver`. With `keep=False` there are none."""
+    """Arrays are flat, (points, ...), until `deliver`. A call that only trains has none."""
 
-    def __init__(self, op: Operation, points: Points, out: Array | None, keep: bool) -> None:
+    def __init__(self, op: Operation, points: Points, out: Array | None, training: bool) -> None:
         count = len(points)
-        self._points, self._out, self.keep = points, out, keep
+        self._points, self._out = points, out
         flags = np.zeros((3, count), bool)
         self.done, self.exact, self.failed = flags[0], flags[1], flags[2]
         self.residual = np.empty(count)
         self.residual.fill(np.nan)
-        self.arrays: Fields = self._allocate(op) if keep else ()
+        self.exact_solves = 0
+        self.methods: dict[str, int] = {}  # the code of each one that has answered, from 1
+        self.codes = np.zeros(count, np.int8)
+        self.arrays: Fields = () if training else self._allocate(op)
 
     def _allocate(self, op: Operation) -> Fields:
         self._backend, count = op.backend, len(self._points)
@@ -58,7 +63,7 @@ class Answers:
 
     def widen(self, op: Operation) -> None:
         """Move to a wider dtype. Answers carry over, unless they now lack precision."""
-        if not self.keep:
+        if not self.arrays:
             return
         old, self.arrays = self.arrays, self._allocate(op)
         if epsilon(op.backend.dtype(old[0])) > epsilon(op.dtype):
@@ -69,20 +74,29 @@ class Answers:
 
     def retract(self, rows: Rows) -> None:
         self.done[rows] = self.exact[rows] = self.failed[rows] = False
-        self.residual[rows] = np.nan
+        self.residual[rows], self.codes[rows] = np.nan, 0
+
+    def waiting(self, rows: Rows) -> Rows:
+        return np.asarray(rows[~self.done[rows]])
+
+    def accept(self, rows: Rows, method: str, residuals: Host | float) -> None:
+        if len(rows):
+            self.done[rows], self.residual[rows] = True, residuals
+            self.codes[rows] = self.methods.setdefault(method, len(self.methods) + 1)
+
+    def in_place(self, rows: Rows) -> Fields | None:
+        """Return the result at these rows as views, if they are consecutive."""
+        run = as_run(rows) if self.arrays else None
+        return None if run is None else tuple([array[run, ...] for array in self.arrays])
 
     def store(self, rows: Rows, outputs: Fields, source: Backend) -> None:
-        """Copy outputs into the result."""
-        if self.keep:
+        """Copy outputs into the result. Threads may do so for different rows."""
+        if self.arrays:
             backend = self._backend
             for array, values in zip(self.arrays, outputs, strict=True):
                 if source is not HOST or backend is not HOST:
                     values = move(values, source, backend, backend.dtype(array))
                 backend.put(array, rows, values)
-
-    def store_exact(self, rows: Rows, outputs: Fields, source: Backend) -> None:
-        self.store(rows, outputs, source)
-        self.done[rows] = self.exact[rows] = True
 
     def store_failure(self, rows: Rows) -> None:
         blanks = (np.full((len(rows), *array.shape[1:]), np.nan) for array in self.arrays)
@@ -104,7 +118,9 @@ class Answers:
     def deliver(self, op: Operation) -> Any:
         """Return the result as the user sees it."""
         xp, batch = op.backend.xp, self._points.shape
-        arrays = op.finish(self.arrays, self.sorted_rows)
+        large = op.backend is HOST and sum([a.nbytes for a in self.arrays]) > _SHARED_BYTES
+        with threads.team(op.context.options.workers, large):
+            arrays = op.finish(self.arrays, self.sorted_rows)
         if op.backend is HOST:  # NumPy returns scalars, not 0-d arrays
             shaped = [a.reshape(batch + s)[()] for a, s in zip(arrays, op.shapes, strict=True)]
         else:

@@ -29,8 +29,8 @@ class Case:
     arguments: dict = field(default_factory=dict)
     direction: complex = 1
 
-    def family(self, cache):
-        return ParametricFamily(self.matrix, cache=cache, **self.options)
+    def family(self, cache, **options):
+        return ParametricFamily(self.matrix, cache=cache, **self.options, **options)
 
     def points(self, count):
         return self.direction * np.linspace(0, 1, count)

@@ -95,8 +95,8 @@ def test_axes(kind, tmp_path):
 def test_pieces_come_back(tmp_path):
     matrix = perturbed(lambda p: 0.5 * (p > 0.4))
     first = trained(matrix, "inv", grid(1000), {"cache": tmp_path})
-    (saved,) = first._engine.vault.surrogates.values()
-    loaded = Directory(tmp_path).load(saved.identity, saved.backend, 1 << 30)
+    ((key, saved),) = first._engine.vault.entries.items()
+    loaded = Directory(tmp_path).load(key, 1 << 30)
     assert np.array_equal(loaded.edges, saved.edges) and len(loaded.fits) == len(saved.fits) > 1
     assert not any(fit.trusted for fit in loaded.fits)
     second = ParametricFamily(matrix, cache=tmp_path)

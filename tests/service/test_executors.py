@@ -12,7 +12,6 @@ import threadpoolctl
 
 from neumatc_linalg import ParametricFamily
 from neumatc_linalg._arrays import pooled
-from neumatc_linalg._arrays.threads import this_process
 from tests.contract import OPERATIONS, assert_served, fields, required, verify
 from tests.families import definite, gaussian, grid, membrane, noise, smooth
 
@@ -109,16 +108,16 @@ def blas_threads():
     return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
 
 
-def threads_during_and_after(caller):
+def threads_during_and_after(_):
     with threadpoolctl.threadpool_limits(2, "blas"):
-        return pooled._work(caller, blas_threads), blas_threads()
+        return pooled._work(blas_threads), blas_threads()
 
 
-def test_blas_is_limited_in_worker_processes_only(threads, processes):
+def test_blas_is_limited_in_every_task(threads, processes):
     if not blas_threads():
         pytest.skip("this BLAS has no thread control")
-    assert processes.submit(threads_during_and_after, this_process()).result() == ({1}, {2})
-    assert threads.submit(threads_during_and_after, this_process()).result() == ({2}, {2})
+    assert processes.submit(threads_during_and_after, ()).result() == ({1}, {2})
+    assert threads.submit(threads_during_and_after, ()).result() == ({1}, {2})
 
 
 class Interrupted(Future):

@@ -5,7 +5,8 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from neumatc_linalg import ParametricFamily, _memory
+from neumatc_linalg import ParametricFamily
+from neumatc_linalg._core import memory
 from tests import residuals
 from tests.contract import assert_exact, assert_served, trained, verify
 from tests.families import Recorded, between, definite, grid, perturbed, stack
@@ -31,13 +32,13 @@ def test_training_stays_within_max_memory(op):
     family, held = ParametricFamily(lambda p: watched(p), max_memory=limit), []
 
     def watched(p):
-        held.append(family._engine.nbytes)
+        held.append(family._engine.vault.nbytes)
         return matrix(p)
 
     limited = peak_of(lambda: family.fit(op, grid(400)))
     unlimited = peak_of(lambda: free.fit(op, grid(400)))
     # Both peaks include blocks of matrices and of predictions, which are not held.
-    assert free._engine.nbytes > 2 * limit and limited < unlimited - limit
+    assert free._engine.vault.nbytes > 2 * limit and limited < unlimited - limit
     verify(family, op, between(400), matrix)
     assert max(held) <= limit and not family.last_report.exact.all()
 
@@ -55,7 +56,7 @@ def test_the_fit_that_saved_least_goes_first():
     family.inv(grid(400))
     family.cholesky(grid(40))
     vault = family._engine.vault
-    fits = [fit for surrogate in vault.surrogates.values() for fit in surrogate.fits]
+    fits = [fit for surrogate in vault.entries.values() for fit in surrogate.fits]
     vault.limit = sum(fit.nbytes for fit in fits) - 1
     assert vault.make_room(0) and vault.nbytes <= vault.limit
     assert "inv" in repr(family) and "cholesky" not in repr(family)
@@ -69,7 +70,7 @@ def test_a_result_that_cannot_fit_is_refused_before_training():
 
 
 def test_memmap_is_filled_in_place(tmp_path, monkeypatch):
-    monkeypatch.setattr(_memory, "fits", lambda nbytes: False)
+    monkeypatch.setattr(memory, "fits", lambda nbytes: False)
     matrix, ps = definite(N), grid(800)
     out = np.memmap(tmp_path / "x", float, "w+", shape=(len(ps), N, N))
     family, results = ParametricFamily(matrix), []

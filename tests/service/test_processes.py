@@ -33,7 +33,7 @@ def test_writer_killed_in_mid_save(moment, tmp_path):
 
     family = ParametricFamily(MATRIX, cache=tmp_path).fit("inv", 2 * between())
     verify(family, "inv", 2 * between(), MATRIX)
-    (surrogate,) = family._engine.vault.surrogates.values()
+    (surrogate,) = family._engine.vault.entries.values()
     suffixes = sorted(Path(name).suffix for name in contents(tmp_path))
     assert suffixes == [".fit"] * len(surrogate.fits) + [".index"]
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
+from functools import partial
+
 import numpy as np
 
-from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._methods.galerkin.moments import HIGHEST_ORDER, moments, neighbours
@@ -14,69 +16,47 @@ from neumatc_linalg._methods.learning.bases.projection import reduced_cost
 from neumatc_linalg._methods.learning.fit import Fit
 from neumatc_linalg._methods.learning.job import MIN_ROWS, TOO_DEAR, TOO_LARGE, Job, Outcome
 from neumatc_linalg._methods.learning.pieces import Piece, Sample
-from neumatc_linalg._operations.base import LinearSystem
+from neumatc_linalg._methods.learning.target import LinearSystem
 
 _DENSE_TERMS, _SPARSE_TERMS = 8, 40  # a callable that needs more is not treated as affine
-_TYPICAL_SIZE, _LARGEST_SIZE = 30, 400  # of the subspace
-_REDUCED_SHARE = 0.2  # of an exact solve that a reduced solve may cost
+TYPICAL_SIZE, _LARGEST_SIZE = 30, 400  # of the subspace
+REDUCED_SHARE = 0.2  # of an exact solve that a reduced solve may cost
 _FEWEST_WATCHED, _MOST_WATCHED = 12, 96
-_DISCOVERY = 8000.0  # looking for terms in vain, with enough left to interpolate afterwards
 _MAX_DEPTH = 5  # a family that needs smaller pieces than this is left to the other bases
-
-
-def system_to_project(job: Job) -> LinearSystem | None:
-    """Return the operation's linear system if projection is to be tried on it."""
-    sweep, op = job.sweep, job.sweep.op
-    basis, declared = sweep.options.basis, sweep.reader.terms is not None
-    if basis not in ("auto", "projection") or not job.surrogate.projects:
-        return None
-    system = sweep.linear_system if op.layout.backend is HOST else None
-    if system is None or basis == "projection":
-        return system
-    # Recovering coefficients reads A at every point, which `check="sample"` promises to avoid.
-    if sweep.options.check == "sample" and not (declared and system.constant):
-        return None
-    if not declared and not job.budget.allows(_DISCOVERY):  # it may well not be affine
-        return None
-    # With several parameters, interpolation needs many more samples than there are directions.
-    suited = system.preferred or (declared and sweep.t.shape[1] > 1)
-    cheap = reduced_cost(3, _TYPICAL_SIZE, op.dtype) < _REDUCED_SHARE * op.exact_cost
-    return system if suited and cheap else None
 
 
 class Projector:
     def __init__(self, job: Job, piece: Piece, rows: Rows, system: LinearSystem) -> None:
         self._job, self._piece, self._rows, self._system = job, piece, rows, system
         self._sweep, self._op, self._budget = job.sweep, job.sweep.op, job.budget
-        self._scale = job.scale(piece, rows)
+        self._target, self._scale = job.target, job.scale(piece, rows)
         op, terms = self._op, job.sweep.reader.terms
         if not isinstance(piece.workspace, Subspace):
-            shape = (op.n, op.sample_size // op.n)
+            shape = (op.n, self._target.size // op.n)
             declared = None if terms is None else terms.operators
-            piece.workspace = Subspace(shape, system.right, op.learned_dtype, declared)
+            piece.workspace = Subspace(shape, system.right, self._target.dtype, declared)
             if piece.fit is not None and not piece.samples:  # loaded, or its samples were evicted
                 latent = piece.fit.backend.to_host(piece.fit.latents[0])
                 piece.workspace.extend(latent.reshape(-1, *shape))
         self._space = piece.workspace
-        self._forced = self._sweep.options.basis == "projection"
-        self._prospect = 0.0
+        self._insisted = self._sweep.options.basis == "projection"
         self.why: str | None = None  # some points need the exact solver, whatever is learned
         self._expanded: Sample | None = None
 
     def run(self) -> Outcome | None:
         """Train the piece, or return None if the family is not close enough to affine."""
-        job, piece, sweep, space = self._job, self._piece, self._sweep, self._space
+        job, piece, space = self._job, self._piece, self._space
         watched = self._rows[:0]
-        recent = sweep.recent(piece)
+        recent = job.recent(piece)
         if (
             recent is not None
             and not space.declared
-            and not space.discover(recent.matrices, self._most_terms)
+            and not space.discover(recent.block.matrices, self._most_terms)
         ):
             return None
         misses = 0
         while True:
-            if not self._budget.allows(self._round_cost(1), self._prospect):
+            if not self._budget.allows(self._round_cost(1)):
                 return Outcome(self._rows, why=TOO_DEAR)
             fresh = self._fresh_points(watched)
             if not self._discover(fresh):
@@ -84,9 +64,9 @@ class Projector:
             watched = np.union1d(watched, fresh)
             self._absorb()
             if piece.samples and job.exact_misses(piece):
-                misses, self.why = misses + 1, self._op.unreachable
+                misses, self.why = misses + 1, self._target.unreachable
                 if 2 * misses >= len(piece.samples):  # or it is so only in a corner
-                    return job.strike(piece, self._scale, self._rows, self._op.unreachable)
+                    return job.fail(piece, self._scale, self._rows, self._target.unreachable)
             if space.size and space.terms:
                 self._enrich()
                 watched = self._serve(watched)
@@ -99,11 +79,9 @@ class Projector:
             picks = self._worst(watched)
             if not len(picks):  # only points that were sampled already still fail
                 return self._finish() if space.size and space.terms else Outcome(self._rows)
-            if (why := job.affords(piece, len(picks), self._prospect)) is not None:
+            if (why := job.affords(piece, len(picks))) is not None:
                 return Outcome(self._rows, why=why)
-            if not job.vault.make_room(
-                3 * len(picks) * job.sample_bytes + space.nbytes // 2, piece
-            ):
+            if not job.make_room(3 * len(picks) * job.target.nbytes + space.nbytes // 2, piece):
                 return Outcome(self._rows, why=TOO_LARGE)
             self._budget.spend(self._round_cost(len(picks)))
             self._rows = np.setdiff1d(self._rows, watched[picks], assume_unique=True)
@@ -113,14 +91,14 @@ class Projector:
 
     @property
     def _most_terms(self) -> int:
-        return _SPARSE_TERMS if self._op.layout.sparse or self._forced else _DENSE_TERMS
+        return _SPARSE_TERMS if self._op.layout.sparse or self._insisted else _DENSE_TERMS
 
     @property
     def _point_cost(self) -> float:
         size, terms = max(self._space.size, 8), len(self._space.terms)
         recovery = 0 if self._space.declared else 4 * self._op.layout.product_cost(1)
         return (
-            self._budget.serving_cost(size) + reduced_cost(terms, size, self._op.dtype) + recovery
+            self._target.serving_cost(size) + reduced_cost(terms, size, self._op.dtype) + recovery
         )
 
     @property
@@ -128,7 +106,7 @@ class Projector:
         """Return the samples per round: several where looking costs about as much as solving."""
         if self._order > 1:
             return 1  # only the last of a batch keeps its factorisation
-        looking = (500 + _FEWEST_WATCHED * self._point_cost) / self._op.sample_cost
+        looking = (500 + _FEWEST_WATCHED * self._point_cost) / self._target.sample_cost
         return int(np.clip(4 * looking, 1, max(2, self._space.size // 3)))
 
     def _vector_cost(self) -> float:
@@ -136,27 +114,29 @@ class Projector:
         each = 20 + self._op.layout.product_cost(space.shape[1] ** 0.5)
         each += costs.flops(space.latent.nbytes / 2)  # the image's overlaps with the span
         return 2 * len(space.terms) * each + costs.stream(
-            3 * space.latent.nbytes + 10 * self._job.sample_bytes
+            3 * space.latent.nbytes + 10 * self._job.target.nbytes
         )
 
     def _round_cost(self, samples: int) -> float:
         return 600 + samples * self._vector_cost()
 
     def _fresh_points(self, watched: Rows) -> Rows:
-        affordable = 0.2 * self._batch * self._op.sample_cost / self._point_cost
+        affordable = 0.2 * self._batch * self._target.sample_cost / self._point_cost
         count = int(np.clip(affordable, max(_FEWEST_WATCHED, 3 * self._batch), _MOST_WATCHED))
         others = np.setdiff1d(self._rows, watched, assume_unique=True)
         if len(watched) >= count:
             return others[:0]
         return others[
-            sampling.spread(self._sweep.t[others], max(3, count - len(watched)), self._sweep.rng)
+            sampling.spread(self._job.t[others], max(3, count - len(watched)), self._sweep.rng)
         ]
 
     def _discover(self, rows: Rows) -> bool:
         if self._space.declared:
             return True
         space, product, known = self._space, self._op.layout.product_cost, len(self._space.terms)
-        affine = all(space.discover(m, self._most_terms) for _, m in self._sweep.look(rows))
+        affine = all(
+            space.discover(b.matrices, self._most_terms) for b in self._sweep.reading.look(rows)
+        )
         adopting = (
             300
             + product(space.size)
@@ -178,17 +158,17 @@ class Projector:
 
     def _fit(self, final: bool = False) -> Fit:
         space, backend = self._space, self._job.surrogate.backend
-        latent = space.latent.astype(self._op.learned_dtype, copy=final)
+        latent = space.latent.astype(self._target.dtype, copy=final)
         rhs = self._system.rhs(np.zeros(1, np.intp)) if self._system.constant else None
         basis = space.basis(rhs, latent)
         return Fit(backend, basis, self._scale, (backend.asarray(latent),), (space.shape,))
 
     def _serve(self, rows: Rows) -> Rows:
-        failed = self._job.predictor.serve(self._fit(), rows).failed
+        failed = self._job.serve(self._fit(), rows).failed
         self._budget.spend(len(failed) * self._point_cost)
         self._rows = np.setdiff1d(self._rows, np.setdiff1d(rows, failed), assume_unique=True)
-        if len(rows) and np.nanmedian(np.r_[self._sweep.measured[rows], 1]) < 1e-2:
-            self._prospect = len(self._rows) * (self._op.exact_cost - self._point_cost)
+        if len(rows) and np.nanmedian(np.r_[self._job.checker.measured[rows], 1]) < 1e-2:
+            self._job.forecast(len(self._rows) * (self._op.exact_cost - self._point_cost))
         return failed
 
     @property
@@ -196,46 +176,58 @@ class Projector:
         """Return how many Taylor coefficients are worth taking from each factorisation."""
         op, terms = self._op, len(self._space.terms)
         # They need more directions than samples do, and every later point pays for those.
-        size = max(_TYPICAL_SIZE, 2 * self._space.size)
-        if len(self._rows) * reduced_cost(terms, size, op.dtype) > size * op.sample_cost / 3:
+        size = max(TYPICAL_SIZE, 2 * self._space.size)
+        if (
+            len(self._rows) * reduced_cost(terms, size, op.dtype)
+            > size * self._target.sample_cost / 3
+        ):
             return 0
-        return int(min(HIGHEST_ORDER, op.sample_cost / 2 / self._moment_cost))
+        return int(min(HIGHEST_ORDER, self._target.sample_cost / 2 / self._moment_cost))
 
     @property
     def _moment_cost(self) -> float:
         products = len(self._space.terms) * self._op.layout.product_cost(self._space.shape[1])
-        return self._op.substitution_cost + products + self._vector_cost() / 2
+        recent = self._job.recent(self._piece)
+        if recent is None or recent.lu is None:
+            return math.inf
+        substitution = 1.5 * costs.sparse_product(
+            recent.lu.nnz, self._space.shape[1], self._op.dtype
+        )
+        return substitution + products + self._vector_cost() / 2
 
     def _enrich(self) -> None:
         """Add the derivatives at the latest sample, while its factorisation is at hand."""
         sweep, space, order = self._sweep, self._space, self._order
-        recent = sweep.recent(self._piece)
+        recent = self._job.recent(self._piece)
         if not order or recent is None or recent.sample is self._expanded or self._full():
             return
         self._expanded = recent.sample
-        offsets = self._scale(sweep.t) - self._scale(sweep.t[recent.rows])
+        offsets = self._scale(self._job.t) - self._scale(self._job.t[recent.block.rows])
         rows, cost = neighbours(offsets), order * self._moment_cost
-        if len(rows) < _FEWEST_WATCHED or not self._budget.allows(cost, self._prospect):
+        if len(rows) < _FEWEST_WATCHED or not self._budget.allows(cost):
             return
         self._budget.spend(cost)
         if not self._discover(rows):
             return
-        blocks = list(sweep.look(rows))
-        if sum(len(block) for block, _ in blocks) < len(rows):  # A failed at some of them
+        blocks = list(sweep.reading.look(rows))
+        if sum(len(block.rows) for block in blocks) < len(rows):  # A failed at some of them
             return
         if space.declared:
-            coefficients = sweep.reader.coefficients(rows)
+            coefficients = np.concatenate([np.asarray(b.matrices.coefficients) for b in blocks])
         else:
-            coefficients = np.concatenate([space.coefficients(m) for _, m in blocks])
+            coefficients = np.concatenate([space.coefficients(b.matrices) for b in blocks])
         rhs = None if self._system.constant else self._system.rhs(rows)
         x = self._job.surrogate.backend.to_host(recent.sample.fields[0])
-        solve = self._op.substitute
+        from neumatc_linalg._arrays.sparse import substitute
+
+        dtype = self._op.dtype if self._op.layout.dtype.kind == "c" else self._op.real
+        solve = partial(substitute, recent.lu, dtype=dtype)
         space.extend(moments(solve, space.terms, x, offsets[rows], coefficients, rhs, order))
 
     def _worst(self, watched: Rows) -> Rows:
         """Pick large residuals that lie apart, and never a point that is a sample already."""
-        x, known = self._scale(self._sweep.t[watched]), self._scale(self._piece.coordinates())
-        residuals = np.nan_to_num(self._sweep.measured[watched], nan=1.0, posinf=1.0)
+        x, known = self._scale(self._job.t[watched]), self._scale(self._piece.coordinates())
+        residuals = np.nan_to_num(self._job.checker.measured[watched], nan=1.0, posinf=1.0)
         score: Host = np.log(np.clip(residuals, 1e-300, 1.0))
         if len(known):
             score += 0.5 * np.log(np.abs(x[:, None] - known).max(axis=2).min(axis=1))
@@ -252,8 +244,8 @@ class Projector:
 
     def _full(self) -> bool:
         size, op = self._space.size, self._op
-        dear = reduced_cost(len(self._space.terms), size, op.dtype) > _REDUCED_SHARE * op.exact_cost
-        return size >= _LARGEST_SIZE or (dear and size >= _TYPICAL_SIZE * (1 + self._forced))
+        dear = reduced_cost(len(self._space.terms), size, op.dtype) > REDUCED_SHARE * op.exact_cost
+        return size >= _LARGEST_SIZE or (dear and size >= TYPICAL_SIZE * (1 + self._insisted))
 
     def _overflow(self) -> Outcome | None:
         if self._piece.depth >= _MAX_DEPTH * len(self._piece.lo):
@@ -268,8 +260,3 @@ class Projector:
         self._job.surrogate.install(self._piece, self._fit(final=True))
         self._piece.due = self._piece.exact + 1
         return Outcome(self._rows)
-
-    @property
-    def rows(self) -> Rows:
-        """The points still without an answer."""
-        return self._rows

@@ -1,1 +1,1 @@
-"""The surrogate G(p) = C ×₃ Φ(p): fits, pieces and bases."""
+"""What the trained surrogate and Galerkin projection share: G(p) = C ×₃ Φ(p), piece by piece."""

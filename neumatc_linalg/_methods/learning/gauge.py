@@ -69,3 +69,23 @@ def nearest_complement(backend: Backend, others: Array, reference: Array) -> Arr
     cosines = xp.sqrt(xp.abs(1 - sines * sines))
     require_overlap(backend, cosines)
     return projected + matmul(matmul(projected, backend.adjoint(vh)) * (1 / cosines - 1), vh)
+
+
+class SpareColumns(Gauge):
+    """The columns that complete a tall Q are arbitrary, so they follow a reference."""
+
+    cost = 0.2
+
+    def __init__(self, backend: Backend, rank: int) -> None:
+        self._backend, self._rank = backend, rank
+        self._aligned: list[Fields] = []
+        self._reference: Array = None
+
+    def align(self, samples: Sequence[Fields], centre: int) -> list[Fields]:
+        backend, rank = self._backend, self._rank
+        if self._reference is None:
+            self._reference = samples[centre][0][:, rank:]
+        for q, r in samples[len(self._aligned) :]:
+            spare = nearest_complement(backend, q[:, :rank], self._reference)
+            self._aligned.append((backend.xp.concat([q[:, :rank], spare], axis=1), r))
+        return list(self._aligned)

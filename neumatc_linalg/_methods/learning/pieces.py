@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
 from neumatc_linalg._arrays import Backend
-from neumatc_linalg._core.types import Fields, Host, Rows
+from neumatc_linalg._core.types import DType, Fields, Host, Rows
+from neumatc_linalg._core.vault import Entry, Part
 from neumatc_linalg._methods.learning.axes import Line
 from neumatc_linalg._methods.learning.fit import Fit
-from neumatc_linalg._operations.base import Key
 
+# A stream that wanders for ever would cut pieces for ever; beyond this it starts afresh.
+MAX_PIECES = 512
 FIRST_ATTEMPT = 12  # exact answers in small calls before training is first tried
 _SHORTEST_REST = 256  # exact answers before a piece that was given up is tried again
 _REST_GROWTH = 4  # each rest outlasts all earlier work this many times, so retries stay negligible
@@ -46,7 +50,7 @@ class Piece:
     workspace: Workspace | None = None
     strictness: float = 1.0  # how much more accurate than first guessed a fit must be
     depth: int = 0
-    strikes: int = 0  # signs of a hopeless family, here and in the pieces that this was cut from
+    failures: int = 0  # fits that failed, here and in the pieces that this was cut from
     exact: int = 0  # answers given here by the exact solver
     due: int = FIRST_ATTEMPT  # the count of those at which small calls next try training
     verdict: str | None = None  # why training was given up, until `due`
@@ -73,31 +77,47 @@ class Piece:
 
     def give_up(self, verdict: str, pending: int) -> None:
         self.forget_samples()
-        self.verdict, self.strikes = verdict, 0
+        self.verdict, self.failures = verdict, 0
         self.due = max(_REST_GROWTH * (self.exact + pending), self.exact + _SHORTEST_REST)
         if self.fit is not None and not self.fit.proven:
             self.fit = None
 
 
+Name: TypeAlias = tuple[str | int | bool | None, ...]
+
+
+class Subject(NamedTuple):
+    """What is learned, such as ("cholesky", upper), and in which dtype."""
+
+    name: Name
+    dtype: DType
+
+
 class Identity(NamedTuple):
     """What a surrogate is for. Its validity is never assumed from this; the check decides."""
 
-    operation: Key
+    operation: Name
     shape: tuple[int, int]
     dtype: str
     parameters: int
     line: Line
+    method: str = "surrogate"
 
 
-class Surrogate:
+class Slot(NamedTuple):
+    """The key of a surrogate in the vault."""
+
+    kind: str
+    identity: Identity
+    backend: Backend
+
+
+class Surrogate(Entry):
     def __init__(self, identity: Identity, backend: Backend) -> None:
         self.identity, self.backend = identity, backend
-        self.credit = 0.0  # earned by earlier calls, and free to spend on training
-        self.setbacks = 0  # pieces given up
         self.replacements = 0  # fits found stale
-        self.fruitless = 0  # attempts in a row to train ahead of the requested points
-        self.projects = True  # projection has not been ruled out
-        self.unsaved = False
+        self.failed_look_aheads = 0  # attempts in a row to train ahead of the requested points
+        self.unsuited = False  # its method does not suit this family, so training has stopped
         self.unproven: set[Fit] = set()  # read from the cache, and yet to be trusted
         self.refuted = False  # one of those has proved stale, and nobody has been told
         self.signs: dict[int, Any] = {}  # the random weights of sketches, by length
@@ -125,10 +145,13 @@ class Surrogate:
         return list(dict.fromkeys(piece.fit for piece in self.pieces if piece.fit is not None))
 
     @property
+    def _sign_bytes(self) -> int:
+        return sum(self.backend.dtype(s).itemsize * s.shape[0] for s in self.signs.values())
+
+    @property
     def nbytes(self) -> int:
-        signs = sum(self.backend.dtype(s).itemsize * s.shape[0] for s in self.signs.values())
         training = sum(piece.training_bytes for piece in self.pieces)
-        return int(signs + training + sum(fit.nbytes for fit in self.fits))
+        return int(self._sign_bytes + training + sum(fit.nbytes for fit in self.fits))
 
     @property
     def has_fit(self) -> bool:
@@ -141,8 +164,39 @@ class Surrogate:
             return "replaced" if self.replacements else "trained"
         return "hopeless" if any(piece.resting for piece in self.pieces) else "untrained"
 
+    def describe(self) -> str | None:
+        if not (fits := self.fits):
+            return None
+        pieces = f"{len(fits)} piece{'s' * (len(fits) > 1)}"
+        return f"{self.identity.operation[0]} ({pieces}, d ≤ {max(fit.rank for fit in fits)})"
+
+    def portable(self) -> Surrogate:
+        other, fits = copy.copy(self), {fit: copy.copy(fit) for fit in self.fits}
+        other.arrange(
+            [replace(p, fit=p.fit and fits[p.fit], samples=[], workspace=None) for p in self.pieces]
+        )
+        other.unproven = {fits[fit] for fit in self.unproven if fit in fits}
+        other.signs, other.replacements = {}, 0  # or `solve` would turn to an untrained inverse
+        return other
+
+    def parts(self, spare: object) -> Iterator[Part]:
+        """Samples go first, since they only make refitting cheaper; then fits that save little."""
+        for piece in self.pieces:
+            if piece is not spare:
+                worth = 0, piece.fit is None, piece.used
+                yield Part(worth, piece.training_bytes, piece.forget_samples)
+        for fit in self.fits:
+            yield Part((1, fit.saved / fit.nbytes), fit.nbytes, partial(self._evict, fit))
+        if spare is None:
+            yield Part((2,), self._sign_bytes, self.signs.clear)
+
+    def _evict(self, fit: Fit) -> None:
+        self.unproven.discard(fit)
+        for piece in self.pieces:
+            piece.fit = None if piece.fit is fit else piece.fit
+
     def install(self, piece: Piece, fit: Fit) -> None:
-        piece.fit, piece.verdict, piece.strikes, self.unsaved = fit, None, 0, True
+        piece.fit, piece.verdict, piece.failures, self.unsaved = fit, None, 0, True
 
     def discard(self, fit: Fit) -> None:
         """Drop a fit that the family has moved away from, and the samples behind it."""
@@ -182,7 +236,7 @@ class Surrogate:
             if fit is not None and (stop <= fit.scale.lo[axis] or start > fit.scale.hi[axis]):
                 fit = None
             part = Piece(
-                lo, hi, fit, samples, None, piece.strictness, piece.depth + 1, piece.strikes
+                lo, hi, fit, samples, None, piece.strictness, piece.depth + 1, piece.failures
             )
             part.used, part.due = piece.used, max(1, FIRST_ATTEMPT - len(samples))
             parts.append(part)

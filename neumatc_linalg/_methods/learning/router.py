@@ -1,24 +1,17 @@
-"""Routing the points of a call through the pieces of a surrogate: serve, train, fall back."""
+"""Routing the points of a call through the pieces of a surrogate: serve, train, split."""
 
 from __future__ import annotations
 
 import logging
-from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
 from neumatc_linalg._core.types import Rows
 from neumatc_linalg._methods.learning import sampling
-from neumatc_linalg._methods.learning.job import MIN_ROWS, TOO_DEAR, Job, Outcome
-from neumatc_linalg._methods.learning.pieces import Piece, Surrogate, group
+from neumatc_linalg._methods.learning.job import MIN_ROWS, TOO_DEAR, Job, Outcome, most_samples
+from neumatc_linalg._methods.learning.pieces import MAX_PIECES, Piece, group
 from neumatc_linalg._methods.learning.serving import Server
-from neumatc_linalg._methods.surrogate import train
-from neumatc_linalg._methods.surrogate.interpolation import most_samples
-from neumatc_linalg._sweep import budget as planner
-from neumatc_linalg._sweep.budget import Budget
-from neumatc_linalg._sweep.checker import Predictor
-from neumatc_linalg._sweep.sweep import Sweep
-from neumatc_linalg._sweep.vault import MAX_PIECES, Vault
 
 _log = logging.getLogger("neumatc_linalg")
 
@@ -31,25 +24,15 @@ _ANY_STUDY = 900.0  # the least that a trainer spends
 _MAX_DEPTH = 40
 
 
-class Dispatcher:
-    def __init__(self, sweep: Sweep, surrogate: Surrogate, vault: Vault, count: int) -> None:
-        self._sweep, self._surrogate, self._vault = sweep, surrogate, vault
-        self._count, self._job = count, None  # type: int, Job | None
-        self.predictor = Predictor(sweep)
-        self._server = Server(sweep, self.predictor, surrogate, vault.calls)
-        self.learns = True
+class Router:
+    def __init__(self, job: Job, train: Callable[[Job, Piece, Rows], Outcome]) -> None:
+        self._job, self._train, self._server = job, train, Server(job)
+        self._sweep, self._surrogate = job.sweep, job.surrogate
         self.looks_ahead = False  # later calls will train in the declared domain
 
-    @property
-    def job(self) -> Job:
-        if self._job is None:
-            budget = Budget(self._sweep, self._surrogate, self._count)
-            self._job = Job(self._sweep, self.predictor, self._surrogate, budget, self._vault)
-        return self._job
-
     def run(self, rows: Rows) -> None:
-        """Answer ascending rows."""
-        groups = self._server.worth_routing(self._surrogate.locate(self._sweep.t, rows))
+        """Answer as many of the ascending rows as pays."""
+        groups = self._server.worth_routing(self._surrogate.locate(self._job.t, rows))
         waiting = [(piece, self._server.serve(piece, own)) for piece, own in groups]
         for piece, own in waiting:
             if len(own):
@@ -58,69 +41,61 @@ class Dispatcher:
         if len(unchecked):
             self.run(unchecked)
 
-    def close(self) -> None:
-        overdraft = 0.0 if self._job is None else self._job.budget.overdraft
-        planner.settle(self._sweep, self._surrogate, overdraft)
-
     def _settle(self, first: Piece, first_rows: Rows) -> None:
-        """Answer the waiting rows of a piece, training and splitting it where that pays."""
-        sweep, surrogate = self._sweep, self._surrogate
-        queue = deque([(first, first_rows, 0)])
-        while queue:
-            piece, rows, refits = queue.pop()  # depth first, so that early savings fund the rest
-            needed = MIN_ROWS if not refits else _FEW_FAILURES
-            if sweep.forced or not sweep.requested:
-                needed = 1
-            resting = piece.resting and not (sweep.forced and not refits)
-            if not self.learns or resting or refits >= _REFITS:
-                self._sweep.why = piece.verdict or self._sweep.why or "they failed the check"
-                self._fall_back(piece, rows, keep=False)
+        """Train for the waiting rows of a piece, and split it, for as long as that pays."""
+        job, sweep, surrogate = self._job, self._sweep, self._surrogate
+        stack = [(first, first_rows, 0)]
+        while stack:
+            piece, rows, refits = stack.pop()  # depth first, so that early savings fund the rest
+            needed = 1 if sweep.training else _FEW_FAILURES if refits else MIN_ROWS
+            resting = piece.resting and not (sweep.training and not refits)
+            if not sweep.family.learns or surrogate.unsuited or resting or refits >= _REFITS:
+                job.why = piece.verdict or job.why or "they failed the check"
+                piece.exact += len(rows)
                 continue
-            if (
-                len(rows) >= needed
-                and self._server.economises
-                and not self.job.budget.allows(_ANY_STUDY)
+            if len(rows) >= needed and not (
+                sweep.options.gradient or job.budget.allows(_ANY_STUDY)
             ):
-                self._sweep.why = self._sweep.why or TOO_DEAR
-                self._fall_back(piece, rows, keep=True)
+                job.why = job.why or TOO_DEAR
+                self._leave(piece, rows)
                 continue
             if piece.fit is not None and needed > 1:
                 needed = max(needed, piece.due - piece.exact)  # until then, a refit costs more
             if len(rows) < needed:
-                self._fall_back(piece, rows, keep=True)
+                self._leave(piece, rows)
                 if refits or piece.exact < piece.due or not piece.samples:
                     continue
-                if self.looks_ahead and not (piece.fit and piece.fit.covers(sweep.t[rows]).all()):
+                if self.looks_ahead and not (piece.fit and piece.fit.covers(job.t[rows]).all()):
                     continue  # saving up for samples of our own choice, which go further
                 piece, rows = self._front(piece), rows[:0]
             before = piece.fit
             piece.verdict, piece.due = None, piece.exact + 2
-            outcome = self._isolate(piece, rows) or train(self.job, piece, rows)
-            if outcome.why is not None and (self._sweep.why is None or outcome.why != TOO_DEAR):
-                self._sweep.why = outcome.why  # an earlier cause explains why the budget ran out
+            outcome = self._isolate(piece, rows) or self._train(job, piece, rows)
+            if outcome.why is not None and (job.why is None or outcome.why != TOO_DEAR):
+                job.why = outcome.why  # an earlier cause explains why the budget ran out
             if outcome.cuts and piece.depth < _MAX_DEPTH and len(surrogate.pieces) < 2 * MAX_PIECES:
                 parts = surrogate.split(piece, outcome.axis, outcome.cuts)
-                queue += [(p, own, 0) for p, own in reversed(group(parts, sweep.t, outcome.rows))]
+                stack += [(p, own, 0) for p, own in reversed(group(parts, job.t, outcome.rows))]
             elif outcome.hopeless or outcome.cuts:
                 _log.info("%s: giving up on a piece: %s", sweep.op.name, outcome.why)
                 piece.give_up(outcome.why or "no fit passes the check", len(outcome.rows))
-                surrogate.setbacks += 1
-                self._fall_back(piece, outcome.rows, keep=False)
+                piece.exact += len(outcome.rows)
+                job.budget.fail()
             elif piece.fit is not before and piece.fit is not None:
                 _log.info("%s: fitted a piece with %d samples (%s, d = %d)", sweep.op.name,
                           len(piece.samples), piece.fit.basis.name, piece.fit.rank)  # fmt: skip
                 left = self._server.serve(piece, outcome.rows)
                 if len(left):
-                    queue.append((piece, left, refits + 1))
-            else:
-                self._fall_back(piece, outcome.rows, keep=True)
+                    stack.append((piece, left, refits + 1))
+            elif not surrogate.unsuited:
+                self._leave(piece, outcome.rows)
 
     def _isolate(self, piece: Piece, rows: Rows) -> Outcome | None:
         """Cut a piece at known kinks, or where its fit stops working, to retrain only the rest."""
         fit = piece.fit
         if len(rows) < _FEW_FAILURES:
             return None
-        t, breaks = self._sweep.t[rows], self._sweep.reader.breaks
+        t, breaks = self._job.t[rows], self._sweep.reader.breaks
         if breaks is not None:
             breaks = breaks[(t.min() < breaks) & (breaks < t.max())]
             room = MAX_PIECES - len(self._surrogate.pieces)
@@ -129,7 +104,9 @@ class Dispatcher:
         if fit is None or not fit.trusted:
             self._thin_samples(piece, rows)
             return None
-        if fit.basis.reach > 2:  # a subspace grows to cover new points more cheaply than it starts
+        if (
+            not fit.basis.interpolates
+        ):  # a subspace grows to cover new points more cheaply than it starts
             return None
         x = fit.scale(t)
         for axis in range(t.shape[1]):
@@ -169,34 +146,32 @@ class Dispatcher:
     def _thin_samples(self, piece: Piece, rows: Rows) -> None:
         """Drop samples that crowd one corner of a larger range: they would flatter every fit."""
         if len(piece.samples) > 3 and piece.workspace is None:
-            x = self.job.scale(piece, rows)(piece.coordinates())
+            x = self._job.scale(piece, rows)(piece.coordinates())
             if np.ptp(x, axis=0).max() < 0.5:
                 ends = sampling.spread(x, 3, self._sweep.rng)
                 piece.samples = [piece.samples[i] for i in ends]
 
-    def _fall_back(self, piece: Piece, rows: Rows, keep: bool) -> None:
-        """Answer exactly. Some answers become samples, for a later call to train on."""
+    def _leave(self, piece: Piece, rows: Rows) -> None:
+        """Leave points to the next method, but for some samples that a later call can train on."""
         sweep = self._sweep
-        if not len(rows) or not sweep.answers.keep:
+        if not len(rows) or sweep.training:
             return
         # A family's first batch may well be its only one, and then samples would be pure cost.
-        keep &= len(rows) < _FEW_FAILURES or piece.exact > 0 or piece.fit is not None
+        keep = len(rows) < _FEW_FAILURES or piece.exact > 0 or piece.fit is not None
         piece.exact += len(rows)
-        room = most_samples(sweep.t.shape[1]) + MIN_ROWS - len(piece.samples)
+        room = most_samples(self._job.t.shape[1]) + MIN_ROWS - len(piece.samples)
         if keep and room <= 0 and len(rows) < MIN_ROWS:
             piece.samples, piece.workspace, room = piece.samples[MIN_ROWS:], None, MIN_ROWS
         if keep and room > 0 and len(rows) < 4 * MIN_ROWS:
-            job, known = self.job, piece.coordinates()
+            job, known = self._job, piece.coordinates()
             if len(rows) == 1:
-                picks = np.flatnonzero(~(known == sweep.t[rows]).all(axis=1).any(keepdims=True))
+                picks = np.flatnonzero(~(known == self._job.t[rows]).all(axis=1).any(keepdims=True))
             else:
                 scale, count = job.scale(piece, rows), min(room, MIN_ROWS)
                 picks = sampling.most_informative(
-                    scale(sweep.t[rows]), scale(known), count, sweep.rng
+                    scale(self._job.t[rows]), scale(known), count, sweep.rng
                 )
             while len(picks) and job.affords(piece, len(picks)) is not None:
                 picks = picks[: len(picks) // 2]
             if len(picks):
                 piece.samples += job.take(rows[picks])
-                rows = sampling.without(rows, picks)
-        sweep.solve(rows)

@@ -14,7 +14,14 @@ from neumatc_linalg._methods.learning.bases.base import Candidate
 from neumatc_linalg._methods.learning.bases.sine import SINE_COST, SPARE_UNITS
 from neumatc_linalg._methods.learning.fit import Fit
 from neumatc_linalg._methods.learning.gauge import Unaligned
-from neumatc_linalg._methods.learning.job import MIN_ROWS, TOO_DEAR, TOO_LARGE, Job, Outcome
+from neumatc_linalg._methods.learning.job import (
+    MIN_ROWS,
+    TOO_DEAR,
+    TOO_LARGE,
+    Job,
+    Outcome,
+    most_samples,
+)
 from neumatc_linalg._methods.learning.pieces import Piece
 from neumatc_linalg._methods.surrogate.study import Study
 
@@ -39,30 +46,25 @@ _UNLEARNABLE_REASON = "many points have no result that can be learned"
 _NEGLIGIBLE = 0.05  # share of the cost per point below which the sine network is as good as free
 
 
-def most_samples(parameters: int) -> int:
-    """Return the number of samples beyond which two pieces are cheaper than one."""
-    return (64, 600, 1400)[min(parameters, 3) - 1]
-
-
 class Interpolator:
     def __init__(self, job: Job, piece: Piece, rows: Rows) -> None:
         self._job, self._piece, self._rows = job, piece, rows
         self._sweep, self._op, self._budget = job.sweep, job.sweep.op, job.budget
+        self._target = job.target
         self._parameters = len(piece.lo)
         self._scale = job.scale(piece, rows)
-        self._gauge = self._op.gauge()
+        self._gauge = self._target.gauge()
         # Samples, their aligned copies and the latent tensor must fit together.
-        room = job.vault.limit // (job.sample_bytes * (3 if self._gauge.cost else 2) + 1) - 2
+        room = job.sweep.vault.limit // (job.target.nbytes * (3 if self._gauge.cost else 2) + 1) - 2
         self._most = min(most_samples(self._parameters), room)
         self._study: Study | None = None
         self._studied = 0
         self._rational: tuple[int, float] | None = None  # its last sample count and error
-        self._goal = _GOAL_SHARE * job.sweep.threshold
-        self._target = _ESTIMATE_SLACK * self._goal  # the estimated error at which a fit is tried
+        self._goal = _GOAL_SHARE * job.checker.threshold
+        self._enough = _ESTIMATE_SLACK * self._goal  # the estimated error at which a fit is tried
         if self._parameters > 1:  # a trial is dear there, and errors peak in the corners
-            self._target /= _CORNER_EXCESS
+            self._enough /= _CORNER_EXCESS
         self._previous: tuple[int, Candidate] | None = None
-        self._prospect = 0.0
         self._trials = 0
         self._lost = False  # some exact answers gave no sample
 
@@ -74,7 +76,7 @@ class Interpolator:
         if not self._budget.allows(4 * self._study_cost(first)):
             # Studies are dear here and samples are not, so the first look must be a telling one.
             sizes = [first * k for k in (2, 3) if 8 * k * first <= len(self._rows)]
-            price, allows = self._budget.sample_price, self._budget.allows
+            price, allows = job.sample_price, self._budget.allows
             first = max([first, *(m for m in sizes if allows(self._study_cost(m) + m * price))])
         wanted = max(min(first, self._most) - len(piece.samples), 3)
         best: Candidate | None = None
@@ -83,28 +85,26 @@ class Interpolator:
         if not len(self._rows) and not self._budget.allows(whole):
             return Outcome(self._rows, why=TOO_DEAR)
         while True:
-            if not self._budget.allows(
-                self._study_cost(len(piece.samples) + wanted), self._prospect
-            ):
+            if not self._budget.allows(self._study_cost(len(piece.samples) + wanted)):
                 return Outcome(self._rows, why=TOO_DEAR)
             if (why := self._sample(wanted, best)) is not None:
                 return Outcome(self._rows, why=why)
             count = len(piece.samples)
             if count < _FEWEST or count == self._studied:
                 if self._lost and len(self._rows) >= MIN_ROWS:  # perhaps only in a part of it
-                    return job.strike(piece, self._scale, self._rows, _UNLEARNABLE_REASON)
+                    return job.fail(piece, self._scale, self._rows, _UNLEARNABLE_REASON)
                 return Outcome(self._rows)
             if self._study is None and job.exact_misses(piece):
-                return job.strike(piece, self._scale, self._rows, self._op.unreachable)
+                return job.fail(piece, self._scale, self._rows, self._target.unreachable)
             try:
                 best, needed = self._assess()
             except Unaligned as error:
                 if error.final:
-                    return job.strike(piece, self._scale, self._rows, str(error))
+                    return job.fail(piece, self._scale, self._rows, str(error))
                 return self._split(None, str(error))
             stalled = self._stalled(best)
-            last_chance = not len(self._rows) and best.error <= _PROVISIONAL * self._target
-            if best.error <= self._target or last_chance or stalled:
+            last_chance = not len(self._rows) and best.error <= _PROVISIONAL * self._enough
+            if best.error <= self._enough or last_chance or stalled:
                 if (outcome := self._try(best, stalled)) is not None:
                     return outcome
                 needed = self._needed(best, best.rate)
@@ -139,21 +139,21 @@ class Interpolator:
         fresh = count - self._studied
         if not self._gauge.cost:  # sketches outlive a call unless they depend on a gauge
             fresh = count - sum(sample.sketch is not None for sample in self._piece.samples)
-        per_sample = 25 + costs.stream(2 * self._job.sample_bytes)
-        per_sample += self._gauge.cost * self._op.sample_cost + 150 * (self._gauge.cost > 0)
+        per_sample = 25 + costs.stream(2 * self._job.target.nbytes)
+        per_sample += self._gauge.cost * self._target.sample_cost + 150 * (self._gauge.cost > 0)
         dense = costs.inversion(count, count, np.dtype(float)) * (2 + 3 * (self._parameters > 1))
         return 700 + fresh * per_sample + dense
 
     def _trial_cost(self) -> float:
         count, op = len(self._piece.samples), self._op
-        nbytes = count * self._job.sample_bytes
+        nbytes = count * self._job.target.nbytes
         building = costs.flops(count * nbytes / 6) + 8 * costs.inversion(count, count, op.real)
         return (
-            400 + costs.stream(3 * nbytes) + building + _SCOUTS * self._budget.serving_cost(_SCOUTS)
+            400 + costs.stream(3 * nbytes) + building + _SCOUTS * self._target.serving_cost(_SCOUTS)
         )
 
     def _sample(self, count: int, best: Candidate | None) -> str | None:
-        rows, t = self._rows, self._sweep.t
+        rows, t = self._rows, self._job.t
         if not len(rows):
             return None
         attraction = best.attraction(t[rows]) if best and best.attraction else None
@@ -161,7 +161,7 @@ class Interpolator:
         picks = sampling.most_informative(
             self._scale(t[rows]), known, count, self._sweep.rng, attraction
         )
-        why = self._job.affords(self._piece, len(picks), self._prospect)
+        why = self._job.affords(self._piece, len(picks))
         if why is None:
             self._rows = sampling.without(rows, picks)
             self._piece.exact += len(picks)
@@ -173,7 +173,7 @@ class Interpolator:
     def _needed(self, candidate: Candidate, rate: float) -> float:
         """Predict the number of samples at which a candidate meets the goal."""
         count, k = len(self._piece.samples), self._parameters
-        excess = math.log(max(candidate.error / self._target, 1.0))
+        excess = math.log(max(candidate.error / self._enough, 1.0))
         if math.isnan(rate):
             return count + 2 + excess
         return float(count * (1 + excess / max(rate * count * k, 1e-9)) ** k)
@@ -186,7 +186,7 @@ class Interpolator:
         self._studied = count
         try:
             study = Study(
-                self._op, self._job.surrogate, samples, self._scale, self._gauge, self._study
+                self._target, self._job.surrogate, samples, self._scale, self._gauge, self._study
             )
         finally:
             self._budget.spend(self._gauge.take_overhead())
@@ -196,11 +196,11 @@ class Interpolator:
         needed = self._needed(best, best.rate)
         slow = basis in ("auto", "projection") and needed > 1.5 * count and count > _FIRST_ROUND
         cost = 1800 + 12 * costs.inversion(count, count, self._op.dtype)
-        affordable = self._budget.allows(cost, self._prospect)
+        affordable = self._budget.allows(cost)
         if self._parameters == 1 and (basis == "rational" or (slow and affordable)):
             self._budget.spend(cost)
             rational = study.candidate("rational")
-            earlier, error = self._rational or (_FEWEST - 2, max(self._op.gains))
+            earlier, error = self._rational or (_FEWEST - 2, max(self._target.gains))
             self._rational = count, rational.error
             rate = math.log(max(error / max(rational.error, 1e-300), 1)) / (count - earlier)
             # Its error is measured at inner samples only, so it must win clearly.
@@ -208,7 +208,7 @@ class Interpolator:
                 best, needed = rational, min(needed, self._needed(rational, rate))
         if needed <= 2 * self._most:
             served = len(self._rows) - (needed - count)
-            self._prospect = served * self._budget.gain(needed / 2)
+            self._job.forecast(served * self._target.gain(needed / 2))
         return best, needed
 
     def _cheapest(self, best: Candidate) -> Candidate:
@@ -220,13 +220,13 @@ class Interpolator:
         if (
             self._sweep.options.basis in ("auto", "projection")
             and self._parameters == 1
-            and features < _NEGLIGIBLE * self._budget.serving_cost(count / 2)
-            and self._budget.allows(cost, self._prospect / 4)
+            and features < _NEGLIGIBLE * self._target.serving_cost(count / 2)
+            and self._budget.allows(cost)
         ):
             self._budget.spend(cost)
             sine = self._study.candidate("sine")
             if sine.error <= min(
-                self._target, max(_SINE_SLACK * best.error, self._goal / self._piece.strictness)
+                self._enough, max(_SINE_SLACK * best.error, self._goal / self._piece.strictness)
             ):
                 return sine
         return best
@@ -234,15 +234,15 @@ class Interpolator:
     def _try(self, best: Candidate, stalled: bool) -> Outcome | None:
         """Build a fit and test it. Return None if that shows that more samples are needed."""
         assert self._study is not None
-        job, piece, sweep = self._job, self._piece, self._sweep
-        nbytes = len(piece.samples) * job.sample_bytes
+        job, piece = self._job, self._piece
+        nbytes = len(piece.samples) * job.target.nbytes
         cost = self._trial_cost()
         chosen = self._cheapest(best)
         while self._trials < _MAX_TRIALS:
             self._trials += 1
-            if not self._budget.allows(cost, self._prospect):
+            if not self._budget.allows(cost):
                 return Outcome(self._rows, why=TOO_DEAR)
-            if not job.vault.make_room(nbytes * (2 if self._gauge.cost else 1), piece):
+            if not job.make_room(nbytes * (2 if self._gauge.cost else 1), piece):
                 return Outcome(self._rows, why=TOO_LARGE)
             self._budget.spend(cost)
             fit, dropped = self._study.build(chosen, self._goal / piece.strictness)
@@ -251,38 +251,38 @@ class Interpolator:
             # A marginal fit is improved while that is possible, and then used as it is.
             improvable = self._trials < _MAX_TRIALS / 2 and (dropped > 0 or not stalled)
             again = cost + self._study_cost(len(piece.samples) + 2)
-            improvable &= self._budget.allows(again, self._prospect)
-            improvable &= self._parameters == 1 or high > sweep.threshold
-            if high <= _MARGINAL * sweep.threshold or (
-                middle <= sweep.threshold and not improvable
+            improvable &= self._budget.allows(again)
+            improvable &= self._parameters == 1 or high > job.checker.threshold
+            if high <= _MARGINAL * job.checker.threshold or (
+                middle <= job.checker.threshold and not improvable
             ):
-                fit.provisional = len(residuals) < 3 and best.error > self._target and not stalled
+                fit.provisional = len(residuals) < 3 and best.error > self._enough and not stalled
                 job.surrogate.install(piece, fit)
                 piece.due = piece.exact + self._patience(cost)
                 return Outcome(self._rows)
-            if middle > sweep.threshold and job.exact_misses(piece):
-                return job.strike(piece, self._scale, self._rows, self._op.unreachable)
+            if middle > job.checker.threshold and job.exact_misses(piece):
+                return job.fail(piece, self._scale, self._rows, self._target.unreachable)
             if stalled and middle > _ROUGH * self._goal / 10 and (dropped < best.error):
-                return job.strike(piece, self._scale, self._rows, _NOISY_REASON)
+                return job.fail(piece, self._scale, self._rows, _NOISY_REASON)
             # Now we know how much larger residuals are than errors in the sketches.
             between = 0.0 if stalled else chosen.error / _ESTIMATE_SLACK
             shortfall = min(high / self._goal, _LARGEST_STEP)
             amplification = shortfall * self._goal / max(dropped + between, 1e-300)
             piece.strictness = float(np.clip(amplification, 1.5 * piece.strictness, _STRICTEST))
-            self._target = min(self._target, _ESTIMATE_SLACK * self._goal / amplification)
+            self._enough = min(self._enough, _ESTIMATE_SLACK * self._goal / amplification)
             if dropped == 0 and chosen is best and stalled:
-                return job.strike(piece, self._scale, self._rows, _NOISY_REASON)
+                return job.fail(piece, self._scale, self._rows, _NOISY_REASON)
             if dropped == 0 and chosen is best:
-                self._target = min(self._target, best.error / 2)
+                self._enough = min(self._enough, best.error / 2)
                 return None
-            if best.error > self._target and not stalled and len(self._rows):
+            if best.error > self._enough and not stalled and len(self._rows):
                 return None
             chosen = best
-        return job.strike(piece, self._scale, self._rows, "no fit passes the check")
+        return job.fail(piece, self._scale, self._rows, "no fit passes the check")
 
     def _patience(self, trial_cost: float) -> int:
         """Return the number of fallbacks that cost about as much as fitting again."""
-        count, price = len(self._piece.samples), self._op.sample_cost
+        count, price = len(self._piece.samples), self._target.sample_cost
         if self._parameters > 1:  # hundreds of samples make a refit dear, and corners stay weak
             return max(1, int((trial_cost + self._study_cost(count)) / price))
         return max(1, int(min(count * self._gauge.cost + trial_cost / price / 4, _FEWEST)))
@@ -290,19 +290,19 @@ class Interpolator:
     def _scout(self, fit: Fit) -> Host:
         """Return a fit's sorted residuals at some waiting points, which it may answer."""
         job, piece, sweep, rows = self._job, self._piece, self._sweep, self._rows
-        count = _THOROUGH_SCOUTS if sweep.sampling or sweep.forced else _SCOUTS
+        count = _THOROUGH_SCOUTS if job.checker.sampling or sweep.training else _SCOUTS
         count *= self._parameters
         picks = np.arange(len(rows))
         if len(rows) > count:  # all over, and where interpolation errs most
-            x, known = self._scale(sweep.t[rows]), self._scale(piece.coordinates())
+            x, known = self._scale(job.t[rows]), self._scale(piece.coordinates())
             worst = sampling.most_informative(x, known, 3, sweep.rng)
-            picks = np.union1d(sampling.spread(sweep.t[rows], count - 3, sweep.rng), worst)
-        failed = job.predictor.serve(fit, rows[picks]).failed
-        self._budget.spend(len(failed) * self._budget.serving_cost(fit.mean_rank))
+            picks = np.union1d(sampling.spread(job.t[rows], count - 3, sweep.rng), worst)
+        failed = job.serve(fit, rows[picks]).failed
+        self._budget.spend(len(failed) * self._target.serving_cost(fit.mean_rank))
         self._rows = rows[~sweep.answers.done[rows]]
-        residuals = sweep.measured[rows[picks][~sweep.answers.failed[rows[picks]]]]
+        residuals = job.checker.measured[rows[picks][~sweep.answers.failed[rows[picks]]]]
         if len(residuals) < 3:  # the latest sample at least shows what truncation costs
-            residuals = np.array([job.predictor.sample_residual(fit, piece) or 0.0])
+            residuals = np.array([job.sample_residual(fit, piece) or 0.0])
         return np.sort(np.nan_to_num(residuals, nan=np.inf, posinf=np.inf))
 
     def _split(self, best: Candidate | None, why: str) -> Outcome:
@@ -311,25 +311,24 @@ class Interpolator:
             piece.due = 2 * (piece.exact + len(rows))
             return Outcome(rows, why=why)
         trouble = self._study.trouble() if self._study and best else None
-        if trouble is not None:  # the rest is smooth, so the promised savings still stand
-            self._budget.standing_prospect = max(self._budget.standing_prospect, self._prospect)
+        if trouble is not None:  # the rest is smooth, so the forecast still stands
             return Outcome(
                 rows, [cut for cut in trouble if self._scale.lo[0] < cut < self._scale.hi[0]]
             )
         if self._parameters > 1:
             if best is None or best.rate * len(piece.samples) < 0.5:
-                piece.strikes += piece.depth % self._parameters == 0
+                piece.failures += piece.depth % self._parameters == 0
         elif (not len(rows) and best is not None and best.rate < _SLOWEST_RATE) or self._rough():
-            piece.strikes += 1
-        if piece.strikes >= (2 if len(rows) else 3):
+            piece.failures += 1
+        if piece.failures >= (2 if len(rows) else 3):
             return Outcome(self._rows, why=why, hopeless=True)
         return job.halves(piece, self._scale, self._rows, best.slowest_axis if best else None)
 
     def _rough(self) -> bool:
         """Tell noise from fine detail: fit a few neighbouring points, the finest there is."""
         sweep, rows, piece = self._sweep, self._rows, self._piece
-        distinct = np.unique(sweep.t[rows, 0], return_index=True)[1]
-        if len(distinct) < 2 * MIN_ROWS or (piece.depth % 2 == 0 and not piece.strikes):
+        distinct = np.unique(self._job.t[rows, 0], return_index=True)[1]
+        if len(distinct) < 2 * MIN_ROWS or (piece.depth % 2 == 0 and not piece.failures):
             return False
         start = int(sweep.rng.integers(len(distinct) // 4, len(distinct) // 2))
         picks = distinct[start : start + _FIRST_ROUND]
@@ -344,7 +343,7 @@ class Interpolator:
             return True
         scale = Scale.covering(np.array([sample.t for sample in samples]))
         try:
-            study = Study(self._op, self._job.surrogate, samples, scale, self._op.gauge())
+            study = Study(self._target, self._job.surrogate, samples, scale, self._target.gauge())
         except Unaligned:
             return True
         return study.candidate("chebyshev").error > _ROUGH * self._goal

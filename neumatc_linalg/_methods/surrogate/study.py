@@ -17,8 +17,8 @@ from neumatc_linalg._methods.learning.bases.sine import fit_sine
 from neumatc_linalg._methods.learning.fit import Fit
 from neumatc_linalg._methods.learning.gauge import Gauge, Unaligned
 from neumatc_linalg._methods.learning.pieces import Sample, Surrogate
+from neumatc_linalg._methods.learning.target import Target
 from neumatc_linalg._methods.surrogate.sketch import combine, sketch
-from neumatc_linalg._operations.base import Operation
 
 # Each takes the coordinates, the scaled coordinates and the sketches of the samples.
 FITTERS: dict[str, Callable[[Host, Host, Host], Candidate]] = {
@@ -43,14 +43,14 @@ class Study:
 
     def __init__(
         self,
-        op: Operation,
+        target: Target,
         surrogate: Surrogate,
         samples: Sequence[Sample],
         scale: Scale,
         gauge: Gauge,
         earlier: Study | None = None,
     ) -> None:
-        self._op, self._backend, self._scale = op, surrogate.backend, scale
+        self._target, self._backend, self._scale = target, surrogate.backend, scale
         self.t = np.array([sample.t for sample in samples])
         self.x = scale(self.t)
         centre = int(np.abs(self.x).max(axis=1).argmin())
@@ -65,10 +65,12 @@ class Study:
         for sample in samples:
             sample.sketch = self._known.get(id(sample.fields))
         self._sketches = []
-        for field, gain in zip(zip(*self._known.values(), strict=True), op.gains, strict=True):
+        for field, gain in zip(
+            zip(*self._known.values(), strict=True), self._target.gains, strict=True
+        ):
             stack = np.array(field)
             sizes = HOST.norms(stack)
-            if sizes.max() > _RANGE * sizes.min() > 0 and not op.has_poles:
+            if sizes.max() > _RANGE * sizes.min() > 0 and not self._target.has_poles:
                 raise Unaligned("its results span too many orders of magnitude")
             # Tolerances are relative at every point, so the smallest sample sets the scale.
             least = max(sizes[sizes > 0].min(initial=np.inf), sizes.max() * 1e-30, 1e-300)
@@ -90,7 +92,7 @@ class Study:
 
     def candidate(self, name: str) -> Candidate:
         # Complex weights halve the degree of a rational function, where the result allows them.
-        whole = name == "rational" and self._op.complex_weights
+        whole = name == "rational" and self._target.complex_weights
         return FITTERS[name](
             self.t, self.x, self._compressed(False) if whole else self._real_sketches
         )

@@ -37,6 +37,9 @@ class Basis(ABC):
     """A map Φ. Every dataclass field is a host array, which is how the cache stores any basis."""
 
     name: ClassVar[str]
+    method: ClassVar[str] = "surrogate"
+    # It follows p itself, so it holds only near its samples. Otherwise it solves for its weights.
+    interpolates: ClassVar[bool] = True
     reach: ClassVar[float] = 1.25  # it is tried this much further out than it has passed
 
     @abstractmethod

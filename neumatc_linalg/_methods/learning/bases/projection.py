@@ -38,7 +38,7 @@ def reduced_cost(terms: int, size: int, dtype: DType) -> float:
 @dataclass(frozen=True)
 class Projection(Basis):
     name = "projection"
-    reach = math.inf
+    method, interpolates, reach = "galerkin", False, math.inf
 
     reduced: Host  # (terms, d, d)
     # The reduced right-hand side, (d,); if B varies with p, the vectors that reduce it, (d, n·k).

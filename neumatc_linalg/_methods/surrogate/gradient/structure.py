@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -17,12 +16,10 @@ from torch import Tensor
 
 from neumatc_linalg._core.types import Array, Rows
 from neumatc_linalg._methods.learning.gauge import Structure
+from neumatc_linalg._methods.learning.target import Target
 from neumatc_linalg._methods.surrogate.gradient.device import Device, real_rows
 from neumatc_linalg._methods.surrogate.gradient.span import Span
 from neumatc_linalg._sources.matrices import Matrices, Operators, adjoint_product
-
-if TYPE_CHECKING:
-    from neumatc_linalg._sweep.sweep import Sweep
 
 VECTORS = 8  # on each side, which gives the few weights at a point 64 equations per term
 
@@ -44,8 +41,9 @@ class StructureLoss(ABC):
     """Residuals are scaled as the check scales them, so that λ = 1 weighs like with like."""
 
     def __init__(
-        self, sweep: Sweep, spans: Sequence[Span], structure: Structure, device: Device
+        self, target: Target, spans: Sequence[Span], structure: Structure, device: Device
     ) -> None:
+        sweep, self._target = target.sweep, target
         self._sweep, self._op, self._backend = sweep, sweep.op, sweep.op.backend
         self._spans, self._structure, self._device = spans, structure, device
         self._drawn: dict[int, Array] = {}
@@ -76,7 +74,7 @@ class StructureLoss(ABC):
             host = np.tile(np.eye(n, VECTORS), 2)
             if n > VECTORS:
                 host = self._sweep.rng.standard_normal(host.shape) / VECTORS**0.5
-            self._drawn[n] = self._backend.asarray(host, self._op.learned_dtype)
+            self._drawn[n] = self._backend.asarray(host, self._target.dtype)
         return self._drawn[n]
 
     def _stack(self, field: int) -> Array:
@@ -129,7 +127,7 @@ class _LinearSystem(StructureLoss):
     """A X T − B, relative to each column of B. It is linear in the weights, so it is compressed."""
 
     def _prepare(self) -> None:
-        backend, system, stack = self._backend, self._sweep.linear_system, self._stack(0)
+        backend, system, stack = self._backend, self._target.system, self._stack(0)
         assert system is not None
         if system.right is not None:
             stack = backend.matmul(stack, backend.asarray(system.right, backend.dtype(stack)))
@@ -144,7 +142,9 @@ class _LinearSystem(StructureLoss):
         sizes = _positive(b.abs().amax(dim=1, keepdim=True))  # first, so that no square overflows
         sizes = sizes * _positive(torch.linalg.vector_norm(b / sizes, dim=1, keepdim=True))
         equations = torch.cat([images, b[:, None].expand(len(rows), -1, -1, -1)], dim=1)
-        equations = real_rows(equations / sizes[:, None]) * (self._op.gains[0] / b.shape[2] ** 0.5)
+        equations = real_rows(equations / sizes[:, None]) * (
+            self._target.gains[0] / b.shape[2] ** 0.5
+        )
         triangle = torch.linalg.qr(equations.mT, mode="r").R
         return [triangle[:, :, :-1], triangle[:, :, -1:]]
 
@@ -194,7 +194,7 @@ class _Product(StructureLoss):
 
     def observe(self, matrices: Matrices, rows: Rows) -> list[Tensor]:
         a, w = self._operators(matrices), _w(self._device.tensor(self._vectors(self._op.m)))
-        return [w.mH @ self._right_image(a), self._op.gains[-1] / self._sizes(a)]
+        return [w.mH @ self._right_image(a), self._target.gains[-1] / self._sizes(a)]
 
     def terms(self, weights: Sequence[Tensor], seen: Sequence[Tensor]) -> list[Tensor]:
         product = _mix(weights[0], self._left).mH @ _mix(weights[-1], self._right)
@@ -205,7 +205,7 @@ class _Cholesky(_Product):
     """A − LLᴴ."""
 
     def _prepare(self) -> None:
-        upper = self._op.key[1]
+        upper = self._target.subject.name[1]
         images = self._images(0, adjoint=not upper)
         self._left, self._right = _w(images), _v(images)
 
@@ -262,7 +262,7 @@ def _core_images(structure: Structure, cores: Tensor, v: Tensor, height: int) ->
     return images
 
 
-# By the first part of an operation's key, which names what is learned: `solve` may learn "inv",
+# By the first part of a subject's name: `solve` may learn "inv",
 # and `slogdet` learns "lu" or "cholesky".
 LOSSES: dict[object, type[StructureLoss]] = {
     "inv": _LinearSystem,

@@ -58,36 +58,37 @@ class _Trainer:
     def __init__(self, job: Job, piece: Piece, rows: Rows, settings: GradientTraining) -> None:
         self._job, self._piece, self._rows, self._settings = job, piece, rows, settings
         self._sweep, self._op, self._rng = job.sweep, job.sweep.op, job.sweep.rng
-        self._scale, self._gauge = job.scale(piece, rows), self._op.gauge()
+        self._target = job.target
+        self._scale, self._gauge = job.scale(piece, rows), self._target.gauge()
         goal = settings.goal
-        self._goal = _GOAL_SHARE * self._sweep.threshold if goal is None else goal
+        self._goal = _GOAL_SHARE * self._job.checker.threshold if goal is None else goal
         self._spans: list[Span] = []
 
     def run(self) -> Outcome:
         job, piece = self._job, self._piece
-        distinct = len(np.unique(self._sweep.t[self._rows], axis=0))
+        distinct = len(np.unique(job.t[self._rows], axis=0))
         if self._just_trained():
             return self._give_up("the trained network fails the check there", self._settings.steps)
         if distinct < _FEWEST_POINTS:
             return Outcome(self._rows, why=_TOO_FEW)
         wanted = self._sample_count(distinct)
-        if not job.vault.make_room(self._bytes(len(piece.samples) + wanted, distinct), piece):
+        if not job.make_room(self._bytes(len(piece.samples) + wanted, distinct), piece):
             return Outcome(self._rows, why=TOO_LARGE, hopeless=True)
         try:
             first = min(wanted, _FIRST_SAMPLES)
             self._sample(first)
             if job.exact_misses(piece):
-                return Outcome(self._rows, why=self._op.unreachable, hopeless=True)
+                return Outcome(self._rows, why=self._target.unreachable, hopeless=True)
             self._aligned()
             self._sample(wanted - first)
             if len(piece.samples) < 2:
                 return Outcome(self._rows, why="too few of its results are finite", hopeless=True)
-            fields = zip(zip(*self._aligned(), strict=True), self._op.gains, strict=True)
+            fields = zip(zip(*self._aligned(), strict=True), self._target.gains, strict=True)
             error = _TRUNCATION_SHARE * self._goal
             self._spans = [Span.of(job.surrogate, field, gain, error) for field, gain in fields]
         except Unaligned as error:
             if error.final or piece.depth >= _MAX_SPLITS * len(piece.lo):
-                return job.strike(piece, self._scale, self._rows, str(error))
+                return job.fail(piece, self._scale, self._rows, str(error))
             outcome = job.halves(piece, self._scale, self._rows)
             outcome.why = str(error)  # it stands if the halves are too small to train
             return outcome
@@ -96,10 +97,10 @@ class _Trainer:
     def _just_trained(self) -> bool:
         """Say whether the waiting points have failed a fit that was trained for this very piece."""
         piece, fit = self._piece, self._piece.fit
-        if fit is None or not piece.samples or not len(self._rows) or self._sweep.forced:
+        if fit is None or not piece.samples or not len(self._rows) or self._sweep.training:
             return False
         uncut = piece.contains(np.array([fit.scale.lo, fit.scale.hi])).all()
-        return bool(uncut and np.median(fit.distance(self._sweep.t[self._rows])) <= 1)
+        return bool(uncut and np.median(fit.distance(self._job.t[self._rows])) <= 1)
 
     # Samples
 
@@ -114,7 +115,7 @@ class _Trainer:
 
     def _sample(self, count: int) -> None:
         piece, rows, scale = self._piece, self._rows, self._scale
-        x, known = scale(self._sweep.t[rows]), scale(piece.coordinates())
+        x, known = scale(self._job.t[rows]), scale(piece.coordinates())
         picks = sampling.most_informative(x, known, count, self._rng)
         if len(picks):
             self._rows = sampling.without(rows, picks)
@@ -139,22 +140,29 @@ class _Trainer:
         # Samples, their spans and the latent tensors; and aligned copies, if there is a gauge.
         copies = samples * (4 if self._gauge.cost else 3) - len(self._piece.samples)
         images = VECTORS * max(op.m, op.n)
-        observed = min(self._candidate_count(), points) * min(images, op.sample_size)
+        observed = min(self._candidate_count(), points) * min(images, self._target.size)
         network = 6 * settings.depth * settings.width**2  # with its gradient and Adam's state
-        return copies * self._job.sample_bytes + 8 * (observed + network)
+        return copies * self._job.target.nbytes + 8 * (observed + network)
 
     # Descent
 
     def _collocation(self, device: Device) -> Collocation | None:
         """Observe the candidates. Return None if A fails at all of them."""
         sweep, op = self._sweep, self._op
-        loss = LOSSES[op.key[0]](sweep, self._spans, self._gauge.structure, device)
-        pool = self._rows[sampling.spread(sweep.t[self._rows], self._candidate_count(), self._rng)]
+        loss = LOSSES[self._target.subject.name[0]](
+            self._target, self._spans, self._gauge.structure, device
+        )
+        pool = self._rows[
+            sampling.spread(self._job.t[self._rows], self._candidate_count(), self._rng)
+        ]
         image_bytes = 16 * VECTORS * len(self._piece.samples) * max(op.m, op.n)
-        size = max(1, min(sweep.block_rows(_OBSERVED_BYTES), _OBSERVED_BYTES // image_bytes))
+        size = max(
+            1, min(sweep.reading.block_rows(_OBSERVED_BYTES), _OBSERVED_BYTES // image_bytes)
+        )
         rows, seen = [], []
         for start in range(0, len(pool), size):
-            for block, matrices in sweep.look(pool[start : start + size]):
+            for found in sweep.reading.look(pool[start : start + size]):
+                block, matrices = found.rows, found.matrices
                 if (bad := matrices.not_finite(op.lower)) is not None:
                     block, matrices = block[~bad], matrices.select(np.flatnonzero(~bad))
                 if len(block):
@@ -163,9 +171,9 @@ class _Trainer:
         if not rows:
             return None
         pool = np.concatenate(rows)
-        collocation = Collocation(loss, device, pool, self._scale(sweep.t[pool]), seen)
+        collocation = Collocation(loss, device, pool, self._scale(self._job.t[pool]), seen)
         count = self._settings.collocation
-        collocation.add(sampling.spread(sweep.t[pool], max(count, 2), self._rng)[:count])
+        collocation.add(sampling.spread(self._job.t[pool], max(count, 2), self._rng)[:count])
         return collocation
 
     def _descend(self) -> tuple[_Review | None, int]:
@@ -210,14 +218,14 @@ class _Trainer:
         sweep, op, backend = self._sweep, self._op, self._op.backend
         network, mixtures = model.export()
         fit, probes = self._fit(network, mixtures), Probes(self._rng, backend, op.dtype)
-        scouts = self._rows[sampling.spread(sweep.t[self._rows], _SCOUTS, self._rng)]
+        scouts = self._rows[sampling.spread(self._job.t[self._rows], _SCOUTS, self._rng)]
         rows = np.union1d(scouts, suspects)
         residuals = np.full(len(rows), np.inf)
-        for span, matrices in sweep.blocks(rows, sweep.block_rows(op.check_bytes)):
-            weights = network.at(self._scale(sweep.t[rows[span]]))
-            if np.isfinite(weights).all():
-                fields, _ = op.evaluate(fit, weights, rows[span], None)
-                residuals[span] = backend.to_host(op.residual(matrices, fields, probes, rows[span]))
+        for block in sweep.reading.blocks(rows, sweep.reading.block_rows(op.check_bytes)):
+            fields, valid = self._job.model(fit).predict(block, None)
+            if valid is None:
+                residual = backend.to_host(op.residual(block, fields, probes))
+                residuals[np.searchsorted(rows, block.rows)] = residual
         residuals[np.isnan(residuals)] = np.inf
         typical = np.median(residuals[np.isin(rows, scouts)])
         return _Review(float(residuals.max()), float(typical), network, mixtures)
@@ -225,22 +233,22 @@ class _Trainer:
     # The verdict
 
     def _conclude(self, best: _Review | None, steps: int) -> Outcome:
-        job, sweep = self._job, self._sweep
+        job = self._job
         if best is None:
             return self._give_up("A(p) is not finite at the collocation points", steps)
         why = (
             f"gradient training did not reach tol={self._op.tol:g}: after {steps} steps the "
             f"residual is {best.typical:.1e} (worst {best.worst:.1e}), and the check accepts "
-            f'{sweep.threshold:.1e}; raise tol or steps, or use training="direct"'
+            f'{self._job.checker.threshold:.1e}; raise tol or steps, or use training="direct"'
         )
-        if not best.typical <= sweep.threshold:
+        if not best.typical <= job.checker.threshold:
             return self._give_up(why, steps)
         fit = self._fit(best.network, best.mixtures)
         job.surrogate.install(self._piece, fit)
-        if best.worst <= sweep.threshold:
+        if best.worst <= job.checker.threshold:
             return Outcome(self._rows)
         # It answers where it can. Training again for the rest would end the same way.
-        self._rows = job.predictor.serve(fit, self._rows).failed
+        self._rows = job.serve(fit, self._rows).failed
         return self._give_up(why, steps) if len(self._rows) else Outcome(self._rows)
 
     def _give_up(self, why: str, steps: int) -> Outcome:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-import numbers
 import os
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -14,6 +12,7 @@ import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend, backend_of
 from neumatc_linalg._core import memory
+from neumatc_linalg._core.arguments import choice, flag, integer, positive
 from neumatc_linalg._core.training import GradientTraining, require_torch
 from neumatc_linalg._sources.points import Domain, parse_domain
 
@@ -36,38 +35,9 @@ class Options:
     executor: Executor | None
     progress: bool | str
     seed: int
-
-
-def choice(name: str, value: Any, *allowed: Any) -> Any:
-    """Return `value` if it is one of the allowed ones."""
-    if not isinstance(value, str | bool) or value not in allowed:
-        listed = ", ".join(map(repr, allowed[:-1]))
-        raise ValueError(f"{name} must be {listed} or {allowed[-1]!r}, not {value!r}")
-    return value
-
-
-def flag(name: str, value: Any) -> bool:
-    """Return a truth value, refusing strings and arrays."""
-    if not isinstance(value, bool | np.bool_ | numbers.Integral):
-        raise TypeError(f"{name} must be True or False, not {value!r}")
-    return bool(value)
-
-
-def integer(name: str, value: Any, least: int) -> int:
-    """Return an integer of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an integer, not {value!r}")
-    if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}")
-    return int(value)
-
-
-def _positive(name: str, value: Any, usage: str, most: float = math.inf) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be {usage}, not {value!r}")
-    if not 0 < float(value) <= most:
-        raise ValueError(f"{name} must be {usage}, not {value!r}")
-    return float(value)
+    method: str
+    always_fit: bool  # a fit answers even where the exact solver would be faster
+    workers: int | None  # None: as many as BLAS may use at the time
 
 
 def _parameter_count(domain: Domain | None, n_params: Any) -> int | None:
@@ -104,7 +74,10 @@ def parse_options(
     executor: Any,
     progress: Any,
     seed: Any,
+    method: Any,
+    workers: Any,
 ) -> Options:
+    method = choice("method", method, "auto", "exact", "surrogate")
     box = None if domain is None else parse_domain(domain)
     basis = choice("basis", basis, "auto", "sine", "rational", "projection", "chebyshev")
     if not isinstance(training, GradientTraining):
@@ -120,9 +93,9 @@ def parse_options(
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
     if max_memory is not None:
-        max_memory = min(_positive("max_memory", max_memory, "a positive number of bytes"), 2.0**62)
+        max_memory = min(positive("max_memory", max_memory, "a positive number of bytes"), 2.0**62)
     if tol is not None:
-        tol = _positive("tol", tol, f"a number above 0 and at most {_MAX_TOL}", _MAX_TOL)
+        tol = positive("tol", tol, f"a number above 0 and at most {_MAX_TOL}", _MAX_TOL)
     return Options(
         domain=box,
         n_params=_parameter_count(box, n_params),
@@ -138,4 +111,7 @@ def parse_options(
         executor=executor,
         progress=choice("progress", progress, "auto", True, False),
         seed=integer("seed", seed, 0),
+        method="surrogate" if method == "auto" and (basis != "auto" or training) else method,
+        always_fit=method == "surrogate" or training is not None,
+        workers=None if workers is None else integer("workers", workers, 1),
     )

@@ -1,0 +1,154 @@
+"""All that a family keeps between calls, within its memory limit."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+from neumatc_linalg._core.types import Host
+
+Key: TypeAlias = tuple[Any, ...]  # the name of a kind, then what tells its variants apart
+
+_VARIANTS = 4  # of one kind are kept, such as surrogates for different right-hand sides
+
+
+class Part(NamedTuple):
+    """Memory that can be freed. Parts of lower worth go first."""
+
+    worth: tuple[float, ...]
+    nbytes: int
+    drop: Callable[[], object]
+
+
+class Entry(ABC):
+    unsaved = False  # the cache directory lacks its latest state
+    used = 0  # the call that last used it
+
+    @property
+    @abstractmethod
+    def nbytes(self) -> int: ...
+
+    @abstractmethod
+    def portable(self) -> Entry | None:
+        """Return a copy with what another process needs. It may share arrays that never change."""
+
+    def parts(self, spare: object) -> Iterator[Part]:
+        """Return what can be freed short of dropping the entry, leaving `spare` alone."""
+        return iter(())
+
+    def describe(self) -> str | None:
+        """Return a few words for the family's `repr`, if the entry can answer points."""
+        return None
+
+
+@dataclass(eq=False)
+class Record(Entry):
+    """A model as named host arrays. `live` is built from them, and stays in this process."""
+
+    arrays: dict[str, Host]
+    live: Any = None
+    live_bytes: int = 0
+    label: str | None = None
+
+    @property
+    def nbytes(self) -> int:
+        return self.live_bytes + sum(array.nbytes for array in self.arrays.values())
+
+    def portable(self) -> Entry | None:
+        other = copy.copy(self)
+        other.live, other.live_bytes = None, 0
+        return other if self.arrays else None
+
+    def describe(self) -> str | None:
+        return self.label
+
+
+class Cache(Protocol):
+    def load(self, key: Key, max_bytes: int) -> Entry | None: ...
+
+    def save(self, key: Key, entry: Entry) -> None: ...
+
+
+@dataclass(slots=True)
+class Account:
+    """What small calls of one operation have saved up for preparing a model."""
+
+    balance: float = 0.0
+    failures: int = 0  # attempts that gave no model
+
+
+@dataclass(slots=True)
+class History:
+    """Figures from earlier calls, which take no memory to speak of."""
+
+    calls: int = 0
+    fill: int = 0  # entries in the largest sparse factorisation
+    accounts: dict[str, Account] = field(default_factory=dict)
+    right_hand_sides: list[str] = field(default_factory=list)  # fingerprints, the latest last
+    last_point: complex | None = None
+
+
+class Vault:
+    def __init__(self, limit: int) -> None:
+        self.limit, self.history = limit, History()
+        self.entries: dict[Key, Entry] = {}  # least recently used first
+        self.cache: Cache | None = None
+
+    def portable(self) -> Vault:
+        vault = Vault(self.limit)
+        vault.history = copy.deepcopy(self.history)
+        copies = {key: entry.portable() for key, entry in self.entries.items()}
+        vault.entries = {key: entry for key, entry in copies.items() if entry is not None}
+        return vault
+
+    def find(self, key: Key) -> Any:
+        """Return an entry from memory or else from the cache directory, or None."""
+        entry = self.entries.get(key)
+        if entry is None and self.cache is not None:
+            entry = self.cache.load(key, self.limit)
+            if entry is not None:
+                self.use(key, entry)
+                self.make_room(0)
+        return entry
+
+    def use(self, key: Key, entry: Entry) -> None:
+        """Add an entry, or mark it as the most recently used."""
+        known = self.entries.pop(key, None)
+        self.entries[key], entry.used = entry, self.history.calls
+        if known is None:
+            for other in [other for other in self.entries if other[0] == key[0]][:-_VARIANTS]:
+                del self.entries[other]
+
+    def save(self) -> None:
+        """Write what has changed to the cache directory, if there is one."""
+        for key, entry in list(self.entries.items()):
+            if entry.unsaved and self.cache is not None:
+                self.cache.save(key, entry)
+            entry.unsaved = False
+
+    @property
+    def nbytes(self) -> int:
+        return sum(entry.nbytes for entry in list(self.entries.values()))
+
+    @property
+    def has_models(self) -> bool:
+        """Whether anything here or in the cache directory might answer points."""
+        return self.cache is not None or any(entry.describe() for entry in self.entries.values())
+
+    def make_room(self, nbytes: int, spare: object = None, spare_bytes: int = 0) -> bool:
+        """Free memory for `nbytes` more, sparing one thing in use. Say whether that worked."""
+        excess = self.nbytes + nbytes - self.limit
+        if excess <= 0 or nbytes + spare_bytes > self.limit:
+            return excess <= 0
+        parts = [part for entry in self.entries.values() for part in entry.parts(spare)]
+        for part in sorted(parts, key=lambda part: part.worth):
+            if excess > 0:
+                excess -= part.nbytes
+                part.drop()
+        for key, entry in list(self.entries.items()):
+            if excess > 0 and isinstance(entry, Record) and entry is not spare:
+                excess -= self.entries.pop(key).nbytes
+        return self.nbytes + nbytes <= self.limit

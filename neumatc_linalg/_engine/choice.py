@@ -1,0 +1,114 @@
+"""Answering one call: the cheapest offer first, and what fails goes to the next."""
+
+from __future__ import annotations
+
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+
+from neumatc_linalg._arrays import HOST
+from neumatc_linalg._core.outcome import Trace
+from neumatc_linalg._core.report import Report
+from neumatc_linalg._core.types import Array, Rows
+from neumatc_linalg._methods import METHODS, Exact
+from neumatc_linalg._sources.base import Widened
+from neumatc_linalg._sweep.budget import SERVING_OVERHEAD
+from neumatc_linalg._sweep.exact import factor
+from neumatc_linalg._sweep.method import Method, Refusal
+from neumatc_linalg._sweep.sweep import Family, Opened, Sweep
+
+_FIRST_ROW = np.zeros(1, np.intp)
+
+
+def _choose(sweep: Sweep, rows: Rows, objection: str | None) -> tuple[list[Method], str]:
+    """Answer the rows. Return the methods that were tried, and the reason for the report."""
+    kinds = [Exact] if objection else [kind for kind in METHODS if kind.allowed(sweep.options)]
+    offers = []
+    for method in [kind(sweep) for kind in kinds]:
+        offer = method.offer(rows)
+        if isinstance(offer, Refusal):
+            objection = offer.reason or objection
+        else:
+            offers.append((offer, method))
+    tried = []
+    for _, method in sorted(offers, key=itemgetter(0)):
+        if len(rows):
+            tried.append(method)
+            rows = method.answer(rows)
+    served = "; ".join([method.served for method in tried if method.served])
+    why = next((method.why for method in tried if method.why), None)
+    if served and why and sweep.answers.exact_solves and not sweep.training:
+        return tried, f"{served}; exact elsewhere: {why}"
+    return tried, served or why or objection or "factoring every matrix is cheapest"
+
+
+def _objection(family: Family, opened: Opened, training: bool) -> str | None:
+    """Say why no method but the exact one need be asked."""
+    op, options = opened.op, family.options
+    if not op.factorises:
+        return "the matrices come from A(p) itself"
+    if options.method == "exact":
+        return 'method="exact" factors every matrix'
+    if op.context.differentiable:
+        return f"a gradient is required, which for {op.name} only the exact solver gives"
+    if not op.m * op.n * op.output_size:
+        return "the matrices are empty"
+    cost = len(opened.prepared.points) * (op.exact_cost + opened.reader.cost)
+    if cost < SERVING_OVERHEAD and not (training or options.always_fit):
+        return "nothing beats the exact solver on so few or so small matrices"
+    return None
+
+
+def answer(
+    family: Family, opened: Opened, out: Array | None = None, *, training: bool = False
+) -> tuple[Any, Report]:
+    """Return the result, or None if only `training`, and the report."""
+    objection = _objection(family, opened, training)
+    if objection and out is None and not training and (single := _single(opened, objection)):
+        return single
+    sweep = Sweep(family, opened, out, training=training)
+    answers, points = sweep.answers, sweep.points
+    try:
+        while True:
+            try:
+                tried, reason = _choose(sweep, np.flatnonzero(~answers.done), objection)
+                break
+            except Widened:
+                sweep.widen()
+        sweep.budget.close(int(np.count_nonzero(answers.exact)))
+        op, solves = sweep.op, answers.exact_solves + sweep.op.extra_solves
+        trace = Trace(op.name, op.tol, points.host, answers.codes, tuple(answers.methods))
+        trace.rejected, trace.training = sweep.checker.measured, training
+        for method in tried:
+            method.annotate(trace)
+    finally:
+        sweep.close()
+        if answers.exact_solves or sweep.op.extra_solves:
+            family.vault.make_room(0)
+    if family.learns:
+        family.vault.save()
+    shape = points.shape
+    flags = (
+        answers.exact.reshape(shape),
+        answers.residual.reshape(shape),
+        answers.failed.reshape(shape),
+    )
+    return None if training else answers.deliver(op), Report(*flags, solves, reason, _trace=trace)
+
+
+def _single(opened: Opened, reason: str) -> tuple[Any, Report] | None:
+    """Factor one matrix without the bookkeeping of a sweep, which would cost more than that."""
+    op, points = opened.op, opened.prepared.points
+    if points.shape or op.backend is not HOST or op.layout.backend is not HOST or not op.factorises:
+        return None
+    block = op.read(_FIRST_ROW, opened.reader.read(_FIRST_ROW))
+    try:
+        outputs = op.finish(factor(op, block, op.exact), lambda: _FIRST_ROW)
+    except np.linalg.LinAlgError:
+        opened.reader.keep(block.rows, block.matrices)  # the sweep deals with the failure
+        return None
+    forms = zip(outputs, op.shapes, op.outputs, strict=True)
+    result = tuple([np.asarray(x, t, "C").reshape(shape)[()] for x, shape, (_, t) in forms])
+    flags = np.array(True), np.array(np.nan), np.array(False)
+    return op.wrap(result), Report(*flags, 1, reason, _trace=Trace(op.name, op.tol, points.host))

@@ -1,0 +1,132 @@
+"""The exact path: the caller's thread builds blocks of matrices, and the workers factor them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from neumatc_linalg._arrays import HOST, threads
+from neumatc_linalg._core.types import Fields, Rows
+from neumatc_linalg._operations.base import Block, Operation
+from neumatc_linalg._sweep.progress import Progress
+from neumatc_linalg._sweep.reading import Reading
+
+# Returns the outputs, and whatever else its caller wants from the factorisation.
+Solver: TypeAlias = Callable[[Block], tuple[Fields, Any]]
+
+_MOST_ROWS, _BLOCK_BYTES = 4096, 4 << 20
+_WORTH_THREADS = 2500.0  # less work in all does not repay starting them
+_TASKS, _SHORTEST_TASK = 48, 1000.0  # many tasks end evenly, but each must outlast its hand-over
+_HOLDS_GIL = 500  # NumPy keeps the interpreter's lock while it computes no more entries than this
+_GIL_BYTES = 32 << 20  # of matrices in a block, at most, for the sake of that
+# BLAS gains nothing from its threads below the first size, and all that ours do above the second.
+_SMALL, _LARGE = 200, 2000
+
+
+class _Attempt(NamedTuple):
+    block: Block
+    extra: Any = None
+    error: np.linalg.LinAlgError | None = None
+
+
+def factor(op: Operation, block: Block, solver: Callable[[Block], Any]) -> Any:
+    """Call a solver, but never on a NaN or infinity: LAPACK may hang or return nonsense."""
+    if op.factorises and block.matrices.not_finite(op.lower) is not None:
+        raise np.linalg.LinAlgError("A(p) has a NaN or infinite entry")
+    return solver(block)
+
+
+class ExactPath:
+    def __init__(self, reading: Reading, progress: Progress) -> None:
+        self._reading, self._progress = reading, progress
+        self._op, self._answers = reading.op, reading.answers
+        self._raises = self._op.context.options.on_error == "raise" and bool(self._answers.arrays)
+
+    def solve(self, rows: Rows) -> None:
+        """Answer points by factoring their matrices."""
+        self._run(rows, partial(self._attempt, self._plain, self._raises), self._record)
+
+    def solve_block(self, block: Block) -> None:
+        """Do the same for points that have been read."""
+        self._record(self._attempt(self._plain, self._raises, block))
+
+    def sample(self, rows: Rows, solver: Solver, collect: Callable[[Block, Any], None]) -> None:
+        """Answer points with another solver, and pass on in order what else that returns."""
+
+        def finish(attempts: list[_Attempt]) -> None:
+            for attempt in attempts:
+                if attempt.error is None:
+                    self._record([attempt])
+                    collect(attempt.block, attempt.extra)
+                else:  # the answer may exist where the sample does not
+                    self.solve_block(attempt.block)
+
+        self._run(rows, partial(self._attempt, solver, False), finish)
+
+    def _plain(self, block: Block) -> tuple[Fields, None]:
+        return self._op.exact(block), None
+
+    def _run(self, rows: Rows, work: Callable[[Block], Any], finish: Callable[[Any], None]) -> None:
+        # Neither choice depends on `workers`, so the results do not.
+        shared = self._suits_threads(len(rows))
+        size = 1 if len(rows) == 1 else self._block_rows(len(rows), shared)
+        with threads.team(self._op.context.options.workers, shared and size < len(rows)):
+            threads.pipeline(self._reading.blocks(rows, size), work, finish)
+
+    def _suits_threads(self, count: int) -> bool:
+        """Choose between a matrix for each of our threads, and all of BLAS's for each matrix."""
+        op, size = self._op, min(self._op.layout.shape)
+        if count < 2 or op.backend is not HOST or op.solvers is not HOST.solvers:
+            return False
+        if op.layout.sparse and op.keeps_sparse:
+            import scipy.sparse.linalg  # noqa: F401  # its BLAS must be loaded before it is limited
+        elif size > _LARGE or (size > _SMALL and count < 2 * threads.blas_threads(limited=False)):
+            return False
+        return count * op.exact_cost > _WORTH_THREADS
+
+    def _block_rows(self, count: int, shared: bool) -> int:
+        op, reading = self._op, self._reading
+        if op.context.differentiable:  # each block would cost the backward pass a whole result
+            return len(reading.points)
+        nbytes = max(_BLOCK_BYTES, op.backend.block_bytes, op.solvers.block_bytes)
+        # Results count too, since b may have many columns.
+        results = nbytes // max(1, op.output_size * op.dtype.itemsize)
+        size = min(_MOST_ROWS, reading.block_rows(nbytes), results)
+        if shared:
+            size = min(size, math.ceil(max(count / _TASKS, _SHORTEST_TASK / op.exact_cost)))
+            unlocking = _HOLDS_GIL // max(1, op.output_size) + 1
+            if not op.layout.sparse and unlocking <= reading.block_rows(_GIL_BYTES):
+                size = max(size, unlocking)
+        return max(1, size)
+
+    def _attempt(self, solver: Solver, stop: bool, block: Block) -> list[_Attempt]:
+        """Factor a block into the result, on any thread. With `stop`, end at the first failure."""
+        try:
+            outputs, extra = factor(self._op, block, solver)
+        except np.linalg.LinAlgError as error:
+            if len(block.rows) == 1:
+                return [_Attempt(block, error=error)]
+            attempts: list[_Attempt] = []
+            for half in np.array_split(np.arange(len(block.rows)), 2):  # NumPy does not say which
+                if not (stop and attempts and attempts[-1].error):
+                    attempts += self._attempt(solver, stop, block.select(half))
+            return attempts
+        self._answers.store(block.rows, outputs, block.matrices.backend)
+        return [_Attempt(block, extra)]
+
+    def _record(self, attempts: list[_Attempt]) -> None:
+        answers, op = self._answers, self._op
+        for block, _, error in attempts:
+            if error is None:
+                answers.done[block.rows] = answers.exact[block.rows] = True
+                answers.exact_solves += len(block.rows) * op.factorises
+            elif self._raises:
+                place = self._reading.points.place(int(block.rows[0]))
+                raise np.linalg.LinAlgError(f"{error} ({op.name} at {place})") from None
+            else:
+                answers.store_failure(block.rows)
+            self._progress.update(len(block.rows))
