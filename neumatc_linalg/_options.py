@@ -36,6 +36,7 @@ class Options:
     progress: bool | str
     seed: int
     method: str
+    entrywise: bool
     always_fit: bool  # a fit answers even where the exact solver would be faster
     workers: int | None  # None: as many as BLAS may use at the time
 
@@ -76,6 +77,7 @@ def parse_options(
     seed: Any,
     method: Any,
     workers: Any,
+    accuracy: Any,
 ) -> Options:
     method = choice("method", method, "auto", "exact", "surrogate")
     box = None if domain is None else parse_domain(domain)
@@ -112,6 +114,7 @@ def parse_options(
         progress=choice("progress", progress, "auto", True, False),
         seed=integer("seed", seed, 0),
         method="surrogate" if method == "auto" and (basis != "auto" or training) else method,
+        entrywise=choice("accuracy", accuracy, "norm", "entrywise") == "entrywise",
         always_fit=method == "surrogate" or training is not None,
         workers=None if workers is None else integer("workers", workers, 1),
     )

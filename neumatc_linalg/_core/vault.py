@@ -122,6 +122,15 @@ class Vault:
             for other in [other for other in self.entries if other[0] == key[0]][:-_VARIANTS]:
                 del self.entries[other]
 
+    def keep(self, key: Key, record: Record) -> bool:
+        """Add a new model, for the cache directory too. Say whether `max_memory` allows that."""
+        self.entries.pop(key, None)
+        if not self.make_room(record.nbytes):
+            return False
+        record.unsaved = bool(record.arrays)
+        self.use(key, record)
+        return True
+
     def save(self) -> None:
         """Write what has changed to the cache directory, if there is one."""
         for key, entry in list(self.entries.items()):

@@ -23,7 +23,7 @@ _FIRST_ROW = np.zeros(1, np.intp)
 
 def _choose(sweep: Sweep, rows: Rows, objection: str | None) -> tuple[list[Method], str]:
     """Answer the rows. Return the methods that were tried, and the reason for the report."""
-    kinds = [Exact] if objection else [kind for kind in METHODS if kind.allowed(sweep.options)]
+    kinds = [Exact] if objection else [kind for kind in METHODS if kind.applies(sweep)]
     offers = []
     for method in [kind(sweep) for kind in kinds]:
         offer = method.offer(rows)

@@ -3,11 +3,13 @@
 from neumatc_linalg._family.constructors import Constructors
 from neumatc_linalg._family.determinants import Determinants
 from neumatc_linalg._family.exponentials import Exponentials
+from neumatc_linalg._family.general import General
+from neumatc_linalg._family.series import Series
 from neumatc_linalg._family.spectra import Spectra
 from neumatc_linalg._family.systems import Systems
 
 
-class ParametricFamily(Constructors, Systems, Determinants, Spectra, Exponentials):
+class ParametricFamily(Constructors, Series, Systems, Determinants, Spectra, General, Exponentials):
     """A matrix family A(p), with `numpy.linalg`'s operations over many points at once.
 
     `ParametricFamily(A).inv(ps)` replaces `np.linalg.inv(np.stack([A(p) for p in ps]))`. Each
@@ -37,4 +39,6 @@ class ParametricFamily(Constructors, Systems, Determinants, Spectra, Exponential
         method: "auto" takes the cheapest. "exact" factors every matrix. "surrogate" allows only
             a trained surrogate and the exact solver, and always uses a fit that it has.
         workers: Threads for our own arithmetic. By default as many as BLAS may use.
+        accuracy: "entrywise" also holds every entry of an `inv`, `solve` or `expm` result to √tol
+            relative, however small.
     """

@@ -51,6 +51,7 @@ class Base:
         seed: int = 0,
         method: Literal["auto", "exact", "surrogate"] = "auto",
         workers: int | None = None,
+        accuracy: Literal["norm", "entrywise"] = "norm",
     ) -> None:
         options = parse_options(
             domain=domain,
@@ -69,6 +70,7 @@ class Base:
             seed=seed,
             method=method,
             workers=workers,
+            accuracy=accuracy,
         )
         source: Any = matrix
         if not isinstance(source, Source):

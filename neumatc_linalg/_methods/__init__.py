@@ -1,5 +1,6 @@
 """The methods. Of equal offers, the one that is listed first is taken."""
 
+from neumatc_linalg._methods import channels, exponential, factored, spectra
 from neumatc_linalg._methods.exact import Exact
 from neumatc_linalg._methods.galerkin import Galerkin
 from neumatc_linalg._methods.surrogate import Interpolation
@@ -8,6 +9,10 @@ from neumatc_linalg._sweep.method import Method
 __all__ = ["METHODS", "Exact"]
 
 METHODS: tuple[type[Method], ...] = (
+    *factored.METHODS,
+    *exponential.METHODS,
+    *spectra.METHODS,
+    *channels.METHODS,
     Galerkin,
     Interpolation,
     Exact,

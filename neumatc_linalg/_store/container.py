@@ -15,7 +15,7 @@ import numpy as np
 
 from neumatc_linalg._core.types import Host
 
-VERSION = 1
+VERSION = 2
 MAGIC = b"NEUMATC\0"
 
 # Every version starts with the magic and its number, so that an older release can step aside.

@@ -1,4 +1,4 @@
-"""Loading and saving surrogates. Whatever goes wrong here costs only a warning and time."""
+"""Loading and saving models. Whatever goes wrong here costs only a warning and time."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from pathlib import Path
 from weakref import WeakKeyDictionary
 
 from neumatc_linalg._arrays import Backend
-from neumatc_linalg._core.vault import Entry, Key
+from neumatc_linalg._core.vault import Entry, Key, Record
 from neumatc_linalg._methods.learning.fit import Fit
 from neumatc_linalg._methods.learning.pieces import Identity, Slot, Surrogate
 from neumatc_linalg._store import container, files, schema
@@ -38,31 +38,43 @@ class Directory:
     def __init__(self, path: Path) -> None:
         self._folder = Path(path)
         self._checksums: WeakKeyDictionary[Fit, str] = WeakKeyDictionary()  # of fits on the disk
-        self._misses: set[Identity] = set()
+        self._misses: set[Key] = set()
         self._off_limits: set[str] = set()  # stems with a foreign or newer file
         self._warned: set[str] = set()
 
     def load(self, key: Key, max_bytes: int) -> Entry | None:
-        return self._load(key.identity, key.backend, max_bytes) if isinstance(key, Slot) else None
-
-    def save(self, key: Key, entry: Entry) -> None:
-        if isinstance(entry, Surrogate):
-            self._save(entry)
-
-    def _load(self, identity: Identity, backend: Backend, max_bytes: int) -> Surrogate | None:
-        """Return the stored surrogate, with as many of its fits as are sound and have room."""
-        if identity in self._misses:
+        """Return what is stored under a key, as far as it is sound and has room."""
+        if key in self._misses:
             return None
-        stem = schema.stem(identity)
-        surrogate = Surrogate(identity, backend)
+        if len(self._misses) >= _REMEMBERED_MISSES:
+            self._misses.clear()
+        self._misses.add(key)  # first, since a warning may be an error
+        if isinstance(key, Slot):
+            entry: Entry | None = self._load_surrogate(key.identity, key.backend, max_bytes)
+        else:
+            entry = self._load_record(key, max_bytes)
+        if entry is not None:
+            self._misses.discard(key)
+        return entry
+
+    def _load_record(self, key: Key, max_bytes: int) -> Record | None:
+        stem = schema.record_stem(key)
+        path = files.record_path(self._folder, stem)
+        try:
+            if path.stat().st_size <= max_bytes:
+                return schema.decode_record(container.read(path)[0], key)
+        except (FileNotFoundError, NotADirectoryError):
+            pass
+        except (Unusable, OSError) as error:
+            self._report(stem, f"The cache file {path}", error)
+        return None
+
+    def _load_surrogate(self, identity: Identity, backend: Backend, room: int) -> Surrogate | None:
+        stem, surrogate = schema.stem(identity), Surrogate(identity, backend)
         for _ in range(_READS):
-            problems = self._read(surrogate, stem, max_bytes)
+            problems = self._read(surrogate, stem, room)
             if not any(isinstance(error, FileNotFoundError) for _, error in problems):
                 break
-        if not surrogate.fits:
-            if len(self._misses) >= _REMEMBERED_MISSES:
-                self._misses.clear()
-            self._misses.add(identity)
         for path, error in problems:
             self._report(stem, f"The cache file {path}", error)
         if not surrogate.fits:
@@ -102,16 +114,26 @@ class Directory:
         surrogate.arrange([piece for piece, _ in pieces])
         return problems
 
-    def _save(self, surrogate: Surrogate) -> None:
-        """Replace the stored surrogate. If that fails, the earlier one stays whole."""
-        stem = schema.stem(surrogate.identity)
-        refuted, surrogate.refuted = surrogate.refuted, False
-        surrogate.unproven &= set(surrogate.fits)  # or fits that were replaced would stay alive
+    def save(self, key: Key, entry: Entry) -> None:
+        """Replace what is stored under a key. If that fails, the earlier entry stays whole."""
+        refuted = False
+        if isinstance(entry, Surrogate):
+            stem, refuted, entry.refuted = schema.stem(entry.identity), entry.refuted, False
+            entry.unproven &= set(entry.fits)  # or fits that were replaced would stay alive
+        else:
+            stem = schema.record_stem(key)
         try:
             if stem not in self._off_limits:
                 with files.locked(self._folder):
-                    self._write(surrogate, stem)
-                self._misses.discard(surrogate.identity)
+                    if isinstance(entry, Surrogate):
+                        self._write(entry, stem)
+                    elif isinstance(entry, Record):
+                        path = files.record_path(self._folder, stem)
+                        files.publish(
+                            self._folder, schema.encode_record(key, entry), lambda _: path
+                        )
+                        files.remove_old_records(path)
+                self._misses.discard(key)
         except Unusable as error:
             self._report(stem, f"A cache file {self._folder / stem}.*", error)
         except OSError as error:

@@ -27,6 +27,10 @@ def index_path(folder: Path, stem: str) -> Path:
     return folder / f"{stem}.index"
 
 
+def record_path(folder: Path, stem: str) -> Path:
+    return folder / f"{stem}.model"
+
+
 def fit_path(folder: Path, stem: str, checksum: str) -> Path:
     return folder / f"{stem}.{checksum[:NAME_DIGITS]}.fit"
 
@@ -82,8 +86,18 @@ def remove_superseded(folder: Path, stem: str, checksums: Collection[str]) -> No
         remove(path)
     prefix = stem[:-NAME_DIGITS]
     others = {index_path(folder, m["stem"]) for m in stored if m["stem"].startswith(prefix)} - kept
-    if len(others) >= VARIANTS:
-        by_age = sorted(filter(Path.exists, others), key=lambda path: path.stat().st_mtime_ns)
-        for path in by_age[: 1 - VARIANTS]:
-            remove(path)
+    if _remove_oldest(others):
         remove_leftovers(folder)
+
+
+def remove_old_records(newest: Path) -> None:
+    """Delete the oldest variants of a record's kind. Needs the lock."""
+    pattern = f"{newest.stem[:-NAME_DIGITS]}{'[0-9a-f]' * NAME_DIGITS}.model"
+    _remove_oldest(set(newest.parent.glob(pattern)) - {newest})
+
+
+def _remove_oldest(others: Collection[Path]) -> bool:
+    by_age = sorted(filter(Path.exists, others), key=lambda path: path.stat().st_mtime_ns)
+    for path in by_age[: 1 - VARIANTS]:
+        remove(path)
+    return len(by_age) >= VARIANTS

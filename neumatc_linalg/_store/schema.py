@@ -1,4 +1,4 @@
-"""Format 1: what the documents of a cache hold. Every name here is fixed for good."""
+"""What the documents of a cache hold. Every name here is fixed for good."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from neumatc_linalg._arrays import Backend
 from neumatc_linalg._core.types import Host
+from neumatc_linalg._core.vault import Key, Record
 from neumatc_linalg._methods.learning.axes import Scale
 from neumatc_linalg._methods.learning.bases.base import Basis
 from neumatc_linalg._methods.learning.bases.chebyshev import Chebyshev
@@ -178,3 +179,20 @@ def decode_fit(document: Document, identity: Identity, backend: Backend) -> Fit:
             tuple((start, stop, group) for start, stop, group in content["groups"]),
             provisional=bool(content["provisional"]),
         )
+
+
+# A record: the model of a method that is not trained piece by piece
+
+
+def record_stem(key: Key) -> str:
+    return f"{key[0]}-{hashlib.sha256(canonical(key)).hexdigest()[:NAME_DIGITS]}"
+
+
+def encode_record(key: Key, record: Record) -> Document:
+    return Document({"key": key, "label": record.label}, record.arrays)
+
+
+def decode_record(document: Document, key: Key) -> Record:
+    with _decoding():
+        _require(canonical(document.content["key"]) == canonical(key), "it is another model's")
+        return Record(document.arrays, label=document.content["label"])

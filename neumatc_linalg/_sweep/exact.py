@@ -54,6 +54,13 @@ class ExactPath:
         """Do the same for points that have been read."""
         self._record(self._attempt(self._plain, self._raises, block))
 
+    def reject(self, rows: Rows, error: np.linalg.LinAlgError) -> None:
+        """Fail ascending points at which a method has proved that there is no answer."""
+        if len(rows) and self._raises:
+            place = self._reading.points.place(int(rows[0]))
+            raise np.linalg.LinAlgError(f"{error} ({self._op.name} at {place})") from None
+        self._answers.store_failure(rows)
+
     def sample(self, rows: Rows, solver: Solver, collect: Callable[[Block, Any], None]) -> None:
         """Answer points with another solver, and pass on in order what else that returns."""
 
@@ -124,9 +131,6 @@ class ExactPath:
             if error is None:
                 answers.done[block.rows] = answers.exact[block.rows] = True
                 answers.exact_solves += len(block.rows) * op.factorises
-            elif self._raises:
-                place = self._reading.points.place(int(block.rows[0]))
-                raise np.linalg.LinAlgError(f"{error} ({op.name} at {place})") from None
             else:
-                answers.store_failure(block.rows)
+                self.reject(block.rows, error)
             self._progress.update(len(block.rows))

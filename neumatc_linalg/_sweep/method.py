@@ -19,6 +19,7 @@ class Method(ABC):
     """One way to answer points, made anew for each call. What must last goes in the vault."""
 
     name: str
+    operations: tuple[str, ...] | None = None  # the names of those it can serve; None for any
     served: str | None = None  # for the report: the model that has answered
     why: str | None = None  # and why points were left to others
 
@@ -28,6 +29,11 @@ class Method(ABC):
     @classmethod
     def allowed(cls, options: Options) -> bool:
         return options.method in ("auto", cls.name)
+
+    @classmethod
+    def applies(cls, sweep: Sweep) -> bool:
+        known = cls.operations is None or sweep.op.name in cls.operations
+        return known and cls.allowed(sweep.options)
 
     @abstractmethod
     def offer(self, rows: Rows) -> float | Refusal:

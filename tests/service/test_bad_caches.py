@@ -70,7 +70,10 @@ def test_file_of_another_surrogate(which, tmp_path):
     ("change", "cause"),
     [
         (lambda data: b"a shopping list", "is foreign"),
-        (lambda data: data[:8] + struct.pack("<I", 2) + b"anything", "has the newer format 2"),
+        (
+            lambda data: data[:8] + struct.pack("<I", 2) + b"anything",
+            f"has the newer format {container.VERSION + 1}",
+        ),
     ],
 )
 def test_foreign_and_newer_files_are_left_untouched(which, change, cause, tmp_path):
