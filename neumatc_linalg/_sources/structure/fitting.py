@@ -1,0 +1,181 @@
+"""Writing each entry of a few samples as the same short combination of functions of p.
+
+Arrays have one row per sample. An entry *fits* when its misfit is within rounding of its own terms
+Σ|cₖ||Mₖ|, so nothing here depends on how the rows and columns of A are scaled.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from neumatc_linalg._core.types import Host, Rows
+
+ROUNDING = 32  # epsilons: a few from the user's arithmetic, amplified by recovering the terms
+CONFIRMATIONS = 2  # samples beyond those that determine the terms
+_NOISE = 4  # epsilons of a sample that may end up in a term that is really zero
+_RANK_GAP = 0.6  # a singular value above eps to this power is certainly not rounding
+_CANCELLATION = 64  # terms this much larger than their typical sum are not the user's own
+_TINY = 1e-300
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The coefficients: some monomials of p, then the values of some entries of A."""
+
+    monomials: Rows
+    pivots: Rows
+
+    def table(self, monomials: Host, entries: Host) -> Host:
+        known = monomials[:, self.monomials]
+        if not self.monomials.any():
+            known = known.real  # a complex p does not make a constant complex
+        return np.hstack([known, entries[:, self.pivots]]) if len(self.pivots) else known
+
+
+def misfit(table: Host, terms: Host, entries: Host) -> Host:
+    """Return the error of each entry, relative to its own terms."""
+    return np.asarray(abs(table @ terms - entries) / (abs(table) @ abs(terms) + _TINY))
+
+
+def _unit(table: Host) -> tuple[Host, Host, Host]:
+    """Scale the columns and then the rows to a largest entry of one; return both scales too."""
+    columns = abs(table).max(axis=0) + _TINY
+    rows = abs(table / columns).max(axis=1, keepdims=True) + _TINY
+    return table / columns / rows, rows, columns
+
+
+def _best_inverse(table: Host) -> Host | None:
+    """Return the left inverse, through some samples, that amplifies their rounding least."""
+    count, rank = table.shape
+    unit, rows, columns = _unit(table)
+    choices = np.array(list(combinations(range(count), rank)))
+    choices = choices[np.linalg.slogdet(unit[choices])[0] != 0]
+    if not len(choices):
+        return None
+    inverses = np.linalg.inv(unit[choices])
+    carried = abs(unit) @ abs(inverses) @ abs(unit[choices])
+    growth = np.log((carried + _TINY) / (abs(unit) + _TINY))
+    best = np.argmin(np.nan_to_num(growth.max(axis=(1, 2)) + growth.mean(axis=(1, 2)), nan=np.inf))
+    inverse = np.zeros((rank, count), table.dtype)
+    inverse[:, choices[best]] = inverses[best]
+    return np.asarray(inverse / columns[:, None] / rows.T)
+
+
+def _interpolate(table: Host, entries: Host) -> tuple[Host, Host] | None:
+    inverse = _best_inverse(table)
+    if inverse is None:
+        return None
+    terms = inverse @ entries
+    terms += inverse @ (entries - table @ terms)
+    return terms, inverse
+
+
+def fit_terms(table: Host, entries: Host, eps: float) -> Host | None:
+    """Return the terms, with exact zeros where an entry does not depend on a coefficient."""
+    found = _interpolate(table, entries)
+    if found is None or not np.isfinite(found[0]).all():
+        return None
+    terms, inverse = found
+    noise = _NOISE * eps * (abs(inverse) @ abs(table)) @ abs(terms)
+    supports = (1 << np.arange(len(terms))) @ (abs(terms) > noise)
+    for support in np.flatnonzero(np.bincount(supports)[: 2 ** len(terms) - 1]):
+        at, used = np.flatnonzero(supports == support), (support >> np.arange(len(terms))) & 1 > 0
+        fewer = np.zeros((len(terms), len(at)), terms.dtype)
+        if used.any() and (found := _interpolate(table[:, used], entries[:, at])):
+            fewer[used] = found[0]
+        fits = misfit(table, fewer, entries[:, at]).max(axis=0) <= ROUNDING * eps / 2
+        terms[:, at[fits]] = fewer[:, fits]
+    _reweight(table, terms, entries, eps)
+    if terms.dtype.kind == "c":
+        plain = terms.copy()  # real and imaginary entries stay so, as in a Hermitian term
+        for part in plain.real, plain.imag:
+            part[abs(part) <= noise] = 0
+        fits = misfit(table, plain, entries).max(axis=0) <= ROUNDING * eps / 2
+        np.copyto(terms, plain, where=fits)
+    return terms
+
+
+def _reweight(table: Host, terms: Host, entries: Host, eps: float) -> None:
+    """Refit the entries that fit poorly, weighting each sample by that entry's own size."""
+    worst = misfit(table, terms, entries).max(axis=0)
+    at = np.flatnonzero((worst > ROUNDING * eps / 4) & (worst < eps**_RANK_GAP))
+    if not len(at):
+        return
+    old = terms[:, at]
+    weights = 1 / (abs(table) @ abs(old) + _TINY).T[:, :, None]
+    systems = weights * table * (old != 0).T[:, None, :]
+    scales = abs(systems).max(axis=1, keepdims=True) + _TINY
+    errors = weights * (entries[:, at] - table @ old).T[:, :, None]
+    steps = np.linalg.pinv(systems / scales) @ errors
+    terms[:, at] += np.where(old != 0, (steps / scales.mT)[:, :, 0].T, 0)
+
+
+def _cancellation(table: Host, terms: Host, entries: Host) -> Host:
+    sizes = abs(table) @ abs(terms)
+    return np.asarray(np.log((sizes + _TINY) / (abs(entries) + 1e-16 * sizes + _TINY)))
+
+
+def _choose_pivots(known: Host, entries: Host, count: int) -> Rows:
+    """Choose entries that complete the known coefficients, and in which the others cancel least."""
+    fixed = known.shape[1]
+    unit = _unit(np.hstack([known, entries]))[0]
+    unit /= np.linalg.norm(unit, axis=0) + _TINY
+    rest, chosen = unit.copy(), []
+    for step in range(fixed + count):
+        sizes = np.linalg.norm(rest, axis=0)
+        chosen.append(step if step < fixed else int(np.argmax(sizes)))
+        direction = rest[:, chosen[-1]] / (sizes[chosen[-1]] + _TINY)
+        rest -= np.outer(direction, direction.conj() @ rest)
+    for slot in [*range(fixed, fixed + count)] * min(count, 2):
+        terms = np.linalg.lstsq(unit[:, chosen], unit)[0]
+        # Exchanging the pivot for entry e is one elimination step on the terms.
+        able = fixed + np.flatnonzero(abs(terms[slot, fixed:]) > 1e-6)
+        if not len(able):
+            continue
+        share = terms[slot] / terms[slot, able, None]
+        swapped = terms - terms[:, able].T[:, :, None] * share[:, None, :]
+        swapped[:, slot] = share
+        tables = np.repeat(unit[None][:, :, chosen], len(able), axis=0)
+        tables[:, :, slot] = unit[:, able].T
+        scores = _cancellation(tables, swapped, unit).sum(axis=(1, 2))
+        chosen[slot] = int(able[np.argmin(scores)])
+    return np.array(chosen[fixed:], np.intp) - fixed
+
+
+def least_rank(entries: Host, constant: bool, eps: float) -> tuple[int, Host, Host]:
+    """Return how many terms these entries need at least, their singular frame and row scales."""
+    unit, rows, _ = _unit(np.hstack([np.ones((len(entries), int(constant))), entries]))
+    frame, values, _ = np.linalg.svd(unit, full_matrices=False)
+    return max(1, int(np.count_nonzero(values > eps**_RANK_GAP * values[0]))), frame, rows
+
+
+def find_basis(monomials: Host, entries: Host, constant: bool, eps: float) -> Basis | None:
+    """Find the fewest coefficients that fit these few entries, and 1 if `constant` demands it."""
+    count, gap = len(entries), eps**_RANK_GAP
+    least, frame, rows = least_rank(entries, constant, eps)
+    for rank in range(least, min(count - CONFIRMATIONS, least + 2, frame.shape[1]) + 1):
+        span, scaled = frame[:, :rank], monomials / rows
+        scaled = scaled / (abs(scaled).max(axis=0) + _TINY)
+        inside = abs(scaled - span @ (span.conj().T @ scaled)).max(axis=0) <= gap
+        inside &= scaled.any(axis=0)
+        inside[0] |= constant
+        ones = (0,) * bool(inside[0])
+        options = [tuple(np.flatnonzero(inside)[:rank].tolist()), ones, (0,) * constant]
+        fitting = []
+        for option in dict.fromkeys(options):
+            known = np.array(option, np.intp)
+            basis = Basis(known, _choose_pivots(monomials[:, known], entries, rank - len(known)))
+            table = basis.table(monomials, entries)
+            terms = fit_terms(table, entries, eps)
+            if terms is None or not misfit(table, terms, entries).max(initial=0) <= ROUNDING * eps:
+                continue
+            loss = np.median(_cancellation(table, terms, entries)) if entries.size else 0.0
+            if loss <= np.log(_CANCELLATION):
+                return basis
+            fitting.append((loss, len(fitting), basis))
+        if fitting:
+            return min(fitting)[2]
+    return None

@@ -1,0 +1,167 @@
+"""Recognising a family, and noticing entry by entry where it stops being what was recognised."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from neumatc_linalg._sources.affine import AffineSource
+from neumatc_linalg._sources.function import CallableSource
+from neumatc_linalg._sources.points import parse_points
+from neumatc_linalg._sources.structure import recognise
+
+N = 24
+K, C, M = np.random.default_rng(0).standard_normal((3, N, N))
+EYE = np.eye(N)
+LINE, DECADES = np.linspace(-1, 3, 41), np.logspace(-6, 6, 60)
+CIRCLE = np.exp(1j * np.linspace(0, 3, 50))
+
+
+def opened(family, ps, n_params=None):
+    source = CallableSource(family, False) if callable(family) else AffineSource(family, False)
+    points = parse_points(ps, n_params)
+    return source.open(points), points.host
+
+
+def structure_of(family, ps, n_params=None):
+    return recognise(*opened(family, ps, n_params))
+
+
+def matched(structure, family, ps, n_params=None):
+    reader, points = opened(family, ps, n_params)
+    return structure.sum.match(reader.read(np.arange(len(points))), points)
+
+
+SUMS = {
+    "multiple": (lambda t: t * K, DECADES, 1, 1),
+    "curved multiple": (lambda t: np.exp(t) * K, LINE, 1, None),
+    "constant": (lambda t: K, LINE, 1, 0),
+    "shift": (lambda a: K + a * EYE, DECADES, 2, 1),
+    "circle": (lambda z: z * EYE - K, CIRCLE, 2, 1),
+    "dense pencil": (lambda p: K + p * M, DECADES, 2, 1),
+    "integers": (lambda k: K + k * M, np.arange(30), 2, 1),
+    "undamped": (lambda w: K - w * w * M, LINE, 2, 2),
+    "curved pencil": (lambda p: K + np.exp(9 * p) * M, LINE, 2, None),
+    "rotation": (lambda p: np.cos(p) * K + np.sin(p) * M, LINE, 2, None),
+    "detuned": (lambda p: K + (p - 1e9) * EYE, 1e9 + LINE, 2, None),
+    "quadratic": (lambda w: K + 1j * w * C - w * w * M, np.linspace(0, 30, 50), 3, 2),
+    "wide quadratic": (lambda w: K + w * C + w * w * M, np.logspace(-2, 2, 50), 3, 2),
+    "delay": (lambda s: s * EYE - K - np.exp(-s) * C, 1j * LINE, 3, None),
+}
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("spread", [0, 12])
+@pytest.mark.parametrize("name", SUMS)
+def test_a_sum_is_found_and_holds_however_it_is_scaled(name, spread, sparse):
+    plain, ps, count, degree = SUMS[name]
+    left, right = 10 ** np.random.default_rng(1).uniform(-spread, spread, (2, N))
+
+    def family(p):
+        a = left[:, None] * plain(p) * right
+        return sp.csc_array(a) if sparse else a
+
+    structure = structure_of(family, ps)
+    assert structure.count == count
+    assert degree is None or structure.degree == degree
+    coefficients, holds = matched(structure, family, ps)
+    assert holds.mean() >= 0.95
+    built = structure.sum.terms.combine(coefficients, np.dtype(complex)).dense()
+    true = np.stack([left[:, None] * plain(p) * right for p in ps])
+    np.testing.assert_allclose(built[holds], true[holds], rtol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["multiple", "shift", "dense pencil", "curved pencil", "delay"])
+@pytest.mark.parametrize("change", [1 + 1e-10, np.nan, np.inf])
+def test_a_change_in_the_smallest_entry_is_noticed(name, change):
+    plain, ps, *_ = SUMS[name]
+    scales = np.outer(*[np.logspace(0, -14, N)] * 2)
+    structure = structure_of(lambda p: scales * plain(p), ps)
+
+    def changed(p):
+        a = scales * plain(p)
+        a[-1, -2] *= change if p == ps[17] else 1
+        return a
+
+    with np.errstate(invalid="ignore"):
+        assert np.flatnonzero(~matched(structure, changed, ps).holds).tolist() == [17]
+
+
+def test_terms_found_beside_a_large_penalty_are_not_trusted_without_it():
+    def family(p):
+        return K + 1e12 * p * EYE
+
+    structure = structure_of(family, np.linspace(0.5, 1, 20))
+    assert not matched(structure, family, [0.0, 1e-13]).holds.any()
+
+
+def test_real_terms_stay_real_at_complex_points():
+    assert structure_of(lambda z: z * EYE - K, CIRCLE).sum.terms.dtype == np.float64
+
+
+def test_single_precision():
+    def family(p):
+        return (K + p * M).astype(np.float32)
+
+    structure = structure_of(family, LINE)
+    assert structure.count == 2 and structure.sum.terms.dtype == np.float32
+    assert matched(structure, family, LINE).holds.all()
+
+
+def test_a_sparse_entry_outside_the_pattern_is_noticed():
+    def family(p):
+        return sp.csc_array(np.triu(K) + p * EYE + 1e-30 * (p == 7) * np.eye(N, k=-3))
+
+    assert matched(structure_of(family, LINE), family, [6.0, 7.0]).holds.tolist() == [True, False]
+
+
+def test_several_parameters():
+    def family(p):
+        return K + p[0] * C + p[0] * p[1] * M
+
+    ps = np.random.default_rng(2).uniform(size=(30, 2))
+    structure = structure_of(family, ps, 2)
+    assert structure.count == 3 and structure.degree is None
+    assert matched(structure, family, ps, 2).holds.all()
+
+
+def test_declared_terms_are_merged_only_where_their_coefficients_agree():
+    terms = [(lambda w: 1.0, K), (lambda w: 1j if w < 5 else 2j, C), (lambda w: -w * w, M)]
+    structure = structure_of(terms, LINE)
+    assert (structure.count, structure.degree) == (2, 2)
+    coefficients, holds = matched(structure, terms, [2.0, 6.0])
+    assert holds.tolist() == [True, False]
+    built = structure.sum.terms.combine(coefficients, np.dtype(complex)).dense()
+    np.testing.assert_allclose(built[0], K + 1j * C - 4 * M, rtol=1e-12)
+
+
+def test_a_family_without_structure_is_read_at_ten_points_and_not_again():
+    calls = []
+
+    def family(p):
+        calls.append(p)
+        return np.sin(p * K)
+
+    reader, points = opened(family, LINE)
+    structure = recognise(reader, points)
+    assert structure.sum is None and structure.low_rank is None and len(calls) <= 11
+    reader.read(np.arange(len(points)))
+    assert len(calls) == len(points)
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_a_change_that_moves_with_the_point(sparse):
+    base = np.triu(K)
+
+    def family(k):
+        a = base.copy()
+        a[k, N - 1 - k] += 1
+        return sp.csc_array(a) if sparse else a
+
+    reader, points = opened(family, np.arange(N))
+    found = recognise(reader, points).low_rank
+    assert found.rank == 1 and not found.fixed
+    np.testing.assert_array_equal(found.base.toarray() if sparse else found.base, base)
+    changes = found.changes(reader.read(np.arange(N)))
+    assert changes.points.tolist() == changes.rows.tolist() == list(range(N))
+    np.testing.assert_array_equal(changes.columns, N - 1 - changes.rows)
+    np.testing.assert_allclose(changes.values - changes.before, 1)
