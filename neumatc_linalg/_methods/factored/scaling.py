@@ -1,0 +1,45 @@
+"""Row and column scales under which no entry of a matrix hides the others."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from neumatc_linalg._core.types import Host
+
+EPS = float(np.finfo(np.float64).eps)  # factorisations here are always in double precision
+_SWEEPS = 12  # of Sinkhorn's iteration; the scales need only be right within a few powers of two
+
+
+def double(a: Any) -> Any:
+    """Return an array or sparse matrix in double precision, without copying if it is."""
+    return a.astype(np.promote_types(a.dtype, np.float64), copy=False)
+
+
+def _reciprocal(sums: Host) -> Host:
+    return np.asarray(1 / np.where(sums > 0, sums, 1))
+
+
+def power_of_two(scales: Host) -> Host:
+    """Round scales so that applying them is exact."""
+    return np.asarray(np.exp2(np.rint(np.log2(scales))))
+
+
+def equilibrate(sizes: Any) -> tuple[Host, Host]:
+    """Return r and s such that the rows and columns of diag(r)·sizes·diag(s) sum to about 1."""
+    diagonal = sizes.diagonal()
+    # This start undoes a symmetric scaling at once, which the iteration does slowly on a band.
+    columns = diagonal**-0.5 if diagonal.all() else np.ones(len(diagonal))
+    transposed = sizes.T
+    for _ in range(_SWEEPS):
+        rows = _reciprocal(sizes @ columns)
+        columns, previous = _reciprocal(transposed @ rows), columns
+        change = columns / previous
+        if change.max() < 1.5 * change.min():
+            break
+    return power_of_two(rows), power_of_two(columns)
+
+
+def symmetric_scales(rows: Host, columns: Host) -> Host:
+    return power_of_two(np.sqrt(rows) * np.sqrt(columns))
