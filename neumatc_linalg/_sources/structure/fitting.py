@@ -13,6 +13,7 @@ import numpy as np
 
 from neumatc_linalg._core.types import Host, Rows
 
+HIGHEST_DEGREE = 4
 ROUNDING = 32  # epsilons: a few from the user's arithmetic, amplified by recovering the terms
 CONFIRMATIONS = 2  # samples beyond those that determine the terms
 _NOISE = 4  # epsilons of a sample that may end up in a term that is really zero
@@ -28,11 +29,24 @@ class Basis:
     monomials: Rows
     pivots: Rows
 
-    def table(self, monomials: Host, entries: Host) -> Host:
-        known = monomials[:, self.monomials]
+    def table(self, powers: Host, entries: Host) -> Host:
+        known = powers[:, self.monomials]
         if not self.monomials.any():
             known = known.real  # a complex p does not make a constant complex
         return np.hstack([known, entries[:, self.pivots]]) if len(self.pivots) else known
+
+
+def monomials(points: Host) -> Host:
+    """Return 1, p, p², … for one parameter, and 1, p₁, p₂, … for several."""
+    values = points.reshape(len(points), -1).astype(np.result_type(points, np.float64))
+    if values.shape[1] == 1:
+        return np.vander(values[:, 0], HIGHEST_DEGREE + 1, increasing=True)
+    return np.hstack([np.ones((len(values), 1)), values])
+
+
+def finite_monomials(points: Host) -> Host:
+    powers = monomials(points)
+    return np.where(np.isfinite(powers).all(axis=0), powers, 0)
 
 
 def misfit(table: Host, terms: Host, entries: Host) -> Host:
@@ -152,12 +166,12 @@ def least_rank(entries: Host, constant: bool, eps: float) -> tuple[int, Host, Ho
     return max(1, int(np.count_nonzero(values > eps**_RANK_GAP * values[0]))), frame, rows
 
 
-def find_basis(monomials: Host, entries: Host, constant: bool, eps: float) -> Basis | None:
+def find_basis(powers: Host, entries: Host, constant: bool, eps: float) -> Basis | None:
     """Find the fewest coefficients that fit these few entries, and 1 if `constant` demands it."""
     count, gap = len(entries), eps**_RANK_GAP
     least, frame, rows = least_rank(entries, constant, eps)
     for rank in range(least, min(count - CONFIRMATIONS, least + 2, frame.shape[1]) + 1):
-        span, scaled = frame[:, :rank], monomials / rows
+        span, scaled = frame[:, :rank], powers / rows
         scaled = scaled / (abs(scaled).max(axis=0) + _TINY)
         inside = abs(scaled - span @ (span.conj().T @ scaled)).max(axis=0) <= gap
         inside &= scaled.any(axis=0)
@@ -167,8 +181,8 @@ def find_basis(monomials: Host, entries: Host, constant: bool, eps: float) -> Ba
         fitting = []
         for option in dict.fromkeys(options):
             known = np.array(option, np.intp)
-            basis = Basis(known, _choose_pivots(monomials[:, known], entries, rank - len(known)))
-            table = basis.table(monomials, entries)
+            basis = Basis(known, _choose_pivots(powers[:, known], entries, rank - len(known)))
+            table = basis.table(powers, entries)
             terms = fit_terms(table, entries, eps)
             if terms is None or not misfit(table, terms, entries).max(initial=0) <= ROUNDING * eps:
                 continue
@@ -178,4 +192,19 @@ def find_basis(monomials: Host, entries: Host, constant: bool, eps: float) -> Ba
             fitting.append((loss, len(fitting), basis))
         if fitting:
             return min(fitting)[2]
+    return None
+
+
+def find_polynomial(table: Host, points: Host, eps: float) -> Host | None:
+    """Write the sampled coefficients as polynomials of the lowest degree, if they are such."""
+    if points.size != len(points):
+        return None
+    powers = finite_monomials(points)
+    same = (powers[:, :, None] == table[:, None, :]).all(axis=0)
+    if same.any(axis=0).all():
+        return np.eye(len(same))[: same.argmax(axis=0).max() + 1, same.argmax(axis=0)]
+    for size in range(table.shape[1], min(HIGHEST_DEGREE + 1, len(table) - CONFIRMATIONS) + 1):
+        found = fit_terms(powers[:, :size], table, eps)
+        if found is not None and misfit(powers[:, :size], found, table).max() <= ROUNDING * eps:
+            return found
     return None

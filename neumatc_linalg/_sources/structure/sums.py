@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from neumatc_linalg._core.types import Host, Rows, epsilon
+from neumatc_linalg._arrays import HOST
+from neumatc_linalg._core.types import DType, Host, Rows, epsilon, real_dtype
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.structure.entries import Pattern, differs
-from neumatc_linalg._sources.structure.fitting import ROUNDING, Basis
-from neumatc_linalg._sources.terms import AffineMatrices, Terms
+from neumatc_linalg._sources.structure.fitting import ROUNDING, Basis, monomials
+from neumatc_linalg._sources.terms import Terms
 
-HIGHEST_DEGREE = 4
 # Epsilons of the entry itself that a misfit never exceeds, however much its terms cancel.
 _CANCELLED = 2.0**28
 _GATHER_SHARE = 0.2  # if more entries move, picking them out costs more than testing all
@@ -25,15 +26,15 @@ class Match(NamedTuple):
     holds: Host  # per point; False where an entry is not finite
 
 
-def monomials(points: Host) -> Host:
-    """Return 1, p, p², … for one parameter, and 1, p₁, p₂, … for several."""
-    values = points.reshape(len(points), -1).astype(np.result_type(points, np.float64))
-    if values.shape[1] == 1:
-        return np.vander(values[:, 0], HIGHEST_DEGREE + 1, increasing=True)
-    return np.hstack([np.ones((len(values), 1)), values])
+def host_terms(pattern: Pattern, rows: Host, dtype: DType) -> Terms:
+    """Make terms of the family's precision from rows of entries, and keep them real if they are."""
+    real = rows.dtype.kind != "c" or not rows.imag.any()
+    dtype = real_dtype(dtype) if real else np.promote_types(dtype, np.complex64)
+    matrices = [pattern.matrix(row) for row in (rows.real if real else rows)]
+    return Terms(matrices, HOST, dtype, pattern.keys is not None)
 
 
-def fits(table: Host, terms: Host, sizes: Host, entries: Host, eps: float) -> Host:
+def _fits(table: Host, terms: Host, sizes: Host, entries: Host, eps: float) -> Host:
     """Say for each row whether all entries are within rounding of their own terms."""
     holds, allowed = np.ones(len(table), bool), ROUNDING * eps * abs(table)
     step = max(_CHUNK // len(table), 256)
@@ -46,23 +47,33 @@ def fits(table: Host, terms: Host, sizes: Host, entries: Host, eps: float) -> Ho
 
 
 class Sum(ABC):
-    """A(p) = Σ cₖ(p) Mₖ. Instances never change, so threads may share them."""
+    """A(p) = Σ cₖ(p) Mₖ. Threads may share an instance."""
 
     terms: Terms
+    pattern: Pattern  # of `terms.entries`
     declared: bool  # then a match costs a few operations per point, and never builds A(p)
     # Where the sum holds, |A − Σ cₖMₖ| ≤ rounding · Σ|cₖ||Mₖ| in every entry.
     rounding: float
     # Of shape (degree + 1, terms), if the samples gave c(p) = [1, p, p², …] @ polynomial.
     polynomial: Host | None = None
     samples: Host  # the coefficients at the sampled points, which show their range
+    moving: Rows | None = None  # if only these few entries differed between the samples
 
     @abstractmethod
-    def coefficients(self, matrices: Matrices, points: Host) -> Host:
-        """Return cₖ(p) from p and a few entries, unverified."""
+    def inspect(self, matrices: Matrices, points: Host) -> tuple[Host, Host, Host]:
+        """Return a match, and where all entries but the `moving` ones are exactly ours."""
 
-    @abstractmethod
     def match(self, matrices: Matrices, points: Host) -> Match:
         """Return cₖ(p), and where the sum holds entry by entry."""
+        return Match(*self.inspect(matrices, points)[:2])
+
+    def coefficients(self, matrices: Matrices, points: Host) -> Host:
+        """Return cₖ(p) from p and a few entries, unverified."""
+        return self.inspect(matrices, points)[0]
+
+    def from_points(self, points: Host) -> Host | None:
+        """Return cₖ(p), unverified, if that needs neither A(p) nor a function of the user's."""
+        return None
 
 
 class DeclaredSum(Sum):
@@ -70,67 +81,65 @@ class DeclaredSum(Sum):
 
     declared = True
 
-    def __init__(self, terms: Terms, merged: tuple[Basis, Host] | None = None) -> None:
-        self.terms, self._merged = terms, merged
+    def __init__(self, terms: Terms, pattern: Pattern, merged: tuple[Basis, Host] | None = None):
+        self.terms, self.pattern, self._merged = terms, pattern, merged
         self.rounding = 0.0 if merged is None else ROUNDING * epsilon(terms.dtype)
 
-    def coefficients(self, matrices: Matrices, points: Host) -> Host:
-        return self.match(matrices, points).coefficients
-
-    def match(self, matrices: Matrices, points: Host) -> Match:
-        if not isinstance(matrices, AffineMatrices):
-            return Match(np.zeros((len(points), self.terms.count)), np.zeros(len(points), bool))
-        given = matrices._coefficients
+    def inspect(self, matrices: Matrices, points: Host) -> tuple[Host, Host, Host]:
+        given, nowhere = matrices.coefficients, np.zeros(len(points), bool)
+        if given is None:
+            return np.zeros((len(points), self.terms.count)), nowhere, nowhere
         if self._merged is None:
-            return Match(given, np.isfinite(given).all(axis=1))
+            return given, np.isfinite(given).all(axis=1), nowhere
         basis, mixing = self._merged
         with np.errstate(all="ignore"):
             table = basis.table(monomials(points), given)
-            return Match(table, fits(table, mixing, abs(mixing), given, epsilon(table.dtype)))
+            return table, _fits(table, mixing, abs(mixing), given, epsilon(table.dtype)), nowhere
 
 
 class SampledSum(Sum):
-    """Terms recovered from a plain function. Only the `moving` entries differed between samples."""
+    """Terms recovered from a plain function. The first holds the entries that never moved."""
 
     declared = False
 
-    def __init__(self, terms: Terms, pattern: Pattern, basis: Basis, rows: Host, moving: Rows):
-        self.terms, self._pattern, self._basis = terms, pattern, basis
-        self._eps = epsilon(terms.dtype)
+    def __init__(self, terms: Terms, pattern: Pattern, basis: Basis, moving: Rows | None) -> None:
+        self.terms, self.pattern, self.basis = terms, pattern, basis
+        self._rows, self._eps = terms.entries, epsilon(terms.dtype)
         self.rounding = ROUNDING * self._eps
-        self._rows, self._sizes = rows, abs(rows)
-        self._moving = moving if len(moving) < _GATHER_SHARE * rows.shape[1] else None
-        if self._moving is not None:
-            self._gathered = rows[:, moving], self._sizes[:, moving]
-            self._still: dict[str, Host] = {}
+        if moving is not None and len(moving) < _GATHER_SHARE * self._rows.shape[1]:
+            self.moving = moving
+        self._still: dict[str, Host] = {}  # in the dtype of A they compare fastest
+
+    @cached_property
+    def _tested(self) -> tuple[Host, Host]:
+        rows = self._rows if self.moving is None else self._rows[:, self.moving]
+        return rows, abs(rows)
+
+    def from_points(self, points: Host) -> Host | None:
+        with np.errstate(all="ignore"):
+            return None if len(self.basis.pivots) else self.basis.table(monomials(points), points)
 
     def coefficients(self, matrices: Matrices, points: Host) -> Host:
+        if (table := self.from_points(points)) is not None:
+            return table
         with np.errstate(all="ignore"):
-            if not len(self._basis.pivots):
-                return self._basis.table(monomials(points), points)
-            return self._basis.table(monomials(points), self._pattern.read(matrices)[0])
+            return self.basis.table(monomials(points), self.pattern.read(matrices)[0])
 
-    def match(self, matrices: Matrices, points: Host) -> Match:
-        entries, covered = self._pattern.read(matrices)
+    def inspect(self, matrices: Matrices, points: Host) -> tuple[Host, Host, Host]:
+        (entries, holds), eps = self.pattern.read(matrices), self._eps
         with np.errstate(all="ignore"):
-            table = self._basis.table(monomials(points), entries)
-            if self._moving is None:
-                return Match(
-                    table, covered & fits(table, self._rows, self._sizes, entries, self._eps)
-                )
-            holds = covered & fits(table, *self._gathered, entries[:, self._moving], self._eps)
-            changed = differs(entries, self._reference(entries))
-            changed[:, self._moving] = False
-            if changed.any():  # perhaps only by rounding
-                at = np.flatnonzero(changed.any(axis=0))
-                holds &= fits(
-                    table, self._rows[:, at], self._sizes[:, at], entries[:, at], self._eps
-                )
-        return Match(table, holds)
-
-    def _reference(self, entries: Host) -> Host:
-        """The first term holds the still entries. In the dtype of A it compares fastest."""
-        key = entries.dtype.char
-        if key not in self._still:
-            self._still[key] = self._rows[0].astype(np.result_type(entries, self._rows), copy=False)
-        return self._still[key]
+            table = self.basis.table(monomials(points), entries)
+            if self.moving is None:
+                holds &= _fits(table, *self._tested, entries, eps)
+                return table, holds, np.zeros_like(holds)
+            holds &= _fits(table, *self._tested, entries[:, self.moving], eps)
+            if (key := entries.dtype.char) not in self._still:
+                dtype = np.result_type(entries, self._rows)
+                self._still[key] = self._rows[0].astype(dtype, copy=False)
+            changed = differs(entries, self._still[key])
+            changed[:, self.moving] = False
+            if not changed.any():
+                return table, holds, holds
+            at = np.flatnonzero(changed.any(axis=0))  # perhaps only by rounding
+            holds &= _fits(table, self._rows[:, at], abs(self._rows[:, at]), entries[:, at], eps)
+            return table, holds, ~changed.any(axis=1)
