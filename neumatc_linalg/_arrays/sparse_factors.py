@@ -69,7 +69,7 @@ def log_determinant(lu: Any) -> tuple[Any, float]:
     return sign / abs(sign), float(np.log(abs(pivots)).sum())
 
 
-def slogdet(matrices: Sequence[Any]) -> tuple[Host, Host, int]:
+def slogdet(matrices: Sequence[Any]) -> tuple[Host, Host, Host]:
     """Return the signs and logarithms as NumPy does, and the entries in the largest factors."""
     signs = np.zeros(len(matrices), matrices[0].dtype)
     logs, fill = np.full(len(matrices), -np.inf, signs.real.dtype), 0
@@ -79,10 +79,10 @@ def slogdet(matrices: Sequence[Any]) -> tuple[Host, Host, int]:
         except np.linalg.LinAlgError:
             continue
         (signs[i], logs[i]), fill = log_determinant(lu), max(fill, lu.nnz)
-    return signs, logs, fill
+    return signs, logs, np.array([fill])
 
 
-def inverse_diagonal(matrices: Sequence[Any]) -> tuple[Host, int]:
+def inverse_diagonal(matrices: Sequence[Any]) -> tuple[Host, Host]:
     """Return the diagonal of each inverse, and the entries in the largest factors."""
     diagonals, fill = np.empty((len(matrices), matrices[0].shape[0]), matrices[0].dtype), 0
     for i, a in enumerate(matrices):
@@ -91,7 +91,7 @@ def inverse_diagonal(matrices: Sequence[Any]) -> tuple[Host, int]:
         selects = lu.nnz >= _SELECTION_PAYS and _symmetric_pattern(abs(a))
         diagonals[i] = _selected(lu) if selects else _by_columns(lu, a.dtype)
         fill = max(fill, lu.nnz)
-    return diagonals, fill
+    return diagonals, np.array([fill])
 
 
 def _by_columns(lu: Any, dtype: np.dtype[Any]) -> Host:

@@ -71,14 +71,12 @@ def _find(sweep: Sweep) -> Structure:
     structure = recognise(reader, sweep.points.host, chosen, lambda row: _look(sweep, row))
     sweep.budget.spend(cost * (len(chosen) / SAMPLES) * (1 if structure == _NOTHING else 0.5))
     record = Record({} if reader.terms is not None else to_arrays(structure))
-    record.live, record.unsaved = _Known(structure, reader.terms, len(chosen)), bool(record.arrays)
+    record.live = _Known(structure, reader.terms, len(chosen))
     if reader.terms is not None:
         copied = structure.sum is not None and structure.sum.terms is not reader.terms
         record.live_bytes = structure.sum.terms.entries.nbytes if copied and structure.sum else 0
         record.live_bytes += structure.low_rank.entries.nbytes if structure.low_rank else 0
-    vault.entries.pop(key, None)
-    if vault.make_room(record.nbytes):
-        vault.use(key, record)
+    vault.keep(key, record)
     return structure
 
 
