@@ -1,0 +1,70 @@
+"""Interpolation of e^(tM) over long intervals of t, in which a stiff M has few active modes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebpts1, chebvander
+
+from neumatc_linalg._arrays import HOST
+from neumatc_linalg._core.types import Host
+from neumatc_linalg._numerics.exponential.rules import row_norms
+
+TRIAL_NODES = 26
+_SETTLED = 3  # last coefficients of a trial that must be negligible
+_SHARE = 2e-3  # of tol, or for a row of its root, is left to interpolation
+_LEAST_POINTS = 40  # a piece costs as much as some twenty points, and must save more
+
+
+class Piece(NamedTuple):
+    start: float
+    width: float
+    count: int
+
+    @property
+    def nodes(self) -> Host:
+        return np.asarray(self.start + self.width * (1 + chebpts1(self.count)) / 2)
+
+    def weights(self, times: Host) -> Host:
+        """Return the weights of the values at the nodes."""
+        x = 2 * (times - self.start) / self.width - 1
+        return np.asarray(chebvander(x, self.count - 1) @ _to_coefficients(self.count))
+
+
+@cache
+def _to_coefficients(count: int) -> Host:
+    return np.linalg.inv(chebvander(chebpts1(count), count - 1))
+
+
+def plan(images: Callable[[Host], Host], times: Host, step: float, tol: float) -> list[Piece]:
+    """Choose pieces where the times are dense. `images(t)` gives e^(tM) times a few vectors.
+
+    Each octave of t is halved until it is resolved or holds too few of the times.
+    """
+    times, pieces = np.sort(times), []
+    octaves = int(times.max(initial=0) / step).bit_length()
+    pending = [(step * 2.0**j, step * 2.0**j) for j in range(octaves)]
+    while pending:
+        start, width = pending.pop()
+        first, last = np.searchsorted(times, (start, start + width))
+        if last - first < _LEAST_POINTS or width < step:
+            continue
+        count = _needed(images(Piece(start, width, TRIAL_NODES).nodes), tol)
+        if count <= TRIAL_NODES - _SETTLED:
+            pieces.append(Piece(start, width, count))
+        else:
+            pending += [(start, width / 2), (start + width / 2, width / 2)]
+    return sorted(pieces)
+
+
+def _needed(values: Host, tol: float) -> int:
+    """Return how many nodes resolve both the whole and each row."""
+    coefficients = np.tensordot(_to_coefficients(len(values)), values, 1)
+    sizes = row_norms(HOST, values).min(axis=0) + np.finfo(np.float64).tiny
+    whole = HOST.norms(coefficients) / HOST.norms(values).min()
+    rows = (row_norms(HOST, coefficients) / sizes).max(axis=1) * tol**0.5
+    needed = np.flatnonzero(~(np.maximum(whole, rows) <= _SHARE * tol))
+    return int(needed.max(initial=0)) + 1

@@ -1,0 +1,93 @@
+"""The kept segments of a march, which give e^(tM) b or `left` times it at any t within them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebvander
+
+from neumatc_linalg._arrays import HOST, as_run
+from neumatc_linalg._core.types import Host, Rows
+from neumatc_linalg._methods.exponential.march import (
+    March,
+    Segment,
+    State,
+    column_norms,
+    compressed,
+)
+
+
+def groups(labels: Host) -> Iterator[tuple[int, Rows]]:
+    """Yield each label with its positions, ascending."""
+    order = np.argsort(labels, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
+        if len(rows):
+            yield int(labels[rows[0]]), rows
+
+
+def segments(
+    march: March, state: State, wanted: Host, left: Host | None, accuracy: float | None
+) -> Iterator[tuple[State, Segment]]:
+    """March through the wanted steps, which ascend, and yield each with the state after it."""
+    terms = np.empty((march.degree + 1, *state.x.shape), march.dtype)
+    for step in wanted:
+        while state.steps < step:
+            state = march.advance(state, terms)[0]
+        state, segment = march.advance(state, terms)
+        if left is not None:
+            yield state, replace(segment, vectors=np.stack([left @ term for term in terms]))
+        elif accuracy is None:
+            yield state, replace(segment, vectors=terms.copy())
+        else:
+            yield state, compressed(segment, accuracy)
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    step: float
+    segments: dict[int, Segment]
+    compressed: bool
+    projected: bool  # the vectors have been multiplied by `left`
+    positive: bool  # no entry of the solution is negative
+
+    def covers(self, times: Host) -> Host:
+        return np.isin(np.floor(times / self.step), list(self.segments))
+
+    def __call__(self, times: Host, out: Host) -> Host:
+        """Write the values at covered times, and return the relative error of each."""
+        fraction, whole = np.modf(times / self.step)
+        errors = np.empty(len(times))
+        for index, rows in groups(whole):
+            run = as_run(rows)
+            direct = run is not None and out.dtype == self.segments[index].vectors.dtype
+            values, errors[rows] = self._within(
+                self.segments[index], fraction[rows], out[run] if direct else None
+            )
+            if not direct:
+                out[rows] = values
+        return errors
+
+    def _within(self, segment: Segment, f: Host, out: Host | None) -> tuple[Host, Host]:
+        vectors, count = segment.vectors, len(segment.vectors)
+        weights = chebvander(2 * f - 1, count - 1) if self.compressed else np.vander(f, count, True)
+        logs = segment.scales + (segment.rate * f)[:, None]
+        factors = np.exp(logs)
+        # One column's factor goes into the weights, unless that could underflow their products.
+        folded = logs.shape[1] == 1 and abs(logs.real).max() < _FOLDED_LOG
+        weights = weights * factors if folded else weights
+        x = HOST.mix(weights, vectors.reshape(count, -1), vectors.shape[1:], out)
+        errors = np.broadcast_to(segment.error, logs.shape)
+        if not self.projected:
+            norms = column_norms(x) / (abs(factors) if folded else 1)
+            absolute = errors * segment.ends ** f[:, None] + segment.dropped
+            errors = np.where(norms == 0, 0, absolute / norms)  # only b = 0 gives 0
+            if self.positive and self.compressed:
+                np.maximum(x, 0, out=x)
+        if not folded:
+            x *= factors[:, None, :]
+        return x, errors.max(axis=1, initial=0)
+
+
+_FOLDED_LOG = 100.0

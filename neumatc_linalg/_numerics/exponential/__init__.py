@@ -1,0 +1,1 @@
+"""The mathematics of the matrix exponential. docs/exponential.md derives the bounds."""

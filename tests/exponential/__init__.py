@@ -1,0 +1,1 @@
+"""The matrix exponential and its action."""

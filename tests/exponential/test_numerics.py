@@ -1,0 +1,114 @@
+"""The references, the rules and the exact action, apart from any sweep."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse as sp
+
+from neumatc_linalg._arrays import HOST
+from neumatc_linalg._numerics.exponential import series
+from neumatc_linalg._numerics.exponential.action import action
+from neumatc_linalg._numerics.exponential.ladder import Flow, Ladder
+from neumatc_linalg._numerics.exponential.rules import Rules, metzler, row_norms
+from neumatc_linalg._numerics.exponential.shadow import are_multiples
+from neumatc_linalg._numerics.exponential.taylor import Taylor
+from tests.exponential.matrices import KINDS, in_units, plume, queue, reference, stiff, units
+from tests.families import gaussian
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # a sweep silences NumPy
+
+
+def rows(x):
+    return np.linalg.norm(x, axis=-1)
+
+
+@pytest.mark.parametrize("goal", [1e-3, 1e-9])
+@pytest.mark.parametrize("decades", [0, 12])
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_series_bounds_the_error_of_each_row(kind, decades, goal):
+    d, probes = units(40, decades, 1), gaussian((40, 8), seed=5) / 8**0.5
+    stack = np.stack([in_units(t * KINDS[kind](), d) for t in (0.01, 0.7, 6.0)])
+    for some in (stack[:2], stack):  # in one step, and in several
+        images, bound, _ = Taylor(HOST, some, probes).action(np.full(len(some), goal), 20)
+        true = np.stack([reference(a, d) for a in some])
+        assert (bound <= goal).all()
+        assert (rows(images - true @ probes) <= (bound[:, None] + 1e-11) * rows(true)).all()
+
+
+def test_the_series_gives_no_bound_where_it_is_too_long():
+    stack, probes = np.stack([stiff(), 1e4 * stiff()]), gaussian((40, 8))
+    bound = Taylor(HOST, stack, probes).action(np.full(2, 1e-9), 5)[1]
+    assert bound[0] <= 1e-9 and bound[1] == np.inf
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_ladder_bounds_its_truncation(kind):
+    matrix, times = KINDS[kind](), np.array([0, 0.2, 0.5, 3.3, 11.0])
+    ladder = Ladder.build(matrix, 0.5, goal=1e-5).reaching(11.0)
+    values = Flow(ladder, ladder.terms(np.eye(40)), HOST)(times)
+    true = np.stack([reference(t * matrix) for t in times])
+    errors = (rows(values - true) / rows(true)).max(axis=1)
+    assert (errors <= ladder.truncation(times) + 1e-13).all() and errors[-1] > 1e-12
+
+
+def _residual(result, true, positive=False, entrywise=False):
+    rules = Rules(HOST, result[None], np.array([positive]), 1e-6, entrywise)
+    return rules.residual(row_norms(HOST, (result - true)[None]), np.zeros(1), np.zeros(1))[0]
+
+
+def test_the_rules_see_what_a_norm_hides():
+    true = np.array([[1e12, 0, 0], [0, 1, 0], [1e3, 0, 1e12]])
+    assert _residual(true, true, positive=True) < 1e-300
+    assert _residual(true * [[1], [1.01], [1]], true) > 1e-6
+    rare = true + np.eye(3, k=-2) * 10
+    assert _residual(rare, true) < 1e-6 < _residual(rare, true, positive=True)
+    negative = true - np.eye(3, k=2) * 1e-30
+    assert _residual(negative, true) < 1e-6 and not _residual(negative, true, positive=True) < 1
+    full = np.array([[1, -1e-14], [1, 1]])
+    moved = full * [[1, 1.01], [1, 1]]
+    assert _residual(moved, full) < 1e-6 < _residual(moved, full, entrywise=True)
+
+
+def test_metzler_matrices_are_told_by_their_values():
+    last = queue()
+    last[-1, 0] = -1e-300
+    stack = np.stack([queue(), -queue(), last, queue() + 1e-300j * np.eye(40)])
+    assert metzler(HOST, stack).tolist() == [True, False, False, False]
+    assert [series.is_metzler(series.doubled(a)) for a in stack] == [True, False, False, False]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_multiple_must_match_in_its_smallest_entry_and_its_zeros(dtype):
+    matrix = in_units(queue(), units(40, 6, 0))
+    stack = np.stack([1.7 * matrix] * 4).astype(dtype)
+    smallest = np.where(matrix != 0, abs(matrix), np.inf).argmin()
+    stack[1].flat[smallest] *= 1.00001
+    stack[2, 0, -1], stack[3, 3, 3] = 1e-30, np.nan
+    holds = are_multiples(HOST, stack, matrix.astype(dtype), np.full(4, 1.7))
+    assert holds.tolist() == [True, False, False, False]
+
+
+def _never(stack):
+    raise AssertionError("a dense exponential was formed")
+
+
+@pytest.mark.parametrize("decades", [0, 12])
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_exact_action_is_right_in_any_units(kind, decades):
+    d = units(40, decades, 2)
+    b = gaussian((40, 2), seed=3) * d[:, None]
+    for t in (0, 1e-3, 1.0, 30.0):
+        a = in_units(t * KINDS[kind](), d)
+        true = reference(a, d)
+        error = action(sp.csc_array(a), b, _never) - true @ b
+        assert (abs(error) <= 1e-10 * (abs(true) @ abs(b))).all()
+
+
+def test_the_exact_action_chooses_between_series_and_matrix():
+    a, b = plume(20).toarray(), gaussian((400, 1))
+    np.testing.assert_allclose(action(a, b, _never), scipy.linalg.expm(a) @ b, atol=1e-12)
+    very_stiff = sp.csc_array(1e9 * queue())  # its series would take hours
+    expected = scipy.linalg.expm(very_stiff.toarray()) @ b[:40]
+    np.testing.assert_allclose(action(very_stiff, b[:40], scipy.linalg.expm), expected)
+    with pytest.raises(np.linalg.LinAlgError, match="too large"):
+        action(1e30 * plume(50), np.ones((2500, 1)), _never)
