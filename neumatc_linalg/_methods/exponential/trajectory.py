@@ -18,6 +18,8 @@ from neumatc_linalg._methods.exponential.march import (
     compressed,
 )
 
+_FOLDED_LOG = 100.0  # of a factor that is far from overflow and underflow
+
 
 def groups(labels: Host) -> Iterator[tuple[int, Rows]]:
     """Yield each label with its positions, ascending."""
@@ -88,6 +90,3 @@ class Trajectory:
         if not folded:
             x *= factors[:, None, :]
         return x, errors.max(axis=1, initial=0)
-
-
-_FOLDED_LOG = 100.0
