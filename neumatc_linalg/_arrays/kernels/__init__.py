@@ -1,0 +1,91 @@
+"""Compiled exact solvers for stacks of small matrices, one matrix per vector lane.
+
+A kernel never raises for a matrix. It declines any that is singular, indefinite or not finite, that
+does not converge, or that LAPACK might solve more accurately; the caller gives those to LAPACK.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from neumatc_linalg._core.types import Host
+
+try:
+    from neumatc_linalg._arrays.kernels import _lanes
+except ImportError:  # installed without a compiler
+    _SETS: tuple[tuple[str, int], ...] = ()
+else:
+    _SETS = _lanes.instruction_sets()
+
+_REAL = {"f": "f", "d": "d", "F": "f", "D": "d"}
+
+
+class Attempt(NamedTuple):
+    fields: tuple[Host, ...]
+    declined: Host | None  # a flag per matrix whose fields hold nothing; None if there is none
+
+
+class Kernels:
+    """The kernels of one instruction set. Inputs are aligned, native 3-D arrays of one dtype."""
+
+    def __init__(self, index: int) -> None:
+        self._index = index
+        self.name, self.vector_bytes = _SETS[index]
+
+    def _run(self, operation: str, *arrays: Host) -> Host | None:
+        declined = np.empty(len(arrays[0]), np.bool_)
+        return declined if _lanes.run(operation, self._index, declined, *arrays) else None
+
+    def inv(self, a: Host) -> Attempt:
+        x = np.empty(a.shape, a.dtype)
+        return Attempt((x,), self._run("inv", a, x))
+
+    def solve(self, a: Host, b: Host) -> Attempt:
+        x = np.empty(b.shape, a.dtype)
+        return Attempt((x,), self._run("solve", a, b, x))
+
+    def slogdet(self, a: Host) -> Attempt:
+        sign, logarithm = np.empty(len(a), a.dtype), np.empty(len(a), _REAL[a.dtype.char])
+        declined = self._run("slogdet", a, sign[:, None, None], logarithm[:, None, None])
+        return Attempt((sign, logarithm), declined)
+
+    def cholesky(self, a: Host, upper: bool) -> Attempt:
+        factor = np.empty(a.shape, a.dtype)
+        arrays = (a.mT, factor.mT) if upper else (a, factor)
+        return Attempt((factor,), self._run("cholesky", *arrays))
+
+    def qr(self, a: Host, mode: str) -> Attempt:
+        """Factor in mode "reduced", "complete" or "r"."""
+        count, m, n = a.shape
+        inner = m if mode == "complete" else min(m, n)
+        q = np.empty((count, m, 0 if mode == "r" else inner), a.dtype)
+        r = np.empty((count, inner, n), a.dtype)
+        return Attempt((r,) if mode == "r" else (q, r), self._run("qr", a, q, r))
+
+    def eigh(self, a: Host, lower: bool, vectors: int) -> Attempt:
+        """Return all values and, unless `vectors` is 0, the vectors of so many lowest ones."""
+        count, n, _ = a.shape
+        values = np.empty((count, n), _REAL[a.dtype.char])
+        v = np.empty((count, n, vectors), a.dtype)
+        # Like LAPACK, reduce an upper triangle from its last column.
+        source, target = (a, v) if lower else (a[:, ::-1, ::-1], v[:, ::-1])
+        declined = self._run("eigh", source, values[:, None], target)
+        return Attempt((values, v) if vectors else (values,), declined)
+
+    def svd(self, a: Host, left: int, right: int) -> Attempt:
+        """Return so many columns of U, all values, and so many rows of Vh; or the values alone."""
+        count, m, n = a.shape
+        u, vh = np.empty((count, m, left), a.dtype), np.empty((count, right, n), a.dtype)
+        s = np.empty((count, min(m, n)), _REAL[a.dtype.char])
+        arrays = (a, u, s[:, None], vh) if m >= n else (a.mT, vh.mT, s[:, None], u.mT)
+        return Attempt((u, s, vh) if left else (s,), self._run("svd", *arrays))
+
+    def expm(self, a: Host) -> Attempt:
+        e = np.empty(a.shape, a.dtype)
+        return Attempt((e,), self._run("expm", a, e))
+
+
+# Those that this processor can run, the widest last. Empty if the extension was not built.
+AVAILABLE = tuple(Kernels(index) for index in range(len(_SETS)))

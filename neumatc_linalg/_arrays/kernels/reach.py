@@ -1,0 +1,48 @@
+"""Which matrices the kernels take, and what they cost. Fitted on AVX2 and SSE2, against OpenBLAS."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from neumatc_linalg._core.types import DType
+
+# Up to this size a kernel beats LAPACK even with one matrix and its other lanes idle.
+_ALONE = 16
+_DTYPES = "fdFD"
+
+
+class _Reach(NamedTuple):
+    side: int  # the largest n at which 32-byte vectors beat LAPACK's blocking; half for 16 bytes
+    share: float  # of LAPACK's cost, divided by √n
+    aspect: int = 1  # a rectangular matrix may have so many times side² entries
+
+
+_REACH = {
+    "inv": _Reach(32, 0.075),
+    "solve": _Reach(32, 0.075, aspect=2),
+    "slogdet": _Reach(32, 0.075),
+    "cholesky": _Reach(32, 0.075),
+    "qr": _Reach(64, 0.045, aspect=4),
+    "eigh": _Reach(64, 0.045),
+    "svd": _Reach(64, 0.05, aspect=4),
+    "expm": _Reach(48, 0.13),
+}
+_LONGEST = 1024  # side of a thin matrix; beyond it, a few columns no longer fit the cache
+
+
+def takes(operation: str, vector_bytes: int, count: int, m: int, n: int, dtype: DType) -> bool:
+    """Say whether the kernel is faster than LAPACK on `count` matrices of this shape."""
+    if dtype.char not in _DTYPES or not dtype.isnative or not (m and n):
+        return False
+    if m <= _ALONE and n <= _ALONE:
+        return True
+    side, _, aspect = _REACH[operation]
+    side = side if vector_bytes > 16 else side // 2
+    small = min(m, n) <= side and max(m, n) <= _LONGEST and m * n <= aspect * side**2
+    return small and count >= vector_bytes // 8
+
+
+def share(operation: str, vector_bytes: int, n: int) -> float:
+    """Return a kernel's cost as a share of LAPACK's."""
+    return _REACH[operation].share * math.sqrt(n) * (1 if vector_bytes > 16 else 2)

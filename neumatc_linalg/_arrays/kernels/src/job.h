@@ -1,0 +1,28 @@
+// What module.c asks of kernels.c, which is compiled per instruction set, for real and for complex
+// numbers.
+#pragma once
+
+#include <stdbool.h>
+#include <stddef.h>
+
+typedef enum { INV, SOLVE, SLOGDET, CHOLESKY, QR, EIGH, SVD, EXPM, OPERATIONS } Operation;
+
+enum { MAX_STACKS = 4 };
+
+// A 3-D array of the caller's. Strides are in bytes, and may be zero or negative.
+typedef struct {
+    char *data;
+    ptrdiff_t next, down, right;
+    int rows, cols;
+} Stack;
+
+typedef struct {
+    Operation operation;
+    ptrdiff_t count;          // of matrices in each stack
+    Stack stacks[MAX_STACKS]; // inputs, then outputs
+    bool single;              // the precision of all of them
+    bool *declined;           // set for each matrix whose outputs must not be used
+} Job;
+
+// Returns the number of declined matrices, or -1 if there is no memory.
+typedef ptrdiff_t Runner(const Job *job);

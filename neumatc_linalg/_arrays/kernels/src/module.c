@@ -1,0 +1,180 @@
+// The Python module: it checks the arrays, picks a runner, and releases the GIL.
+#include <Python.h>
+#include <string.h>
+
+#include "job.h"
+
+enum { TYPES = 4, MAX_SIDE = 4096 }; // with longer sides, an index could overflow an int
+
+static const char *const FORMATS[TYPES] = {"f", "d", "Zf", "Zd"};
+
+typedef struct {
+    const char *name;
+    int vector_bytes;
+    Runner *real, *complex;
+} InstructionSet;
+
+Runner baseline_real, baseline_complex, avx2_real, avx2_complex, avx512_real, avx512_complex;
+
+// Each set needs those before it.
+static const InstructionSet SETS[] = {
+    {"baseline", 16, baseline_real, baseline_complex},
+#ifdef WITH_X86_SETS
+    {"avx2", 32, avx2_real, avx2_complex},
+    {"avx512", 64, avx512_real, avx512_complex},
+#endif
+};
+
+static int usable_sets(void) {
+#ifdef WITH_X86_SETS
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+        return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") ? 3 : 2;
+#endif
+    return 1;
+}
+
+// One letter per array: i is an input, o an output, and r an output that is always real.
+static const struct {
+    const char *name, *arrays;
+} SIGNATURES[OPERATIONS] = {
+    [INV] = {"inv", "io"},           [SOLVE] = {"solve", "iio"}, [SLOGDET] = {"slogdet", "ior"},
+    [CHOLESKY] = {"cholesky", "io"}, [QR] = {"qr", "ioo"},       [EIGH] = {"eigh", "iro"},
+    [SVD] = {"svd", "ioro"},         [EXPM] = {"expm", "io"},
+};
+
+static bool has_shape(Stack stack, int rows, int cols) {
+    return stack.rows == rows && stack.cols == cols;
+}
+
+static bool shapes_fit(const Job *job) {
+    const Stack *s = job->stacks;
+    int m = s[0].rows, n = s[0].cols;
+    if (m < 1 || n < 1)
+        return false;
+    switch (job->operation) {
+    case SOLVE:
+        return m == n && s[1].rows == n && has_shape(s[2], n, s[1].cols);
+    case SLOGDET:
+        return m == n && has_shape(s[1], 1, 1) && has_shape(s[2], 1, 1);
+    case QR:
+        return s[1].rows == m && s[1].cols <= m && s[2].rows >= (m < n ? m : n) && s[2].cols == n;
+    case EIGH:
+        return m == n && has_shape(s[1], 1, n) && s[2].rows == n && s[2].cols <= n;
+    case SVD:
+        return m >= n && s[1].rows == m && s[1].cols <= m && has_shape(s[2], 1, n) &&
+               s[3].rows <= n && s[3].cols == n;
+    default:
+        return m == n && has_shape(s[1], n, n);
+    }
+}
+
+// Describe the arrays in `job`, and return their scalar type, or -1 if they do not suit it.
+// NumPy's format for unaligned or byte-swapped data has a prefix, so such data is refused.
+static int describe(Job *job, const Py_buffer *views, const char *roles) {
+    int type = 0;
+    while (type < TYPES && strcmp(views[0].format, FORMATS[type]) != 0)
+        type++;
+    for (int i = 0; roles[i]; i++) {
+        const Py_buffer *view = &views[i];
+        if (type == TYPES || strcmp(view->format, FORMATS[roles[i] == 'r' ? type % 2 : type]) != 0)
+            return -1;
+        if (view->ndim != 3 || view->shape[0] != job->count)
+            return -1;
+        if (view->shape[1] > MAX_SIDE || view->shape[2] > MAX_SIDE)
+            return -1;
+        job->stacks[i] = (Stack){view->buf,        view->strides[0],    view->strides[1],
+                                 view->strides[2], (int)view->shape[1], (int)view->shape[2]};
+    }
+    return shapes_fit(job) ? type : -1;
+}
+
+static PyObject *run_on_views(Job *job, int set, const Py_buffer *views) {
+    int type = describe(job, views, SIGNATURES[job->operation].arrays);
+    if (type < 0)
+        return PyErr_Format(PyExc_ValueError, "the shapes or dtypes do not suit the %s kernel",
+                            SIGNATURES[job->operation].name);
+    job->single = type % 2 == 0;
+    Runner *runner = type < 2 ? SETS[set].real : SETS[set].complex;
+    PyThreadState *state = PyEval_SaveThread();
+    ptrdiff_t declined = runner(job);
+    PyEval_RestoreThread(state);
+    return declined < 0 ? PyErr_NoMemory() : PyLong_FromSsize_t(declined);
+}
+
+static PyObject *run(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    const char *name = NULL;
+    int set = 0;
+    Py_buffer flags, views[MAX_STACKS];
+    PyObject *arrays[MAX_STACKS] = {NULL}, *result = NULL;
+    if (!PyArg_ParseTuple(arguments, "siw*OO|OO", &name, &set, &flags, &arrays[0], &arrays[1],
+                          &arrays[2], &arrays[3]))
+        return NULL;
+    Job job = {.operation = INV, .count = flags.len, .declined = flags.buf};
+    while (job.operation < OPERATIONS && strcmp(name, SIGNATURES[job.operation].name) != 0)
+        job.operation++;
+    const char *roles = job.operation < OPERATIONS ? SIGNATURES[job.operation].arrays : "";
+    int count = (int)strlen(roles), held = 0;
+    if (count != PyTuple_Size(arguments) - 3 || set < 0 || set >= usable_sets()) {
+        PyErr_Format(PyExc_ValueError, "no kernel %s for these arrays in set %d", name, set);
+    } else {
+        while (held < count &&
+               PyObject_GetBuffer(arrays[held], &views[held],
+                                  roles[held] == 'i' ? PyBUF_RECORDS_RO : PyBUF_RECORDS) == 0)
+            held++;
+        if (held > 0 && held == count)
+            result = run_on_views(&job, set, views);
+    }
+    while (held > 0)
+        PyBuffer_Release(&views[--held]);
+    PyBuffer_Release(&flags);
+    return result;
+}
+
+static PyObject *instruction_sets(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(nothing)) {
+    int count = usable_sets();
+    PyObject *sets = PyTuple_New(count);
+    for (int i = 0; sets && i < count; i++) {
+        PyObject *pair = Py_BuildValue("si", SETS[i].name, SETS[i].vector_bytes);
+        if (!pair || PyTuple_SetItem(sets, i, pair) < 0)
+            Py_CLEAR(sets);
+    }
+    return sets;
+}
+
+// LAPACK's ?getrf. Its integers, of 32 or 64 bits, are as wide as those of `pivots`.
+typedef void Getrf(const void *m, const void *n, void *a, const void *lda, void *pivots,
+                   void *info);
+
+static PyObject *getrf_each(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    unsigned long long address = 0;
+    int narrow = 0;
+    Py_buffer matrices, pivots;
+    if (!PyArg_ParseTuple(arguments, "Kiw*w*", &address, &narrow, &matrices, &pivots))
+        return NULL;
+    Getrf *getrf = (Getrf *)(uintptr_t)address; // NOLINT(performance-no-int-to-ptr)
+    int64_t n = narrow, info = 0;
+    const void *side = pivots.itemsize == sizeof n ? (void *)&n : (void *)&narrow;
+    int64_t step = n * n * matrices.itemsize, pivot_step = n * pivots.itemsize;
+    PyThreadState *state = PyEval_SaveThread();
+    for (int64_t i = 1; n > 0 && i * step <= matrices.len && i * pivot_step <= pivots.len; i++)
+        getrf(side, side, (char *)matrices.buf + (i - 1) * step, side,
+              (char *)pivots.buf + (i - 1) * pivot_step, &info);
+    PyEval_RestoreThread(state);
+    PyBuffer_Release(&matrices);
+    PyBuffer_Release(&pivots);
+    Py_RETURN_NONE;
+}
+
+static PyMethodDef methods[] = {
+    {"run", run, METH_VARARGS,
+     "run(operation, set, declined, *arrays): fill the outputs; count the declined matrices."},
+    {"instruction_sets", instruction_sets, METH_NOARGS,
+     "The name and vector bytes of each set that this processor has, the widest last."},
+    {"getrf_each", getrf_each, METH_VARARGS,
+     "getrf_each(address, n, matrices, pivots): call LAPACK on packed matrices, without the GIL."},
+    {NULL, NULL, 0, NULL},
+};
+
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_lanes", .m_methods = methods};
+
+PyMODINIT_FUNC PyInit__lanes(void) { return PyModuleDef_Init(&definition); }
