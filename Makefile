@@ -4,6 +4,9 @@ BIN := .venv/bin
 # Pinned for tests only; users may install any version that pyproject.toml allows.
 TORCH := torch==2.13.0
 SUITES ?= all
+C_SOURCES := $(wildcard neumatc_linalg/_arrays/kernels/src/*)
+C_WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Werror
+PYTHON_HEADERS = $(shell $(BIN)/python -c "import sysconfig; print(sysconfig.get_path('include'))")
 
 .PHONY: demo test lint bench
 
@@ -19,11 +22,18 @@ lint: .venv/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(C_SOURCES)
+	for complex in 0 1; do \
+		$(BIN)/clang-tidy --quiet $(filter %.c,$(C_SOURCES)) -- -std=c11 $(C_WARNINGS) \
+			-isystem $(PYTHON_HEADERS) -DRUNNER=runner -DVECTOR_BYTES=16 -DIS_COMPLEX=$$complex \
+			|| exit 1; \
+	done
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(SUITES)
 
-.venv/.base: pyproject.toml
+# The install compiles the kernels, if there is a compiler.
+.venv/.base: pyproject.toml setup.py $(C_SOURCES)
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet -e .
 	touch $@

@@ -52,7 +52,8 @@ def test_strides_do_not_matter_and_the_input_is_only_read(kernels, dtype, name):
     a = gaussian(dtype, 5, 5) + 9 * np.eye(5, dtype=dtype)
     expected = outcomes(CALLS[name](kernels, a))
     backwards = a[::-1, ::-1, ::-1].copy()[::-1, ::-1, ::-1]
-    for view in (np.asfortranarray(a), backwards, a.repeat(2, axis=2)[:, :, ::2]):
+    from_file = a.view(a.dtype.newbyteorder().newbyteorder())  # names its byte order
+    for view in (np.asfortranarray(a), backwards, from_file, a.repeat(2, axis=2)[:, :, ::2]):
         view.flags.writeable = False
         assert outcomes(CALLS[name](kernels, view)) == expected
     assert outcomes(CALLS[name](kernels, np.broadcast_to(a[0], (3, 5, 5)))) == expected[:1] * 3

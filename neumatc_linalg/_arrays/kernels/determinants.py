@@ -13,6 +13,7 @@ import numpy as np
 
 from neumatc_linalg._core.types import Fields, Host, real_dtype
 
+_LEAST_ENTRIES = 40_000  # a smaller stack is done before another thread could use the lock
 _NAMES = {np.int64: ("scipy_{}getrf_64_", "{}getrf_64_"), np.int32: ("scipy_{}getrf_", "{}getrf_")}
 
 
@@ -31,12 +32,13 @@ def _getrf(letter: str) -> tuple[int, type] | None:
 
 
 def slogdet(a: Host) -> Fields:
-    """Return NumPy's result for a stack of square matrices. Needs the extension."""
+    """Return NumPy's result. Needs the extension."""
+    is_complex, n = a.dtype.kind == "c", a.shape[-1]
+    suited = a.size >= _LEAST_ENTRIES and a.shape[1:] == (n, n) and a.dtype.char in "fdFD"
+    if not suited or (found := _getrf("z" if is_complex else "d")) is None:
+        return tuple(np.linalg.slogdet(a))
     from neumatc_linalg._arrays.kernels import _lanes
 
-    is_complex, n = a.dtype.kind == "c", a.shape[1]
-    if (found := _getrf("z" if is_complex else "d")) is None:
-        return tuple(np.linalg.slogdet(a))
     factors = np.array(a.mT, complex if is_complex else float, order="C")
     pivots = np.empty((len(a), n), found[1])
     _lanes.getrf_each(found[0], n, factors, pivots)

@@ -1,11 +1,11 @@
-"""Which matrices the kernels take, and what they cost. Fitted on AVX2 and SSE2, against OpenBLAS."""
+"""Which matrices the kernels take, and at what cost. Fitted on AVX2 and SSE2 against OpenBLAS."""
 
 from __future__ import annotations
 
 import math
 from typing import NamedTuple
 
-from neumatc_linalg._core.types import DType
+from neumatc_linalg._core.types import DType, Host
 
 # Up to this size a kernel beats LAPACK even with one matrix and its other lanes idle.
 _ALONE = 16
@@ -15,12 +15,12 @@ _DTYPES = "fdFD"
 class _Reach(NamedTuple):
     side: int  # the largest n at which 32-byte vectors beat LAPACK's blocking; half for 16 bytes
     share: float  # of LAPACK's cost, divided by √n
-    aspect: int = 1  # a rectangular matrix may have so many times side² entries
+    aspect: int = 0  # a matrix may have so many times side² entries; 0 if it must be square
 
 
 _REACH = {
     "inv": _Reach(32, 0.075),
-    "solve": _Reach(32, 0.075, aspect=2),
+    "solve": _Reach(32, 0.075),
     "slogdet": _Reach(32, 0.075),
     "cholesky": _Reach(32, 0.075),
     "qr": _Reach(64, 0.045, aspect=4),
@@ -28,19 +28,34 @@ _REACH = {
     "svd": _Reach(64, 0.05, aspect=4),
     "expm": _Reach(48, 0.13),
 }
+_MOST_COLUMNS = 64  # of b; with more, LAPACK's cost per call no longer matters
 _LONGEST = 1024  # side of a thin matrix; beyond it, a few columns no longer fit the cache
 
 
 def takes(operation: str, vector_bytes: int, count: int, m: int, n: int, dtype: DType) -> bool:
     """Say whether the kernel is faster than LAPACK on `count` matrices of this shape."""
-    if dtype.char not in _DTYPES or not dtype.isnative or not (m and n):
+    if operation not in _REACH or dtype.char not in _DTYPES or not dtype.isnative or not m * n:
+        return False
+    side, _, aspect = _REACH[operation]
+    if m != n and not aspect:
         return False
     if m <= _ALONE and n <= _ALONE:
         return True
-    side, _, aspect = _REACH[operation]
     side = side if vector_bytes > 16 else side // 2
-    small = min(m, n) <= side and max(m, n) <= _LONGEST and m * n <= aspect * side**2
+    small = min(m, n) <= side and max(m, n) <= _LONGEST and m * n <= max(aspect, 1) * side**2
     return small and count >= vector_bytes // 8
+
+
+def suits(operation: str, vector_bytes: int, a: Host, b: Host | None = None) -> bool:
+    """Say the same of a stack, and of right-hand sides of its dtype."""
+    if a.ndim != 3 or not a.flags.aligned:
+        return False
+    count, m, n = a.shape
+    if b is not None:
+        stacked = b.ndim == 3 and b.shape[:2] == (count, n) and b.flags.aligned
+        if not stacked or b.shape[2] > _MOST_COLUMNS or b.dtype != a.dtype:
+            return False
+    return takes(operation, vector_bytes, count, m, n, a.dtype)
 
 
 def share(operation: str, vector_bytes: int, n: int) -> float:

@@ -68,15 +68,21 @@ static bool shapes_fit(const Job *job) {
     }
 }
 
+// NumPy marks unaligned or byte-swapped data by a prefix. It may also spell out the native order,
+// as for data from a file; the caller must then know that it is aligned.
+static bool has_type(const Py_buffer *view, int type) {
+    char native = __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__ ? '<' : '>';
+    return strcmp(view->format + (view->format[0] == native), FORMATS[type]) == 0;
+}
+
 // Describe the arrays in `job`, and return their scalar type, or -1 if they do not suit it.
-// NumPy's format for unaligned or byte-swapped data has a prefix, so such data is refused.
 static int describe(Job *job, const Py_buffer *views, const char *roles) {
     int type = 0;
-    while (type < TYPES && strcmp(views[0].format, FORMATS[type]) != 0)
+    while (type < TYPES && !has_type(views, type))
         type++;
     for (int i = 0; roles[i]; i++) {
         const Py_buffer *view = &views[i];
-        if (type == TYPES || strcmp(view->format, FORMATS[roles[i] == 'r' ? type % 2 : type]) != 0)
+        if (type == TYPES || !has_type(view, roles[i] == 'r' ? type % 2 : type))
             return -1;
         if (view->ndim != 3 || view->shape[0] != job->count)
             return -1;
