@@ -56,7 +56,7 @@ def factor(a: Any) -> Any:
 def _parity(permutation: Host) -> int:
     n = len(permutation)
     cycles = sp.csr_array((np.ones(n, bool), permutation, np.arange(n + 1)), (n, n))
-    return int(-1 if (n - connected_components(cycles, return_labels=False)) % 2 else 1)
+    return -1 if (n - connected_components(cycles, return_labels=False)) % 2 else 1
 
 
 def log_determinant(lu: Any) -> tuple[Any, float]:

@@ -119,7 +119,7 @@ class Form:
         return rng.standard_normal((len(self.triangle), PROBES))
 
     def slogdet(self, coefficients: Host, slack: Host, probes: Host) -> tuple[Host, Host, Host]:
-        """Return the sign, the logarithm, and a bound on the error of each from this point's slack."""
+        """Return the sign, the logarithm, and a bound on the error of each."""
         u, v, pivots = self._pivots(coefficients)
         sizes, roots = abs(pivots), np.sqrt(slack.T)
         delta = np.einsum("ip,ip->p", roots, self._reach(u, v, sizes, roots, probes))
