@@ -88,6 +88,8 @@ def test_awkward_spectrum(spectrum, op, k, dtype):
     verify(family, op, grid(151), matrix, **arguments)  # p = 0.5 is among these
     if spectrum == "rank two" and k:  # the third vector is any of a large null space
         assert family.last_report.reason
+    elif spectrum == "graded" and not k:  # no fit gives the last values their digits
+        assert family.last_report.exact.all()
     else:
         assert_served(family, 0.5)
 

@@ -36,6 +36,10 @@ def _host(name: str, settings: tuple[Any, ...], *stacks: Any) -> Fields:
     return result if isinstance(result, tuple) else (result,)
 
 
+def _each(solver: Callable[..., Fields], *items: Sequence[Any]) -> Fields:
+    return HOST.solvers.each(solver, 0.0, *items)
+
+
 def _sparse_solve(matrices: Sequence[Any], b: Host) -> Fields:
     """SuperLU's factors cannot be pickled, so only their size comes back."""
     x, fill, _ = HOST.solvers.sparse_solve(matrices, b)
@@ -88,11 +92,15 @@ class PooledSolvers(Solvers):
         x, fills = self._sparse(_sparse_solve, matrices, b)
         return x, int(fills[-1]), None
 
-    def sparse_svd(self, matrices: Sequence[Any], k: int, needed: int) -> Fields:
-        return self._sparse(partial(_host, "sparse_svd", (k, needed)), matrices)
+    def sparse_each(
+        self, solver: Callable[[Sequence[Any]], Fields], matrices: Sequence[Any]
+    ) -> Fields:
+        return self._sparse(solver, matrices)
 
-    def sparse_eigh(self, matrices: Sequence[Any], k: int, needed: int) -> Fields:
-        return self._sparse(partial(_host, "sparse_eigh", (k, needed)), matrices)
+    def each(self, solver: Callable[..., Fields], cost: float, *items: Sequence[Any]) -> Fields:
+        count, first = len(items[0]), items[0][0]
+        nbytes = count * (first if isinstance(first, np.ndarray) else first.data).nbytes
+        return self._spread(partial(_each, solver), items, count * cost, nbytes)
 
     def _dense(self, name: str, stacks: Sequence[Host], *settings: Any) -> Fields:
         a = stacks[0]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -77,17 +77,7 @@ class Solvers:
         x, lu = sparse.solve(matrices, b)
         return x, lu.nnz, lu
 
-    def sparse_svd(self, matrices: Sequence[Any], k: int, needed: int) -> Fields:
-        """Return k leading triplets, of which those beyond `needed` may be rough."""
-        from neumatc_linalg._arrays import sparse
-
-        return _stacked([sparse.leading_triplets(a, k, needed) for a in matrices])
-
-    def sparse_eigh(self, matrices: Sequence[Any], k: int, needed: int) -> Fields:
-        from neumatc_linalg._arrays import sparse
-
-        return _stacked([sparse.lowest_pairs(a, k, needed) for a in matrices])
-
-
-def _stacked(results: Sequence[Fields]) -> Fields:
-    return tuple(np.stack(parts) for parts in zip(*results, strict=True))
+    def each(self, solver: Callable[..., Fields], cost: float, *items: Sequence[Any]) -> Fields:
+        """Stack what a picklable host function returns for each matrix, at this cost apiece."""
+        results = [solver(*item) for item in zip(*items, strict=True)]
+        return tuple(np.stack(parts) for parts in zip(*results, strict=True))

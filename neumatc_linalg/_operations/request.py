@@ -10,13 +10,28 @@ import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend, common_backend
 from neumatc_linalg._arrays.pooled import PooledSolvers
-from neumatc_linalg._core.types import Host
+from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._core.vault import Vault
-from neumatc_linalg._operations.base import Context, Operation
+from neumatc_linalg._operations.base import Block, Context, Operation
 from neumatc_linalg._options import Options
-from neumatc_linalg._sources.base import Layout
+from neumatc_linalg._sources.base import Layout, Source
+from neumatc_linalg._sources.mass import Mass
+from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.points import Points
 from neumatc_linalg._sources.rhs import RightHandSide
+
+
+@dataclass(slots=True)
+class PencilBlock(Block):
+    """A block with M at its points, or with just one M if that is constant."""
+
+    mass: Matrices | None = None
+
+    def select(self, positions: Rows) -> Block:
+        mass = self.mass
+        if mass is not None:
+            mass = mass.select(positions if len(mass) > 1 else np.zeros(1, np.intp))
+        return PencilBlock(self.rows[positions], self.matrices.select(positions), None, mass)
 
 
 @dataclass(frozen=True)
@@ -27,6 +42,7 @@ class Request:
     arguments: dict[str, Any] = field(default_factory=dict)
     b: Any = None  # the right-hand side, if the operation takes one
     per_point: dict[str, Host] = field(default_factory=dict)  # arguments of the batch's shape
+    mass: Source | None = None  # the M of Av = λMv
 
     @property
     def empty(self) -> bool:
@@ -44,6 +60,8 @@ class Request:
         if self.b is not None:
             rhs = RightHandSide(self.b, points, allow_gradient)
             arguments, points = {**arguments, "rhs": rhs}, rhs.points
+        if self.mass is not None:
+            arguments = {**arguments, "mass": Mass(self.mass, points, allow_gradient)}
         for name, values in self.per_point.items():
             try:
                 flat = np.broadcast_to(values, points.shape).ravel()

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from neumatc_linalg._core import costs
-from neumatc_linalg._core.types import Array, Fields, Host
+from neumatc_linalg._core.types import Array, DType, Fields, Host
 from neumatc_linalg._numerics.definite import has_cholesky, is_definite
 from neumatc_linalg._numerics.probes import PROBES, Probes
 from neumatc_linalg._operations.base import Block, Context, Operation
+from neumatc_linalg._operations.small_values import Side, allowances
 from neumatc_linalg._sources.matrices import Matrices
 
 _GUARD = 4  # vectors sampled beyond the k-th, so that a crossing there can be passed through
@@ -26,9 +27,13 @@ _SLOW_PROOFS = 3  # after so many, a call stops trying iteration first
 class Spectral(Operation):
     """A decomposition is (values, U) or (values, U, Vh)."""
 
-    def __init__(self, context: Context, vectors: bool, k: int | None) -> None:
-        super().__init__(context)
-        self._vectors, self.direct = vectors, vectors and k is None
+    plain = True  # all values of A itself are wanted, or the leading ones
+
+    def __init__(
+        self, context: Context, vectors: bool, k: int | None, dtype: DType | None = None
+    ) -> None:
+        super().__init__(context, dtype)
+        self.vectors, self.direct = vectors, vectors and k is None
         self.rank = min(self.m, self.n)
         if k is not None and k > self.rank:
             raise ValueError(f"k must be at most {self.rank} for matrices of shape "
@@ -61,6 +66,31 @@ class Spectral(Operation):
     def ordered(self, values: Array) -> Array:
         """Say which points have ascending values."""
         return self.backend.xp.all(values[:, 1:] >= values[:, :-1], axis=1)
+
+    def allowed(self, values: Array, size: Array, sides: list[Side], probes: Probes) -> Array:
+        """Return the error that each value may have, as a share of ‖A‖."""
+        return allowances(self.backend, values, size, self.tol, sides, probes)
+
+    def each_value(self, error: Array, allowed: Array, measure: Callable[[], Array]) -> Array:
+        """Return a residual that passes only if each of all the values is within its allowance.
+
+        No value is further off than the `error` in norm. Where that is too coarse, `measure`
+        gives the errors as shares of their allowances.
+        """
+        backend, xp = self.backend, self.backend.xp
+        shares, hopeful = error / xp.min(allowed, axis=1), error <= self.tol
+        if backend.to_host(xp.any(hopeful & (shares > self.accepted_share / 2))):
+            shares = xp.minimum(shares, measure())
+        return backend.largest([error, xp.where(hopeful, self.tol * shares, error)])
+
+    def weights(self, allowed: Array) -> Array:
+        """Return the factors on the residuals of k pairs that hold each value to its allowance."""
+        xp = self.backend.xp
+        return self.tol / xp.minimum(allowed, xp.full_like(allowed, self.tol))
+
+    def slack(self, allowed: Array, size: Array) -> Array:
+        """Return by how much an omitted value may lie beyond the k-th."""
+        return self.tol / 2 * size / self.weights(allowed[:, -1])
 
     def none_omitted(
         self,
@@ -111,8 +141,8 @@ class Spectral(Operation):
     def dense_cost(self, relative: float) -> float:
         """Return the cost of a dense solver of this relative cost, or of the sparse one."""
         if self._stays_sparse:
-            products = 40 * self.sampled + 100
-            return products * (30 + 3 * self.layout.product_cost(1))
+            step = 30 + self.layout.product_cost(1) + self.rank / 100
+            return 2000 + (20 * self.count + 100) * step
         return relative * costs.inversion(self.m, self.n, self.layout.dtype)
 
     @property

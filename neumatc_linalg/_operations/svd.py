@@ -1,21 +1,23 @@
-"""Singular value decompositions: full, thin, values only, or the k leading triplets."""
+"""Singular value decompositions: full, thin, values only, or k triplets from either end."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._core.arguments import flag, integer
+from neumatc_linalg._core.arguments import choice, flag, integer
 from neumatc_linalg._core.results import SVDResult
 from neumatc_linalg._core.types import Array, Fields, Rows
 from neumatc_linalg._numerics.continuity import rescale, transport_phases
 from neumatc_linalg._numerics.probes import Probes
 from neumatc_linalg._operations.base import Block, Context
 from neumatc_linalg._operations.request import Request
+from neumatc_linalg._operations.small_values import projected_misfit
 from neumatc_linalg._operations.spectral import Spectral
-from neumatc_linalg._sources.matrices import Matrices, Operators, adjoint_product, sparse_hermitian
+from neumatc_linalg._sources.matrices import Matrices, Operators, adjoint_product
 
 # The Gram matrix gives triplet j with (σ₁/σⱼ)² roundings, so it serves only σⱼ above this share.
 _GRAM_RANGE = 0.03
@@ -27,9 +29,12 @@ class SVD(Spectral):
     passes = 6.0
 
     def __init__(
-        self, context: Context, full: bool, vectors: bool, hermitian: bool, k: int | None
-    ) -> None:
+        self, context: Context, full: bool, vectors: bool, hermitian: bool, k: int | None,
+        largest: bool = True,
+    ) -> None:  # fmt: skip
         super().__init__(context, vectors, k)
+        self.plain = largest or self.count == self.rank
+        self._wanted = slice(0, self.count) if self.plain else slice(self.rank - self.count, None)
         if hermitian:
             self.require_square()
             self.lower = True
@@ -40,37 +45,39 @@ class SVD(Spectral):
         values = ((self.count,), self.real)
         factors = [((self.m, left), self.dtype), values, ((right, self.n), self.dtype)]
         self.outputs = factors if vectors else [values]
-        plain = k is not None and not hermitian and not context.differentiable
-        self._gram = plain and self.rank >= _GRAM_SIZE and self.real == np.float64
+        few = largest and not hermitian and self.rank >= max(4 * self.count, _GRAM_SIZE)
+        self._gram = few and not context.differentiable and self.real == np.float64
 
     @property
     def sample_cost(self) -> float:
         spare = max(self.widths) / self.rank - 1 if self.full and self.rank else 0
-        return self.dense_cost(
-            1.9
-            if (self._gram and 4 * self.count <= self.rank) or self.hermitian
-            else 4.3 + 0.3 * spare
-        )
+        return self.dense_cost(1.9 if self._gram or self.hermitian else 4.3 + 0.3 * spare)
 
     @property
     def exact_cost(self) -> float:
-        return self.sample_cost * (1 if self._vectors or self.k is not None else 0.5)
+        return self.sample_cost * (1 if self.vectors or self._gram or self._stays_sparse else 0.5)
 
     def exact(self, block: Block) -> Fields:
-        if self._vectors or self.sparse(block.matrices) is not None:
+        if self.vectors or self.sparse(block.matrices) is not None:
             return super().exact(block)
-        return (self.solvers.svdvals(block.matrices.dense(), self.hermitian)[:, : self.count],)
+        return (self.solvers.svdvals(block.matrices.dense(), self.hermitian)[:, self._wanted],)
 
     def decompose(self, matrices: Matrices, count: int) -> Fields:
         sparse = self.sparse(matrices)
         if sparse is not None:
-            sparse = [sparse_hermitian(a, True) for a in sparse] if self.hermitian else sparse
-            u, s, vh = self.solvers.sparse_svd(sparse, count, self.count)
-            return s, u, vh
+            from neumatc_linalg._arrays.few_values import sparse_triplets
+
+            wanted: dict[str, Any] = {"count": self.count, "guards": count - self.count}
+            solver = partial(
+                sparse_triplets, hermitian=self.hermitian, largest=self.plain, **wanted
+            )
+            s, u, vh = self.solvers.each(solver, self.exact_cost, sparse)
+            return s.astype(self.real), u.astype(self.dtype), vh.astype(self.dtype)
         if self._gram and (triplets := self._by_gram(matrices, count)) is not None:
             return triplets
         u, s, vh = self.solvers.svd(matrices.dense(), self.full, self.hermitian)
-        return (s, u, vh) if self.k is None else (s[:, :count], u[:, :, :count], vh[:, :count, :])
+        kept = slice(0, count) if self.plain else self._wanted
+        return (s, u, vh) if self.k is None else (s[:, kept], u[:, :, kept], vh[:, kept, :])
 
     def _by_gram(self, matrices: Matrices, count: int) -> Fields | None:
         """Get leading triplets from the smaller Gram matrix; None where that would lose digits."""
@@ -86,7 +93,7 @@ class SVD(Spectral):
         # A cheap look first, so that a refusal wastes no factorisation.
         mixer = np.random.default_rng(0).standard_normal((a.shape[2], 2 * count + 4))
         sketch = backend.matmul(a[:1, ...], backend.asarray(mixer, backend.dtype(a)))
-        if 4 * count > self.rank or not in_range(self.solvers.svdvals(sketch, False)):
+        if not in_range(self.solvers.svdvals(sketch, False)):
             return None
         squares, vectors = self.solvers.eigh(-backend.matmul(a, backend.adjoint(a)), True)
         s, short = xp.sqrt(xp.abs(squares[:, :count])), vectors[:, :, :count]
@@ -101,13 +108,13 @@ class SVD(Spectral):
         return (u, s, vh) if k is None else (u[:, :, :k], s[:, :k], vh[:, :k, :])
 
     def extract(self, fields: Fields) -> Fields:
-        return fields if self._vectors else fields[1:2]
+        return fields if self.vectors else fields[1:2]
 
     def wrap(self, outputs: Fields) -> Any:
-        return SVDResult(*outputs) if self._vectors else outputs[0]
+        return SVDResult(*outputs) if self.vectors else outputs[0]
 
     def finish(self, outputs: Fields, order: Callable[[], Rows]) -> Fields:
-        if not self._vectors or self.count == 0 or outputs[0].shape[0] < 2:
+        if not self.vectors or self.count == 0 or outputs[0].shape[0] < 2:
             return outputs
         backend, (u, s, vh), rows = self.backend, outputs, order()
         phases = transport_phases(backend, rows, s, vh, u)
@@ -135,20 +142,36 @@ class SVD(Spectral):
                 backend.matmul(vh, adjoint_product(backend, vh, vectors)) - vectors
             )
         error = direct - backend.matmul(u[:, :, :rank], s[:, :, None] * image[:, :rank, :])
-        return backend.largest([backend.norms(error) / size, right, self.orthogonality(u, probes)])
+        # Vectors enter the allowances only by their moduli, so Vᴴ need not be conjugated there.
+        allowed = self._allowed(a, u[:, :, :rank], s, vh[:, :rank, :].mT, size, probes)
+
+        def measure() -> Array:
+            thin, v = u[:, :, :rank], backend.adjoint(vh[:, :rank, :])
+            if self.m < self.n:
+                return projected_misfit(a.apply_adjoint, a, (v, s, thin), size, allowed, probes)
+            return projected_misfit(a.apply, a, (thin, s, v), size, allowed, probes)
+
+        values = self.each_value(backend.norms(error) / size, allowed, measure)
+        return backend.largest([values, right, self.orthogonality(u, probes)])
+
+    def _allowed(
+        self, a: Operators, u: Array, s: Array, v: Array, size: Array, probes: Probes
+    ) -> Array:
+        return self.allowed(s, size, [(a.apply, self.n, u), (a.apply_adjoint, self.m, v)], probes)
 
     def _leading_residual(self, a: Operators, fields: Fields, probes: Probes) -> Array:
         backend, (u, s, vh) = self.backend, fields
         matmul, size, v = backend.matmul, a.norms(), backend.adjoint(vh)
+        allowed = self._allowed(a, u, s, v, size, probes)
+        x = self.weights(allowed)[:, :, None] * probes(self.count)
         residuals = [
-            backend.norms(a.apply(probes.image(v)) - probes.image(u * s[:, None, :])) / size,
-            backend.norms(a.apply_adjoint(probes.image(u)) - probes.image(v * s[:, None, :]))
-            / size,
+            backend.norms(a.apply(matmul(v, x)) - matmul(u, s[:, :, None] * x)) / size,
+            backend.norms(a.apply_adjoint(matmul(u, x)) - matmul(v, s[:, :, None] * x)) / size,
             self.orthogonality(u, probes),
             self.orthogonality(v, probes),
         ]
         # The omitted values are those of B = A − UΣVᴴ, and all must lie below this bound.
-        bound = (s[:, -1] + self.tol / 2 * size)[:, None, None]
+        bound = (s[:, -1] + self.slack(allowed, size))[:, None, None]
         scaled, uh = u * s[:, None, :], backend.adjoint(u * s[:, None, :])
 
         def forward(x: Array) -> Array:
@@ -162,11 +185,14 @@ class SVD(Spectral):
         return self.none_omitted(residual, lambda x: x - second(first(x)), probes)
 
 
-def request(full_matrices: Any, compute_uv: Any, hermitian: Any, k: Any) -> Request:
+def request(
+    full_matrices: Any, compute_uv: Any, hermitian: Any, k: Any, which: Any = "largest"
+) -> Request:
     arguments = {
         "full": flag("full_matrices", full_matrices),
         "vectors": flag("compute_uv", compute_uv),
         "hermitian": flag("hermitian", hermitian),
         "k": None if k is None else integer("k", k, 1),
+        "largest": choice("which", which, "largest", "smallest") == "largest",
     }
     return Request(SVD, arguments)

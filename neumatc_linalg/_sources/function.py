@@ -18,15 +18,16 @@ from neumatc_linalg._sources.points import Points
 class CallableSource(Source):
     kind = "callable"
 
-    def __init__(self, matrix: Callable[[Any], Any], vectorized: bool) -> None:
-        self._matrix, self._vectorized = matrix, vectorized
+    def __init__(self, matrix: Callable[[Any], Any], vectorized: bool, name: str = "A(p)") -> None:
+        self._matrix, self._vectorized, self._name = matrix, vectorized, name
 
     def open(self, points: Points) -> Reader:
-        return _CallableReader(Evaluator(self._matrix, "A(p)", points, self._vectorized), points)
+        values = Evaluator(self._matrix, self._name, points, self._vectorized)
+        return _CallableReader(values, points, self._name)
 
     def differentiable(self, points: Points) -> Array:
-        values = Evaluator(self._matrix, "A(p)", points, self._vectorized, allow_gradient=True)
-        reader = _CallableReader(values, points)
+        values = Evaluator(self._matrix, self._name, points, self._vectorized, allow_gradient=True)
+        reader = _CallableReader(values, points, self._name)
         while True:
             try:
                 return reader.read(np.arange(len(points))).dense()
@@ -35,10 +36,10 @@ class CallableSource(Source):
 
 
 class _CallableReader(Reader):
-    def __init__(self, values: Evaluator, points: Points) -> None:
+    def __init__(self, values: Evaluator, points: Points, name: str) -> None:
         if len(values.shape) != 2:
             raise ValueError(
-                f"A(p) must return one 2-D matrix, but returned shape {values.shape} at "
+                f"{name} must return one 2-D matrix, but returned shape {values.shape} at "
                 f"{points.value(0)}; if it takes a batch of points, pass vectorized=True"
             )
         self._values = values

@@ -17,6 +17,7 @@ class EighTarget(Target):
     """Samples are (values, V), with a few values more than `k` asks for."""
 
     values_at = 0  # among the fields
+    unreachable = "the check cannot confirm even the exact solver's values to tol"
 
     def _describe(self, op: Any) -> None:
         self.subject = Subject(("eigh", op.lower, op.k), op.dtype)
@@ -24,10 +25,8 @@ class EighTarget(Target):
         self.size = self.entries = (op.n + 1) * op.sampled
 
     @property
-    def unreachable(self) -> str:  # type: ignore[override]
-        if self.op.k is None:
-            return super().unreachable
-        return "the check cannot confirm even the exact solver's k values"
+    def obstacle(self) -> str | None:  # type: ignore[override]
+        return None if self.op.plain else 'no surrogate is trained for sigma, M or which="smallest"'
 
     @property
     def sample_cost(self) -> float:

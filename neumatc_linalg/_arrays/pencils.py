@@ -1,0 +1,109 @@
+"""Dense Hermitian pencils A − λM on the host, solved so that stiff ones keep their lowest modes.
+
+Whitening by M leaves each value an error of one rounding of the largest. Whitening by A − sM, with
+s below the spectrum, inverts the values and leaves the lowest their digits. Each serves its end.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from neumatc_linalg._arrays.lapack import divided, lowest_pairs
+from neumatc_linalg._core.types import Host
+
+NOT_DEFINITE = "M is not positive definite"
+_EPS = float(np.finfo(np.float64).eps)
+_STIFF = 1e-6  # a value this far below the largest in a solve has lost six digits
+_RETREAT = 8  # a shift that is not below the spectrum moves this many times further down
+_SUBSET = 6  # with fewer than one pair in so many, LAPACK's subset driver is the faster
+
+
+class Lowest(NamedTuple):
+    """The pencil is at least `lower` on each vector, and `floor` on all the rest."""
+
+    values: Host  # ascending
+    vectors: Host  # in columns
+    lower: Host
+    floor: float
+
+    def first(self, count: int) -> tuple[Host, Host]:
+        return self.values[:count], self.vectors[:, :count]
+
+
+def cholesky_or_none(a: Host) -> Host | None:
+    try:
+        return np.linalg.cholesky(a)
+    except np.linalg.LinAlgError:
+        return None
+
+
+def mass_factor(mass: Host) -> Host:
+    """Return the Cholesky factor of M, or raise an error that says why there is none."""
+    factor = cholesky_or_none(mass)
+    if factor is None:
+        raise np.linalg.LinAlgError(NOT_DEFINITE)
+    return factor
+
+
+def lowest_of(a: Host, count: int, vectors: bool) -> tuple[Host, Host]:
+    """Return the lowest values from the lower triangle, and their vectors or none."""
+    few = not vectors or _SUBSET * count < len(a)
+    if few and (found := lowest_pairs(a, count, vectors)) is not None:
+        return found
+    values, v = np.linalg.eigh(a)
+    return values[:count], v[:, : count * vectors]
+
+
+def _direct(a: Host, factor: Host, vectors: bool) -> tuple[Host, Host]:
+    whitened = divided(factor, divided(factor, a).conj().T)
+    values, v = lowest_of(whitened, len(a), vectors)
+    return values, divided(factor, v, adjoint=True) if vectors else v
+
+
+def _inverted(shifted: Host, factor: Host, count: int, vectors: bool) -> tuple[Host, Host] | None:
+    """Return 1/(λ − s), descending, and the vectors; None unless A − sM is definite."""
+    if (root := cholesky_or_none(shifted)) is None:
+        return None
+    half = divided(root, factor)
+    negated, v = lowest_of(-(half @ half.conj().T), count, vectors)
+    if not vectors:
+        return -negated, v
+    v = divided(root, v, adjoint=True)
+    return -negated, v / np.linalg.norm(factor.conj().T @ v, axis=0)
+
+
+def pencil_pairs(a: Host, mass: Host, factor: Host, count: int, vectors: bool) -> tuple[Host, Host]:
+    """Return the lowest values, ascending, and their M-orthonormal vectors or none."""
+    if 2 * count <= len(a) and (found := _inverted(a, factor, count, vectors)) is not None:
+        inverses, v = found
+        if inverses[-1] >= _STIFF * inverses[0]:
+            return 1 / inverses, v
+    values, v = _direct(a, factor, vectors)
+    low = count
+    # Each pass repairs the values far below the last one's range, so any grading is reached.
+    top = float(np.abs(values).max(initial=0))
+    least = _EPS * float(np.abs(a.diagonal() / mass.diagonal()).min(initial=np.inf))
+    while top > least and (np.abs(values[:low]) < _STIFF * top).any() and values[0] > -_STIFF * top:
+        low = _cut(values, top)
+        reach = max(abs(float(values[low - 1])), -2 * float(values[0]), _EPS * top)
+        shift = -reach
+        while (found := _inverted(a - shift * mass, factor, low, vectors)) is None:
+            shift *= _RETREAT
+        if not -shift < top / _RETREAT:
+            break
+        inverses, repaired = found
+        values[:low], v[:, : repaired.shape[1]], top = shift + 1 / inverses, repaired, -shift
+    order = np.argsort(values, kind="stable")[:count]
+    return values[order], v[:, order] if vectors else v
+
+
+def _cut(values: Host, top: float) -> int:
+    """Return how many values to repair: all that need it, and on to the widest gap nearby."""
+    first = int(np.searchsorted(values, _STIFF * top))
+    last = min(int(np.searchsorted(values, _STIFF**0.5 * top)), len(values) - 1)
+    if last < first:
+        return first
+    after = values[first : last + 1]
+    return first + int(np.argmax(1 - values[first - 1 : last] / after))

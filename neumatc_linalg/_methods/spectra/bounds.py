@@ -1,0 +1,95 @@
+"""How far Ritz pairs can be from the pairs that were asked for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from neumatc_linalg._core.types import Host
+from neumatc_linalg._methods.spectra.anchors import Anchors
+from neumatc_linalg._methods.spectra.span import Span
+
+_EPS = float(np.finfo(np.float64).eps)
+_ROUNDINGS = 64  # of |v|ᵀ|A||v|: the error that rounding the entries leaves to any solver
+_OWN_ROUNDINGS = 4  # of the same, for forming and solving the reduced problem
+_VALUE_SHARE = 0.01  # of √tol. Values converge quadratically, so two more digits cost little.
+_MIN_GUARDS = 4  # pairs beyond the wanted ones, among which a gap is looked for
+
+
+@dataclass(frozen=True)
+class Goal:
+    """The k lowest values, or the k nearest to `sigma`."""
+
+    k: int
+    tol: float
+    rounding: float  # by how much an entry of A can differ from the sum of the terms, relatively
+    vectors: bool
+    sigma: float | None = None
+
+
+class Estimate(NamedTuple):
+    values: Host
+    weights: Host
+    residual: Host  # at most tol where every rule is met
+    misfit: Host  # the norm of the residuals alone, which is finite even where the proof fails
+    depth: Host  # how many pairs from the bottom the answer rests on
+
+
+def guards(count: int) -> int:
+    return max(_MIN_GUARDS, count // 2)
+
+
+def lower_bounds(values: Host, squares: Host, floors: Host) -> Host:
+    """Bound each true value from below, given Ritz values, squared residuals and rough floors.
+
+    If the value after the first r is at least β, and β is above r Ritz values, Lehmann's bound
+    puts the true ones no lower than θⱼ − r‖rⱼ‖²/(β − θⱼ), sorted. The best r is taken.
+    """
+    best = floors.copy()
+    for r in range(1, values.shape[1] + 1):
+        gaps = floors[:, r, None] - values[:, :r]
+        apart = gaps[:, -1] > 0
+        if apart.any():
+            bounds = np.sort(values[apart, :r] - r * squares[apart, :r] / gaps[apart], axis=1)
+            best[apart, :r] = np.maximum(best[apart, :r], bounds)
+    return np.maximum.accumulate(best, axis=1)
+
+
+def estimate(
+    goal: Goal, span: Span, anchors: Anchors, points: Host, norms: Host, count: int
+) -> Estimate:
+    """Return the wanted pairs out of the `count` lowest Ritz pairs, and judge them."""
+    k, tol, count = goal.k, goal.tol, min(count, span.rank)
+    pairs, floors = span.pairs(points, count), anchors.floors(points, count + 1)
+    lower = lower_bounds(pairs.values, pairs.residuals**2 / floors.mass[:, None], floors.values)
+    first = np.zeros(len(points), int)
+    if goal.sigma is not None:  # a window moves up while that brings it nearer
+        first = (pairs.values[:, k:] + pairs.values[:, :-k] < 2 * goal.sigma).sum(axis=1)
+    window = first[:, None] + np.arange(k)
+
+    def wanted(x: Host) -> Host:
+        return np.take_along_axis(x, window, axis=1)
+
+    values, sizes = wanted(pairs.values), wanted(pairs.sizes)
+    noise = (goal.rounding + _OWN_ROUNDINGS * _EPS) * sizes
+    noise += _OWN_ROUNDINGS * _EPS * np.abs(pairs.values).max(axis=1, keepdims=True)
+    relative, least = tol**0.5 * np.abs(values), _ROUNDINGS * _EPS * sizes
+    most = tol * norms[:, None] if anchors.pencil.mass is None else np.inf
+    allowed = np.minimum(np.maximum(relative, least), most)
+    aimed = np.minimum(np.maximum(_VALUE_SHARE * relative, least), most)
+    errors = np.maximum(values - wanted(lower), 0)
+    excess = np.maximum(errors / aimed, (errors + noise) / allowed).max(axis=1)
+    if goal.sigma is not None:
+        # Values below the window are no higher than their Ritz values. The next one above is not.
+        following = np.take_along_axis(lower, window[:, -1:] + 1, axis=1)[:, 0]
+        overlap = 2 * goal.sigma - following - wanted(lower)[:, 0]
+        excess = np.maximum(excess, overlap / aimed[:, 0])
+    weights = np.take_along_axis(pairs.weights, window[:, None, :], axis=2)
+    misfit = np.linalg.norm(wanted(pairs.user_residuals), axis=1) / norms
+    residual = misfit + goal.rounding
+    if anchors.pencil.signature is not None:
+        residual = np.where(values[:, -1] < 0, 2**0.5 * residual, np.inf)
+        residual = np.maximum(residual, span.imbalance(weights)) if goal.vectors else residual
+    return Estimate(values, weights, np.maximum(residual, tol * excess), misfit, first + k)

@@ -1,0 +1,102 @@
+"""Writing a point as a non-negative combination of anchors, and bounding what that leaves."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.optimize import nnls
+
+from neumatc_linalg._core.types import Host, Rows
+from neumatc_linalg._sources.structure.entries import Pattern
+from neumatc_linalg._sources.terms import Terms
+
+_EPS = float(np.finfo(np.float64).eps)
+_ROUNDINGS = 16  # a coefficient that is matched to so many roundings is matched
+_LOCALITY = 0.05  # how much nearness counts against fit; small, so that it only breaks ties
+_FLAT = 1e-3  # a direction in which the points spread less than this is not stretched further
+_RANK_CUT = 1e-13
+
+
+class Chart:
+    """Coordinates in which the points of a sweep spread about equally in every direction."""
+
+    def __init__(self, points: Host) -> None:
+        self._centre, extent = points.mean(axis=0), np.ptp(points, axis=0)
+        moves = extent > _ROUNDINGS * _EPS * np.abs(points).max(axis=0)
+        scale = np.where(moves, 1 / np.where(moves, extent, 1), 0)
+        _, spread, axes = np.linalg.svd((points - self._centre) * scale, full_matrices=False)
+        kept = spread > _RANK_CUT * spread[0]
+        # Full whitening would make a faint bend of a curve count as much as its length.
+        stretch = (spread[0] / np.maximum(spread[kept], _FLAT * spread[0])) ** 0.5
+        self._map = scale[:, None] * axes[kept].T * stretch
+
+    def __call__(self, points: Host) -> Host:
+        return np.asarray((points - self._centre) @ self._map)
+
+
+def combinations(anchors: Host, points: Host) -> Iterator[tuple[Rows, Rows, Host]]:
+    """Yield groups of points, the nearby anchors that enclose them best, and their weights."""
+    groups: dict[tuple[int, ...], list[int]] = {}
+    offsets = anchors - points[:, None]
+    squares = (offsets**2).sum(axis=2)
+    reach = np.sort(squares, axis=1)[:, min(1, len(anchors) - 1), None]
+    reach = np.where(reach > 0, reach, 1)
+    rows = [offsets.mT / reach[:, None] ** 0.5, (_LOCALITY * squares / reach)[:, None]]
+    systems = np.concatenate([*rows, np.ones_like(rows[1])], axis=1)
+    target = np.eye(systems.shape[1])[-1]
+    for i, system in enumerate(systems):
+        try:
+            support = np.flatnonzero(nnls(system, target)[0]).tolist()
+        except RuntimeError:  # out of iterations; any weights give a valid bound
+            support = []
+        groups.setdefault(tuple(support or [int(squares[i].argmin())]), []).append(i)
+    for key, members in groups.items():
+        own, corners = np.array(members), anchors[list(key)]
+        others = (points[own] - corners[0]) @ np.linalg.pinv(corners[1:] - corners[0])
+        weights = np.maximum(np.c_[1 - others.sum(axis=1), others], 0)
+        yield own, np.array(key), weights / weights.sum(axis=1, keepdims=True)
+
+
+def leftover(points: Host, weights: Host, corners: Host) -> Host:
+    """Return the coefficients that the combination misses by more than their own rounding."""
+    left = points - weights @ corners
+    return np.where(np.abs(left) > _ROUNDINGS * _EPS * np.abs(corners).max(axis=0), left, 0)
+
+
+class Remainders:
+    """Lower bounds on the values of Σ eⱼ Tⱼ for small e.
+
+    The terms are first turned into orthogonal directions, led by the typical matrix of the sweep.
+    A stiff term then lies mostly in that one direction, along which weights can be adjusted.
+    """
+
+    def __init__(
+        self, terms: Terms, points: Host, range_of: Callable[[Any], tuple[float, float]]
+    ) -> None:
+        self._terms, self._points, self._range_of = terms, points, range_of
+
+    @cached_property
+    def _directions(self) -> tuple[Host, Host]:
+        """The map from coefficients to directions, and the range of values of each direction."""
+        terms = self._terms
+        q, r = np.linalg.qr(np.ascontiguousarray(terms.entries).view(float).T)
+        turn = np.linalg.svd(np.linalg.qr(self._points @ r.T, mode="r"))[2]
+        entries = (turn @ q.T).view(terms.dtype)
+        sparse = terms.combine(np.ones((1, terms.count)), terms.dtype).sparse()
+        pattern = Pattern(terms.shape) if sparse is None else Pattern.covering(sparse)
+        return r.T @ turn.T, np.array([self._range_of(pattern.matrix(row)) for row in entries])
+
+    def floor(self, left: Host) -> Host:
+        if not left.any():
+            return np.zeros(len(left))
+        basis, ranges = self._directions
+        return np.asarray(((left @ basis)[:, :, None] * ranges).min(axis=2).sum(axis=1))
+
+    def adjusted(self, weights: Host, left: Host, corners: Host) -> Host:
+        """Return the weights that leave the least in the Frobenius norm, whatever their sum."""
+        basis = self._directions[0]
+        step = left @ basis @ np.linalg.pinv(corners @ basis, rtol=_RANK_CUT)
+        return np.asarray(np.maximum(weights + step, 0))

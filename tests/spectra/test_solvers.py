@@ -1,0 +1,132 @@
+"""The exact solvers for a few values: sparse matrices and stiff pencils."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse as sp
+
+from neumatc_linalg._arrays import elimination
+from neumatc_linalg._arrays.pencils import mass_factor, pencil_pairs
+from neumatc_linalg._arrays.sparse_spectra import (
+    VECTOR_ACCURACY,
+    SparsePencil,
+    leading_triplets,
+    trailing_triplets,
+)
+from tests.families import adjoint, gaussian, laplacian, membrane
+from tests.spectra.problems import beam, lowest_by_inversion, spin_ring, spring, trap
+
+N = 225
+EYE = sp.eye_array(N)
+BONDS, FIELD = spin_ring(8)
+MATRICES = {
+    "membrane": membrane(15),
+    "far from zero": membrane(15) + 1e6 * EYE,
+    "far below zero": membrane(15) - 1e6 * EYE,
+    "round well": trap(15)[0],
+    "spin ring": BONDS + 0.4 * FIELD,
+    "three copies": sp.block_diag([membrane(9)] * 3),
+    "identity": EYE,
+    "zero": 0 * EYE,
+    "rank two": sp.diags_array(np.r_[-2.0, 1.0, np.zeros(N - 2)]),
+    "free string": laplacian(N) - sp.csr_array(spring(N, 0, -1)),
+    "plate": membrane(15) @ membrane(15),
+    "buckled plate": membrane(15) @ membrane(15) - 0.3 * membrane(15),
+    "magnetic": membrane(15) + 0.4j * (sp.eye_array(N, k=1) - sp.eye_array(N, k=-1)),
+    "tiny": 1e-200 * membrane(15),
+    "huge": 1e200 * membrane(15),
+}
+ROUTES = {
+    "products": elimination.Forecast(1e9, 1e3, 1.0, 10.0),
+    "factors": elimination.Forecast(1.0, 1.0, 1e3, 10.0),
+}
+
+
+def assert_pairs(a, values, vectors, expected):
+    size = abs(a).max() or 1
+    np.testing.assert_allclose(values / size, expected / size, rtol=0, atol=1e-11)
+    assert np.linalg.norm(a / size @ vectors - vectors * (values / size)) < 1e-10
+    assert np.linalg.norm(adjoint(vectors) @ vectors - np.eye(len(values))) < 1e-10
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("case", MATRICES)
+def test_lowest_pairs_and_their_certificate(case, route):
+    a = sp.csr_array(MATRICES[case])
+    pencil, dense, size = SparsePencil(a, plan=ROUTES[route]), a.toarray(), abs(a).max() or 1
+    assert_pairs(a, *pencil.lowest(5, VECTOR_ACCURACY).first(5), np.linalg.eigvalsh(dense)[:5])
+    found = pencil.lowest(5, 1e-8, guards=3)
+    dips = found.vectors * np.maximum(found.floor - found.lower, 0) @ adjoint(found.vectors)
+    assert np.linalg.eigvalsh((dense + dips) / size)[0] >= found.floor / size - 1e-12
+    assert found.floor >= found.values[4] - 1e-3 * size
+
+
+@pytest.mark.parametrize("place", ["below", "on a value", "between", "above"])
+@pytest.mark.parametrize("case", MATRICES)
+def test_nearest_pairs(case, place):
+    a = sp.csr_array(MATRICES[case])
+    every, size = np.linalg.eigvalsh(a.toarray()), abs(a).max() or 1
+    between = 0.3 * every[90] + 0.7 * every[97]
+    sigma = {"below": -1e4 * size, "on a value": every[7], "above": 1e4 * size}.get(place, between)
+    values, vectors = SparsePencil(a).nearest(4, VECTOR_ACCURACY, sigma)
+    assert_pairs(a, values, vectors, np.sort(values))
+    distances = np.sort(abs(values - sigma)) - np.sort(abs(every - sigma))[:4]
+    assert abs(distances).max() < 1e-10 * size
+
+
+@pytest.mark.parametrize("penalty", [1e8, 1e20, 1e30])
+def test_penalty_rows_leave_the_low_values_their_digits(penalty):
+    held = np.arange(N) < 15
+    a = sp.csr_array(membrane(15) + sp.diags_array(penalty * held))
+    expected = np.linalg.eigvalsh(a.toarray()[15:, 15:])[:3]
+    np.testing.assert_allclose(SparsePencil(a).lowest(3, 1e-9).values[:3], expected, rtol=1e-7)
+
+
+def test_factors_only_where_the_fill_allows():
+    bonds, field = spin_ring(12)
+    spins, grid = elimination.forecast(bonds + field), elimination.forecast(membrane(64))
+    assert spins.factor > 20 * grid.factor
+
+
+@pytest.mark.parametrize("shape", [(N, N), (N + 40, N), (N, N + 40)])
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("end", ["largest", "smallest"])
+@pytest.mark.parametrize("spectrum", ["plain", "graded", "singular"])
+def test_singular_triplets(spectrum, end, dtype, shape):
+    noise = gaussian(shape, dtype)
+    a = sp.csr_array(noise * (abs(noise.real) > 2.4)) + 3 * sp.eye_array(*shape)
+    scales = np.ones(N)
+    if spectrum != "plain":
+        scales[:4] = (0, 0, 1e-4, 1) if spectrum == "singular" else (1e12, 1e5, 1e-4, 1e-8)
+    a = a @ sp.diags_array(scales) if shape[1] == N else sp.diags_array(scales) @ a
+    solver = leading_triplets if end == "largest" else trailing_triplets
+    u, s, vh = solver(a, 5, VECTOR_ACCURACY)
+    tall = a.toarray() if shape[1] == N else a.toarray().T
+    every = np.linalg.svdvals(np.linalg.qr(tall[:, np.argsort(-scales)], mode="r"))
+    np.testing.assert_allclose(s, every[:5] if end == "largest" else every[-5:], 1e-6, 1e-14)
+    assert np.linalg.norm(a @ adjoint(vh) - u * s) < 1e-9 * every[0]
+    assert np.linalg.norm(adjoint(u) @ a - s[:, None] * vh) < 1e-9 * every[0]
+    assert np.linalg.norm([adjoint(u) @ u - np.eye(5), vh @ adjoint(vh) - np.eye(5)]) < 1e-10
+
+
+@pytest.mark.parametrize("form", ["dense", "dense, all", "sparse"])
+@pytest.mark.parametrize("support", [0.0, -50.0, 1e3, 1e18])
+def test_stiff_pencil_keeps_its_lowest_modes(form, support):
+    stiffness, mass = beam(120)
+    a = stiffness + support * spring(len(mass), 0, -2)
+    if form == "sparse":
+        values, v = SparsePencil(sp.csr_array(a), sp.csr_array(mass)).lowest(4, 1e-13)[:2]
+    else:
+        values, v = pencil_pairs(a, mass, mass_factor(mass), 4 if form == "dense" else len(a), True)
+    expected = lowest_by_inversion(a, mass, 4, shift=-1e4)
+    np.testing.assert_allclose(values[:4], expected, rtol=1e-6, atol=1e-2)
+    assert np.linalg.norm(v.T @ mass @ v - np.eye(len(values))) < 1e-7
+    assert np.linalg.norm(a @ v - mass @ v * values) < 1e-10 * np.linalg.norm(a) * np.linalg.norm(v)
+    if form == "dense, all":
+        np.testing.assert_allclose(values[-1], scipy.linalg.eigvalsh(a, mass)[-1], rtol=1e-10)
+
+
+def test_random_start_is_isotropic_for_the_mass():
+    mass = elimination.SparseMass(sp.csr_array(beam(20)[1]))
+    x = mass.isotropic(np.eye(42))
+    np.testing.assert_allclose(x.T @ mass.times(x), np.eye(42), atol=1e-10)
