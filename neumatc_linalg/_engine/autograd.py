@@ -90,7 +90,8 @@ class _Tape:
             reader = HeldReader(DenseMatrices(layout.backend, values), layout)
         if prepared.rhs is not None:
             request = replace(request, b=prepared.rhs.hold())
-        self._request, self._reader = request, reader
+        plain = {k: getattr(v, "detached", lambda v=v: v)() for k, v in request.arguments.items()}
+        self._request, self._reader = replace(request, arguments=plain), reader
         self._op = prepared.build(layout, family.options, family.vault)  # b's dtype is known now
         self.rows: Rows = np.arange(len(self._points))
         self.served = False

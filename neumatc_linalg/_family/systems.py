@@ -16,13 +16,16 @@ class Systems(Base):
         """Return the inverses X, with ‖AX − I‖ ≤ tol."""
         return self._run(Request(inv.Inverse), ps, out)
 
-    def solve(self, ps: Any, b: Any, *, out: Array | None = None) -> Array:
+    def solve(self, ps: Any, b: Any, *, left: Any = None, out: Array | None = None) -> Array:
         """Return x with ‖Ax − b‖ ≤ tol·‖b‖ in each column. A sparse A stays sparse.
 
         As in NumPy, `b` is a vector only if it is 1-D; otherwise its shape is (..., M, K), and its
         leading axes broadcast with `ps`. It may also be a function `b(p)`.
+
+        With `left`, a vector or a dense or sparse matrix, return `left @ x` instead. Each of its
+        entries is then within √tol relative, however small against x.
         """
-        return self._run(solve.request(b), ps, out)
+        return self._run(solve.request(b, left), ps, out)
 
     def qr(
         self,
@@ -31,7 +34,7 @@ class Systems(Base):
         *,
         out: Array | None = None,
     ) -> Any:
-        """Return (Q, R), with ‖A − QR‖ ≤ tol·‖A‖, ‖QᴴQ − I‖ ≤ tol and R's diagonal real and ≥ 0."""
+        """Return (Q, R), with ‖AR⁻¹ − Q‖ ≤ tol, ‖QᴴQ − I‖ ≤ tol and R's diagonal real and ≥ 0."""
         request = qr.request(mode)
         single_array(out, mode == "r", 'mode="r"')
         return self._run(request, ps, out)

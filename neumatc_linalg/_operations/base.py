@@ -116,6 +116,11 @@ class Operation(ABC):
     def output_size(self) -> int:
         return sum([math.prod(shape) for shape, _ in self.outputs])
 
+    @property
+    def held_size(self) -> int:
+        """Entries that the exact solver holds for a point, besides its matrix."""
+        return self.output_size
+
     def wrap(self, outputs: Fields) -> Any:
         """Package the outputs as NumPy does."""
         return outputs[0]

@@ -6,6 +6,8 @@ from neumatc_linalg._core.types import Array, Fields
 from neumatc_linalg._numerics.probes import Probes
 from neumatc_linalg._operations.base import Block, Context, Operation, Tape
 
+_EVERY_ROW = 4.0  # a further margin, so that the chances of a miss in 65,000 rows add up to one
+
 
 class Inverse(Operation):
     name = "inv"
@@ -22,6 +24,13 @@ class Inverse(Operation):
         return self.backend.attach_inverse(tape.graph(), result)
 
     def residual(self, block: Block, fields: Fields, probes: Probes) -> Array:
-        product = block.matrices.on(self.backend).apply(probes.image(fields[0]))
-        product -= probes(self.n)
-        return self.backend.norms(product)
+        backend, xp, x = self.backend, self.backend.xp, fields[0]
+        error = block.matrices.on(backend).apply(probes.image(x))
+        error -= probes(self.n)
+        residual = backend.norms(error)
+        if not self.context.options.entrywise:
+            return residual
+        # X − A⁻¹ = A⁻¹(AX − I), and no entry of that exceeds the norm of its row.
+        rows = backend.norms(xp.reshape(backend.matmul(x, error), (-1, error.shape[2])))
+        relative = xp.reshape(rows, x.shape[:2]) / xp.min(xp.abs(x), axis=2)
+        return backend.largest([residual, xp.max(relative, axis=1) * (_EVERY_ROW * self.tol**0.5)])

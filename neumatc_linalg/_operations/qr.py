@@ -1,21 +1,27 @@
-"""QR with a non-negative diagonal, checked by ‖A − QR‖/‖A‖ and ‖QᴴQ − I‖."""
+"""QR with a non-negative diagonal, checked by ‖AR⁻¹ − Q‖ and ‖QᴴQ − I‖."""
 
 from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from neumatc_linalg._core.arguments import choice
 from neumatc_linalg._core.results import QRResult
 from neumatc_linalg._core.types import Array, Fields
-from neumatc_linalg._numerics.probes import Probes
+from neumatc_linalg._numerics.probes import PROBES, Probes
+from neumatc_linalg._numerics.triangular import LowerTriangular
 from neumatc_linalg._operations.base import Block, Context, Operation
+from neumatc_linalg._operations.cholesky import Cholesky
 from neumatc_linalg._operations.request import Request
 from neumatc_linalg._sources.matrices import Matrices
+
+_CONDITION_MARGIN = 2.0  # the condition number is an estimate too
 
 
 class QR(Operation):
     name = "qr"
-    passes = 4.0
+    passes, check_bytes = 5.0, Cholesky.check_bytes
 
     def __init__(self, context: Context, mode: str) -> None:
         super().__init__(context)
@@ -64,9 +70,27 @@ class QR(Operation):
         return backend.xp.all(backend.real(backend.diagonal(fields[1])) >= 0, axis=1)
 
     def residual(self, block: Block, fields: Fields, probes: Probes) -> Array:
-        backend, a, (q, r) = self.backend, block.matrices.on(self.backend), fields
-        error = a.apply(probes(self.n)) - backend.matmul(q, probes.image(r))
-        return backend.largest([backend.norms(error) / a.norms(), self.orthogonality(q, probes)])
+        backend, xp, (q, r), rank = self.backend, self.backend.xp, fields, self.rank
+        a, vectors, triangle = block.matrices.on(backend), probes(rank), r[:, :rank, :rank]
+        inverse = LowerTriangular(backend, triangle.mT).solve(vectors, transpose=True)  # R⁻¹P
+        image = backend.matmul(q[:, :, :rank], vectors)
+        parts, padded = (
+            [self.orthogonality(q, probes, image if self.width == rank else None)],
+            inverse,
+        )
+        if self.n > rank:  # the further columns are solved for in no least-squares problem
+            error = a.apply(probes(self.n)) - backend.matmul(q, probes.image(r))
+            parts.append(backend.norms(error) / a.norms())
+            zeros = backend.asarray(
+                np.zeros((r.shape[0], self.n - rank, vectors.shape[1])), self.dtype
+            )
+            padded = xp.concat([inverse, zeros], axis=1)
+        parts.append(backend.norms(a.apply(padded) - image))
+        # A solution's error is these times the condition of R, once its columns have unit norm.
+        columns = xp.sum(xp.abs(backend.matmul(vectors.mT, triangle)), axis=1) / PROBES**0.5
+        condition = backend.norms(inverse * columns[:, :, None]) * rank**0.5
+        excess = condition * (_CONDITION_MARGIN * self.tol**0.5)
+        return backend.largest(parts) * backend.largest([excess, xp.ones_like(excess)])
 
 
 def request(mode: Any) -> Request:

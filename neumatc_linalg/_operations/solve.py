@@ -1,4 +1,4 @@
-"""Linear systems, checked in full by ‖Ax − b‖/‖b‖ per column."""
+"""Linear systems, checked in full by ‖Ax − b‖/‖b‖ per column, with and without scaled rows."""
 
 from __future__ import annotations
 
@@ -10,39 +10,67 @@ from neumatc_linalg._arrays import Backend, move
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, Fields, Rows, Shape
 from neumatc_linalg._numerics.probes import Probes
-from neumatc_linalg._operations.base import (
-    Block,
-    Context,
-    Operation,
-    Tape,
-)
+from neumatc_linalg._operations.base import Block, Context, Operation, Tape
 from neumatc_linalg._operations.inv import Inverse
+from neumatc_linalg._operations.left import Left
 from neumatc_linalg._operations.request import Request
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.rhs import RightHandSide
+from neumatc_linalg._sources.row_sizes import row_sizes
+
+_ESTIMATE_SAFETY = 4.0  # an entry's error may exceed its estimate by this factor
+
+
+def column_norms(backend: Backend, stack: Array) -> Array:
+    """Return an array of shape (points, columns)."""
+    count, n, columns = stack.shape
+    if columns == 1:
+        return backend.norms(stack)[:, None]
+    norms = backend.norms(backend.xp.reshape(stack.mT, (count * columns, n)))
+    return backend.xp.reshape(norms, (count, columns))
+
+
+def ratio(backend: Backend, error: Array, size: Array) -> Array:
+    """Return each point's largest error/size, where 0/0 is 0."""
+    xp = backend.xp
+    ratios = xp.reshape(xp.where(error == 0, error, error / size), (error.shape[0], -1))
+    return ratios[:, 0] if ratios.shape[1] == 1 else xp.max(ratios, axis=1)
 
 
 class Solve(Operation):
+    """The fields are (x,). Where single entries must be right, they are (x, their errors)."""
+
     name = "solve"
     keeps_sparse = True
     probed = False
-    accepted_share = 0.5  # nothing is estimated; the rest is room for rounding in the residual
+    accepted_share = 0.5  # the rest is room for rounding, and for the √2 of `row_sizes`
 
-    def __init__(self, context: Context, rhs: RightHandSide) -> None:
-        super().__init__(context, np.promote_types(context.layout.dtype, rhs.dtype))
+    def __init__(self, context: Context, rhs: RightHandSide, left: Left | None) -> None:
+        dtype = np.promote_types(context.layout.dtype, rhs.dtype)
+        if left is not None:
+            left.bind(context, context.layout.shape[1])
+        super().__init__(context, dtype)
         self.require_square()
         if rhs.shape[0] != self.n:
             raise ValueError(
                 f"b has {rhs.shape[0]} rows, but A(p) has shape {self.layout.shape}. For one "
                 "vector per point, pass b[..., None]: only a 1-D b counts as a vector"
             )
-        self.rhs = rhs
-        self._sizes: Array | None = None  # of the columns of a fixed b
+        self.rhs, self.left, self.x_dtype = rhs, left, self.dtype
+        self.estimates = left is not None or context.options.entrywise
+        self.direct = not self.estimates
         self.outputs = [((self.n, rhs.columns), self.dtype)]
+        if left is not None:
+            wide = self.backend.narrow(np.promote_types(dtype, left.dtype))
+            self.outputs = [((left.rows, rhs.columns), wide)]
 
     @property
     def shapes(self) -> list[Shape]:
-        return [self.rhs.shape]
+        return [self.rhs.shape if self.left is None else self.left.shape(self.rhs.shape)]
+
+    @property
+    def held_size(self) -> int:
+        return max(self.output_size, self.n * self.rhs.columns)
 
     def aliases(self, out: Array) -> bool:
         return self.rhs.overlaps(out)
@@ -53,7 +81,7 @@ class Solve(Operation):
         return Block(rows, matrices, self.rhs.at(rows, backend, dtype))
 
     def exact(self, block: Block) -> Fields:
-        return (self.factor(block)[0],)
+        return (self.select(block.matrices.backend, self.factor(block)[0]),)
 
     def factor(self, block: Block) -> tuple[Array, Any]:
         """Return the solutions, and the last point's sparse factors if they are at hand."""
@@ -69,12 +97,18 @@ class Solve(Operation):
             history.fill = fill
         return x, lu
 
+    def select(self, backend: Backend, x: Array) -> Array:
+        return x if self.left is None else self.left.times(backend, x)
+
+    def extract(self, fields: Fields) -> Fields:
+        return (self.select(self.backend, fields[0]),)
+
     def attach(self, tape: Tape, result: Array) -> Array:
         backend, dtype, a = self.backend, self.dtype, tape.graph()
 
         def solve(vectors: Array, adjoint: bool) -> Array:
             matrices = tape.values()
-            if tape.served and not self.layout.sparse:  # then the inverse is smooth too
+            if tape.served and not (self.layout.sparse or self.estimates):  # a smooth inverse
                 inverse = tape.answer(Inverse)
                 return backend.matmul(backend.adjoint(inverse) if adjoint else inverse, vectors)
             own, sparse = matrices.backend, matrices.sparse()
@@ -87,26 +121,43 @@ class Solve(Operation):
                 x = self.solvers.sparse_solve(sparse, vectors)[0]
             return move(x, own, backend)
 
-        a = None if a is None else backend.asarray(a, dtype)
-        return backend.attach_solution(a, self.rhs.at(tape.rows, backend, dtype), result, solve)
+        a, b = (
+            None if a is None else backend.asarray(a, dtype),
+            self.rhs.at(tape.rows, backend, dtype),
+        )
+        x = result if self.left is None else solve(backend.detach(b), False)  # all of it is needed
+        return self.select(backend, backend.attach_solution(a, b, x, solve))
+
+    # The check
 
     def residual(self, block: Block, fields: Fields, probes: Probes) -> Array:
-        backend, xp = block.matrices.backend, block.matrices.backend.xp
-        b = block.b
-        error = block.matrices.apply(move(fields[0], self.backend, backend)) - b
-        error, size = self._column_norms(error, backend), self._sizes
-        if size is None:
-            size = self._column_norms(b if self.rhs.fixed is None else b[:1, ...], backend)
-            self._sizes = None if self.rhs.fixed is None else size
-        ratios = xp.where(error == 0, error, error / size)  # b = 0 needs x = 0
-        worst = ratios[:, 0] if self.rhs.columns == 1 else xp.max(ratios, axis=1)
-        return move(worst, backend, self.backend)
+        matrices = block.matrices
+        error = matrices.apply(move(fields[0], self.backend, matrices.backend)) - block.b
+        b = block.b if self.rhs.fixed is None else block.b[:1, ...]
+        worst = move(self.relative_residual(matrices, error, b), matrices.backend, self.backend)
+        if not self.estimates:
+            return worst
+        if len(fields) == 1:
+            return worst * np.nan
+        return self.backend.largest(
+            [worst, self.entry_residual(self.extract(fields)[0], fields[1])]
+        )
 
-    def _column_norms(self, stack: Array, backend: Backend) -> Array:
-        if self.rhs.columns == 1:
-            return backend.norms(stack)[:, None]
-        norms = backend.norms(backend.xp.reshape(stack.mT, (-1, self.n)))
-        return backend.xp.reshape(norms, (stack.shape[0], self.rhs.columns))
+    def relative_residual(self, matrices: Matrices, error: Array, b: Array) -> Array:
+        """Return the larger of ‖r‖/‖b‖ and ‖Dr‖/‖Db‖; D divides rows by their largest entry."""
+        backend, (low, high) = matrices.backend, row_sizes(matrices)
+        plain = ratio(backend, column_norms(backend, error), column_norms(backend, b))
+        scaled = column_norms(backend, error * (1 / low)[:, :, None])
+        sizes = column_norms(backend, b * (1 / high)[:, :, None])
+        return backend.largest(
+            [plain, backend.asarray(ratio(backend, scaled, sizes), backend.dtype(plain))]
+        )
+
+    def entry_residual(self, outputs: Array, errors: Array) -> Array:
+        """Return the worst relative error of an entry, scaled so that √tol counts as the limit."""
+        backend = self.backend
+        worst = backend.asarray(ratio(backend, errors, backend.xp.abs(outputs)), self.real)
+        return worst * (_ESTIMATE_SAFETY * self.accepted_share * self.tol**0.5)
 
     @property
     def exact_cost(self) -> float:
@@ -118,10 +169,14 @@ class Solve(Operation):
 
     @property
     def check_cost(self) -> float:
-        return self.layout.product_cost(self.rhs.columns) + 0.003 * self.output_size
+        return self.column_cost(self.rhs.columns)
+
+    def column_cost(self, columns: int) -> float:
+        """Of checking so many columns."""
+        return self.layout.product_cost(columns) + 0.004 * self.n * columns
 
 
-def request(b: Any) -> Request:
+def request(b: Any, left: Any) -> Request:
     if b is None:
         raise TypeError("b must be a vector, a matrix, a stack of matrices or a function b(p)")
-    return Request(Solve, b=b)
+    return Request(Solve, {"left": None if left is None else Left(left)}, b=b)

@@ -107,10 +107,6 @@ class Checker:
             self._budget.saved += answered * max(op.exact_cost + unread - model.cost, 0.0)
         return Served(failed, unvisited, state.checked - state.failures)
 
-    def measure(self, block: Block, fields: Fields) -> float:
-        """Return the residual at one point, which answers nothing."""
-        return float(self._op.backend.to_host(self._op.residual(block, fields, self.probes()))[0])
-
     def _scratch_rows(self, model: Model) -> int:
         return max(1, _SCRATCH_BYTES // max(1, model.entries * self._op.dtype.itemsize))
 

@@ -101,11 +101,11 @@ class ExactPath:
             return len(reading.points)
         nbytes = max(_BLOCK_BYTES, op.backend.block_bytes, op.solvers.block_bytes)
         # Results count too, since b may have many columns.
-        results = nbytes // max(1, op.output_size * op.dtype.itemsize)
+        results = nbytes // max(1, op.held_size * op.dtype.itemsize)
         size = min(_MOST_ROWS, reading.block_rows(nbytes), results)
         if shared:
             size = min(size, math.ceil(max(count / _TASKS, _SHORTEST_TASK / op.exact_cost)))
-            unlocking = _HOLDS_GIL // max(1, op.output_size) + 1
+            unlocking = _HOLDS_GIL // max(1, op.held_size) + 1
             if not op.layout.sparse and unlocking <= reading.block_rows(_GIL_BYTES):
                 size = max(size, unlocking)
         return max(1, size)

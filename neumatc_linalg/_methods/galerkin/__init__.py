@@ -16,7 +16,7 @@ _DISCOVERY = 8000.0  # looking for terms in vain, with enough left to interpolat
 
 
 class Galerkin(Piecewise):
-    name = "galerkin"
+    name, operations, leaves_lines = "galerkin", ("solve", "inv"), True
 
     @classmethod
     def allowed(cls, options: Options) -> bool:

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import math
-from functools import partial
 
 import numpy as np
 
 from neumatc_linalg._core import costs
-from neumatc_linalg._core.types import Host, Rows
+from neumatc_linalg._core.types import Host, Rows, epsilon
 from neumatc_linalg._methods.galerkin.moments import HIGHEST_ORDER, moments, neighbours
 from neumatc_linalg._methods.galerkin.subspace import Subspace
 from neumatc_linalg._methods.learning import sampling
 from neumatc_linalg._methods.learning.bases.projection import reduced_cost
 from neumatc_linalg._methods.learning.fit import Fit
 from neumatc_linalg._methods.learning.job import MIN_ROWS, TOO_DEAR, TOO_LARGE, Job, Outcome
+from neumatc_linalg._methods.learning.outputs import substitute
 from neumatc_linalg._methods.learning.pieces import Piece, Sample
 from neumatc_linalg._methods.learning.target import LinearSystem
+from neumatc_linalg._sources.row_sizes import row_sizes
 
 _DENSE_TERMS, _SPARSE_TERMS = 8, 40  # a callable that needs more is not treated as affine
 TYPICAL_SIZE, _LARGEST_SIZE = 30, 400  # of the subspace
@@ -32,9 +33,12 @@ class Projector:
         self._target, self._scale = job.target, job.scale(piece, rows)
         op, terms = self._op, job.sweep.reader.terms
         if not isinstance(piece.workspace, Subspace):
-            shape = (op.n, self._target.size // op.n)
+            rows = op.n if system.doubled is None else 2 * op.n
+            shape = (rows, self._target.size // rows)
             declared = None if terms is None else terms.operators
-            piece.workspace = Subspace(shape, system.right, self._target.dtype, declared)
+            piece.workspace = Subspace(
+                shape, system, self._target.dtype, declared, self._row_weights()
+            )
             if piece.fit is not None and not piece.samples:  # loaded, or its samples were evicted
                 latent = piece.fit.backend.to_host(piece.fit.latents[0])
                 piece.workspace.extend(latent.reshape(-1, *shape))
@@ -42,6 +46,17 @@ class Projector:
         self._insisted = self._sweep.options.basis == "projection"
         self.why: str | None = None  # some points need the exact solver, whatever is learned
         self._expanded: Sample | None = None
+
+    def _row_weights(self) -> Host | None:
+        """Equilibrate where some rows, such as penalties, would drown the others in rounding."""
+        recent, rows = self._job.recent(self._piece), self._rows
+        middle = rows[len(rows) // 2 :][:1]
+        block = recent.block if recent else next(self._sweep.reading.look(middle), None)
+        if block is None:
+            return None
+        sizes = np.asarray(row_sizes(block.matrices)[1][0], np.float64)
+        uneven = sizes.max() * epsilon(self._target.dtype) ** 0.5 > sizes.min() > 0
+        return 1 / sizes if uneven and np.isfinite(sizes.max()) else None
 
     def run(self) -> Outcome | None:
         """Train the piece, or return None if the family is not close enough to affine."""
@@ -218,11 +233,13 @@ class Projector:
             coefficients = np.concatenate([space.coefficients(b.matrices) for b in blocks])
         rhs = None if self._system.constant else self._system.rhs(rows)
         x = self._job.surrogate.backend.to_host(recent.sample.fields[0])
-        from neumatc_linalg._arrays.sparse import substitute
 
-        dtype = self._op.dtype if self._op.layout.dtype.kind == "c" else self._op.real
-        solve = partial(substitute, recent.lu, dtype=dtype)
-        space.extend(moments(solve, space.terms, x, offsets[rows], coefficients, rhs, order))
+        def solve(b: Host) -> Host:
+            sides = zip(np.split(b, len(b) // self._op.n), "NT", strict=False)
+            return np.concatenate([substitute(recent.lu, part, how) for part, how in sides])
+
+        terms = [space.operator(term) for term in space.terms]
+        space.extend(moments(solve, terms, x, offsets[rows], coefficients, rhs, order))
 
     def _worst(self, watched: Rows) -> Rows:
         """Pick large residuals that lie apart, and never a point that is a sample already."""

@@ -9,6 +9,7 @@ import numpy as np
 from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core.types import DType, Host, Shape, epsilon
 from neumatc_linalg._methods.learning.bases.projection import Projection, fingerprints
+from neumatc_linalg._methods.learning.target import LinearSystem
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.terms import times
 
@@ -46,12 +47,36 @@ def _overlaps(rows: Host, others: Host) -> Host:
     return np.asarray(rows.conj() @ others.T)
 
 
+class Doubled:
+    """The operator diag(M, Mᵀ)."""
+
+    def __init__(self, term: Any) -> None:
+        self._term, self.dtype = term, term.dtype
+
+    @property
+    def T(self) -> Doubled:
+        return Doubled(self._term.T)
+
+    def __matmul__(self, columns: Host) -> Host:
+        n = len(columns) // 2
+        return np.concatenate([self._term @ columns[:n], self._term.T @ columns[n:]])
+
+
 class Subspace:
-    """Holds latent matrices Cⱼ, in double precision, such that the Cⱼ T are orthonormal."""
+    """Holds latent matrices Cⱼ, in double precision, such that the Cⱼ T are orthonormal.
+
+    With `weights`, each equation is multiplied by its own before it is projected.
+    """
 
     def __init__(
-        self, shape: Shape, right: Host | None, dtype: DType, declared: list[Any] | None
+        self,
+        shape: Shape,
+        system: LinearSystem,
+        dtype: DType,
+        declared: list[Any] | None,
+        weights: Host | None,
     ) -> None:
+        right, self._doubled = system.right, system.doubled is not None
         self.shape, self._right, self._eps = shape, right, epsilon(dtype)
         self._dtype = np.promote_types(dtype, np.float64)
         self._thin_shape = shape if right is None else (shape[0], right.shape[1])
@@ -62,8 +87,14 @@ class Subspace:
         self.declared = declared is not None
         self.terms: list[Any] = list(declared or [])
         self._reduced = np.empty((len(self.terms), 0, 0), self._dtype)
-        self._vector = np.random.default_rng(0).standard_normal(0 if declared else shape[0])
+        self._vector = np.random.default_rng(0).standard_normal(
+            0 if declared else shape[0] // (1 + self._doubled)
+        )
         self._prints = np.empty((0, 2 * len(self._vector)))
+        self._weights = None  # of the equations, for each entry of a thin matrix
+        if weights is not None:
+            self._vector = self._vector if declared else np.stack([self._vector, weights])
+            self._weights = np.repeat(np.tile(weights, 1 + self._doubled), self._thin_shape[1])
         self._frame, self._unmix = self._prints.T, np.empty((0, 0))
         self.absorbed = 0  # samples of the piece that are in the span
 
@@ -81,10 +112,22 @@ class Subspace:
         thin = 0 if self._right is None else self._thin.nbytes
         return self._latent.nbytes + thin + terms + self._reduced.nbytes + 2 * self._prints.nbytes
 
+    def operator(self, term: Any) -> Any:
+        """Return what a term of A(p) is in the system."""
+        return Doubled(term) if self._doubled else term
+
+    def _weighted(self, rows: Host) -> Host:
+        return rows if self._weights is None else rows * self._weights
+
     def _images(self, term: Any, rows: Host) -> Host:
         n, k = self._thin_shape
         columns = np.ascontiguousarray(rows.reshape(-1, n, k).transpose(1, 0, 2)).reshape(n, -1)
-        return times(term, columns).reshape(n, -1, k).transpose(1, 0, 2).reshape(len(rows), -1)
+        return (
+            times(self.operator(term), columns)
+            .reshape(n, -1, k)
+            .transpose(1, 0, 2)
+            .reshape(len(rows), -1)
+        )
 
     def extend(self, fields: Host) -> None:
         """Add the directions that these matrices, of shape (count, n, k), bring."""
@@ -113,8 +156,8 @@ class Subspace:
         group = max(1, (32 << 20) // thin.nbytes)  # terms whose images are multiplied at once
         for start in range(0, len(self.terms), group):
             terms, part = self.terms[start : start + group], reduced[start : start + group]
-            images = [self._images(term, thin) for term in terms]
-            images += [self._images(term.T, thin.conj()).conj() for term in terms]
+            images = [self._weighted(self._images(term, thin)) for term in terms]
+            images += [self._images(term.T, self._weighted(thin).conj()).conj() for term in terms]
             stacked = np.concatenate(images)
             across = _overlaps(self._thin.array, stacked).reshape(old, 2, len(terms), len(thin))
             part[:, :old, old:] = across[:, 0].transpose(1, 0, 2)
@@ -143,7 +186,8 @@ class Subspace:
             term = (matrices.dense()[at] if sparse is None else sparse[at]) / sizes[at]
             projected = np.zeros((0, 0))
             if self.size:
-                projected = _overlaps(self._thin.array, self._images(term, self._thin.array))
+                images = self._weighted(self._images(term, self._thin.array))
+                projected = _overlaps(self._thin.array, images)
             known = np.concatenate([self._prints, prints[worst, None]])
             q, r = np.linalg.qr(known.T)
             reduced = np.concatenate([self._reduced, projected[None]])
@@ -157,7 +201,9 @@ class Subspace:
 
     def basis(self, rhs: Host | None, latent: Host) -> Projection:
         """Return Φ for the present span; `rhs` is B if that is constant."""
-        tests = latent if rhs is None else _overlaps(self._thin.array, rhs.reshape(1, -1))[:, 0]
+        tests = self._weighted(latent)
+        if rhs is not None:
+            tests = _overlaps(self._thin.array, self._weighted(rhs.reshape(1, -1)))[:, 0]
         return Projection(self._reduced, tests, self._vector, self._frame, self._unmix)
 
 

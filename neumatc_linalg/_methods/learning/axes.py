@@ -35,6 +35,7 @@ class Line(NamedTuple):
 
 
 REAL_LINE = Line()
+PLANE = Line(0j, 0j)  # no line: real and imaginary parts are both coordinates
 
 
 @dataclass(frozen=True)

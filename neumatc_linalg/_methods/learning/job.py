@@ -11,7 +11,7 @@ import numpy as np
 
 from neumatc_linalg._arrays import Backend, move
 from neumatc_linalg._core import costs
-from neumatc_linalg._core.types import Array, Host, Rows
+from neumatc_linalg._core.types import Array, Fields, Host, Rows
 from neumatc_linalg._methods.learning.axes import Scale
 from neumatc_linalg._methods.learning.fit import Fit
 from neumatc_linalg._methods.learning.models import BlindFitModel, FitModel
@@ -150,15 +150,17 @@ class Job:
             return False
         self.budget.spend(self.sweep.op.check_cost)
         fields = self.target.fields(tuple(x[None, ...] for x in recent.sample.fields), recent.block)
-        return not self.checker.measure(recent.block, fields) <= self.checker.threshold
+        return not self._measure(recent.block, fields) <= self.checker.threshold
 
     def sample_residual(self, fit: Fit, piece: Piece) -> float | None:
         """Return the residual of a fit at the latest sample, if that is in this piece."""
         if (recent := self.recent(piece)) is None:
             return None
-        return self.checker.measure(
-            recent.block, self.model(fit).predict(recent.block, None).fields
-        )
+        return self._measure(recent.block, self.model(fit).predict(recent.block, None).fields)
+
+    def _measure(self, block: Block, fields: Fields) -> float:
+        residual = self.target.residual(block, fields, self.checker.probes())
+        return float(self.sweep.op.backend.to_host(residual)[0])
 
     # Outcomes
 

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neumatc_linalg._core.types import Fields, Host, Rows
+from neumatc_linalg._core.types import Array, Fields, Host, Rows
 from neumatc_linalg._methods.learning.fit import Fit
 from neumatc_linalg._methods.learning.target import Target
+from neumatc_linalg._numerics.probes import Probes
 from neumatc_linalg._operations.base import Block
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sweep.model import BlindModel, Model, Prediction
@@ -42,7 +43,8 @@ class _Query:
     def rhs(self) -> Host | None:
         system, block = self.model.target.system, self.block
         if block is not None and block.b is not None:
-            return block.matrices.backend.to_host(block.b)
+            b = block.matrices.backend.to_host(block.b)
+            return system.doubled(b) if system and system.doubled else b
         return None if system is None else system.rhs(self.rows)
 
 
@@ -56,6 +58,12 @@ class FitModel(Model):
 
     def predict(self, block: Block, targets: Fields | None) -> Prediction:
         return self._evaluate(block.rows, block, targets)
+
+    def residual(self, block: Block, fields: Fields, probes: Probes) -> Array:
+        return self.target.residual(block, fields, probes)
+
+    def extract(self, fields: Fields) -> Fields:
+        return self.target.extract(fields)
 
     def _evaluate(self, rows: Rows, block: Block | None, targets: Fields | None) -> Prediction:
         weights, valid = self.fit.basis.weights(_Query(self, rows, block)), None

@@ -10,6 +10,7 @@ import numpy as np
 from neumatc_linalg._core.outcome import Trace
 from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._methods.learning import grids
+from neumatc_linalg._methods.learning.axes import PLANE
 from neumatc_linalg._methods.learning.job import Job, Outcome
 from neumatc_linalg._methods.learning.pieces import MAX_PIECES, Piece, Surrogate
 from neumatc_linalg._methods.learning.plan import coordinates, plan, slot
@@ -25,6 +26,7 @@ _LOOK_AHEADS = 2  # that may fail, before the requested points are trained on as
 
 
 class Piecewise(Method):
+    leaves_lines = False  # complex points may lie anywhere
     _job: Job
 
     def suits(self, target: Target) -> bool:
@@ -43,6 +45,8 @@ class Piecewise(Method):
         sweep, found = self.sweep, self.sweep.once(plan)
         if isinstance(found, Refusal):
             return found
+        if found.line == PLANE and not self.leaves_lines:
+            return Refusal("complex points are interpolated only along one line")
         target, exact, self._plan = found.target, sweep.op.exact_cost, found
         self._slot = slot(sweep, target.subject, found.line, self.name)
         self._known: Surrogate | None = sweep.vault.find(self._slot)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neumatc_linalg._core.types import Host, dtype_name
-from neumatc_linalg._methods.learning.axes import REAL_LINE, Line
+from neumatc_linalg._methods.learning.axes import PLANE, REAL_LINE, Line
 from neumatc_linalg._methods.learning.exponential import ExponentialTarget
 from neumatc_linalg._methods.learning.factors import (
     CholeskyTarget,
@@ -15,11 +15,13 @@ from neumatc_linalg._methods.learning.factors import (
     PseudoInverseTarget,
     QRTarget,
 )
+from neumatc_linalg._methods.learning.outputs import OutputsTarget
 from neumatc_linalg._methods.learning.pieces import Identity, Slot, Subject
 from neumatc_linalg._methods.learning.serving import HOPEFUL_RANK
 from neumatc_linalg._methods.learning.solutions import InverseTarget, SolutionTarget
 from neumatc_linalg._methods.learning.spectra import EighTarget, SVDTarget
 from neumatc_linalg._methods.learning.target import TRAINED, Target
+from neumatc_linalg._operations.solve import Solve
 from neumatc_linalg._sweep.method import Refusal
 from neumatc_linalg._sweep.sweep import Sweep
 
@@ -47,7 +49,7 @@ class Plan(NamedTuple):
 
 
 def slot(sweep: Sweep, subject: Subject, line: Line, method: str) -> Slot:
-    shape, parameters = sweep.op.layout.shape, sweep.options.n_params or 1
+    shape, parameters = sweep.op.layout.shape, (sweep.options.n_params or 1) * (1 + (line == PLANE))
     identity = Identity(subject.name, shape, dtype_name(subject.dtype), parameters, line, method)
     return Slot(f"{method} {subject.name[0]}", identity, sweep.op.backend)
 
@@ -55,12 +57,11 @@ def slot(sweep: Sweep, subject: Subject, line: Line, method: str) -> Slot:
 def plan(sweep: Sweep) -> Plan | Refusal:
     if sweep.op.name not in _TARGETS:
         return Refusal()
-    plain = _TARGETS[sweep.op.name](sweep)
+    estimates = isinstance(sweep.op, Solve) and sweep.op.estimates
+    plain = (OutputsTarget if estimates else _TARGETS[sweep.op.name])(sweep)
     if (why := _objection(plain)) is not None:
         return Refusal(why)
     line, t, on_line = coordinates(sweep, sweep.points.host)
-    if line is None:
-        return Refusal("complex points are learned only along one line")
 
     def status(subject: Subject) -> str:
         found = (sweep.vault.find(slot(sweep, subject, line, m)) for m in ("surrogate", "galerkin"))
@@ -86,15 +87,16 @@ def _objection(target: Target) -> str | None:
     )
 
 
-def coordinates(sweep: Sweep, points: Host) -> tuple[Line | None, Host, Host | None]:
+def coordinates(sweep: Sweep, points: Host) -> tuple[Line, Host, Host | None]:
     """Return the points' line, their real coordinates, and which lie on it (None: all)."""
     t = points.reshape(len(points), -1)
     if points.dtype.kind != "c" or not points.imag.any():
         return REAL_LINE, t.real.astype(np.float64, copy=False), None
+    plane = PLANE, np.concatenate([t.real, t.imag], axis=1), None
     if points.ndim == 2:  # each parameter may be real or imaginary
         axial = ((t.real == 0).all(axis=0) | (t.imag == 0).all(axis=0)).all()
         kinds = complex(t.imag.any(axis=0) @ 2 ** np.arange(t.shape[1]))
-        return Line(kinds, 0j) if axial else None, t.real + t.imag, None
+        return (Line(kinds, 0j), t.real + t.imag, None) if axial else plane
     history = sweep.vault.history
     previous, history.last_point = history.last_point, complex(points[-1])
     lines = [
@@ -112,4 +114,4 @@ def coordinates(sweep: Sweep, points: Host) -> tuple[Line | None, Host, Host | N
         along, on_line = line.locate(points)
         if 2 * on_line.sum() > len(points):
             return line, along[:, None], None if on_line.all() else on_line
-    return None, t, None
+    return plane

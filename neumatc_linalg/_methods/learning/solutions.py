@@ -79,7 +79,7 @@ class SolutionTarget(Target):
 
     def sample(self, block: Block) -> tuple[Fields, Learned]:
         x, lu = self.op.factor(block)
-        return self.op.extract((x,)), Learned((x,), lu)
+        return (x,), Learned((x,), lu)
 
     @cached_property
     def system(self) -> LinearSystem:

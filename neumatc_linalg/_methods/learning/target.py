@@ -8,10 +8,11 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 from neumatc_linalg._core import costs
-from neumatc_linalg._core.types import Fields, Host, Rows
+from neumatc_linalg._core.types import Array, Fields, Host, Rows
 from neumatc_linalg._methods.learning.fit import Fit
 from neumatc_linalg._methods.learning.gauge import Gauge
 from neumatc_linalg._methods.learning.pieces import Subject
+from neumatc_linalg._numerics.probes import Probes
 from neumatc_linalg._operations.base import Block
 from neumatc_linalg._sweep.budget import SERVING_OVERHEAD
 from neumatc_linalg._sweep.sweep import Sweep
@@ -34,6 +35,8 @@ class LinearSystem:
     rhs: Callable[[Rows], Host]  # B at some points, with shape (points, n, k)
     constant: bool  # whether B is the same everywhere
     preferred: bool  # whether projection usually beats interpolation here
+    # The system is diag(A, Aᵀ) instead, and this makes its B of the user's b.
+    doubled: Callable[[Host], Host] | None = None
 
 
 class Target:
@@ -44,7 +47,7 @@ class Target:
     has_poles = False  # results can peak sharply and still be rational in p
     complex_weights = False  # whether the result has no real structure to preserve
     obstacle: str | None = None  # why it cannot be learned
-    unreachable = "the exact solver itself does not reach tol on this family"
+    unreachable = "even the exact solver's answers fail the check on this family"
 
     def __init__(self, sweep: Sweep) -> None:
         self.sweep = sweep
@@ -73,6 +76,12 @@ class Target:
     def fields(self, samples: Fields, block: Block) -> Fields:
         """Return the fields of exact samples, to learn what residual the exact solver leaves."""
         return samples
+
+    def residual(self, block: Block, fields: Fields, probes: Probes) -> Array:
+        return self.op.residual(block, fields, probes)
+
+    def extract(self, fields: Fields) -> Fields:
+        return tuple(self.op.extract(fields))
 
     def gauge(self) -> Gauge:
         return Gauge()

@@ -16,9 +16,13 @@ _CHUNK_BYTES = 2 << 20  # of reduced matrices, so that they are solved while in 
 
 
 def fingerprints(matrices: Matrices, vector: Host) -> Host:
-    """Return (Av, Aᵀv) for each matrix: linear in A, and independent of its sparsity pattern."""
-    column = vector.astype(matrices_dtype(matrices))[:, None]
-    both = [matrices.apply(column), matrices.apply_adjoint(column).conj()]
+    """Return (Av, Aᵀv) for each matrix: linear in A, and independent of its sparsity pattern.
+
+    A second row of `vector` holds weights for the rows of A.
+    """
+    column, *weights = np.atleast_2d(vector).astype(matrices_dtype(matrices))[:, :, None]
+    scale = weights[0] if weights else 1
+    both = [matrices.apply(column) * scale, matrices.apply_adjoint(column * scale).conj()]
     return np.concatenate(both, axis=1)[:, :, 0]
 
 

@@ -1,0 +1,53 @@
+"""The largest entry in each row of A(p), by which a residual is scaled."""
+
+from __future__ import annotations
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from neumatc_linalg._core.types import Array, Host, real_dtype
+from neumatc_linalg._sources.matrices import Matrices
+from neumatc_linalg._sources.terms import AffineMatrices, Terms
+
+_PEAKS: WeakKeyDictionary[Terms, tuple[Host, Host]] = WeakKeyDictionary()
+_FEW_TERMS = 8  # with more, bounds from their peaks are loose, and cost as much as A(p)
+
+
+def row_sizes(matrices: Matrices) -> tuple[Array, Array]:
+    """Return a lower and an upper bound, each of shape (points, rows).
+
+    They are equal unless the matrices are unbuilt sums. A complex entry may count as the larger
+    of its parts, so both can be up to √2 too low.
+    """
+    backend = matrices.backend
+    if isinstance(matrices, AffineMatrices):
+        terms = matrices._terms
+        if terms.termwise(1) and terms.count <= _FEW_TERMS:
+            return _from_peaks(terms, matrices.coefficients)
+    if (sparse := matrices.sparse()) is not None:
+        sizes = np.zeros((len(sparse), sparse[0].shape[0]), real_dtype(sparse[0].dtype))
+        for own, a in zip(sizes, sparse, strict=True):
+            np.maximum.at(own, a.indices, np.abs(a.data))
+        return sizes, sizes
+    stack = matrices.dense()
+    if backend.is_host and (stack.dtype.kind == "f" or stack.flags.c_contiguous):
+        parts = stack.view(real_dtype(stack.dtype))
+        sizes = np.maximum(parts.max(axis=2), -parts.min(axis=2))  # no temporary of A's size
+    else:
+        sizes = backend.xp.max(backend.xp.abs(stack), axis=2)
+    return sizes, sizes
+
+
+def _from_peaks(terms: Terms, coefficients: Host) -> tuple[Host, Host]:
+    """Sum the terms only at the entries where one of them peaks."""
+    if terms not in _PEAKS:
+        rows, operators = np.arange(terms.shape[0]), terms.operators
+        columns = [np.asarray(abs(m).argmax(axis=1)).ravel() for m in operators]
+        values = np.array([[np.asarray(m[rows, at]).ravel() for at in columns] for m in operators])
+        peaks = np.abs(np.einsum("kki->ki", values))
+        distinct = np.unique(columns, axis=0, return_index=True)[1]
+        _PEAKS[terms] = np.ascontiguousarray(values[:, distinct]), peaks
+    values, peaks = _PEAKS[terms]
+    sums = (coefficients @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+    return np.abs(sums).max(axis=1), np.abs(coefficients) @ peaks
