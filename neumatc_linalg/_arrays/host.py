@@ -35,6 +35,7 @@ class HostBackend(NumpyLike):
     """NumPy. Overrides avoid temporaries and the portable layer's overhead."""
 
     is_host = True
+    solvers: HostSolvers
     block_bytes = 1 << 19  # a block is checked while it is still in the core's cache
 
     def __init__(self) -> None:

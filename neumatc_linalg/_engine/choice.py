@@ -40,7 +40,10 @@ def _choose(sweep: Sweep, rows: Rows, objection: str | None) -> tuple[list[Metho
     why = next((method.why for method in tried if method.why), None)
     if served and why and sweep.answers.exact_solves and not sweep.training:
         return tried, f"{served}; exact elsewhere: {why}"
-    return tried, served or why or objection or "factoring every matrix is cheapest"
+    reason = why or objection or "factoring every matrix is cheapest"
+    if sweep.op.solver_note and not sweep.training:
+        reason = f"{reason}; factored {sweep.op.solver_note}"
+    return tried, served or reason
 
 
 def _objection(family: Family, opened: Opened, training: bool) -> str | None:

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from neumatc_linalg._arrays import Backend
+from neumatc_linalg._arrays import HOST, Backend
 from neumatc_linalg._arrays.solvers import Solvers
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, DType, Fields, Rows, Shape, real_dtype
@@ -164,8 +164,26 @@ class Operation(ABC):
     passes = 1.0  # thin products with the result that a check makes
     check_bytes = 0  # the least size of a block of matrices to check
 
+    kernel_share = 1.0  # of LAPACK's cost, where a vector kernel takes its place
+    solver_note: str | None = None  # for the report
+
+    def price(self, count: int) -> None:
+        """Note how many points there are, since only a stack fills a kernel's lanes."""
+        if (
+            count > 1
+            and self.solvers is HOST.solvers
+            and not (self.layout.sparse and self.keeps_sparse)
+        ):
+            problem = self.name, count, self.m, self.n, self.dtype
+            self.kernel_share = HOST.solvers.share(*problem)
+            self.solver_note = HOST.solvers.describe(*problem)
+
     @property
     def exact_cost(self) -> float:
+        return self.kernel_share * self.lapack_cost
+
+    @property
+    def lapack_cost(self) -> float:
         return self.relative_cost * costs.inversion(self.m, self.n, self.layout.dtype)
 
     @property

@@ -160,7 +160,7 @@ class Solve(Operation):
         return worst * (_ESTIMATE_SAFETY * self.accepted_share * self.tol**0.5)
 
     @property
-    def exact_cost(self) -> float:
+    def lapack_cost(self) -> float:
         columns, dtype = self.rhs.columns, self.layout.dtype
         if self.layout.sparse:
             fill = self.context.vault.history.fill or 4 * self.layout.entries

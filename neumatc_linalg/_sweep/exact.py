@@ -21,6 +21,7 @@ Solver: TypeAlias = Callable[[Block], tuple[Fields, Any]]
 _MOST_ROWS, _BLOCK_BYTES = 4096, 4 << 20
 _WORTH_THREADS = 2500.0  # less work in all does not repay starting them
 _TASKS, _SHORTEST_TASK = 48, 1000.0  # many tasks end evenly, but each must outlast its hand-over
+_LANES = 8  # of the widest vector kernel
 _HOLDS_GIL = 500  # NumPy keeps the interpreter's lock while it computes no more entries than this
 _GIL_BYTES = 32 << 20  # of matrices in a block, at most, for the sake of that
 # BLAS gains nothing from its threads below the first size, and all that ours do above the second.
@@ -106,8 +107,11 @@ class ExactPath:
         if shared:
             size = min(size, math.ceil(max(count / _TASKS, _SHORTEST_TASK / op.exact_cost)))
             unlocking = _HOLDS_GIL // max(1, op.held_size) + 1
-            if not op.layout.sparse and unlocking <= reading.block_rows(_GIL_BYTES):
+            locks = not op.layout.sparse and op.kernel_share == 1
+            if locks and unlocking <= reading.block_rows(_GIL_BYTES):
                 size = max(size, unlocking)
+        if op.kernel_share < 1:
+            size = _LANES * math.ceil(size / _LANES)
         return max(1, size)
 
     def _attempt(self, solver: Solver, stop: bool, block: Block) -> list[_Attempt]:

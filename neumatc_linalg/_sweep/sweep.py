@@ -53,6 +53,7 @@ class Opened:
         reader = reader or family.source.open(prepared.points)
         layout = reader.layout
         op = prepared.build(layout, family.options, family.vault)
+        op.price(len(prepared.points))
         if layout.sparse and not op.keeps_sparse:
             nbytes = layout.shape[0] * layout.shape[1] * layout.dtype.itemsize
             if not memory.fits(_DENSE_COPIES * nbytes):
