@@ -5,6 +5,8 @@
 #include <stdbool.h>
 #include <stddef.h>
 
+#define INLINE static inline __attribute__((always_inline))
+
 typedef enum { INV, SOLVE, SLOGDET, CHOLESKY, QR, EIGH, SVD, EXPM, OPERATIONS } Operation;
 
 enum { MAX_STACKS = 4 };
@@ -15,6 +17,18 @@ typedef struct {
     ptrdiff_t next, down, right;
     int rows, cols;
 } Stack;
+
+// Read and write the real (0) or imaginary (1) part of an entry.
+INLINE double get(const char *entry, int index, bool single) {
+    return single ? ((const float *)entry)[index] : ((const double *)entry)[index];
+}
+
+INLINE void put(char *entry, int index, bool single, double x) {
+    if (single)
+        ((float *)entry)[index] = (float)x;
+    else
+        ((double *)entry)[index] = x;
+}
 
 typedef struct {
     Operation operation;

@@ -10,7 +10,7 @@
 #include <stdbool.h>
 #include <stdint.h>
 
-#define INLINE static inline __attribute__((always_inline))
+#include "job.h"
 
 #define EPSILON DBL_EPSILON
 #define TINY DBL_MIN

@@ -63,17 +63,6 @@ INLINE Vec largest_entry(Matrix a) {
     return largest;
 }
 
-INLINE double get(const char *entry, int index, bool single) {
-    return single ? ((const float *)entry)[index] : ((const double *)entry)[index];
-}
-
-INLINE void put(char *entry, int index, bool single, double x) {
-    if (single)
-        ((float *)entry)[index] = (float)x;
-    else
-        ((double *)entry)[index] = x;
-}
-
 INLINE void gather(Group *group, Stack stack, Matrix a, bool lower, bool single) {
     const char *starts[LANES];
     EACH_LANE (lane)

@@ -3,6 +3,7 @@
 #include <string.h>
 
 #include "job.h"
+#include "phases.h"
 
 enum { TYPES = 4, MAX_SIDE = 4096 }; // with longer sides, an index could overflow an int
 
@@ -75,21 +76,30 @@ static bool has_type(const Py_buffer *view, int type) {
     return strcmp(view->format + (view->format[0] == native), FORMATS[type]) == 0;
 }
 
+static int type_of(const Py_buffer *view) {
+    int type = 0;
+    while (type < TYPES && !has_type(view, type))
+        type++;
+    return type;
+}
+
+static bool to_stack(const Py_buffer *view, Stack *stack) {
+    if (view->ndim != 3 || view->shape[1] > MAX_SIDE || view->shape[2] > MAX_SIDE)
+        return false;
+    *stack = (Stack){view->buf,        view->strides[0],    view->strides[1],
+                     view->strides[2], (int)view->shape[1], (int)view->shape[2]};
+    return true;
+}
+
 // Describe the arrays in `job`, and return their scalar type, or -1 if they do not suit it.
 static int describe(Job *job, const Py_buffer *views, const char *roles) {
-    int type = 0;
-    while (type < TYPES && !has_type(views, type))
-        type++;
+    int type = type_of(views);
     for (int i = 0; roles[i]; i++) {
         const Py_buffer *view = &views[i];
         if (type == TYPES || !has_type(view, roles[i] == 'r' ? type % 2 : type))
             return -1;
-        if (view->ndim != 3 || view->shape[0] != job->count)
+        if (!to_stack(view, &job->stacks[i]) || view->shape[0] != job->count)
             return -1;
-        if (view->shape[1] > MAX_SIDE || view->shape[2] > MAX_SIDE)
-            return -1;
-        job->stacks[i] = (Stack){view->buf,        view->strides[0],    view->strides[1],
-                                 view->strides[2], (int)view->shape[1], (int)view->shape[2]};
     }
     return shapes_fit(job) ? type : -1;
 }
@@ -147,6 +157,39 @@ static PyObject *instruction_sets(PyObject *Py_UNUSED(module), PyObject *Py_UNUS
     return sets;
 }
 
+static bool path_fits(Path *path, const Py_buffer *vectors, Py_ssize_t phase_bytes) {
+    int type = type_of(vectors);
+    if (type == TYPES || !to_stack(vectors, &path->vectors))
+        return false;
+    for (ptrdiff_t t = 0; t < path->count; t++)
+        if (path->order[t] < 0 || path->order[t] >= vectors->shape[0])
+            return false;
+    return phase_bytes == path->count * path->vectors.rows * (type < 2 ? 8 : 16);
+}
+
+static PyObject *walk_path(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    int multiply = 0;
+    PyObject *array = NULL, *result = NULL;
+    Py_buffer order, phases, vectors;
+    if (!PyArg_ParseTuple(arguments, "py*w*O", &multiply, &order, &phases, &array))
+        return NULL;
+    if (PyObject_GetBuffer(array, &vectors, multiply ? PyBUF_RECORDS : PyBUF_RECORDS_RO) == 0) {
+        Path path = {.order = order.buf, .count = order.len / 8, .phases = phases.buf};
+        if (path_fits(&path, &vectors, phases.len)) {
+            PyThreadState *state = PyEval_SaveThread();
+            walk(path, multiply, type_of(&vectors) % 2 == 0, type_of(&vectors) >= 2);
+            PyEval_RestoreThread(state);
+            result = Py_NewRef(Py_None);
+        } else {
+            PyErr_SetString(PyExc_ValueError, "the order and phases do not suit the vectors");
+        }
+        PyBuffer_Release(&vectors);
+    }
+    PyBuffer_Release(&order);
+    PyBuffer_Release(&phases);
+    return result;
+}
+
 // LAPACK's ?getrf. Its integers, of 32 or 64 bits, are as wide as those of `pivots`.
 typedef void Getrf(const void *m, const void *n, void *a, const void *lda, void *pivots,
                    void *info);
@@ -176,6 +219,8 @@ static PyMethodDef methods[] = {
      "run(operation, set, declined, *arrays): fill the outputs; count the declined matrices."},
     {"instruction_sets", instruction_sets, METH_NOARGS,
      "The name and vector bytes of each set that this processor has, the widest last."},
+    {"walk_path", walk_path, METH_VARARGS,
+     "walk_path(multiply, order, phases, vectors): find smooth phases, or multiply by them."},
     {"getrf_each", getrf_each, METH_VARARGS,
      "getrf_each(address, n, matrices, pivots): call LAPACK on packed matrices, without the GIL."},
     {NULL, NULL, 0, NULL},
