@@ -22,6 +22,8 @@ from neumatc_linalg._sweep.budget import FEW_POINTS
 from neumatc_linalg._sweep.method import Method, Refusal
 
 _USUAL_SAMPLES = 24  # of a fit; small calls save up for as many before they look ahead
+_PER_PARAMETER = 2.0  # each further one multiplies the samples by at least this
+_MISSED_AT_LABELS = 0.7  # integer points often only number unrelated cases
 _LOOK_AHEADS = 2  # that may fail, before the requested points are trained on as well
 
 
@@ -55,7 +57,11 @@ class Piecewise(Method):
             return 0.0 if sweep.options.always_fit else min(cost, 0.99 * len(rows) * exact)
         if (self._known is not None and self._known.unsuited) or not self.suits(target):
             return Refusal()
-        cost += _USUAL_SAMPLES * target.sample_cost + len(rows) * exact * self.missed_share(target)
+        missed = self.missed_share(target)
+        if sweep.points.host.dtype.kind in "iu":
+            missed = max(missed, _MISSED_AT_LABELS)
+        samples = _USUAL_SAMPLES * _PER_PARAMETER ** min((sweep.options.n_params or 1) - 1, 30)
+        cost += samples * target.sample_cost + len(rows) * exact * missed
         return min(cost, len(rows) * exact)  # samples are answers, and the budget bounds the rest
 
     def answer(self, rows: Rows) -> Rows:
