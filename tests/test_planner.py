@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 from neumatc_linalg import ParametricFamily
+from neumatc_linalg._core import costs
+from neumatc_linalg._sweep.budget import Budget
 from tests.contract import (
     OPERATIONS,
     assert_exact,
@@ -145,7 +147,15 @@ def test_a_family_that_was_noise_is_trained_once_it_is_smooth():
     family = ParametricFamily(lambda p: current[0](p))
     family.inv(grid(300))
     current[0] = smooth(N)
-    assert solves_of(family, [grid(300)] * 24)[-1] <= 100
+    assert solves_of(family, [grid(300)] * 12)[-1] <= 100
+
+
+def test_repeated_calls_on_noise_rarely_try_harder(monkeypatch):
+    spent, close = [], Budget.close
+    monkeypatch.setattr(Budget, "close", lambda b, n: (spent.append(b.spent), close(b, n)))
+    solves_of(ParametricFamily(noise(N)), [grid(300)] * 30)
+    loop = 300 * costs.inversion(N, N, np.dtype(float))
+    assert np.mean(spent) < 0.1 * loop and sum(x > 0.15 * loop for x in spent) <= 5
 
 
 def test_singular_points_do_not_stop_training():

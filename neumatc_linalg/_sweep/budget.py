@@ -31,8 +31,9 @@ class Budget:
         self._point_cost, self._count, self.account = point_cost, count, account
         self.spent = self.saved = self.forecast = 0.0
         self.small = count < FEW_POINTS or _LOOP_SHARE * count * point_cost() < _ONE_ATTEMPT
-        most = math.inf if count < FEW_POINTS else _ONE_ATTEMPT
-        self._savings = min(account.balance, most) if self.small else 0.0
+        self._savings = account.balance
+        if count >= FEW_POINTS:  # a whole attempt or none, so that few such calls are slow
+            self._savings = _ONE_ATTEMPT * (self.small and account.balance >= _ONE_ATTEMPT)
 
     @property
     def _own(self) -> float:
@@ -53,9 +54,15 @@ class Budget:
         """Pay a small call's exact solves and savings into the account, and its excess out."""
         if self.small:
             account, price = self.account, self._point_cost()
-            if self._count >= FEW_POINTS and self.spent > self._own and not self.saved:
+            if (
+                self._count >= FEW_POINTS
+                and self._savings
+                and self.spent > self._own
+                and not self.saved
+            ):
                 account.balance, account.failures = 0.0, account.failures + 1
-            share = max(math.pow(0.25, account.failures), _LOOP_SHARE / 2)
+            least = _LOOP_SHARE / (2 if self._count < FEW_POINTS else 20)
+            share = max(math.pow(0.25, account.failures), least)
             income = share * (exact_solves * price + _CALL_COST) if exact_solves else 0.0
             balance = account.balance + income + self.saved / 4 - max(0.0, self.spent - self._own)
             account.balance = min(max(balance, 0.0), _MOST_SOLVES * price)

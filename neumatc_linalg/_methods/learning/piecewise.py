@@ -78,6 +78,8 @@ class Piecewise(Method):
         if len(own):
             router.run(own)
         sweep.budget.forecast = 0.0
+        if len(own) >= FEW_POINTS and len(surrogate.pieces) > 1 and surrogate.status == "untrained":
+            surrogate.clear()  # cuts that led to no fit would only hamper the next attempt
         fits = surrogate.fits if sweep.training else job.fits
         self.why = None if surrogate.unsuited else job.why
         if fits:
