@@ -152,7 +152,7 @@ BAD_TERMS = {
     "none": None,
     "one pair": (np.cos, np.eye(2)),
     "swapped": [(np.eye(2), np.cos)],
-    "constant": [(1.0, np.eye(2))],
+    "text": [("1", np.eye(2))],
     "shapes differ": [(np.cos, np.eye(2)), (np.sin, np.eye(3))],
     "vector": [(np.cos, np.ones(2))],
     "ragged": [(np.cos, [[1.0], [1.0, 2.0]])],

@@ -23,7 +23,8 @@ from neumatc_linalg._engine.replica import Replica, chunk_points, with_arguments
 from neumatc_linalg._operations.base import Operation
 from neumatc_linalg._operations.request import Request
 from neumatc_linalg._sources.base import GradientRequired
-from neumatc_linalg._sources.points import parse_points
+from neumatc_linalg._sources.conversion import as_array
+from neumatc_linalg._sources.points import batch_shape, parse_points
 
 _WORTH_TRAINING = 100  # points; training answers none of them, so it must have many to serve
 _CANDIDATES = 20_000  # points that training may choose its samples from
@@ -40,12 +41,7 @@ class _Batch:
         self.n_params, self._names = n_params, list(request.per_point)
         cores = [() if n_params is None else (n_params,), *[()] * len(self._names)]
         arrays = [ps, *map(da.asarray, request.per_point.values())]
-        if cores[0] and ps.shape[-1:] != cores[0]:
-            raise ValueError(
-                f"ps has shape {ps.shape}, but this family has {n_params} parameters; "
-                f"pass an array whose last axis has length {n_params}"
-            )
-        shape = self.shape = ps.shape[: ps.ndim - len(cores[0])]
+        shape = self.shape = ps.shape if n_params is None else batch_shape(ps.shape, n_params)
         try:
             if not callable(request.b) and np.ndim(request.b) > 2:
                 self._names.append("b")
@@ -121,7 +117,9 @@ def _thin(n_params: int | None, corner: Shape, share: float, chunk: Any, *rest: 
             rows = np.random.default_rng(corner).choice(count, wanted, replace=False)
         rows = np.unique(np.r_[0, rows, t.argmin(axis=0), t.argmax(axis=0)])
     flat = (np.reshape(x, (count, *np.shape(x)[len(corner) :])) for x in rest)
-    return [points.host[rows], *(x[rows] for x in flat)]
+    # A table allows for the rounding of its points, so they keep their precision.
+    host = points.host[rows].astype(chunk.dtype) if chunk.dtype.kind == "f" else points.host[rows]
+    return [host, *(x[rows] for x in flat)]
 
 
 def _answer(corner: Shape, names: list[str], replica: Replica, chunk: Any, *values: Host) -> Any:
@@ -134,6 +132,7 @@ def _snapshot(b: Any) -> Any:
         return b if b.ndim > 2 else b.compute()
     if b is None or callable(b):
         return b
+    b = as_array(b, "b")
     if backend_of(b).needs_gradient(b):
         raise GradientRequired
     return b.toarray() if is_sparse(b) else np.array(backend_of(b).to_host(b))

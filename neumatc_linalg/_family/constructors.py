@@ -14,13 +14,14 @@ class Constructors(Base):
     @classmethod
     def affine(
         cls,
-        terms: Iterable[tuple[Callable[[Any], Any], Any]],
+        terms: Iterable[tuple[Callable[..., Any] | complex, Any]],
         domain: Sequence[complex] | Sequence[Sequence[float]] | None = None,
         **options: Any,
     ) -> Self:
         """Build A(p) = sum(f(p) * M for f, M in terms). The matrices, dense or sparse, are copied.
 
-        With `vectorized=True`, each f takes a batch of points. Other options are the constructor's.
+        Each f is a function of p, or a number. With `vectorized=True`, a function takes a batch of
+        points. Other options are the constructor's.
         """
         source: Any = AffineSource(terms, bool(options.get("vectorized", False)))
         return cls(source, domain, **options)
@@ -32,13 +33,15 @@ class Constructors(Base):
         matrices: Any,
         *,
         interpolation: Literal["linear", "cubic"] = "linear",
+        axis: int = 0,
         **options: Any,
     ) -> Self:
         """Build a family from a table of matrices over one real parameter. The table is copied.
 
-        At a row's own p the matrix is that row. Between rows each entry is interpolated, linearly
-        or by a not-a-knot cubic spline. Points outside the table are refused.
+        `axis` is the axis of `matrices` that runs over `ps`. At a row's own p the matrix is that
+        row. Between rows each entry is interpolated, linearly or by a not-a-knot cubic spline. A
+        point outside the table, by more than rounding, has no answer.
         """
-        table = TableSource(ps, matrices, interpolation)
+        table = TableSource(ps, matrices, interpolation, axis)
         source: Any = table
         return cls(source, table.clipped(options.pop("domain", None)), **options)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,20 +12,54 @@ from neumatc_linalg._arrays import HOST, Backend, as_run, backend_of, common_bac
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, DType, Host, Rows, linalg_dtype
 from neumatc_linalg._sources.base import GradientRequired, Layout, Reader, Source, Widened
-from neumatc_linalg._sources.evaluator import call, call_each, owned
+from neumatc_linalg._sources.calling import Function, call, call_at, call_each, owned, taking_points
+from neumatc_linalg._sources.conversion import as_array, assembled, refuse_operator
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.points import Points
+from neumatc_linalg._sources.pointwise import (
+    depends_on_batch,
+    largest,
+    mixes_points,
+    require_constant,
+)
 from neumatc_linalg._sources.terms import AffineMatrices, Terms
 
 _LONG_RUN, _AHEAD = 256, 1 << 16  # rows, and coefficients
-_USAGE = "terms must be a non-empty list of pairs (f, M), with f a function of p and M a matrix"
+_WORTH_A_CALL = 16  # points in a batch, beside which one more call of each coefficient is cheap
+_NOISE = 1e-9  # of the largest coefficient; a smaller one may be rounding error throughout
+_PLAIN_NUMBERS = frozenset({int, float, complex, np.float64, np.complex128})
+_USAGE = (
+    "terms must be a non-empty list of pairs (f, M), with f a function of p or a number, and M a "
+    "matrix"
+)
 
 
-def _as_matrix(i: int, matrix: Any) -> Any:
-    try:
-        return matrix if is_sparse(matrix) or backend_of(matrix) is not HOST else np.asarray(matrix)
-    except ValueError as error:
-        raise ValueError(f"term {i} is not a rectangular matrix: {error}") from error
+@dataclass(frozen=True)
+class _Constant:
+    value: Any
+
+    def __call__(self, p: Any) -> Any:
+        return self.value
+
+
+def _name(i: int) -> str:
+    return f"the coefficient of term {i}"
+
+
+def _coefficient(i: int, f: Any, matrix: Any) -> Function:
+    refuse_operator(matrix, f"the matrix of term {i}")
+    refuse_operator(f, _name(i))
+    function: Function = f
+    if callable(f):
+        return function
+    value = as_array(f, _name(i))
+    if not value.shape and backend_of(value).dtype(value).kind in "biufc":
+        if isinstance(f, int | float | complex) or getattr(f, "requires_grad", False):
+            return _Constant(f)
+        return _Constant(owned(value, _name(i)))
+    if len(value.shape) == 2 and (callable(matrix) or not np.ndim(matrix)):
+        raise TypeError(f"term {i} is swapped: it is (M, f), but each term must be (f, M)")
+    raise TypeError(f"{_USAGE}; term {i} has f = {f!r:.40}")
 
 
 class AffineSource(Source):
@@ -37,12 +72,10 @@ class AffineSource(Source):
             raise TypeError(_USAGE) from error
         if not pairs:
             raise ValueError(_USAGE)
-        for i, (f, _) in enumerate(pairs):
-            if not callable(f):
-                raise TypeError(f"{_USAGE}; term {i} has f = {f!r:.40}. For a constant, use lambda")
-        self.functions: list[Callable[[Any], Any]] = [f for f, _ in pairs]
+        self.functions = [_coefficient(i, *pair) for i, pair in enumerate(pairs)]
+        self._names = [_name(i) for i in range(len(pairs))]
         self.vectorized = vectorized
-        given = [_as_matrix(i, matrix) for i, (_, matrix) in enumerate(pairs)]
+        given = [as_array(matrix, f"term {i}") for i, (_, matrix) in enumerate(pairs)]
         self._backend = common_backend(*((f"term {i}", backend_of(m)) for i, m in enumerate(given)))
         for i, matrix in enumerate(given):
             if len(matrix.shape) != 2 or tuple(matrix.shape) != tuple(given[0].shape):
@@ -54,7 +87,7 @@ class AffineSource(Source):
         self._dtype = self._backend.narrow(linalg_dtype(np.result_type(*dtypes), "terms"))
         # An optimiser updates such matrices in place, so they are read afresh on every call.
         live = any(getattr(m, "requires_grad", False) for m in given)
-        self._live = given if live else None
+        self.live = given if live else None
         self._terms = None if live else self._copy(given)
         self.layout = Layout((given[0].shape[0], given[0].shape[1]), self._dtype, self._backend)
 
@@ -64,27 +97,41 @@ class AffineSource(Source):
             matrices = [m.toarray() if is_sparse(m) else m for m in matrices]
         return Terms(matrices, self._backend, self._dtype, sparse)
 
+    def current_terms(self) -> Terms:
+        return self._terms or self._copy(self.live or [])
+
+    def at(self, p: Any) -> Any:
+        terms = self._terms
+        if self.vectorized or terms is None or terms.sparse or terms.backend is not HOST:
+            return None
+        if terms.dtype.char not in "dD":  # the result's precision depends on the coefficients
+            return None
+        values = [call_at(f, name, p) for f, name in zip(self.functions, self._names, strict=True)]
+        if not _PLAIN_NUMBERS.issuperset(map(type, values)):
+            return None
+        with np.errstate(all="ignore"):
+            return np.dot(values, terms.entries).reshape(terms.shape)
+
     def open(self, points: Points) -> Reader:
-        if any(backend_of(m).needs_gradient(m) for m in self._live or ()):
+        if any(backend_of(m).needs_gradient(m) for m in self.live or ()):
             raise GradientRequired
-        return _AffineReader(self, self._terms or self._copy(self._live or []), points)
+        return _AffineReader(self, self.current_terms(), points)
 
     def values(self, i: int, points: Points, rows: Rows) -> tuple[Backend, Array]:
         """Return one coefficient at some points, and the back end that holds it."""
-        f, name = self.functions[i], f"the coefficient of term {i}"
+        f, name = self.functions[i], _name(i)
+        if isinstance(f, _Constant):
+            values = as_array(f.value, name)
+            return backend_of(values), values
+        f = taking_points(f, points.parameters)
         with points.user_code():
             if self.vectorized:
-                values = owned(call(f, name, points.batch(rows), points, rows))
+                values = owned(call(f, name, points.batch(rows), points, rows), name)
             else:
                 values = call_each(f, name, points, rows)
-        backend = backend_of(values if self.vectorized else values[0])
-        if backend is not HOST and not self.vectorized:
-            values = backend.xp.stack(values)
-        if backend is HOST:
-            try:
-                values = np.asarray(values)
-            except ValueError as error:
-                raise ValueError(f"{name} must be one number per point: {error}") from error
+        on_device = not self.vectorized and backend_of(values[0]) is not HOST
+        values = assembled(values, name) if on_device else as_array(values, name)
+        backend = backend_of(values)
         numeric = backend.dtype(values).kind in "biufc"
         if not numeric or tuple(values.shape) not in ((), (len(rows),)):
             raise ValueError(
@@ -93,9 +140,21 @@ class AffineSource(Source):
             )
         return backend, values
 
+    def require_constant(self, i: int, points: Points) -> None:
+        """Look closer at a coefficient that has given one number for a batch."""
+
+        def values(rows: Rows) -> Host:
+            backend, column = self.values(i, points, rows)
+            return backend.to_host(column)
+
+        if self.vectorized and len(points) > 1 and not isinstance(self.functions[i], _Constant):
+            require_constant(values, _name(i), points)
+
     def differentiable(self, points: Points) -> Array:
-        rows, terms = np.arange(len(points)), self._terms or self._copy(self._live or [])
+        rows, terms = np.arange(len(points)), self.current_terms()
         columns = [self.values(i, points, rows) for i in range(terms.count)]
+        for i in (i for i, (_, values) in enumerate(columns) if not values.ndim):
+            self.require_constant(i, points)
         named = (("a coefficient", backend) for backend, _ in columns)
         backend = common_backend(("terms", terms.backend), *named)
         dtype = _with_kinds(terms.dtype, [b.dtype(values) for b, values in columns])
@@ -120,7 +179,10 @@ class _AffineReader(Reader):
         if terms.backend is HOST and points.backend is HOST and np.finfo(dtype).bits == 32:
             dtype = self._promoted()
         nonzeros = terms.entries.shape[1] if terms.sparse else None
-        dtype = _with_kinds(dtype, [self._evaluate(np.zeros(1, np.intp)).dtype])
+        self._scalars: set[int] = set()  # the coefficients that have given one number for a batch
+        first = self._evaluate(np.zeros(1, np.intp))
+        self._first = first if source.vectorized else None  # until it is compared with a batch
+        dtype = _with_kinds(dtype, [first.dtype])
         self.layout = Layout(terms.shape, dtype, terms.backend, nonzeros)
         self._ahead: tuple[int, Host] = 0, np.empty(0)
 
@@ -128,7 +190,10 @@ class _AffineReader(Reader):
         """Follow NumPy: a float64 coefficient promotes float32 terms, a Python float does not."""
         points, rows = self._points, np.zeros(1, np.intp)
         p = points.batch(rows) if self._source.vectorized else next(iter(points.each(rows)))
-        values = [call(f, "a coefficient", p, points, 0) for f in self._source.functions]
+        functions = enumerate(self._source.functions)
+        values = [
+            call(taking_points(f, points.parameters), _name(i), p, points, 0) for i, f in functions
+        ]
         strong = [v.dtype for v in values if isinstance(v, np.generic | np.ndarray)]
         return linalg_dtype(np.result_type(self.terms.dtype, *strong), "a coefficient")
 
@@ -139,10 +204,24 @@ class _AffineReader(Reader):
             if backend.needs_gradient(values):
                 raise GradientRequired
             columns.append(backend.to_host(values))
+            if not values.ndim and self._source.vectorized and i not in self._scalars:
+                self._scalars.add(i)
+                self._source.require_constant(i, self._points)
         table = np.empty((len(rows), len(columns)), np.result_type(np.float64, *columns))
         for i, column in enumerate(columns):
             table[:, i] = column
         return table
+
+    def _require_pointwise(self, rows: Rows, table: Host) -> None:
+        """Compare a batch with its first point alone and, if it is long, with its last."""
+        first, self._first = self._first, None
+        size = largest(table, axis=0)
+        size = np.maximum(size, _NOISE * size.max())
+        for at in [0] * (rows[0] == 0).item() + [len(rows) - 1] * (len(rows) >= _WORTH_A_CALL):
+            again = partial(self._evaluate, rows[at : at + 1])
+            alone = again() if at or first is None else first
+            if (mixed := depends_on_batch(alone, table[at], size, again)).any():
+                raise mixes_points(_name(int(mixed.argmax())), self._points.value(rows[at]))
 
     @property
     def cost(self) -> float:
@@ -163,6 +242,8 @@ class _AffineReader(Reader):
 
     def read(self, rows: Rows) -> Matrices:
         table = self._look_up(rows)
+        if self._first is not None and len(rows) > 1:
+            self._require_pointwise(rows, table)
         if table.dtype.kind == "c" and self.layout.dtype.kind != "c":
             self.layout = self.layout._replace(dtype=_with_kinds(self.layout.dtype, [table.dtype]))
             raise Widened

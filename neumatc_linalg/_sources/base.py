@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from neumatc_linalg._arrays import Backend
 from neumatc_linalg._core import costs
@@ -74,6 +74,10 @@ class Source(ABC):
     @abstractmethod
     def open(self, points: Points) -> Reader:
         """Start a call. There is at least one point."""
+
+    def at(self, p: Any) -> Any:
+        """Return the unvalidated matrix at one finite host point, or None to ask for `open`."""
+        return None
 
     @abstractmethod
     def differentiable(self, points: Points) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,26 +13,14 @@ import numpy as np
 from neumatc_linalg._arrays import HOST, Backend, backend_of, is_sparse
 from neumatc_linalg._core.types import Array, DType, Rows, Shape, linalg_dtype
 from neumatc_linalg._sources.base import GradientRequired, Widened
+from neumatc_linalg._sources.calling import call, explain, taking_points
+from neumatc_linalg._sources.conversion import as_array
 from neumatc_linalg._sources.points import Points
+from neumatc_linalg._sources.pointwise import depends_on_batch, largest, mixes_points
 
 # Values kept so that the function need not be called twice at a point.
 _KEPT_BYTES = 64 << 20
 _KEPT_COUNT = 1024
-_SCALARS = (float, complex, int, np.generic)
-
-
-def call(function: Callable[[Any], Any], name: str, p: Any, points: Points, rows: Any) -> Any:
-    """Call with one point (`rows` is its row) or a batch, adding the place to any exception."""
-    try:
-        return function(p)
-    except Exception as error:
-        error.add_note(_note(name, points, rows))
-        raise
-
-
-def owned(value: Any) -> Any:
-    """Return a value that is safe from later calls, which may reuse its buffer."""
-    return backend_of(value).copy(value) if hasattr(value, "shape") else value
 
 
 def _private(box: list[Any]) -> Any:
@@ -48,26 +37,6 @@ def _private(box: list[Any]) -> Any:
     return box[0].copy()
 
 
-def call_each(function: Callable[[Any], Any], name: str, points: Points, rows: Rows) -> list[Any]:
-    """Call with each of some points in turn."""
-    values: list[Any] = []
-    try:
-        for p in points.each(rows):
-            value = function(p)
-            values.append(value if isinstance(value, _SCALARS) else owned(value))
-    except Exception as error:
-        error.add_note(_note(name, points, rows[len(values)]))
-        raise
-    return values
-
-
-def _note(name: str, points: Points, rows: Any) -> str:
-    if np.ndim(rows) == 0:
-        return f"raised by {name} at {points.value(rows)}"
-    first, last = points.value(rows[0]), points.value(rows[-1])
-    return f"raised by {name} at a batch of {len(rows)} points, from {first} to {last}"
-
-
 class Evaluator:
     """Stacks the values of A(p) or b(p). The first value sets the shape, dtype and back end."""
 
@@ -79,6 +48,7 @@ class Evaluator:
         vectorized: bool = False,
         allow_gradient: bool = False,
     ) -> None:
+        function = taking_points(function, points.parameters)
         self._function, self._name, self._points = function, name, points
         self.vectorized, self._allow_gradient = vectorized, allow_gradient
         self._kept: dict[int, Any] = {}
@@ -100,23 +70,21 @@ class Evaluator:
             self._kept[0] = first if len(points) == 1 else self.backend.copy(first)
 
     def _as_array(self, value: Any, row: int) -> Any:
-        if type(value) is np.ndarray or is_sparse(value):
-            return value
-        backend = backend_of(value)
-        if backend is not HOST:
-            if not self._allow_gradient and backend.needs_gradient(value):
-                raise GradientRequired
+        if (type(value) is np.ndarray and not value.dtype.hasobject) or is_sparse(value):
             return value
         try:
-            array = np.asarray(value)
-        except ValueError as error:
-            place = self._points.value(row)
-            raise ValueError(f"{self._name} is not rectangular at {place}: {error}") from error
-        if array.dtype.kind == "O" and array.ndim == 0:
-            raise TypeError(
-                f"{self._name} must return an array, but returned {value!r:.60} "
-                f"at {self._points.value(row)}"
-            )
+            array = as_array(value, self._name)
+        except (TypeError, ValueError) as error:
+            error.add_note(f"returned at {self._points.value(row)}")
+            raise
+        if type(array) is np.ndarray:
+            if array.dtype.hasobject:
+                raise TypeError(
+                    f"{self._name} must return an array of numbers, but returned {value!r:.60} "
+                    f"at {self._points.value(row)}"
+                )
+        elif not self._allow_gradient and backend_of(array).needs_gradient(array):
+            raise GradientRequired
         return array
 
     def _call_batch(self, rows: Rows) -> Array:
@@ -128,6 +96,16 @@ class Evaluator:
                 f"({len(rows)}, m, n) for {len(rows)} points, not one of shape {tuple(stack.shape)}"
             )
         return stack
+
+    def _require_pointwise(self, among: Array) -> None:
+        """Compare the first point's matrix in a batch with what that point gave alone."""
+        alone = self._kept.pop(0)
+        if self.backend is not HOST or np.array_equal(alone, among):  # a device would have to wait
+            return
+        alone = alone.astype(self.dtype)
+        again = partial(self._call_batch, np.zeros(1, np.intp))
+        if depends_on_batch(alone[None], among[None], largest(alone), again).any():
+            raise mixes_points(self._name, self._points.value(0))
 
     def _admit(self, value: Any, shape: Shape, row: int) -> None:
         """Compare a value with the first one. Only a wider dtype may differ."""
@@ -184,7 +162,10 @@ class Evaluator:
             box = [self._call_batch(rows)]
             self._admit(box[0], tuple(box[0].shape[1:]), int(rows[0]))
             box[0] = backend.asarray(box[0], self.dtype)
-            return _private(box) if backend is HOST else box[0]
+            stack = _private(box) if backend is HOST else box[0]
+            if len(rows) > 1 and rows[0] == 0 and 0 in self._kept:
+                self._require_pointwise(stack[0, ...])
+            return stack
         pairs = zip(rows.tolist(), self._points.each(rows), strict=True)
         if backend is not HOST:
             if len(rows) == 1:
@@ -202,7 +183,7 @@ class Evaluator:
             try:
                 value = function(p)
             except Exception as error:
-                error.add_note(_note(self._name, self._points, row))
+                explain(error, function, self._name, self._points, row)
                 raise
             if type(value) is not ndarray:
                 value = self._as_array(value, row)
@@ -210,6 +191,7 @@ class Evaluator:
                     kept[row] = value
                     value = self._value(row, p)
             if value.shape != shape or value.dtype is not self._seen:
+                value = self._as_array(value, row)
                 self._admit(value, value.shape, row)
             stack[i] = value
         return stack

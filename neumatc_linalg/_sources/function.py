@@ -10,20 +10,33 @@ import numpy as np
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, Rows
 from neumatc_linalg._sources.base import Layout, Reader, Source, Widened
+from neumatc_linalg._sources.calling import call_at
+from neumatc_linalg._sources.conversion import refuse_operator
 from neumatc_linalg._sources.evaluator import Evaluator
 from neumatc_linalg._sources.matrices import DenseMatrices, Matrices, SparseMatrices
 from neumatc_linalg._sources.points import Points
+
+# By the number of axes: what was returned, and what to do about it.
+_NOT_A_MATRIX = {
+    0: ("a scalar", "for a 1×1 matrix, return [[value]]"),
+    1: ("a vector", "return np.diag(v) for a diagonal matrix, or v[:, None] for a column"),
+    3: ("a stack", "if it takes a batch of points, pass vectorized=True"),
+}
 
 
 class CallableSource(Source):
     kind = "callable"
 
     def __init__(self, matrix: Callable[[Any], Any], vectorized: bool, name: str = "A(p)") -> None:
+        refuse_operator(matrix, name)
         self._matrix, self._vectorized, self._name = matrix, vectorized, name
 
     def open(self, points: Points) -> Reader:
         values = Evaluator(self._matrix, self._name, points, self._vectorized)
         return _CallableReader(values, points, self._name)
+
+    def at(self, p: Any) -> Any:
+        return None if self._vectorized else call_at(self._matrix, self._name, p)
 
     def differentiable(self, points: Points) -> Array:
         values = Evaluator(self._matrix, self._name, points, self._vectorized, allow_gradient=True)
@@ -38,9 +51,10 @@ class CallableSource(Source):
 class _CallableReader(Reader):
     def __init__(self, values: Evaluator, points: Points, name: str) -> None:
         if len(values.shape) != 2:
+            what, advice = _NOT_A_MATRIX[min(len(values.shape), 3)]
             raise ValueError(
-                f"{name} must return one 2-D matrix, but returned shape {values.shape} at "
-                f"{points.value(0)}; if it takes a batch of points, pass vectorized=True"
+                f"{name} must return one 2-D matrix, but returned {what} of shape {values.shape} "
+                f"at {points.value(0)}; {advice}"
             )
         self._values = values
         nonzeros = values.first.nnz if values.sparse else None

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, MappingView
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend, backend_of
-from neumatc_linalg._core.types import Array, Host, Rows, Shape
+from neumatc_linalg._core.types import Array, Host, Rows, Shape, epsilon
+from neumatc_linalg._sources.conversion import as_array, assembled, is_masked
 
+STACKING = "for the arrays of np.meshgrid, pass np.stack(arrays, axis=-1)"
+_DOUBLE = float(np.finfo(float).eps)
 _STANDARD_DTYPES = {"f": np.float64, "c": np.complex128, "i": np.int64, "b": np.int64}
 
 
@@ -29,6 +32,7 @@ class Points:
     errors: Any = field(default_factory=np.geterr)
     # We chose them in the declared domain, so a failure of A there only discards the point.
     chosen: bool = False
+    epsilon: float = _DOUBLE  # of the dtype that they came in
 
     def user_code(self) -> np.errstate:
         """Return a context with the caller's floating-point error settings."""
@@ -36,6 +40,10 @@ class Points:
 
     def __len__(self) -> int:
         return len(self.host)
+
+    @property
+    def parameters(self) -> int:
+        return 1 if self.host.ndim == 1 else int(self.host.shape[1])
 
     def batch(self, rows: Rows) -> Array:
         """Return some points as a new array, which the user's function may overwrite."""
@@ -80,27 +88,47 @@ class Points:
         keep = self.backend is not HOST and dtype.kind == host.dtype.kind
         given = self.backend.asarray(host, dtype if keep else None)
         host = self.backend.to_host(given).astype(host.dtype)  # as the device has rounded them
-        return Points((len(host),), host, given, self.backend, errors=self.errors, chosen=True)
+        return replace(
+            self, shape=(len(host),), host=host, given=given, python_integers=False, chosen=True
+        )
 
 
-def _numbers(values: Any, what: str) -> Host:
-    if isinstance(values, Iterator):
+def _array(values: Any, what: str) -> Array:
+    """Return an array, on the device of the values if they have one."""
+    if isinstance(values, Iterator | MappingView):
         values = list(values)
-    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+    if isinstance(values, list | tuple) and values and backend_of(values[0]) is not HOST:
+        return assembled(values, what)
+    if is_masked(values):
         raise ValueError(f"{what} has masked entries; pass {what}.compressed()")
-    try:
-        array = np.asarray(values)
-    except ValueError as error:
-        raise ValueError(f"{what} must be a rectangular array of numbers: {error}") from error
-    if array.dtype.kind == "O" and not any(isinstance(item, str | bytes) for item in array.flat):
-        array = np.array(array.tolist())  # a pandas column of objects, say
-        if array.dtype.kind == "O" and all(hasattr(item, "__float__") for item in array.flat):
-            array = array.astype(np.float64)
+    return as_array(values, what)
+
+
+def _standard(array: Host, given: Any, what: str) -> Host:
     if array.dtype.kind == "u":
         return array.astype(np.int64 if array.max(initial=0) < 2**63 else np.uint64)
     if array.dtype.kind not in _STANDARD_DTYPES:
-        raise TypeError(f"{what} must hold numbers, not {array.dtype}; got {values!r:.60}")
+        raise TypeError(f"{what} must hold numbers, not {array.dtype}; got {given!r:.60}")
     return array.astype(_STANDARD_DTYPES[array.dtype.kind], copy=False)
+
+
+def _is_meshgrid(ps: list[Any] | tuple[Any, ...]) -> bool:
+    """Say whether `ps` is one array for each parameter, each varying along an axis of its own."""
+    axes = range(len(ps))
+    if not all(isinstance(x, np.ndarray) and x.ndim == len(ps) and x.size for x in ps):
+        return False
+    varying = [[axis for axis in axes if (x != x.take([0], axis)).any()] for x in ps]
+    return sorted(varying) == [[axis] for axis in axes]
+
+
+def batch_shape(shape: Shape, n_params: int) -> Shape:
+    """Return the shape of `ps` without its last axis, which holds the parameters."""
+    if shape[-1:] != (n_params,) and shape != (0,):
+        raise ValueError(
+            f"ps has shape {shape}, but this family has {n_params} parameters; pass an array whose "
+            f"last axis has length {n_params}" + f"; {STACKING}" * (shape[:1] == (n_params,))
+        )
+    return shape if shape == (0,) else shape[:-1]
 
 
 def parse_points(ps: Any, n_params: int | None) -> Points:
@@ -108,26 +136,23 @@ def parse_points(ps: Any, n_params: int | None) -> Points:
     if isinstance(ps, float) and n_params is None and math.isfinite(ps):  # as in a loop of calls
         host = np.array((ps,))
         return Points((), host, host)
-    if isinstance(ps, list | tuple) and ps and (inner := backend_of(ps[0])) is not HOST:
-        ps = inner.xp.stack(list(ps))
-    backend = backend_of(ps)
-    array = _numbers(ps if backend is HOST else backend.to_host(ps), "ps")
+    if isinstance(ps, list | tuple) and len(ps) == n_params and _is_meshgrid(ps):
+        raise ValueError(f"ps must have the {n_params} parameters along its last axis; {STACKING}")
+    given = ps if type(ps) is np.ndarray and not ps.dtype.hasobject else _array(ps, "ps")
+    backend = backend_of(given)
+    original = backend.to_host(given)
+    array = _standard(original, ps, "ps")
     shape, flat = array.shape, (array.size,)  # type: Shape, Shape
     if n_params is not None:
-        if shape == (0,):
-            shape = (0, n_params)
-        if shape[-1:] != (n_params,):
-            raise ValueError(
-                f"ps has shape {array.shape}, but this family has {n_params} parameters; "
-                f"pass an array whose last axis has length {n_params}"
-            )
-        shape, flat = shape[:-1], (array.size // n_params, n_params)
+        shape, flat = batch_shape(shape, n_params), (array.size // n_params, n_params)
     host = array.reshape(flat).copy()  # `out`, or the user's function, may overwrite `ps`
     plain = (
         host.dtype.kind == "i" and host.ndim == 1 and not isinstance(ps, np.ndarray | np.generic)
     )
-    given = host if backend is HOST else backend.xp.reshape(ps, flat)
+    given = host if backend is HOST else backend.xp.reshape(given, flat)
     points = Points(shape, host, given, backend, plain)
+    if original is not array and original.dtype.kind in "fc":
+        points.epsilon = max(_DOUBLE, epsilon(original.dtype))
     if not np.isfinite(host).all():
         row = int(np.argwhere(~np.isfinite(host))[0, 0])
         raise ValueError(f"ps must be finite, but has a NaN or infinity at {points.place(row)}")
@@ -156,8 +181,8 @@ class Domain:
 
 def parse_domain(domain: Any) -> Domain:
     """Validate `(lo, hi)`, or a list of such pairs."""
-    backend = backend_of(domain)
-    bounds = _numbers(domain if backend is HOST else backend.to_host(domain), "domain")
+    given = _array(domain, "domain")
+    bounds = _standard(backend_of(given).to_host(given), domain, "domain")
     if bounds.ndim not in (1, 2) or bounds.shape[-1] != 2 or bounds.size == 0:
         raise ValueError(f"domain must be (lo, hi), or a list of such pairs; got {domain!r}")
     lo, hi = bounds.astype(np.result_type(bounds, np.float64)).reshape(-1, 2).T

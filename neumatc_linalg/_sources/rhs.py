@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, Backend, backend_of, is_sparse, move
+from neumatc_linalg._arrays import Backend, backend_of, is_sparse, move
 from neumatc_linalg._core.types import Array, DType, Rows, Shape, linalg_dtype
 from neumatc_linalg._sources.base import GradientRequired, Widened
+from neumatc_linalg._sources.calling import taking_points
+from neumatc_linalg._sources.conversion import as_array, refuse_operator
 from neumatc_linalg._sources.evaluator import Evaluator
 from neumatc_linalg._sources.points import Points
 
@@ -25,9 +27,11 @@ class RightHandSide:
         self.per_point = False
         self._array: Array = None
         if callable(b):
+            refuse_operator(b, "b")
+            function = taking_points(b, points.parameters)
 
             def dense(p: Any) -> Any:
-                value = b(p)
+                value = function(p)
                 return (
                     value.toarray() if type(value) is not np.ndarray and is_sparse(value) else value
                 )
@@ -42,13 +46,9 @@ class RightHandSide:
         self.columns = self.shape[1] if len(self.shape) == 2 else 1
 
     def _take_array(self, b: Any, allow_gradient: bool) -> None:
+        b = b.toarray() if is_sparse(b) else as_array(b, "b")
         self.backend = backend = backend_of(b)
-        if backend is HOST:
-            try:
-                b = b.toarray() if is_sparse(b) else np.asarray(b)
-            except ValueError as error:
-                raise ValueError(f"b must be a rectangular array: {error}") from error
-        elif not allow_gradient and backend.needs_gradient(b):
+        if not allow_gradient and backend.needs_gradient(b):
             raise GradientRequired
         self._dtype = backend.narrow(linalg_dtype(backend.dtype(b), "b"))
         if b.ndim == 0:

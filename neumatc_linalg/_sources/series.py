@@ -53,10 +53,10 @@ class SeriesSource(Source):
         return dtype
 
     def _terms(self) -> Terms:
-        return self._held._terms or self._held._copy(self._held._live or [])
+        return self._held.current_terms()
 
     def open(self, points: Points) -> Reader:
-        inputs = (points.given, self.coefficients.live, *(self._held._live or ()))
+        inputs = (points.given, self.coefficients.live, *(self._held.live or ()))
         if any(x is not None and backend_of(x).needs_gradient(x) for x in inputs):
             raise GradientRequired
         terms = self._terms()

@@ -2,48 +2,85 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend, backend_of, common_backend, is_sparse, move
 from neumatc_linalg._core import costs
+from neumatc_linalg._core.arguments import integer
 from neumatc_linalg._core.types import Array, Host, Rows, linalg_dtype, real_dtype
 from neumatc_linalg._sources.base import GradientRequired, Layout, Reader, Source
+from neumatc_linalg._sources.conversion import as_array, assembled
 from neumatc_linalg._sources.matrices import DenseMatrices, Matrices
 from neumatc_linalg._sources.points import Points, parse_domain, parse_points
 
+_SINGLE = float(np.finfo(np.float32).eps)
+_ROUNDINGS = 8  # that a computed end of a range may have gone through
+_SUMMED = 1e-12  # relative; what np.arange or a running sum loses over thousands of steps
+
 
 def _stacked(matrices: Any) -> Array:
-    if backend_of(matrices) is not HOST or isinstance(matrices, np.ndarray):
-        return matrices
-    if not isinstance(matrices, Iterable):
-        raise TypeError(f"matrices must be a stack or a list of matrices, not {matrices!r:.60}")
-    rows = [m.toarray() if is_sparse(m) else m for m in matrices]
-    if rows and backend_of(rows[0]) is not HOST:
-        return backend_of(rows[0]).xp.stack(rows)
-    try:
-        return np.asarray(rows)
-    except ValueError as error:
-        raise ValueError(f"matrices must all have one shape: {error}") from error
+    if isinstance(matrices, np.ndarray) and matrices.dtype.hasobject and matrices.ndim < 3:
+        matrices = np.squeeze(matrices)  # a cell array of MATLAB's is a row or a column
+        matrices = matrices.tolist() if matrices.ndim else [matrices.item()]
+    if is_sparse(matrices):
+        return matrices.toarray()
+    if len(getattr(matrices, "shape", ())) > 1:
+        return as_array(matrices, "matrices")
+    if not isinstance(matrices, Iterable) or isinstance(matrices, Mapping):
+        raise TypeError(
+            f"matrices must be a stack or a list of matrices, not {type(matrices).__name__}"
+            + "; pass its .values()" * isinstance(matrices, Mapping)
+        )
+    rows = [m.toarray() if is_sparse(m) else as_array(m, "matrices") for m in matrices]
+    if any(backend_of(row) is not HOST for row in rows):
+        return assembled(rows, "matrices")
+    if len(shapes := {row.shape for row in rows}) > 1:
+        raise ValueError(f"matrices must all have one shape, not {sorted(shapes)}")
+    return np.asarray(rows)
+
+
+def _table(matrices: Any, axis: Any, count: int) -> Array:
+    """Return the matrices as a stack, with the axis of the points first."""
+    table, axis = _stacked(matrices), integer("axis", axis, -3)
+    shape = tuple(table.shape)
+    if axis > 2:
+        raise ValueError(f"axis must be 0, 1, 2 or -1, since matrices has three axes; not {axis}")
+    if len(shape) != 3 or shape[axis] != count:
+        wanted = ["m", "n"]
+        wanted.insert(axis % 3, str(count))
+        fitting = [a for a in (-1, 0, 1) if len(shape) == 3 and shape[a] == count]
+        raise ValueError(
+            f"matrices must have shape ({', '.join(wanted)}), a matrix for each of ps, not {shape}"
+            + "".join(f"; if that is how they are stored, pass axis={a}" for a in fitting[:1])
+        )
+    return backend_of(table).xp.moveaxis(table, axis, 0) if axis % 3 else table
+
+
+def _slack(end: float, neighbour: float, span: float, epsilon: float) -> float:
+    """Return how far rounding can put a point beyond one end of the table."""
+    step, size, fine = abs(end - neighbour), abs(end), min(epsilon, _SINGLE)
+    if size:  # np.logspace rounds the logarithm
+        slack = size * (fine * (_ROUNDINGS + 2 * abs(math.log(size))) + _SUMMED)
+    else:
+        slack = min(_ROUNDINGS * fine * span, step / 1000)
+    return max(min(slack, step / 2), epsilon * size)
 
 
 class TableSource(Source):
     kind = "table"
     layout: Layout
 
-    def __init__(self, ps: Any, matrices: Any, interpolation: str) -> None:
+    def __init__(self, ps: Any, matrices: Any, interpolation: str, axis: int = 0) -> None:
         if interpolation not in ("linear", "cubic"):
             raise ValueError(f'interpolation must be "linear" or "cubic", not {interpolation!r}')
-        points, table = parse_points(ps, None), _stacked(matrices)
-        if len(points.shape) != 1 or points.host.dtype.kind == "c" or len(points) < 2:
-            raise ValueError("ps must be a 1-D array of at least two real points")
-        if len(table.shape) != 3 or table.shape[0] != len(points):
-            raise ValueError(
-                f"matrices must have shape ({len(points)}, m, n), one matrix for each of ps, "
-                f"not {tuple(table.shape)}"
-            )
+        points = parse_points(ps, None)
+        if points.shape[1:] not in ((), (1,)) or points.host.dtype.kind == "c" or len(points) < 2:
+            raise ValueError("ps must be a 1-D array, or a column, of at least two real points")
+        table, self._epsilon = _table(matrices, axis, len(points)), points.epsilon
         backend = backend_of(table)
         dtype = backend.narrow(linalg_dtype(backend.dtype(table), "matrices"))
         self.layout = Layout((table.shape[1], table.shape[2]), dtype, backend)
@@ -89,13 +126,22 @@ class TableSource(Source):
             raise ValueError(f"domain must be a real (lo, hi) within {(lo, hi)}, not {domain!r}")
         return max(lo, box.lo.item()), min(hi, box.hi.item())
 
+    def outside(self, points: Points) -> Host:
+        p, knots = points.host, self.knots
+        lo, hi = knots[0], knots[-1]
+        flags: Host = (p.real < lo) | (p.real > hi) | (p.imag != 0)
+        if not flags.any():
+            return flags
+        rounding = hi - lo, max(self._epsilon, points.epsilon)
+        lo, hi = lo - _slack(lo, knots[1], *rounding), hi + _slack(hi, knots[-2], *rounding)
+        return np.asarray((p.real < lo) | (p.real > hi) | (p.imag != 0))
+
     def _require_inside(self, points: Points) -> None:
-        p, lo, hi = points.host, self.knots[0], self.knots[-1]
-        outside = np.flatnonzero((p.real < lo) | (p.real > hi) | (p.imag != 0))
-        if len(outside):
+        outside = self.outside(points)
+        if outside.any():
             raise ValueError(
-                f"ps has a point outside the table at {points.place(int(outside[0]))}; "
-                f"pass points from {lo} to {hi}"
+                f"ps has a point outside the table at {points.place(int(outside.argmax()))}; "
+                f"pass points from {self.knots[0]} to {self.knots[-1]}"
             )
 
     def open(self, points: Points) -> Reader:
@@ -121,6 +167,7 @@ class TableSource(Source):
     ) -> Array:
         """Interpolate at `p`. `shift` is zero, and carries the gradient with respect to p."""
         (values, bends), knots = table, self.knots
+        p = np.minimum(np.maximum(p, knots[0]), knots[-1])
         left = np.minimum(np.searchsorted(knots, p, side="right") - 1, len(knots) - 2)
         step = knots[left + 1] - knots[left]
         fraction = (p - knots[left]) / step
