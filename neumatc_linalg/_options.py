@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import os
-from concurrent.futures import Executor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, Backend, backend_of
+from neumatc_linalg._arrays import HOST, Backend, Jax, backend_of, jax_of
+from neumatc_linalg._arrays.guarded import GuardedExecutor
 from neumatc_linalg._core import memory
 from neumatc_linalg._core.arguments import choice, flag, integer, positive
 from neumatc_linalg._core.training import GradientTraining, require_torch
@@ -31,8 +31,10 @@ class Options:
     gradient: GradientTraining | None
     cache: Path | None
     max_memory: int
+    default_memory: bool  # the limit is ours, so a device's memory may lower it
     like: Backend | None
-    executor: Executor | None
+    jax: Jax | None  # if `like` is a JAX array
+    executor: GuardedExecutor | None
     progress: bool | str
     seed: int
     method: str
@@ -54,7 +56,7 @@ def _like(like: Any) -> Backend | None:
     if like is None:
         return None
     backend = backend_of(like)
-    if backend is HOST and not isinstance(like, np.ndarray):
+    if backend is HOST and not (isinstance(like, np.ndarray) or jax_of(like)):
         raise TypeError(f"like must be an array, such as torch.empty(0), not {like!r:.60}")
     return backend
 
@@ -109,8 +111,10 @@ def parse_options(
         gradient=training,
         cache=None if cache is None else Path(cache).expanduser().absolute(),
         max_memory=memory.default_limit() if max_memory is None else int(max_memory),
+        default_memory=max_memory is None,
         like=_like(like),
-        executor=executor,
+        jax=jax_of(like),
+        executor=None if executor is None else GuardedExecutor(executor),
         progress=choice("progress", progress, "auto", True, False),
         seed=integer("seed", seed, 0),
         method="surrogate" if method == "auto" and (basis != "auto" or training) else method,

@@ -164,7 +164,7 @@ def test_empty_points_with_nothing_to_give_the_shape():
 @pytest.mark.parametrize("bad", [np.nan, np.inf, complex(0, np.nan)])
 def test_point_that_is_not_finite(bad):
     with pytest.raises(ValueError, match=r"ps.*NaN.*index 1"):
-        ParametricFamily(smooth(3), on_error="nan").inv([0.0, bad])
+        ParametricFamily(smooth(3)).inv([0.0, bad])
 
 
 BAD_POINTS = {

@@ -90,7 +90,7 @@ def test_a_bad_row_spoils_only_its_two_intervals():
 
 
 @pytest.mark.parametrize("p", [-1e-9, 1 + 1e-9, 0.5 + 1j])
-@pytest.mark.parametrize("options", [{}, {"check": "sample"}, {"on_error": "nan"}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"check": "sample"}], ids=str)
 def test_point_outside_is_refused(p, options):
     family = ParametricFamily.from_samples(KNOTS, gaussian((9, 2, 2)), **options)
     with pytest.raises(ValueError, match=r"outside the table.*index 1"):

@@ -12,19 +12,25 @@ import numpy as np
 
 from neumatc_linalg._arrays.base import Backend, instance, move, portable
 from neumatc_linalg._arrays.host import HOST
+from neumatc_linalg._arrays.jax import Jax, is_jax, jax_of
 from neumatc_linalg._arrays.primitives import as_run
 
 __all__ = [
     "HOST",
     "Backend",
+    "Jax",
     "as_run",
     "backend_of",
     "common_backend",
+    "is_jax",
+    "is_out_of_memory",
     "is_sparse",
+    "jax_of",
     "move",
     "no_gradients",
 ]
 
+_NO_MEMORY = ("out of memory", "Out of memory", "can't allocate memory", "can't start new thread")
 _HOST_TYPES = (np.ndarray, np.generic, float, int, complex, list, tuple, range)
 
 
@@ -45,6 +51,8 @@ def backend_of(x: Any) -> Backend:
         from neumatc_linalg._arrays.cupy import CupyBackend
 
         return instance(CupyBackend, cast(Any, x).device.id)
+    if is_jax(x):
+        return HOST
     import array_api_compat as compat
 
     if not compat.is_array_api_obj(x) or compat.is_dask_array(x):
@@ -64,6 +72,14 @@ def no_gradients() -> AbstractContextManager[Any]:
     """Return a context in which this thread records no gradients."""
     torch = sys.modules.get("torch")
     return nullcontext() if torch is None else torch.no_grad()
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Say whether an allocation has failed. torch, JAX and `threading` raise RuntimeError then."""
+    if isinstance(error, MemoryError):
+        return True
+    named = type(error).__name__ == "OutOfMemoryError"
+    return isinstance(error, RuntimeError) and (named or any(x in str(error) for x in _NO_MEMORY))
 
 
 def common_backend(*named: tuple[str, Backend]) -> Backend:

@@ -103,6 +103,9 @@ class CupyBackend(NumpyLike):
         host: Host = x.get()
         return host
 
+    def total_bytes(self) -> int | None:
+        return int(self.device.mem_info[1])
+
     def empty(self, shape: Shape, dtype: DType) -> Array:
         self._require_current()
         return cupy.empty(shape, dtype)

@@ -87,6 +87,10 @@ class Primitives:
             default = self.xp.__array_namespace_info__().default_device()
             return np.array(np.from_dlpack(x.to_device(default)))
 
+    def total_bytes(self) -> int | None:
+        """Return the size of the device's own memory, if it has any and says so."""
+        return None
+
     def needs_gradient(self, x: Array) -> bool:
         """Say whether results computed from `x` must carry a gradient."""
         return False

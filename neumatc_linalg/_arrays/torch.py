@@ -36,7 +36,7 @@ def backend_of_tensor(x: torch.Tensor) -> Backend:
 
 
 class TorchBackend(Backend):
-    """Tensors on an accelerator. No method but `to_host` waits for the device."""
+    """Tensors on an accelerator. Each copy to or from the host waits for the device."""
 
     differentiates = True
 
@@ -74,6 +74,11 @@ class TorchBackend(Backend):
     def to_host(self, x: Array) -> Host:
         host: Host = (x.float() if x.dtype is torch.bfloat16 else x).numpy(force=True)
         return host
+
+    def total_bytes(self) -> int | None:
+        library = getattr(torch, self._kind, None)  # Apple's MPS shares the host's memory
+        properties = getattr(library, "get_device_properties", lambda device: None)(self.device)
+        return getattr(properties, "total_memory", None)
 
     def empty(self, shape: Shape, dtype: DType) -> Array:
         return torch.empty(shape, dtype=self.native(dtype), device=self.device)

@@ -2,31 +2,75 @@
 
 from __future__ import annotations
 
+import math
+import os
+import sys
 import threading
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
+from weakref import WeakSet
 
 import numpy as np
 
-from neumatc_linalg._arrays import no_gradients
+from neumatc_linalg._arrays import HOST, is_jax, is_out_of_memory, no_gradients
 from neumatc_linalg._core.outcome import Trace
 from neumatc_linalg._core.report import Report
 from neumatc_linalg._core.types import Array
 from neumatc_linalg._core.vault import Vault
-from neumatc_linalg._engine import autograd
+from neumatc_linalg._engine import autograd, shortage
 from neumatc_linalg._engine.choice import answer
+from neumatc_linalg._engine.delivery import in_jax
+from neumatc_linalg._engine.screening import blanked, screened
 from neumatc_linalg._methods.learning import grids
+from neumatc_linalg._operations.base import Operation
 from neumatc_linalg._operations.matrix import Evaluate
-from neumatc_linalg._operations.request import Request
+from neumatc_linalg._operations.request import Prepared, Request
 from neumatc_linalg._options import Options
 from neumatc_linalg._sources.base import GradientRequired, Layout, Source
+from neumatc_linalg._sources.calling import taking_points
 from neumatc_linalg._sources.points import Points
 from neumatc_linalg._sweep.answers import Answers
 from neumatc_linalg._sweep.sweep import Family, Opened
 
 _T = TypeVar("_T")
 _STARTS = (0.5, 0.31, 0.77, 0.11, 0.93)  # where in the domain A is first tried
+_ENGINES: WeakSet[Engine] = WeakSet()
+
+
+def _after_fork() -> None:
+    """The child has no thread that would release a held lock, or run an executor's tasks."""
+    for engine in _ENGINES:
+        engine.lock = threading.RLock()
+        if engine.options.executor is not None:
+            engine.options = replace(engine.options, executor=None)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+@dataclass(slots=True)
+class _Call:
+    request: Request
+    points: Points
+    out: Array | None
+    prepared: Prepared | None = None  # these two, once the first matrix has been read
+    op: Operation | None = None
+
+    def require_no_out(self) -> None:
+        if self.out is not None:
+            message = "out cannot carry a gradient; drop it, or call under torch.no_grad()"
+            raise TypeError(message) from None
+
+    @property
+    def result_bytes(self) -> int:
+        """What the result needs of the host's memory, as far as that is known."""
+        op, prepared = self.op, self.prepared
+        if op is None or prepared is None or op.backend is not HOST or self.out is not None:
+            return 0
+        point = sum(math.prod(shape) * dtype.itemsize for shape, dtype in op.outputs)
+        return len(prepared.points) * point
 
 
 class Engine(Family):
@@ -39,6 +83,7 @@ class Engine(Family):
     def _connect(self) -> None:
         """Create what cannot be pickled."""
         self.lock = threading.RLock()  # one call at a time: A may give every thread one buffer
+        _ENGINES.add(self)
         if self.options.cache is not None:
             from neumatc_linalg._store.directory import Directory
 
@@ -73,31 +118,60 @@ class Engine(Family):
         return self.exclusively(self._run, request, points, out)
 
     def _run(self, request: Request, points: Points, out: Array | None) -> tuple[Any, Report]:
+        options, invalid = self.options, None
+        if options.executor is not None and options.executor.broken:
+            self.options = replace(options, executor=None)
+        if out is not None and is_jax(out):
+            raise TypeError("out is a JAX array, which cannot be written to; drop out")
+        if not points.finite or options.on_error == "nan":
+            points, invalid = screened(self, points)
+        call = _Call(request, points, out)
+        if not len(points) or request.empty or (invalid is not None and invalid.all()):
+            result, report = self._answer_nothing(call)
+        else:
+            result, report = self._answer_somehow(call)
+            if invalid is not None:
+                result = blanked(result, report, invalid.reshape(points.shape), out is not None)
+        if "jax" in sys.modules and out is None:
+            assert call.prepared is not None and call.op is not None
+            result = in_jax(result, self, request, call.prepared, call.op)
+        return result, report
+
+    def _answer_somehow(self, call: _Call) -> tuple[Any, Report]:
+        """If memory runs out, drop the models and try once more."""
+        try:
+            return self._answer(self, call)
+        except Exception as error:
+            if not shortage.is_curable(error, self, call.result_bytes):
+                raise
+        shortage.evict(self)
+        result, report = self._answer(shortage.frugal(self), call)
+        return result, replace(report, reason=shortage.REASON)
+
+    def _answer(self, family: Family, call: _Call) -> tuple[Any, Report]:
+        request, points = call.request, call.points
         try:
             if points.backend.needs_gradient(points.given):
                 raise GradientRequired
-            if not len(points) or request.empty:
-                return self._answer_empty(request, points, out)
-            return self._answer(self._open(request, points), out)
+            opened = Opened.of(family, request, request.prepare(points))
+            call.prepared, call.op = opened.prepared, opened.op
+            return self._sweep(family, opened, call.out)
         except GradientRequired:
-            if out is not None:
-                message = "out cannot carry a gradient; drop it, or call under torch.no_grad()"
-                raise TypeError(message) from None
-        if len(points) and not request.empty:
-            opened = autograd.opened(self, request, points)
-            self.layout = opened.reader.layout
-            return autograd.run(self, opened, self.exclusively)
-        with no_gradients():
-            return self._answer_empty(request, autograd.detached(points), None)
+            call.require_no_out()
+        opened = autograd.opened(family, request, points)
+        self.layout, call.prepared, call.op = opened.reader.layout, opened.prepared, opened.op
+        return autograd.run(family, opened, self.exclusively)
 
     def _open(self, request: Request, points: Points) -> Opened:
         return Opened.of(self, request, request.prepare(points))
 
-    def _answer(
-        self, opened: Opened, out: Array | None, training: bool = False
+    def _sweep(
+        self, family: Family, opened: Opened, out: Array | None, training: bool = False
     ) -> tuple[Any, Report]:
+        if opened.op.backend is not HOST:
+            shortage.respect_device(self, opened.op.backend)
         try:
-            return answer(self, opened, out, training=training)
+            return answer(family, opened, out, training=training)
         finally:
             self.layout = opened.reader.layout
 
@@ -105,19 +179,31 @@ class Engine(Family):
         """Train now, on the given points or over the domain."""
         errors = np.geterr()
         try:
-            return self.exclusively(self._fit, request, points, errors)
+            return self.exclusively(self._fit_somehow, request, points, errors)
         except GradientRequired:
             with no_gradients():  # only now, because A may use autograd for its values
-                return self.exclusively(self._fit, request, points, errors)
+                return self.exclusively(self._fit_somehow, request, points, errors)
+
+    def _fit_somehow(self, request: Request, points: Points | None, errors: Any) -> Report:
+        try:
+            return self._fit(request, points, errors)
+        except Exception as error:
+            if not shortage.is_curable(error, self, 0):
+                raise
+        shortage.evict(self)
+        return self._fit(request, points, errors)
 
     def _fit(self, request: Request, points: Points | None, errors: Any) -> Report:
         if points is None:
-            return self._answer(self._in_domain(request, errors), None, training=True)[1]
+            return self._sweep(self, self._in_domain(request, errors), None, training=True)[1]
+        points, invalid = screened(self, points)
+        if invalid is not None and invalid.all():
+            raise ValueError("the family has no matrix at any of ps, so there is nothing to fit")
         domain, finer = self.options.domain, None
         if domain is not None and not request.varies_by_index:
             finer = grids.refined(points.host, domain)
         points = points if finer is None else points.like(finer)
-        return self._answer(self._open(request, points), None, training=True)[1]
+        return self._sweep(self, self._open(request, points), None, training=True)[1]
 
     def _in_domain(self, request: Request, errors: Any) -> Opened:
         """Open points of our own choice, at the first of a few where A works."""
@@ -129,37 +215,54 @@ class Engine(Family):
             try:
                 return self._open(request, points)
             except Exception as error:
-                if share == _STARTS[-1] or isinstance(error, GradientRequired):
+                ours = isinstance(error, GradientRequired) or is_out_of_memory(error)
+                if ours or share == _STARTS[-1]:
                     raise
         raise AssertionError
 
-    def known_layout(self, points: Points) -> Layout:
-        """Return the layout, from the first point if there is one."""
-        if len(points):
+    def known_layout(self, points: Points, void: bool = False) -> Layout:
+        """Return the layout, from the first point. `void` points are only a last resort."""
+        if len(points) and not void:
             return self.source.open(points).layout
         layout = self.layout or self.source.layout
         if layout is not None:
             return layout
-        if self.options.domain is None:
-            raise ValueError(
-                "ps is empty, so the shape of A(p) is unknown; pass a point, or give a domain"
-            )
-        self.layout = self._in_domain(Request(Evaluate), points.errors).reader.layout
-        return self.layout
+        if self.options.domain is not None:
+            self.layout = self._in_domain(Request(Evaluate), points.errors).reader.layout
+            return self.layout
+        if len(points):
+            return self.source.open(points).layout
+        raise ValueError(
+            "ps is empty, so the shape of A(p) is unknown; pass a point, or give a domain"
+        )
 
-    def _answer_empty(
-        self, request: Request, points: Points, out: Array | None
-    ) -> tuple[Any, Report]:
-        layout = self.known_layout(points)
-        if callable(request.b):
+    def _answer_nothing(self, call: _Call) -> tuple[Any, Report]:
+        """Return an empty result, or NaN for points of which none has a matrix."""
+        try:
+            if call.points.backend.needs_gradient(call.points.given):
+                raise GradientRequired
+            return self._blank(call, call.points)
+        except GradientRequired:
+            call.require_no_out()
+        with no_gradients():
+            return self._blank(call, autograd.detached(call.points))
+
+    def _blank(self, call: _Call, points: Points) -> tuple[Any, Report]:
+        request = call.request
+        layout = self.known_layout(points, void=not (request.empty and points.finite))
+        if callable(request.b) and (self.options.domain is not None or not len(points)):
             request = replace(request, b=self._example_rhs(request.b))
-        prepared = request.prepare(points)
-        op = prepared.build(layout, self.options, self.vault)
-        answers, shape = Answers(op, prepared.points, out, training=False), prepared.points.shape
-        flags = np.zeros(shape, bool)
+        call.prepared = request.prepare(points)
+        op = call.op = call.prepared.build(layout, self.options, self.vault)
+        points = call.prepared.points
+        answers = Answers(op, points, call.out, training=False)
+        if len(points):
+            answers.store_failure(np.arange(len(points)))
+        flags = (x.reshape(points.shape) for x in (answers.exact, answers.residual, answers.failed))
+        exact, residual, failed = flags
+        reason = "the family has no matrix at these points" if len(points) else "no points"
         trace = Trace(op.name, op.tol, points.host)
-        report = Report(flags, np.zeros(shape), flags.copy(), 0, "no points", _trace=trace)
-        return answers.deliver(op), report
+        return answers.deliver(op), Report(exact, residual, failed, 0, reason, _trace=trace)
 
     def _example_rhs(self, b: Any) -> Array:
         domain = self.options.domain
@@ -167,4 +270,5 @@ class Engine(Family):
             raise ValueError(
                 "ps is empty, so the shape of b(p) is unknown; pass a point, or give a domain"
             )
-        return b(domain.point(np.full((1, len(domain.lo)), 0.5))[0])
+        centre = domain.point(np.full((1, len(domain.lo)), 0.5))[0]
+        return taking_points(b, len(domain.lo))(centre)

@@ -20,6 +20,7 @@ from neumatc_linalg._core.report import Report
 from neumatc_linalg._core.types import Array, Host, Shape
 from neumatc_linalg._engine.engine import Engine
 from neumatc_linalg._engine.replica import Replica, chunk_points, with_arguments
+from neumatc_linalg._engine.screening import screened
 from neumatc_linalg._operations.base import Operation
 from neumatc_linalg._operations.request import Request
 from neumatc_linalg._sources.base import GradientRequired
@@ -70,13 +71,13 @@ class _Batch:
             keys = [(x.name, *at, *[0] * (x.ndim - len(at))) for x in self.arrays]
             yield at, tuple(axis[i] for axis, i in zip(starts, at, strict=True)), keys
 
-    def candidates(self) -> tuple[Host, dict[str, Host]]:
-        """Compute some points from all over, with their arguments."""
+    def candidates(self, strict: bool) -> tuple[Host, dict[str, Host]]:
+        """Compute some points from all over, with their arguments. If `strict`, all are finite."""
         count = math.prod(self.shape)
         share = min(_CANDIDATES / count, _CANDIDATE_BYTES / sum(x.nbytes for x in self.arrays))
         delayed = [x.to_delayed().ravel() for x in self.arrays]
         tasks = [
-            dask.delayed(partial(_thin, self.n_params, corner, share))(*chunks)
+            dask.delayed(partial(_thin, self.n_params, strict, corner, share))(*chunks)
             for (_, corner, _), *chunks in zip(self.blocks(), *delayed, strict=True)
         ]
         points, *values = map(np.concatenate, zip(*dask.compute(*tasks), strict=True))
@@ -104,9 +105,13 @@ class _Batch:
         return op.wrap(tuple(outputs))
 
 
-def _thin(n_params: int | None, corner: Shape, share: float, chunk: Any, *rest: Host) -> list[Host]:
+def _thin(
+    n_params: int | None, strict: bool, corner: Shape, share: float, chunk: Any, *rest: Host
+) -> list[Host]:
     """Return a share of a chunk's points, its outermost among them, and their arguments."""
     points = chunk_points(chunk, n_params, corner)
+    if strict:
+        points.require_finite()
     count, rows = len(points), np.arange(len(points))
     wanted = math.ceil(share * count)
     if wanted < count:
@@ -159,13 +164,14 @@ def _run(engine: Engine, request: Request, ps: Any) -> tuple[Any, Report | None]
     count = math.prod(batch.shape)
     if not count:
         return _empty(engine, request, ps)
-    host, arguments = batch.candidates()
-    points, training = parse_points(host, batch.n_params), with_arguments(request, arguments)
+    host, arguments = batch.candidates(strict=engine.options.on_error == "raise")
+    points, invalid = screened(engine, parse_points(host, batch.n_params))
+    training, void = with_arguments(request, arguments), invalid is not None and invalid.all()
     with engine.lock:
         started = engine.vault.history.calls
         prepared, report = training.prepare(points), None
-        op = prepared.build(engine.known_layout(points), engine.options, engine.vault)
-        if op.factorises and (count >= _WORTH_TRAINING or engine.vault.has_models):
+        op = prepared.build(engine.known_layout(points, void), engine.options, engine.vault)
+        if op.factorises and not void and (count >= _WORTH_TRAINING or engine.vault.has_models):
             report = engine.fit(training, points)
             report = replace(report, reason=f"training for Dask chunks: {report.reason}")
             layout = engine.layout or op.layout  # the dtype may have widened

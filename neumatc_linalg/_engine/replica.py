@@ -28,6 +28,17 @@ _TURNS_LOCK = threading.Lock()
 _INTERPRETER = uuid.uuid4().hex
 
 
+def _after_fork() -> None:
+    """The threads that held these locks do not exist in the child."""
+    global _TURNS_LOCK
+    _TURNS_LOCK = threading.Lock()
+    _TURNS.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
 def _this_process() -> str:
     """Name this process. Its id could recur on another machine, and a fork copies the rest."""
     return f"{_INTERPRETER}-{os.getpid()}"

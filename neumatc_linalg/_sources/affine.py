@@ -8,7 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, Backend, as_run, backend_of, common_backend, is_sparse
+from neumatc_linalg._arrays import (
+    HOST,
+    Backend,
+    as_run,
+    backend_of,
+    common_backend,
+    is_sparse,
+    jax_of,
+)
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, DType, Host, Rows, linalg_dtype
 from neumatc_linalg._sources.base import GradientRequired, Layout, Reader, Source, Widened
@@ -89,7 +97,8 @@ class AffineSource(Source):
         live = any(getattr(m, "requires_grad", False) for m in given)
         self.live = given if live else None
         self._terms = None if live else self._copy(given)
-        self.layout = Layout((given[0].shape[0], given[0].shape[1]), self._dtype, self._backend)
+        shape, self._jax = given[0].shape, jax_of(*(matrix for _, matrix in pairs))
+        self.layout = Layout((shape[0], shape[1]), self._dtype, self._backend, jax=self._jax)
 
     def _copy(self, matrices: list[Any]) -> Terms:
         sparse = self._backend is HOST and any(is_sparse(m) for m in matrices)
@@ -104,7 +113,7 @@ class AffineSource(Source):
         terms = self._terms
         if self.vectorized or terms is None or terms.sparse or terms.backend is not HOST:
             return None
-        if terms.dtype.char not in "dD":  # the result's precision depends on the coefficients
+        if self._jax or terms.dtype.char not in "dD":  # coefficients may promote single precision
             return None
         values = [call_at(f, name, p) for f, name in zip(self.functions, self._names, strict=True)]
         if not _PLAIN_NUMBERS.issuperset(map(type, values)):

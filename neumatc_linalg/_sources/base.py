@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
-from neumatc_linalg._arrays import Backend
+from neumatc_linalg._arrays import Backend, Jax
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, DType, Host, Rows
 from neumatc_linalg._sources.matrices import Matrices
@@ -20,6 +20,7 @@ class Layout(NamedTuple):
     dtype: DType
     backend: Backend
     nonzeros: int | None = None  # of the first matrix, if the family is sparse
+    jax: Jax | None = None  # if they came as JAX arrays
 
     @property
     def sparse(self) -> bool:
@@ -74,6 +75,10 @@ class Source(ABC):
     @abstractmethod
     def open(self, points: Points) -> Reader:
         """Start a call. There is at least one point."""
+
+    def outside(self, points: Points) -> Host | None:
+        """Flag the finite points at which there is no matrix."""
+        return None
 
     def at(self, p: Any) -> Any:
         """Return the unvalidated matrix at one finite host point, or None to ask for `open`."""

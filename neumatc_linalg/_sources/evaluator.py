@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, Backend, backend_of, is_sparse
+from neumatc_linalg._arrays import HOST, Backend, Jax, backend_of, is_sparse, jax_of
 from neumatc_linalg._core.types import Array, DType, Rows, Shape, linalg_dtype
 from neumatc_linalg._sources.base import GradientRequired, Widened
 from neumatc_linalg._sources.calling import call, explain, taking_points
@@ -53,6 +53,7 @@ class Evaluator:
         self.vectorized, self._allow_gradient = vectorized, allow_gradient
         self._kept: dict[int, Any] = {}
         self._room = _KEPT_BYTES
+        self.jax: Jax | None = None
         with points.user_code():
             if vectorized:
                 first = self._call_batch(np.zeros(1, np.intp))[0, ...]
@@ -72,6 +73,7 @@ class Evaluator:
     def _as_array(self, value: Any, row: int) -> Any:
         if (type(value) is np.ndarray and not value.dtype.hasobject) or is_sparse(value):
             return value
+        self.jax = self.jax or jax_of(value)
         try:
             array = as_array(value, self._name)
         except (TypeError, ValueError) as error:

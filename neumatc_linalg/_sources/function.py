@@ -59,7 +59,7 @@ class _CallableReader(Reader):
         self._values = values
         nonzeros = values.first.nnz if values.sparse else None
         rows, columns = values.shape
-        self.layout = Layout((rows, columns), values.dtype, values.backend, nonzeros)
+        self.layout = Layout((rows, columns), values.dtype, values.backend, nonzeros, values.jax)
 
     @property
     def cost(self) -> float:

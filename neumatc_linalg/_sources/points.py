@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, Backend, backend_of
+from neumatc_linalg._arrays import HOST, Backend, Jax, backend_of, jax_of
 from neumatc_linalg._core.types import Array, Host, Rows, Shape, epsilon
 from neumatc_linalg._sources.conversion import as_array, assembled, is_masked
 
@@ -33,6 +33,8 @@ class Points:
     # We chose them in the declared domain, so a failure of A there only discards the point.
     chosen: bool = False
     epsilon: float = _DOUBLE  # of the dtype that they came in
+    finite: bool = True
+    jax: Jax | None = None  # if they came as a JAX array, as which A then gets them
 
     def user_code(self) -> np.errstate:
         """Return a context with the caller's floating-point error settings."""
@@ -45,14 +47,26 @@ class Points:
     def parameters(self) -> int:
         return 1 if self.host.ndim == 1 else int(self.host.shape[1])
 
+    def not_finite(self) -> Host:
+        return np.asarray(~np.isfinite(self.host).reshape(len(self), -1).all(axis=1))
+
+    def require_finite(self) -> None:
+        if not self.finite:
+            place = self.place(int(self.not_finite().argmax()))
+            raise ValueError(f"ps must be finite, but has a NaN or infinity at {place}")
+
     def batch(self, rows: Rows) -> Array:
         """Return some points as a new array, which the user's function may overwrite."""
+        if self.jax is not None:
+            return self.jax.put(self.given[rows])
         if self.backend is HOST:
             return self.host[rows]
         return self.backend.copy(self.backend.take(self.given, rows))
 
     def each(self, rows: Rows) -> Iterable[Any]:
         """Return some points one by one."""
+        if self.jax is not None:  # indexing a JAX array would compile for each length
+            return list(self.jax.put(list(self.given[rows])))
         batch = self.batch(rows)
         if self.backend is not HOST:
             return (batch[i, ...] for i in range(len(rows)))
@@ -61,7 +75,7 @@ class Points:
 
     def first(self) -> Any:
         """Return the first point as `each` would."""
-        if self.backend is HOST and self.host.ndim == 1 and not self.python_integers:
+        if self.backend is HOST and self.host.ndim == 1 and not (self.python_integers or self.jax):
             return self.host[0]
         return next(iter(self.each(np.zeros(1, np.intp))))
 
@@ -85,7 +99,7 @@ class Points:
     def like(self, host: Host) -> Points:
         """Return points of our own choice, of the same kind of array as these."""
         dtype = self.backend.dtype(self.given)
-        keep = self.backend is not HOST and dtype.kind == host.dtype.kind
+        keep = (self.backend is not HOST or self.jax) and dtype.kind == host.dtype.kind
         given = self.backend.asarray(host, dtype if keep else None)
         host = self.backend.to_host(given).astype(host.dtype)  # as the device has rounded them
         return replace(
@@ -132,7 +146,7 @@ def batch_shape(shape: Shape, n_params: int) -> Shape:
 
 
 def parse_points(ps: Any, n_params: int | None) -> Points:
-    """Validate the user's points. With `n_params`, the last axis holds the parameters."""
+    """Validate the form of the user's points. With `n_params`, the last axis holds those."""
     if isinstance(ps, float) and n_params is None and math.isfinite(ps):  # as in a loop of calls
         host = np.array((ps,))
         return Points((), host, host)
@@ -149,13 +163,12 @@ def parse_points(ps: Any, n_params: int | None) -> Points:
     plain = (
         host.dtype.kind == "i" and host.ndim == 1 and not isinstance(ps, np.ndarray | np.generic)
     )
-    given = host if backend is HOST else backend.xp.reshape(given, flat)
-    points = Points(shape, host, given, backend, plain)
+    jax = None if given is ps and backend is HOST else jax_of(ps)
+    given = host if backend is HOST and not jax else backend.xp.reshape(given, flat)
+    points = Points(shape, host, given, backend, plain, jax=jax)
     if original is not array and original.dtype.kind in "fc":
         points.epsilon = max(_DOUBLE, epsilon(original.dtype))
-    if not np.isfinite(host).all():
-        row = int(np.argwhere(~np.isfinite(host))[0, 0])
-        raise ValueError(f"ps must be finite, but has a NaN or infinity at {points.place(row)}")
+    points.finite = bool(np.isfinite(host).all())
     return points
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._arrays import Backend, backend_of, is_sparse, move
+from neumatc_linalg._arrays import Backend, backend_of, is_sparse, jax_of, move
 from neumatc_linalg._core.types import Array, DType, Rows, Shape, linalg_dtype
 from neumatc_linalg._sources.base import GradientRequired, Widened
 from neumatc_linalg._sources.calling import taking_points
@@ -38,10 +38,12 @@ class RightHandSide:
 
             self._function = Evaluator(dense, "b(p)", points, allow_gradient=allow_gradient)
             self.backend: Backend = self._function.backend
+            self.jax = self._function.jax
             self.shape: Shape = self._function.shape  # of one right-hand side, as given
             if len(self.shape) not in (1, 2):
                 raise ValueError(f"b(p) must return a vector or a matrix, not shape {self.shape}")
         else:
+            self.jax = jax_of(b)
             self._take_array(b, allow_gradient)
         self.columns = self.shape[1] if len(self.shape) == 2 else 1
 

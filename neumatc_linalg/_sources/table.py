@@ -8,7 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, Backend, backend_of, common_backend, is_sparse, move
+from neumatc_linalg._arrays import (
+    HOST,
+    Backend,
+    backend_of,
+    common_backend,
+    is_sparse,
+    jax_of,
+    move,
+)
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.arguments import integer
 from neumatc_linalg._core.types import Array, Host, Rows, linalg_dtype, real_dtype
@@ -80,10 +88,12 @@ class TableSource(Source):
         points = parse_points(ps, None)
         if points.shape[1:] not in ((), (1,)) or points.host.dtype.kind == "c" or len(points) < 2:
             raise ValueError("ps must be a 1-D array, or a column, of at least two real points")
+        points.require_finite()
+        jax = jax_of(matrices)
         table, self._epsilon = _table(matrices, axis, len(points)), points.epsilon
         backend = backend_of(table)
         dtype = backend.narrow(linalg_dtype(backend.dtype(table), "matrices"))
-        self.layout = Layout((table.shape[1], table.shape[2]), dtype, backend)
+        self.layout = Layout((table.shape[1], table.shape[2]), dtype, backend, jax=jax)
         self._order = np.argsort(points.host)
         self.knots = points.host[self._order].astype(np.float64)
         repeated = np.flatnonzero(np.diff(self.knots) == 0)

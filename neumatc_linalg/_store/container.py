@@ -81,6 +81,8 @@ def read(path: Path) -> tuple[Document, str]:
     """Return a document and its checksum. No more is allocated than the file is long."""
     with _open(path) as file:
         start, size = _signature(file) + file.read(_LENGTHS.size), os.fstat(file.fileno()).st_size
+        if start and not any(start):
+            raise Damaged("is corrupt: it is filled with zeros")
         if size < _FRAME_BYTES:
             raise Damaged("is truncated")
         header_bytes, expected = _LENGTHS.unpack_from(start, _SIGNATURE.size)
@@ -117,7 +119,8 @@ def _open(path: Path) -> BinaryIO:
 
 def _signature(file: BinaryIO) -> bytes:
     start = file.read(_SIGNATURE.size)
-    if not MAGIC.startswith(start[: len(MAGIC)]):
+    # A crash can leave a file of ours with its length, but with zeros for its contents.
+    if any(start) and not MAGIC.startswith(start[: len(MAGIC)]):
         raise Foreign("is foreign: it does not start as a cache file does")
     if len(start) == _SIGNATURE.size and (version := _SIGNATURE.unpack(start)[1]) > VERSION:
         raise Newer(f"has the newer format {version}, and this release reads up to {VERSION}")

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import errno
-import inspect
 import logging
-import warnings
 from functools import partial
 from pathlib import Path
 from weakref import WeakKeyDictionary
 
 from neumatc_linalg._arrays import Backend
+from neumatc_linalg._core.notices import warn
 from neumatc_linalg._core.vault import Entry, Key, Record
 from neumatc_linalg._methods.learning.fit import Fit
 from neumatc_linalg._methods.learning.pieces import Identity, Slot, Surrogate
@@ -21,7 +20,6 @@ _log = logging.getLogger("neumatc_linalg")
 
 _REMEMBERED_MISSES = 1024
 _READS = 3  # of an index that writers keep replacing while its fits are being read
-_INSIDE = ("neumatc_linalg.", "numpy.", "contextlib")  # their frames are ours, or wrap ours
 _WRITE_FAILURES: dict[int | None, str] = {
     **dict.fromkeys([errno.ENOSPC, errno.EDQUOT, errno.EFBIG], "the disk or a quota is full"),
     **dict.fromkeys([errno.EROFS, errno.EACCES, errno.EPERM], "it is read-only"),
@@ -188,7 +186,4 @@ class Directory:
             _log.info("%s", message)
             return
         self._warned.add(cause)
-        frame, level = inspect.currentframe(), 1
-        while frame and frame.f_globals.get("__name__", "").startswith(_INSIDE):
-            frame, level = frame.f_back, level + 1
-        warnings.warn(message, RuntimeWarning, stacklevel=level)
+        warn(message)

@@ -5,8 +5,9 @@ from __future__ import annotations
 import os
 import re
 import secrets
+import time
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from neumatc_linalg._store import container
@@ -15,6 +16,8 @@ from neumatc_linalg._store.schema import NAME_DIGITS
 
 LOCK = "neumatc.lock"
 LOCK_SECONDS = 10.0  # a writer that holds the lock for longer has probably been suspended
+MARKER = "neumatc-writing.lock"  # stands for the lock where the file system has none
+_ABANDONED_SECONDS = 600.0  # no save takes so long, so the marker's writer has died
 # Each right-hand side has a surrogate of its own, and a service may see new ones for ever.
 VARIANTS = 32
 
@@ -38,10 +41,18 @@ def fit_path(folder: Path, stem: str, checksum: str) -> Path:
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Exclude other writers. The system releases the lock of a process that dies."""
-    from filelock import FileLock
+    from filelock import FileLock, SoftFileLock
 
     folder.mkdir(parents=True, exist_ok=True)
-    with FileLock(folder / LOCK, timeout=LOCK_SECONDS):
+    with ExitStack() as held:
+        try:
+            held.enter_context(FileLock(folder / LOCK, timeout=LOCK_SECONDS))
+        except NotImplementedError:  # no flock, as on some cluster file systems
+            marker = folder / MARKER
+            with suppress(FileNotFoundError):
+                if time.time() - marker.stat().st_mtime > _ABANDONED_SECONDS:
+                    marker.unlink()
+            held.enter_context(SoftFileLock(marker, timeout=LOCK_SECONDS))
         yield
 
 

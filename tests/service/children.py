@@ -23,8 +23,8 @@ NOBODY = 65534
 
 @contextlib.contextmanager
 def started(program, *arguments):
-    """Run one of the functions below in a new interpreter, which never outlives the block."""
-    command = [sys.executable, "-W", "error", "-m", __name__, program.__name__]
+    """Run a function of such a module in a new interpreter, which never outlives the block."""
+    command = [sys.executable, "-W", "error", "-m", program.__module__, program.__name__]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen([*command, *map(str, arguments)], cwd=ROOT, **pipes) as child:
         try:

@@ -38,6 +38,8 @@ def rewrite(path, document):
         (lambda data: data[: len(data) // 2], "truncated"),
         (lambda data: data[:-1], "truncated"),
         (lambda data: data + b"\0", "corrupt"),
+        (lambda data: bytes(len(data)), "corrupt"),
+        (lambda data: bytes(512) + data[512:], "corrupt"),
         (lambda data: flipped(data, 24), "corrupt"),
         (lambda data: flipped(data, len(data) - 40), "corrupt"),
     ],
@@ -47,6 +49,19 @@ def test_damaged_files_are_replaced(which, damage, cause, tmp_path):
     path.write_bytes(damage(path.read_bytes()))
     (message,) = warnings_of_use(tmp_path)
     assert f"{path} is {cause}" in message
+    assert_starts_trained(tmp_path)
+
+
+@pytest.mark.parametrize("left_behind", [False, True])
+def test_a_file_system_without_flock(left_behind, tmp_path, monkeypatch):
+    def refuse(*arguments, **keywords):
+        raise NotImplementedError("FileSystem does not appear to support flock")
+
+    monkeypatch.setattr("filelock.FileLock", refuse)
+    if left_behind:
+        (tmp_path / files.MARKER).touch()
+        os.utime(tmp_path / files.MARKER, (0, 0))
+    assert warnings_of_use(tmp_path) == []
     assert_starts_trained(tmp_path)
 
 
