@@ -13,11 +13,12 @@ from neumatc_linalg._core.results import SlogdetResult
 from neumatc_linalg._core.types import Array, Fields
 from neumatc_linalg._numerics.probes import PROBES, Probes
 from neumatc_linalg._numerics.triangular import LowerTriangular
-from neumatc_linalg._operations.base import Block, Context, Operation
+from neumatc_linalg._operations.base import Block, Context
 from neumatc_linalg._operations.cholesky import Cholesky, positive_diagonal, whitened_residual
+from neumatc_linalg._operations.sparse_lu import OnSparseFactors
 
 
-class LogDeterminant(Operation):
+class LogDeterminant(OnSparseFactors):
     """The fields are (L, U), or (L,) where U = Lᴴ. The check reads all of A either way."""
 
     name = "slogdet"
@@ -27,7 +28,6 @@ class LogDeterminant(Operation):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self.require_square()
         self.outputs = [((), self.dtype), ((), self.real)]
 
     @property
@@ -35,6 +35,10 @@ class LogDeterminant(Operation):
         return 4 * costs.thin_product(self.n**2, PROBES, self.dtype) + 0.1 * self.n
 
     def exact(self, block: Block) -> Fields:
+        if self.keeps_sparse:
+            from neumatc_linalg._arrays import sparse_factors
+
+            return self.factor_each(sparse_factors.slogdet, block.matrices.sparse())
         return self.solvers.slogdet(block.matrices.dense())
 
     def wrap(self, outputs: Fields) -> Any:

@@ -42,6 +42,11 @@ def diagonal_of(a: Host) -> Host | None:
     return diagonal
 
 
+def generic_vector(size: int) -> Host:
+    """Return a vector without pattern. It guides choices only, so it may always be the same."""
+    return np.random.default_rng(0).standard_normal(size)
+
+
 def typical(samples: Host) -> Host:
     """Return sizes of the coefficients in the middle of their range."""
     sizes = abs(samples)
@@ -51,9 +56,9 @@ def typical(samples: Host) -> Host:
     return np.asarray(np.exp(np.median(np.log(both), axis=0)))
 
 
-def hermitian_members(terms: list[Host], eps: float, rng: np.random.Generator) -> Host | None:
+def hermitian_members(terms: list[Host], eps: float) -> Host | None:
     """Return two Hermitian members that span the pencil, preferring multiples of its terms."""
-    probe = rng.standard_normal(len(terms[0]))
+    probe = generic_vector(len(terms[0]))
     images = np.array([m @ probe for m in terms], complex)
     adjoints = np.array([(probe @ m).conj() for m in terms], complex)
     sizes = np.linalg.norm(images, axis=1)
@@ -122,11 +127,9 @@ def definite_anchor(terms: list[Host], basis: Host, samples: Host, shifted: bool
     return None
 
 
-def general_anchor(
-    terms: list[Host], samples: Host, shifted: bool, rng: np.random.Generator
-) -> Anchor | None:
+def general_anchor(terms: list[Host], samples: Host, shifted: bool) -> Anchor | None:
     """Find a member that is far from singular. Real terms get a real one, whatever the points."""
-    norms, probe = np.array([np.linalg.norm(m) for m in terms]), rng.standard_normal(len(terms[0]))
+    norms, probe = np.array([np.linalg.norm(m) for m in terms]), generic_vector(len(terms[0]))
     for unit, m in zip(np.eye(2), terms, strict=True):
         if not shifted and (diagonal := diagonal_of(m)) is not None and diagonal.all():
             return Anchor(np.array([unit, 1 - unit]), None)

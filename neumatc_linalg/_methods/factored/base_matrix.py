@@ -47,8 +47,14 @@ class BaseMatrix(ABC):
         """Scale and factor the matrix. Return it as scaled."""
 
     @abstractmethod
-    def solve(self, b: Host) -> Host:
-        """Return Z b for a 2-D b."""
+    def solve(self, b: Host, transposed: bool = False) -> Host:
+        """Return Z b, or Zᵀb, for a 2-D b."""
+
+    def solve_each(self, b: Host) -> Host:
+        """Solve with B for b of shape (points, n, columns). The result stays scaled."""
+        count, n, columns = b.shape
+        flat = (b * self.row_scales[:, None]).transpose(1, 0, 2).reshape(n, -1)
+        return self.solve(flat).reshape(n, count, columns).transpose(1, 0, 2)
 
     @abstractmethod
     def lines(self, indices: Rows, axis: int) -> Host:
@@ -90,10 +96,11 @@ class _DenseBase(BaseMatrix):
         self.nbytes = 5 * self._inverse.nbytes
         return self._scaled
 
-    def solve(self, b: Host) -> Host:
+    def solve(self, b: Host, transposed: bool = False) -> Host:
+        a, inverse = (m.T if transposed else m for m in (self._scaled, self._inverse))
         # A product with the inverse is not backward stable until it is refined.
-        x = times(self._inverse, np.ascontiguousarray(b))
-        return x + times(self._inverse, b - times(self._scaled, x))
+        x = times(inverse, np.ascontiguousarray(b))
+        return x + times(inverse, np.ascontiguousarray(b - times(a, x)))
 
     @cached_property
     def _transposed(self) -> Host:
@@ -117,16 +124,16 @@ class _SparseBase(BaseMatrix):
         self.nbytes = self._lu.nnz * (scaled.dtype.itemsize + 4)
         return scaled
 
-    def solve(self, b: Host) -> Host:
-        from neumatc_linalg._arrays.sparse import substitute
-
-        return substitute(self._lu, b, self.dtype)
+    def solve(self, b: Host, transposed: bool = False) -> Host:
+        if b.dtype.kind == "c" and self.dtype.kind != "c":
+            return self.solve(b.real, transposed) + 1j * self.solve(b.imag, transposed)
+        return np.asarray(self._lu.solve(np.asarray(b, self.dtype), "T" if transposed else "N"))
 
     def lines(self, indices: Rows, axis: int) -> Host:
         distinct, places = np.unique(indices, return_inverse=True)
         units = np.zeros((len(distinct), self.size), self.dtype)
         units[np.arange(len(distinct)), distinct] = 1
-        solved = self._lu.solve(units.T, "N" if axis else "T").T
+        solved = self.solve(units.T, not axis).T
         return np.asarray(solved[places.reshape(indices.shape)])
 
     def _slogdet(self) -> tuple[complex, float]:

@@ -35,25 +35,34 @@ class Form:
     """Per-point arrays have the point last inside, and first in arguments and results."""
 
     def __init__(
-        self,
-        right: Host,
-        left: Host | None,
-        values: Host,
-        triangle: Host,
-        mix: Host,
-        determinant: Host,
-        rows: Host,
-        columns: Host,
-    ) -> None:
+        self, right: Host, values: Host, mix: Host, rows: Host, columns: Host,
+        left: Host | None = None, triangle: Host | None = None,
+    ) -> None:  # fmt: skip
         self.right, self.hermitian = right, left is None
         self.left = right.conj().T if left is None else left
-        self.values, self.triangle = values, triangle
+        self.values = values
+        self.triangle = np.empty((0, 0)) if triangle is None else np.asfortranarray(triangle)
         self.mix = mix  # (u, v) = c @ mix
-        self.determinant = determinant  # the sign and logarithm of that of the member (1, 0)
         self.rows, self.columns = rows, columns  # the scales that equilibrate the pencil
         self.size = len(right)  # of A, which is the leading block of a linearised polynomial
-        self.balance = np.ones(len(right))
-        self.diagonal = np.concatenate([triangle.diagonal(), values])
+        self.diagonal = np.concatenate([self.triangle.diagonal(), values])
+
+    def arrays(self) -> dict[str, Host]:
+        """Return the constructor's arguments."""
+        names = ["right", "values", "mix", "rows", "columns"]
+        names += ["left"] * (not self.hermitian) + ["triangle"] * bool(len(self.triangle))
+        return {name: getattr(self, name) for name in names}
+
+    @cached_property
+    def balance(self) -> Host:
+        """The slack is for W·balance and V/balance, which gives the same uI + vT."""
+        if self.hermitian:
+            return np.ones(len(self.right))
+        ratios = np.linalg.norm(self.right / self.columns[:, None], axis=0)
+        ratios /= np.linalg.norm(self.left / self.rows, axis=1)
+        if size := len(self.triangle):
+            ratios[:size] = np.exp(np.log(ratios[:size]).mean())
+        return np.asarray(np.sqrt(ratios))
 
     def _pivots(self, coefficients: Host) -> tuple[Host, Host, Host]:
         u, v = (coefficients @ self.mix).T
@@ -119,12 +128,12 @@ class Form:
         return rng.standard_normal((len(self.triangle), PROBES))
 
     def slogdet(self, coefficients: Host, slack: Host, probes: Host) -> tuple[Host, Host, Host]:
-        """Return the sign, the logarithm, and a bound on the error of each."""
+        """Return the sign and logarithm of det(uI + vT), and how far det(WAV) is from them."""
         u, v, pivots = self._pivots(coefficients)
         sizes, roots = abs(pivots), np.sqrt(slack.T)
         delta = np.einsum("ip,ip->p", roots, self._reach(u, v, sizes, roots, probes))
-        sign = self.determinant[0] * np.prod(pivots / sizes, axis=0)
-        log = self.determinant[1].real + np.log(sizes).sum(axis=0)
+        sign = np.prod(pivots / sizes, axis=0)
+        log = np.log(sizes).sum(axis=0)
         return sign / abs(sign), log, delta * _amplified(delta)
 
     @cached_property

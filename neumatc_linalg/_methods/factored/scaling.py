@@ -26,11 +26,12 @@ def power_of_two(scales: Host) -> Host:
     return np.asarray(np.exp2(np.rint(np.log2(scales))))
 
 
-def equilibrate(sizes: Any) -> tuple[Host, Host]:
+def equilibrate(sizes: Any, columns: Host | None = None) -> tuple[Host, Host]:
     """Return r and s such that the rows and columns of diag(r)·sizes·diag(s) sum to about 1."""
-    diagonal = sizes.diagonal()
-    # This start undoes a symmetric scaling at once, which the iteration does slowly on a band.
-    columns = diagonal**-0.5 if diagonal.all() else np.ones(len(diagonal))
+    if columns is None:
+        # This start undoes a symmetric scaling at once, which the iteration does slowly on a band.
+        diagonal = sizes.diagonal()
+        columns = diagonal**-0.5 if diagonal.all() else np.ones(len(diagonal))
     transposed = sizes.T
     for _ in range(_SWEEPS):
         rows = _reciprocal(sizes @ columns)

@@ -42,6 +42,7 @@ class LowRank:
     rank: int  # the most that a sample had
     width: int  # and the most rows or columns that it changed; 0 for a product of dense factors
     support: tuple[Rows, Rows] | None  # the rows and columns, if all samples changed the same
+    coefficients: Host | None = None  # of declared terms at the base, with shape (1, terms)
 
     @property
     def fixed(self) -> bool:
@@ -162,4 +163,4 @@ def declared_low_rank(pattern: Pattern, terms: Host, table: Host) -> LowRank | N
     if support is None:
         return _dense_low_rank(pattern, list(table[:3] @ terms)) if len(terms) > 2 else None
     rank, width = sorted(map(len, support))
-    return LowRank(pattern, table[2] @ terms, rank, width, support) if rank else None
+    return LowRank(pattern, table[2] @ terms, rank, width, support, table[2:3]) if rank else None

@@ -1,0 +1,129 @@
+"""Answering from a factored pencil."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from neumatc_linalg._core import costs
+from neumatc_linalg._core.types import Array, Fields, Host, Rows
+from neumatc_linalg._methods.factored.fields import (
+    BOUNDED,
+    HostModel,
+    determinant_fields,
+    relative_norm,
+    right_hand_sides,
+    solve_residuals,
+)
+from neumatc_linalg._methods.factored.pencil import Pencil
+from neumatc_linalg._methods.factored.scaling import double
+from neumatc_linalg._numerics.probes import PROBES, Probes
+from neumatc_linalg._operations.base import Block, Operation
+from neumatc_linalg._operations.solve import Solve
+from neumatc_linalg._sweep.model import BlindModel, Prediction
+
+_BLOCK_BYTES = 1 << 20  # of one per-mode array, so that a block's temporaries stay in the cache
+_STEP = 0.004  # nominal microseconds of one elementwise step on one mode
+
+
+def point_cost(op: Operation, order: int, triangle: int, real: bool) -> float:
+    """Return the cost of predicting one of many points. `real`: the factors are."""
+    parts = (1 if op.dtype.kind == "f" else 2) if real else 4
+    small = triangle**2 * 4 * costs.flops(2)  # one substitution
+    if isinstance(op, Solve):
+        products = 1 if op.rhs.fixed is not None else 2
+        each = products * costs.flops(2 * parts * op.n * order) + small + 3 * _STEP * order
+        return op.rhs.columns * each
+    if op.name == "slogdet":
+        return 6 * _STEP * order + PROBES * small
+    if op.name == "inv_diagonal":
+        products = costs.flops(2 * (parts + 2) * op.n * order)
+        return 8 * _STEP * order + products + small * (op.n + triangle / 3)
+    parts = 1 if op.dtype.kind == "f" and not triangle else parts
+    return (costs.flops(2 * parts * op.n) + _STEP / 2) * op.n * order + small * (
+        op.n + triangle / 3
+    )
+
+
+class PencilModel(HostModel):
+    """With `steps`, a solution is refined so many times against the true A(p)."""
+
+    def __init__(self, op: Operation, pencil: Pencil, points: Host, steps: int = 0) -> None:
+        super().__init__(op, "pencil", op.name in BOUNDED)
+        self._pencil, self._form, self._points, self._steps = pencil, pencil.form, points, steps
+        form, order = pencil.form, len(pencil.form.right)
+        self._projected = None
+        if isinstance(op, Solve):
+            self.entries = order * op.rhs.columns
+            if op.rhs.fixed is not None:
+                self._projected = form.project(double(op.rhs.backend.to_host(op.rhs.fixed))[None])
+        elif op.name == "slogdet":
+            self.entries = order + PROBES * len(form.triangle)
+        else:
+            self.entries = order + op.n * (order if op.name == "inv" else len(form.triangle))
+        if pencil.sum.declared and (self._bounded or pencil.sum.terms.termwise(1)):
+            self.least_rows = max(1, _BLOCK_BYTES // (16 * self.entries))
+        self.cost = (1 + steps) * point_cost(
+            op, order, len(form.triangle), form.right.dtype.kind == "f"
+        )
+        self.cost += 0 if self._bounded and pencil.sum.declared else op.check_cost
+
+    def predict(self, block: Block, targets: Fields | None) -> Prediction:
+        points = self._points[block.rows]
+        table = self._pencil.sum.coefficients(block.matrices, points)
+        if not isinstance(self.op, Solve):
+            return self.deliver(self._fields(table, points), targets, None)
+        form, at = self._form, self._pencil.coordinates(table, points)
+        projected = (
+            form.project(right_hand_sides(block)) if self._projected is None else self._projected
+        )
+        x = form.expand(form.divide(at, projected))
+        for _ in range(self._steps):
+            x = x if self.op.dtype.kind == "c" else x.real
+            x = x + form.solve(at, solve_residuals(block, x))
+        return self.deliver((x,), targets, None)
+
+    def _fields(self, table: Host, points: Host, settled: Host | None = None) -> Fields:
+        op, form, pencil = self.op, self._form, self._pencil
+        at = pencil.coordinates(table, points)
+        if self._projected is not None:
+            return (form.expand(form.divide(at, self._projected)),)
+        if op.name == "inv":
+            real = (
+                op.dtype.kind == "f" and pencil.sum.terms.dtype.kind == form.mix.dtype.kind == "f"
+            )
+            return (form.inverse(at, real),)
+        slack, certificate = pencil.slack(table, points, settled), pencil.certificate
+        if op.name == "inv_diagonal":
+            diagonal, errors = form.inverse_diagonal(at, slack)
+            return diagonal, relative_norm(errors, diagonal)
+        assert certificate is not None
+        sign, log, error = form.slogdet(at, slack, certificate.probes)
+        return determinant_fields(
+            op, sign * certificate.sign, log + certificate.log, error + certificate.error
+        )
+
+    def residual(self, block: Block, fields: Fields, probes: Probes) -> Array:
+        """A bound counts only where the sum holds, entry by entry."""
+        if not self._bounded:
+            return super().residual(block, fields, probes)
+        backend, found, points = self.op.backend, self._pencil.sum, self._points[block.rows]
+        table, holds, settled = found.inspect(block.matrices, points)
+        bounds = backend.to_host(fields[-1])
+        if found.moving is not None and (holds & ~settled).any():
+            bounds = self._fields(table, points, settled)[-1]
+        return backend.asarray(np.where(holds, bounds, np.inf), self.op.real)
+
+
+class BlindPencilModel(PencilModel, BlindModel):
+    """For a plain function that is a polynomial in p: one product serves hundreds of points."""
+
+    @staticmethod
+    def suits(op: Operation, pencil: Pencil, points: Host) -> bool:
+        fixed = not isinstance(op, Solve) or op.rhs.fixed is not None
+        return fixed and pencil.sum.from_points(points[:1]) is not None
+
+    def predict_rows(self, rows: Rows, targets: Fields | None) -> Prediction:
+        points = self._points[rows]
+        table = self._pencil.sum.from_points(points)
+        assert table is not None
+        return self.deliver(self._fields(table, points), targets, None)

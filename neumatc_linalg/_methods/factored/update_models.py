@@ -1,0 +1,185 @@
+"""Answering from one factored matrix: for a multiple of it, or for a change of low rank."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from neumatc_linalg._core.types import Fields, Host, Rows, epsilon
+from neumatc_linalg._methods.factored.base_matrix import BaseMatrix
+from neumatc_linalg._methods.factored.fields import (
+    BOUNDED,
+    HostModel,
+    determinant_fields,
+    relative_norm,
+    right_hand_sides,
+    solve_residuals,
+)
+from neumatc_linalg._methods.factored.scaling import double
+from neumatc_linalg._methods.factored.updates import DenseUpdate, EntryUpdate, Lines, Update
+from neumatc_linalg._methods.factored.woodbury import Woodbury
+from neumatc_linalg._operations.base import Block, Operation
+from neumatc_linalg._operations.solve import Solve
+from neumatc_linalg._sources.matrices import Matrices
+from neumatc_linalg._sources.structure import LowRank, Sum
+from neumatc_linalg._sources.terms import Terms
+from neumatc_linalg._sweep.model import Prediction
+
+SPARE_RANK = 2  # vectors beyond the rank of a dense change, which make its range accurate
+_GROWTH = 3  # times the samples' rows, and their columns, that a point may change
+
+
+class Multiple:
+    """cB at a block of points, with the interface of `Woodbury`."""
+
+    amplification = np.zeros(0)
+
+    def __init__(
+        self, base: BaseMatrix, factors: Host, valid: Host | None, rounding: float
+    ) -> None:
+        self._base, self._factors, self.valid = base, factors, valid
+        self._backward = base.backward + 4 * rounding  # the scaled |B| has a norm below 4
+        self._delta = self._backward * base.inverse_norm
+
+    def solve(self, unchanged: Host) -> Host:
+        return np.asarray(
+            unchanged * self._base.column_scales[:, None] / self._factors[:, None, None]
+        )
+
+    def inverse(self) -> Host:
+        return np.asarray(self._base.inverse * (1 / self._factors)[:, None, None])
+
+    def slogdet(self) -> tuple[Host, Host, Host]:
+        (sign, log), n, sizes = self._base.slogdet, self._base.size, abs(self._factors)
+        delta = self._delta * n**0.5
+        errors = np.where((sizes > 0) & (delta < 0.5), 2 * delta, np.inf)
+        return sign * (self._factors / sizes) ** n, log + n * np.log(sizes), errors
+
+    def inverse_diagonal(self) -> tuple[Host, Host]:
+        diagonal, rows, columns = self._base.profile
+        scales = self._base.row_scales * self._base.column_scales / self._factors[:, None]
+        backward = 2 * self._backward if self._delta < 0.5 else np.inf
+        return diagonal * scales, backward * rows * columns * abs(scales)
+
+
+def multiples(
+    base: BaseMatrix, found: Sum, points: Host, verify: bool
+) -> Callable[[Block], Multiple]:
+    def at(block: Block) -> Multiple:
+        if verify:
+            table, holds = found.match(block.matrices, points[block.rows])
+            return Multiple(base, table[:, 0], holds, found.rounding)
+        return Multiple(base, found.coefficients(block.matrices, points[block.rows])[:, 0], None, 0)
+
+    return at
+
+
+class Updates:
+    """Finds the change at each block in the cheapest way. With `verify`, it misses no entry."""
+
+    def __init__(
+        self, base: BaseMatrix, change: LowRank, terms: Terms | None, verify: bool,
+        rng: np.random.Generator,
+    ) -> None:  # fmt: skip
+        self._base, self._change, self._lines = base, change, None
+        if not change.width:
+            self._vectors = rng.standard_normal((base.size, change.rank + SPARE_RANK))
+        elif change.support is not None and (
+            terms is not None or not (verify or change.pattern.keys is not None)
+        ):
+            rows, columns = change.support
+            self._lines = Lines(base, rows[None], columns[None])
+            self._before = double(self._corner(change.entries))
+            self._terms = None
+            if terms is not None:
+                entries = terms.backend.to_host(terms.entries)
+                self._terms = np.array([double(self._corner(row)).ravel() for row in entries])
+                # The coefficient of a term that reaches beyond the corner must stay the base's.
+                self._outside = (entries != 0).sum(axis=1) > (self._terms != 0).sum(axis=1)
+
+    def _corner(self, entries: Host) -> Host:
+        assert self._change.support is not None
+        corner = self._change.pattern.matrix(entries)[np.ix_(*self._change.support)]
+        return corner if isinstance(corner, np.ndarray) else np.asarray(corner.toarray())
+
+    def __call__(self, block: Block) -> Woodbury:
+        return Woodbury(self._find(block.matrices))
+
+    def _find(self, matrices: Matrices) -> Update:
+        base, change, lines, given = self._base, self._change, self._lines, matrices.coefficients
+        if not change.width:
+            differences = double(matrices.backend.to_host(matrices.dense())) - change.base
+            return DenseUpdate(base, differences, self._vectors)
+        if lines is not None and self._terms is None:
+            corners = matrices.backend.to_host(matrices.dense())[:, lines.rows.T, lines.columns]
+            return EntryUpdate(lines, corners - self._before)
+        if lines is not None and given is not None and change.coefficients is not None:
+            same = (given == change.coefficients)[:, self._outside].all(axis=1)
+            corners = (given @ self._terms).reshape(-1, *self._before.shape)
+            return EntryUpdate(lines, corners - self._before, same)
+        limit = _GROWTH**2 * change.rank * change.width
+        return EntryUpdate.of(base, change.changes(matrices), len(matrices), limit)
+
+
+class BaseModel(HostModel):
+    """`at` gives what stands for A(p) at a block. `steps` refine a solution against the true one."""
+
+    def __init__(
+        self, op: Operation, method: str, base: BaseMatrix,
+        at: Callable[[Block], Multiple | Woodbury], steps: int,
+    ) -> None:  # fmt: skip
+        super().__init__(op, method, op.name in BOUNDED)
+        self._base, self._at, self._steps, self._unchanged = base, at, steps, None
+        if isinstance(op, Solve) and op.rhs.fixed is not None:
+            self._unchanged = base.solve_each(double(op.rhs.backend.to_host(op.rhs.fixed))[None])
+        # Worked out now, and not by several threads at once.
+        getattr(
+            base,
+            {"inv": "inverse", "inv_diagonal": "profile", "slogdet": "slogdet"}.get(
+                op.name, "size"
+            ),
+        )
+        # An update that costs half the digits may have made the matrix singular. That has a
+        # determinant, which the exact solver gives.
+        self._suspect = epsilon(op.layout.dtype) ** -0.5
+        self.singular: list[Rows] = []  # points proved so; threads append in any order
+
+    def predict(self, block: Block, targets: Fields | None) -> Prediction:
+        local = self._at(block)
+        valid = local.valid
+        suspects = np.flatnonzero(~(local.amplification < self._suspect))
+        if len(suspects) and self.op.name != "slogdet":
+            singular = np.zeros(len(block.rows), bool)
+            for i in suspects:
+                singular[i] = self._is_singular(block.select(np.array([i])))
+            self.singular.append(block.rows[singular])
+            # A consistent singular system has a small residual, and still no answer.
+            valid = ~singular if valid is None else valid & ~singular
+        return self.deliver(self._fields(block, local), targets, valid)
+
+    def _is_singular(self, block: Block) -> bool:
+        local, sparse = self._at(block), block.matrices.sparse()
+        a = (
+            block.matrices.backend.to_host(block.matrices.dense())[0]
+            if sparse is None
+            else sparse[0]
+        )
+        return isinstance(local, Woodbury) and local.is_singular(a, epsilon(self.op.layout.dtype))
+
+    def _fields(self, block: Block, local: Multiple | Woodbury) -> Fields:
+        op, base = self.op, self._base
+        if op.name == "inv":
+            return (local.inverse(),)
+        if op.name == "slogdet":
+            return determinant_fields(op, *local.slogdet())
+        if op.name == "inv_diagonal":
+            diagonal, errors = local.inverse_diagonal()
+            return diagonal, relative_norm(errors, diagonal)
+        unchanged = self._unchanged
+        x = local.solve(
+            base.solve_each(right_hand_sides(block)) if unchanged is None else unchanged
+        )
+        for _ in range(self._steps):
+            x = x + local.solve(base.solve_each(solve_residuals(block, x)))
+        return (x,)

@@ -1,0 +1,34 @@
+"""The diagonal of the inverse. It has no residual, so a model must bound its own error."""
+
+from __future__ import annotations
+
+from neumatc_linalg._core import costs
+from neumatc_linalg._core.types import Fields
+from neumatc_linalg._operations.base import Block, Context
+from neumatc_linalg._operations.sparse_lu import OnSparseFactors
+
+_COLUMN_STEP = 50.0  # nominal microseconds that selected inversion spends on each column
+
+
+class InverseDiagonal(OnSparseFactors):
+    name = "inv_diagonal"
+    probed = False
+    accepted_share = 0.5  # of a bound; the rest is room for rounding to the result's precision
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.outputs = [((self.n,), self.dtype)]
+
+    @property
+    def exact_cost(self) -> float:
+        if not self.keeps_sparse:
+            return super().exact_cost
+        solves = costs.sparse_product(self.fill + 8 * self.n, self.n, self.dtype)
+        return super().exact_cost + min(solves, _COLUMN_STEP * self.n)
+
+    def exact(self, block: Block) -> Fields:
+        if self.keeps_sparse:
+            from neumatc_linalg._arrays import sparse_factors
+
+            return self.factor_each(sparse_factors.inverse_diagonal, block.matrices.sparse())
+        return (block.matrices.backend.diagonal(self.solvers.inv(block.matrices.dense())),)
