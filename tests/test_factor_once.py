@@ -351,3 +351,42 @@ def test_spot_checks_call_a_polynomial_rarely(op):
     assert len(calls) < 25
     assert_served(family, 1, "pencil")
     assert errors(op, result, [matrix(p) for p in AXIS]).max() <= 1e-6
+
+
+@pytest.mark.parametrize("declared", [True, False])
+@pytest.mark.parametrize("name", ["resolvent", "definite", "jordan block", "rigid body", "merged"])
+def test_outputs(name, declared):
+    terms, ps = PENCILS[name]
+    family = ParametricFamily.affine(terms) if declared else ParametricFamily(summed(terms))
+    x = np.linalg.solve([summed(terms)(p) for p in ps], B)
+    np.testing.assert_allclose(family.solve(ps, B, left=G[:3]), G[:3] @ x, rtol=1e-6)
+    assert_served(family, 1, "pencil")
+    np.testing.assert_allclose(
+        family.solve(ps[:2], B, left=sp.csr_array(EYE[:5])), x[:2, :5], rtol=1e-6
+    )
+
+
+CHAIN = 2 * EYE - np.eye(N, k=1) - np.eye(N, k=-1)
+STOP_BANDS = {
+    "pencil": ([(one, CHAIN), (lambda w: 0.01j - w * w, EYE)], np.linspace(0.1, 6, 200)),
+    "update": ([(one, CHAIN + 9 * EYE), (same, np.diag(EYE[20]))], LINE),
+}
+
+
+@pytest.mark.parametrize("declared", [True, False])
+@pytest.mark.parametrize("name", STOP_BANDS)
+def test_outputs_far_below_the_norm_are_right(name, declared):
+    terms, ps = STOP_BANDS[name]
+    x = np.linalg.solve([summed(terms)(p) for p in ps], EYE[0])
+    assert abs(x[:, -1]).min() < 1e-45
+
+    def build(**options):
+        if declared:
+            return ParametricFamily.affine(terms, **options)
+        return ParametricFamily(summed(terms), **options)
+
+    family = build()
+    np.testing.assert_allclose(family.solve(ps, EYE[0], left=EYE[-1]), x[:, -1], rtol=1e-3)
+    np.testing.assert_allclose(family.solve(ps, EYE[0], left=EYE[18]), x[:, 18], rtol=1e-3)
+    assert_served(family, 0.9, name)
+    np.testing.assert_allclose(build(accuracy="entrywise").solve(ps, EYE[0]), x, rtol=1e-3)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 from scipy.sparse.csgraph import connected_components
 
-from neumatc_linalg._core.types import Host
+from neumatc_linalg._core.types import Fields, Host, real_dtype
 
 # SuperLU's defaults pad small supernodes with zeros, which doubles the time on plane meshes.
 _NARROW = {"panel_size": 4, "relax": 1}
@@ -69,29 +68,22 @@ def log_determinant(lu: Any) -> tuple[Any, float]:
     return sign / abs(sign), float(np.log(abs(pivots)).sum())
 
 
-def slogdet(matrices: Sequence[Any]) -> tuple[Host, Host, Host]:
-    """Return the signs and logarithms as NumPy does, and the entries in the largest factors."""
-    signs = np.zeros(len(matrices), matrices[0].dtype)
-    logs, fill = np.full(len(matrices), -np.inf, signs.real.dtype), 0
-    for i, a in enumerate(matrices):
-        try:
-            lu = factor(a)
-        except np.linalg.LinAlgError:
-            continue
-        (signs[i], logs[i]), fill = log_determinant(lu), max(fill, lu.nnz)
-    return signs, logs, np.array([fill])
-
-
-def inverse_diagonal(matrices: Sequence[Any]) -> tuple[Host, Host]:
-    """Return the diagonal of each inverse, and the entries in the largest factors."""
-    diagonals, fill = np.empty((len(matrices), matrices[0].shape[0]), matrices[0].dtype), 0
-    for i, a in enumerate(matrices):
+def slogdet(a: Any) -> Fields:
+    """Return the sign and the logarithm as NumPy does, and the entries in the factors."""
+    try:
         lu = factor(a)
-        # The recurrence runs on a symmetric pattern, which could be far fuller than other factors.
-        selects = lu.nnz >= _SELECTION_PAYS and _symmetric_pattern(abs(a))
-        diagonals[i] = _selected(lu) if selects else _by_columns(lu, a.dtype)
-        fill = max(fill, lu.nnz)
-    return diagonals, np.array([fill])
+        (sign, log), fill = log_determinant(lu), lu.nnz
+    except np.linalg.LinAlgError:
+        sign, log, fill = 0, -np.inf, 0
+    return np.array(sign, a.dtype), np.array(log, real_dtype(a.dtype)), np.array(fill)
+
+
+def inverse_diagonal(a: Any) -> Fields:
+    """Return the diagonal of the inverse, and the entries in the factors."""
+    lu = factor(a)
+    # The recurrence runs on a symmetric pattern, which could be far fuller than other factors.
+    selects = lu.nnz >= _SELECTION_PAYS and _symmetric_pattern(abs(a))
+    return _selected(lu) if selects else _by_columns(lu, a.dtype), np.array(lu.nnz)
 
 
 def _by_columns(lu: Any, dtype: np.dtype[Any]) -> Host:

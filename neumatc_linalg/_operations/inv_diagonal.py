@@ -20,11 +20,11 @@ class InverseDiagonal(OnSparseFactors):
         self.outputs = [((self.n,), self.dtype)]
 
     @property
-    def exact_cost(self) -> float:
+    def lapack_cost(self) -> float:
         if not self.keeps_sparse:
-            return super().exact_cost
+            return super().lapack_cost
         solves = costs.sparse_product(self.fill + 8 * self.n, self.n, self.dtype)
-        return super().exact_cost + min(solves, _COLUMN_STEP * self.n)
+        return super().lapack_cost + min(solves, _COLUMN_STEP * self.n)
 
     def exact(self, block: Block) -> Fields:
         if self.keeps_sparse:

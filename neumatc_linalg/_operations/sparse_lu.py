@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 from neumatc_linalg._core import costs
@@ -24,14 +24,14 @@ class OnSparseFactors(Operation):
         return self.context.vault.history.fill or 4 * self.layout.entries
 
     @property
-    def exact_cost(self) -> float:
+    def lapack_cost(self) -> float:
         if not self.keeps_sparse:
-            return super().exact_cost
+            return super().lapack_cost
         return 150 + costs.sparse_lu(self.n, self.fill, self.dtype)
 
-    def factor_each(self, solver: Callable[[Sequence[Any]], Fields], matrices: Any) -> Fields:
+    def factor_each(self, solver: Callable[[Any], Fields], matrices: Any) -> Fields:
         """Run a solver whose last result gives the sizes of its factors."""
-        *outputs, fills = solver(matrices)
+        *outputs, fills = self.solvers.each(solver, self.exact_cost, matrices)
         history = self.context.vault.history
         if (fill := int(fills.max())) > history.fill:
             history.fill = fill

@@ -13,8 +13,10 @@ from neumatc_linalg._core.vault import Key, Record
 from neumatc_linalg._methods.factored.anchors import hermitian_members
 from neumatc_linalg._methods.factored.factoring import BLOCK_OVERHEAD, Factoring
 from neumatc_linalg._methods.factored.fields import BOUNDED
+from neumatc_linalg._methods.factored.outputs_model import OutputsModel, outputs_cost
 from neumatc_linalg._methods.factored.pencil import Pencil, degree_of, dense_terms
 from neumatc_linalg._methods.factored.pencil_models import BlindPencilModel, PencilModel, point_cost
+from neumatc_linalg._operations.solve import Solve
 from neumatc_linalg._sources.structure import Sum, spread
 from neumatc_linalg._sweep.method import Refusal
 from neumatc_linalg._sweep.model import Model
@@ -41,13 +43,16 @@ class PencilMethod(Factoring):
         if structure.sum is None or (degree := degree_of(structure.sum)) is None:
             return Refusal()
         self._sum, self._order, self._phrase = structure.sum, degree * op.n, structure.phrase
+        self._bounded = op.name in BOUNDED or OutputsModel.suits(
+            op, self._sum.declared, self._order
+        )
         live = self._kept(0)
         if live is not None:
             if live.pencil is None:
                 return Refusal()
             form = live.pencil.form
             serving = self._serving(len(rows), len(form.triangle), form.right.dtype.kind == "f")
-            due = op.name in BOUNDED and live.pencil.certificate is None
+            due = self._bounded and live.pencil.certificate is None
             return serving + due * self._preparing(0)
         if _WORKING_COPIES * 16 * self._order**2 > sweep.vault.limit:
             return Refusal()
@@ -65,13 +70,19 @@ class PencilMethod(Factoring):
         return hermitian_members(dense_terms(self._sum), epsilon(self._sum.terms.dtype)) is not None
 
     def _preparing(self, inversions: float) -> float:
-        inversions += _CERTIFICATE * (self.sweep.op.name in BOUNDED)
+        inversions += _CERTIFICATE * self._bounded
         return _SET_UP + inversions * costs.inversion(
             self._order, self._order, self._sum.terms.dtype
         )
 
     def _serving(self, count: int, triangle: int, real: bool) -> float:
         sweep, op, found = self.sweep, self.sweep.op, self._sum
+        if self._bounded and isinstance(op, Solve):
+            return (
+                count * outputs_cost(op, triangle)
+                + 3 * BLOCK_OVERHEAD
+                + op.layout.product_cost(op.n // 8)
+            )
         each = point_cost(op, self._order, triangle, real)
         blind = found.from_points(sweep.points.host[:1]) is not None
         if found.declared:
@@ -110,9 +121,13 @@ class PencilMethod(Factoring):
                 break
             if len(live.pencil.form.triangle):
                 import scipy.linalg  # noqa: F401  # its BLAS must be loaded before it is limited
-            if sweep.op.name in BOUNDED:
+            if self._bounded:
                 live.pencil.certify(sweep.rng)
-            self.serve(partial(self._model, live.pencil), left)
+            if self._bounded and isinstance(sweep.op, Solve):
+                self.check(OutputsModel(sweep.op, live.pencil, sweep.points.host), left)
+                left = sweep.answers.waiting(left)
+            if len(left):
+                self.serve(partial(self._model, live.pencil), left)
             left = sweep.answers.waiting(left)
             if not len(left) or (sweep.training and len(left) < len(rows)):
                 break

@@ -62,8 +62,9 @@ class _OnBase(Factoring):
     def _point(self) -> float:
         sweep, op = self.sweep, self.sweep.op
         each, declared = self._each(), sweep.reader.terms is not None
-        if isinstance(op, Solve) and op.rhs.fixed is None:
-            each += self._substitution(op.rhs.columns)
+        if isinstance(op, Solve):
+            each += ((op.rhs.fixed is None) + op.estimates) * self._substitution(op.rhs.columns)
+            each += op.estimates * op.check_cost
         if op.name not in BOUNDED:
             each += op.check_cost / (4 if declared else 1)
         elif not declared:
@@ -120,7 +121,7 @@ class _OnBase(Factoring):
 
     def _sized(self, model: BaseModel, width: int) -> BaseModel:
         op, terms = self.sweep.op, self.sweep.reader.terms
-        model.cost, model.entries = self._point(), max(model.entries, op.n * width)
+        model.cost, model.entries = self._point(), max(op.held_size, op.n * width)
         if terms is not None and width < op.n and (op.name in BOUNDED or terms.termwise(1)):
             model.least_rows = max(1, _MODEL_BYTES // (8 * model.entries))
         return model
@@ -134,7 +135,7 @@ class MultipleMethod(_OnBase):
         return self._offer(rows, structure) if structure.count == 1 else Refusal()
 
     def _each(self) -> float:
-        return 3 * _STEP * self.sweep.op.output_size
+        return 3 * _STEP * self.sweep.op.held_size
 
     def answer(self, rows: Rows) -> Rows:
         found: Sum | None = self._structure.sum
@@ -173,16 +174,16 @@ class UpdateMethod(_OnBase):
             cost += op.layout.product_cost(0)
         if op.name == "inv":
             return cost + factor * op.n**2 * (costs.flops(2 * rank) + _STEP)
-        passes = {"solve": op.output_size / op.n / 4, "slogdet": 1, "inv_diagonal": 8}[op.name]
+        passes = {"solve": op.held_size / op.n / 4, "slogdet": 1, "inv_diagonal": 8}[op.name]
         return cost + factor * passes * _STEP * op.n * (rank if op.name == "solve" else width)
 
     def answer(self, rows: Rows) -> Rows:
         sweep, change = self.sweep, self._change
         self._serve_from(self._kept(0) or self._factor(0, change, change.base), rows)
         left = sweep.answers.waiting(rows)
-        if len(left) and not (sweep.training and len(left) < len(rows)):
-            if (live := self._kept(1) or self._rebase(left)) is not None:
-                self._serve_from(live, left)
+        done = not len(left) or (sweep.training and len(left) < len(rows))
+        if not done and (live := self._kept(1) or self._rebase(left)) is not None:
+            self._serve_from(live, left)
         return self.conclude(rows, change.phrase)
 
     def _rebase(self, rows: Rows) -> _Live | None:

@@ -50,19 +50,19 @@ class Factoring(Method):
         return allowed
 
     def serve(self, model: Callable[[int], Model], rows: Rows) -> None:
-        """Try `model(0)`, and where a solution misses narrowly, a model with steps of refinement."""
-        failed, skipped = self._check(model(0), rows)
-        self._tried = True
+        """Try `model(0)`, and where a solution misses narrowly, one with steps of refinement."""
+        failed, skipped = self.check(model(0), rows)
         near = failed[self.sweep.checker.measured[failed] < _NEAR_MISS]
         if len(near) and self.sweep.op.name == "solve":
-            self._check(
+            self.check(
                 model(_STEPS),
                 np.union1d(near, skipped[: len(skipped) * (2 * len(near) > len(failed))]),
             )
 
-    def _check(self, model: Model, rows: Rows) -> tuple[Rows, Rows]:
+    def check(self, model: Model, rows: Rows) -> tuple[Rows, Rows]:
         """Return the points that failed the check, and those that were not worth trying."""
         sweep, checker, answers = self.sweep, self.sweep.checker, self.sweep.answers
+        self._tried = True
         if sweep.training:
             rows = _scouts(rows)
         if checker.sampling and isinstance(model, BlindModel) and len(rows) > _SURVEY:

@@ -1,16 +1,22 @@
-"""What the models here share: they compute on the host in double precision, and may bound errors."""
+"""What the models here share. They compute on the host, in double precision."""
 
 from __future__ import annotations
+
+from collections.abc import Callable
 
 import numpy as np
 
 from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core.types import Array, Fields, Host
+from neumatc_linalg._methods.factored.scaling import EPS
 from neumatc_linalg._numerics.probes import Probes
 from neumatc_linalg._operations.base import Block, Operation
+from neumatc_linalg._operations.solve import Solve
 from neumatc_linalg._sweep.model import Model, Prediction
 
 BOUNDED = ("inv_diagonal", "slogdet")  # these have no residual that is cheaper than factoring
+_SPREAD = 100  # how much less accurate the solver may be for a residual than it was for b
+_TINY = 1e-300
 
 
 def relative_norm(errors: Host, values: Host) -> Host:
@@ -35,21 +41,19 @@ class HostModel(Model):
 
     def deliver(self, fields: Fields, targets: Fields | None, valid: Host | None) -> Prediction:
         """Give host fields the result's dtype and place."""
-        op = self.op
+        op, backend = self.op, self.op.backend
         dtypes = [dtype for _, dtype in op.outputs] if self._bounded else [op.dtype]
-        parts = [x if t.kind == "c" else x.real for x, t in zip(fields, dtypes, strict=False)]
-        if targets is not None and op.backend is HOST:
-            targets[0][...] = parts[0]
-            return Prediction(targets, valid)
-        placed = [
-            op.backend.asarray(np.asarray(x, t), t) for x, t in zip(parts, dtypes, strict=True)
-        ]
-        if targets is not None:
-            targets[0][...] = placed[0]
         if self._bounded:
-            placed.append(op.backend.asarray(fields[-1], op.real))
             passes = fields[-1] <= op.accepted_share * op.tol
             valid = passes if valid is None else valid & passes
+        placed = []
+        for x, dtype in zip(fields, [*dtypes, op.real], strict=False):
+            x = x if dtype.kind == "c" else x.real
+            if targets is None or backend is not HOST:
+                x = backend.asarray(np.asarray(x, dtype), dtype)
+            if targets is not None:
+                targets[0][...], x = x, targets[0]
+            placed.append(x)
         return Prediction(tuple(placed), valid)
 
     def residual(self, block: Block, fields: Fields, probes: Probes) -> Array:
@@ -66,8 +70,27 @@ def right_hand_sides(block: Block) -> Host:
     return block.matrices.backend.to_host(block.b)
 
 
-def solve_residuals(block: Block, x: Host) -> Host:
-    """Return b − Ax on the host."""
-    backend = block.matrices.backend
-    image = block.matrices.apply(backend.asarray(x, backend.narrow(x.dtype)))
-    return np.asarray(right_hand_sides(block) - backend.to_host(image))
+def refined(
+    op: Solve, block: Block, x: Host, solve: Callable[[Host], Host], scales: Host, steps: int
+) -> Fields:
+    """Return the fields of `solve` after steps of refinement against the true A(p).
+
+    Where entries must be right, the last correction estimates their errors. `solve` is accurate
+    only in the norm that `scales` give, so its own error is added to every entry.
+    """
+    backend, scales, accuracy = block.matrices.backend, scales[:, None], None
+    for _ in range(steps + op.estimates):
+        x = x if op.dtype.kind == "c" else x.real
+        image = block.matrices.apply(backend.asarray(x, backend.narrow(x.dtype)))
+        correction = solve(right_hand_sides(block) - backend.to_host(image))
+        x = x + correction
+        if op.estimates:
+            size = (abs(correction) / scales).max(axis=1, keepdims=True)
+            if accuracy is None:
+                accuracy = _SPREAD * (
+                    size / ((abs(x) / scales).max(axis=1, keepdims=True) + _TINY) + EPS
+                )
+    if not op.estimates:
+        return (x,)
+    reach = scales if op.left is None else abs(op.left.host) @ scales
+    return x, abs(op.select(HOST, correction)) + accuracy * size * reach

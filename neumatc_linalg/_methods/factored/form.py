@@ -6,6 +6,7 @@ per point with |W A V − uI − vT|ᵢⱼ ≤ √(hᵢhⱼ); docs/structure.md 
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -22,7 +23,7 @@ _SMALL_TRIANGLE = 24  # its inverse costs no more than probing it
 
 def _times(operator: Host, stack: Host) -> Host:
     """Multiply a (rows, columns, points) array from the left."""
-    flat = np.ascontiguousarray(stack).reshape(len(stack), -1)
+    flat = np.ascontiguousarray(stack).reshape(len(stack), math.prod(stack.shape[1:]))
     return times(operator, flat).reshape(len(operator), *stack.shape[1:])
 
 
@@ -111,17 +112,17 @@ class Form:
             return np.asarray((right @ scaled.view(float)).view(complex))
         return np.asarray(right @ scaled)
 
-    def _reach(self, u: Host, v: Host, sizes: Host, roots: Host, probes: Host) -> Host:
+    def _reach(self, u: Host, v: Host, moduli: Host, roots: Host, probes: Host) -> Host:
         """Bound |uI + vT|⁻¹√h, where |·|⁻¹ takes the moduli of the inverse's entries."""
-        reach, size = roots / sizes, len(self.triangle)
+        reach, size = roots * moduli, len(self.triangle)
         if size > _SMALL_TRIANGLE:
             images = triangles.substitute(
                 self.triangle, u, v, roots[:size, None] * probes[:, :, None]
             )
             reach[:size] = np.linalg.norm(images, axis=1) * (size / PROBES) ** 0.5 / _ROW_MARGIN
         elif size:
-            moduli = abs(triangles.inverses(self.triangle, u, v))
-            reach[:size] = np.einsum("pij,jp->ip", moduli, roots[:size])
+            block = abs(triangles.inverses(self.triangle, u, v))
+            reach[:size] = np.einsum("pij,jp->ip", block, roots[:size])
         return reach
 
     def draw_probes(self, rng: np.random.Generator) -> Host:
@@ -131,7 +132,7 @@ class Form:
         """Return the sign and logarithm of det(uI + vT), and how far det(WAV) is from them."""
         u, v, pivots = self._pivots(coefficients)
         sizes, roots = abs(pivots), np.sqrt(slack.T)
-        delta = np.einsum("ip,ip->p", roots, self._reach(u, v, sizes, roots, probes))
+        delta = np.einsum("ip,ip->p", roots, self._reach(u, v, 1 / sizes, roots, probes))
         sign = np.prod(pivots / sizes, axis=0)
         log = np.log(sizes).sum(axis=0)
         return sign / abs(sign), log, delta * _amplified(delta)
@@ -163,13 +164,29 @@ class Form:
         return diagonal.T, errors.T
 
     def outputs(
-        self, coefficients: Host, slack: Host, observed: Host, y: Host, probes: Host
-    ) -> tuple[Host, Host]:
-        """Return `left @ x` and a bound on each entry's error, from `observed` = left @ V."""
+        self, coefficients: Host, roots: Host, observed: Host, projected: Host, probes: Host
+    ) -> tuple[Host, Host, Host]:
+        """Return `observed`·(uI + vT)⁻¹g, and two vectors whose outer product bounds its error.
+
+        `roots` is √h, with the point last.
+        """
         u, v, pivots = self._pivots(coefficients)
-        roots = np.sqrt(np.ascontiguousarray(slack.T))
-        reach = self._reach(u, v, abs(pivots), roots, probes)
+        weights, size = 1 / pivots, len(self.triangle)
+        moduli = abs(weights)
+        reach = self._reach(u, v, moduli, roots, probes)
         seen = (abs(observed) / self.balance) @ reach
         seen *= _amplified(np.einsum("ip,ip->p", roots, reach))
-        excited = np.einsum("ip,ikp->pk", roots * self.balance[:, None], abs(y))
-        return _times(observed, y).transpose(2, 0, 1), seen.T[:, :, None] * excited[:, None, :]
+        modes = projected[size:, :, 0]
+        excited = (abs(modes).T * self.balance[size:]) @ reach[size:]
+        if len(observed) <= len(weights[0]):  # one product with the residue of every mode
+            residues = (observed[:, None, size:] * modes.T).reshape(
+                len(observed) * modes.shape[1], -1
+            )
+            values = times(residues, weights[size:]).reshape(len(observed), -1, len(u))
+        else:
+            values = _times(observed[:, size:], modes[:, :, None] * weights[size:, None])
+        if size:
+            y = triangles.substitute(self.triangle, u, v, projected[:size])
+            values = values + _times(observed[:, :size], y)
+            excited += np.einsum("ip,ikp->kp", roots[:size] * self.balance[:size, None], abs(y))
+        return values.transpose(2, 0, 1), seen.T, excited.T

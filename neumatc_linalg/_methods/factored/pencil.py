@@ -144,7 +144,7 @@ class Pencil:
         self.certificate = Certificate(remainders, doubts, moving, *offset, 2 * errors[0], probes)
 
     def slack(self, table: Host, points: Host, settled: Host | None = None) -> Host:
-        """Return the slack where the sum holds. Unless told otherwise, only moving entries round."""
+        """Return the slack where the sum holds. By default only moving entries round."""
         found, certificate = self.sum, self.certificate
         assert certificate is not None
         slack = abs(self.coordinates(table, points)) @ certificate.remainders

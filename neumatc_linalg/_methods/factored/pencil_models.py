@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from neumatc_linalg._core import costs
@@ -10,9 +12,9 @@ from neumatc_linalg._methods.factored.fields import (
     BOUNDED,
     HostModel,
     determinant_fields,
+    refined,
     relative_norm,
     right_hand_sides,
-    solve_residuals,
 )
 from neumatc_linalg._methods.factored.pencil import Pencil
 from neumatc_linalg._methods.factored.scaling import double
@@ -30,9 +32,9 @@ def point_cost(op: Operation, order: int, triangle: int, real: bool) -> float:
     parts = (1 if op.dtype.kind == "f" else 2) if real else 4
     small = triangle**2 * 4 * costs.flops(2)  # one substitution
     if isinstance(op, Solve):
-        products = 1 if op.rhs.fixed is not None else 2
+        products = (1 if op.rhs.fixed is not None else 2) + 2 * op.estimates
         each = products * costs.flops(2 * parts * op.n * order) + small + 3 * _STEP * order
-        return op.rhs.columns * each
+        return op.rhs.columns * each + op.estimates * op.check_cost
     if op.name == "slogdet":
         return 6 * _STEP * order + PROBES * small
     if op.name == "inv_diagonal":
@@ -77,10 +79,9 @@ class PencilModel(HostModel):
             form.project(right_hand_sides(block)) if self._projected is None else self._projected
         )
         x = form.expand(form.divide(at, projected))
-        for _ in range(self._steps):
-            x = x if self.op.dtype.kind == "c" else x.real
-            x = x + form.solve(at, solve_residuals(block, x))
-        return self.deliver((x,), targets, None)
+        scales = form.columns[: form.size]
+        fields = refined(self.op, block, x, partial(form.solve, at), scales, self._steps)
+        return self.deliver(fields, targets, None)
 
     def _fields(self, table: Host, points: Host, settled: Host | None = None) -> Fields:
         op, form, pencil = self.op, self._form, self._pencil
@@ -119,7 +120,7 @@ class BlindPencilModel(PencilModel, BlindModel):
 
     @staticmethod
     def suits(op: Operation, pencil: Pencil, points: Host) -> bool:
-        fixed = not isinstance(op, Solve) or op.rhs.fixed is not None
+        fixed = not isinstance(op, Solve) or (op.rhs.fixed is not None and not op.estimates)
         return fixed and pencil.sum.from_points(points[:1]) is not None
 
     def predict_rows(self, rows: Rows, targets: Fields | None) -> Prediction:

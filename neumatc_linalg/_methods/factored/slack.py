@@ -41,7 +41,7 @@ class SlackMeter:
         sizes, left, right = abs(term), self._left_squares, self._right_squares
         by_row = left.sum(axis=1) * (left @ sizes.max(axis=1) ** 2)
         by_column = right.sum(axis=0) * (sizes.max(axis=0) ** 2 @ right)
-        # Measured against each mode's own size, a large mode's rounding leaves the small ones alone.
+        # Relative to each mode's own size, a large mode's rounding leaves the small ones alone.
         natural = np.sqrt(np.maximum(by_row, by_column)) + abs(u) + abs(v * form.diagonal)
         natural[:size] += abs(v) * abs(form.triangle).max(initial=0)
         natural += EPS * natural.max() + np.finfo(float).tiny

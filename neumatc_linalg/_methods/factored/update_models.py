@@ -12,9 +12,9 @@ from neumatc_linalg._methods.factored.fields import (
     BOUNDED,
     HostModel,
     determinant_fields,
+    refined,
     relative_norm,
     right_hand_sides,
-    solve_residuals,
 )
 from neumatc_linalg._methods.factored.scaling import double
 from neumatc_linalg._methods.factored.updates import DenseUpdate, EntryUpdate, Lines, Update
@@ -123,7 +123,7 @@ class Updates:
 
 
 class BaseModel(HostModel):
-    """`at` gives what stands for A(p) at a block. `steps` refine a solution against the true one."""
+    """`at` gives what stands for A(p) at a block. `steps` refine a solution."""
 
     def __init__(
         self, op: Operation, method: str, base: BaseMatrix,
@@ -180,6 +180,7 @@ class BaseModel(HostModel):
         x = local.solve(
             base.solve_each(right_hand_sides(block)) if unchanged is None else unchanged
         )
-        for _ in range(self._steps):
-            x = x + local.solve(base.solve_each(solve_residuals(block, x)))
-        return (x,)
+        assert isinstance(op, Solve)
+        return refined(
+            op, block, x, lambda r: local.solve(base.solve_each(r)), base.column_scales, self._steps
+        )

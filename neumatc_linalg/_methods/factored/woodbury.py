@@ -54,7 +54,7 @@ class Woodbury:
         return np.asarray(product)
 
     def _perturbation(self) -> tuple[Host, Host, Host, Host]:
-        """Return η, the relative size δ of the errors in the small matrix, and the norms behind it."""
+        """Return η, the relative error δ of the small matrix, and the norms behind that."""
         down = np.linalg.norm(self._update.down, axis=1)[:, None, :]
         across = np.linalg.norm(self._update.across, axis=2)[:, :, None]
         backward = self.base.backward + self._update.remainder()
