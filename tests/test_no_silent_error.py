@@ -247,7 +247,7 @@ def test_oscillation_that_aliases_with_the_training_grid():
 @each_operation
 def test_constant_family(op):
     constant = definite(N)(0.0)
-    family = trained(lambda p: constant, op, **required(op, N))
+    family = trained(lambda p: constant, op, options={"method": "surrogate"}, **required(op, N))
     verify(family, op, between(121), lambda p: constant, **required(op, N))
     assert_served(family)
 

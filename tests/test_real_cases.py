@@ -42,7 +42,7 @@ def test_served_within_tolerance(name, op, arguments, count, share):
     ps = window(problem, count, share)
     family = problem.family().fit(op, ps, **arguments)
     verify(family, op, (ps[1:] + ps[:-1]) / 2, problem.matrix, **arguments)
-    assert_served(family, 0.5)
+    assert_served(family, 0.5, by="exponential" if op == "expm" else "surrogate")
 
 
 @pytest.mark.parametrize(
