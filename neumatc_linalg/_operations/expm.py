@@ -48,7 +48,7 @@ class Exponential(Operation):
         return (self.solvers.expm(block.matrices.dense()),)
 
     @property
-    def exact_cost(self) -> float:
+    def lapack_cost(self) -> float:
         return dense_cost(self.n, self.growth, self.layout.dtype)
 
     def choose_reference(
@@ -86,7 +86,7 @@ class Exponential(Operation):
         reference = self._multiples and self._multiples.reference(stack, known[1])
         if reference is None:
             step_cost = _TERMS_PER_STEP * costs.thin_product(self.n**2, PROBES, self.dtype)
-            max_steps = max(2, int(self.exact_cost / step_cost))
+            max_steps = max(2, int(self.lapack_cost / step_cost))
             goal = _REFERENCE_SHARE * self.tol / rules.strictness
             reference = Reference(*Taylor(backend, stack, known[1]).action(goal, max_steps))
         images = move(reference.images, backend, self.backend)

@@ -104,6 +104,13 @@ def test_the_exact_action_is_right_in_any_units(kind, decades):
         assert (abs(error) <= 1e-10 * (abs(true) @ abs(b))).all()
 
 
+def test_large_units_do_not_hide_a_fast_mode_from_the_exact_action():
+    slow = in_units(stiff(10), units(10, 12, 0))
+    a, b = scipy.linalg.block_diag(slow, [[0, 40], [-40, 0]]), np.eye(12, 1, k=-10)
+    x = action(sp.csc_array(a), b + np.eye(12, 1), _never)
+    np.testing.assert_allclose(x[10:, 0], [np.cos(40), -np.sin(40)], rtol=1e-9)
+
+
 def test_the_exact_action_chooses_between_series_and_matrix():
     a, b = plume(20).toarray(), gaussian((400, 1))
     np.testing.assert_allclose(action(a, b, _never), scipy.linalg.expm(a) @ b, atol=1e-12)

@@ -102,7 +102,8 @@ class March:
         ends = column_norms(x)
         ends = np.where(ends == 0, 1, ends)
         x *= turn / ends
-        error = np.full(len(ends), (state.steps + 1) * (self._remainder + self._rounding))
+        # Worst cases need no margin, unlike the shadow's estimate.
+        error = np.full(len(ends), MARGIN * (state.steps + 1) * (self._remainder + self._rounding))
         shadow = x
         if self._shadow is not None:
             shadow = state.shadow
@@ -112,7 +113,7 @@ class March:
                 shadow += state.shadow
             shadow = shadow * (np.exp(self._shadow_shift - self._shift.real) / ends)
             before, after = column_norms(state.shadow - state.x), column_norms(shadow - x)
-            error += np.maximum(before, after) / MARGIN
+            error += np.maximum(before, after)
         segment = Segment(terms, self._shift, state.scales, error, ends, np.zeros(len(ends)))
         scales = state.scales + np.log(ends) + self._shift.real
         return State(state.steps + 1, x, shadow, scales), segment

@@ -14,9 +14,9 @@ from neumatc_linalg._core.types import Host
 from neumatc_linalg._numerics.exponential.rules import row_norms
 
 TRIAL_NODES = 26
+OCTAVE_SHARE = 0.3  # a whole octave repays fewer points: its values square those of the one below
 _SETTLED = 3  # last coefficients of a trial that must be negligible
 _SHARE = 2e-3  # of tol, or for a row of its root, is left to interpolation
-_LEAST_POINTS = 40  # a piece costs as much as some twenty points, and must save more
 
 
 class Piece(NamedTuple):
@@ -27,6 +27,10 @@ class Piece(NamedTuple):
     @property
     def nodes(self) -> Host:
         return np.asarray(self.start + self.width * (1 + chebpts1(self.count)) / 2)
+
+    @property
+    def halved(self) -> Piece:
+        return Piece(self.start / 2, self.width / 2, self.count)
 
     def weights(self, times: Host) -> Host:
         """Return the weights of the values at the nodes."""
@@ -39,10 +43,12 @@ def _to_coefficients(count: int) -> Host:
     return np.linalg.inv(chebvander(chebpts1(count), count - 1))
 
 
-def plan(images: Callable[[Host], Host], times: Host, step: float, tol: float) -> list[Piece]:
+def plan(
+    images: Callable[[Host], Host], times: Host, step: float, tol: float, least: float
+) -> list[Piece]:
     """Choose pieces where the times are dense. `images(t)` gives e^(tM) times a few vectors.
 
-    Each octave of t is halved until it is resolved or holds too few of the times.
+    Each octave of t is halved until it is resolved or holds fewer than `least` of the times.
     """
     times, pieces = np.sort(times), []
     octaves = int(times.max(initial=0) / step).bit_length()
@@ -50,14 +56,15 @@ def plan(images: Callable[[Host], Host], times: Host, step: float, tol: float) -
     while pending:
         start, width = pending.pop()
         first, last = np.searchsorted(times, (start, start + width))
-        if last - first < _LEAST_POINTS or width < step:
+        if last - first < least * (OCTAVE_SHARE if start == width else 1) or width < step:
             continue
         count = _needed(images(Piece(start, width, TRIAL_NODES).nodes), tol)
         if count <= TRIAL_NODES - _SETTLED:
             pieces.append(Piece(start, width, count))
         else:
             pending += [(start, width / 2), (start + width / 2, width / 2)]
-    return sorted(pieces)
+    count = max((piece.count for piece in pieces), default=0)  # so that nodes can be shared
+    return sorted(piece._replace(count=count) for piece in pieces)
 
 
 def _needed(values: Host, tol: float) -> int:

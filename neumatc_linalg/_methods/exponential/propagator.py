@@ -70,12 +70,24 @@ class Propagator:
 
     ladder: Ladder
     terms: Host
-    pieces: dict[Piece, Host] = field(default_factory=dict)  # disjoint
+    pieces: dict[Piece, Host] = field(default_factory=dict)  # the values at their nodes
 
     @classmethod
     def build(cls, matrix: Host, step: float, goal: float) -> Propagator:
         terms: list[Host] = []
         return cls(Ladder.build(matrix, step, goal, terms), np.stack(terms))
+
+    def arrays(self) -> dict[str, Host]:
+        values = {f"piece{i}": values for i, values in enumerate(self.pieces.values())}
+        spans = np.array([piece[:2] for piece in self.pieces], float).reshape(-1, 2)
+        return {**self.ladder.arrays(), "terms": self.terms, "pieces": spans, **values}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Host]) -> Propagator:
+        values = [arrays[f"piece{i}"] for i in range(len(arrays["pieces"]))]
+        spans = zip(arrays["pieces"].tolist(), values, strict=True)
+        pieces = {Piece(start, width, len(v)): v for (start, width), v in spans}
+        return cls(Ladder.from_arrays(arrays), arrays["terms"], pieces)
 
     def reaching(self, time: float) -> Propagator:
         ladder = self.ladder.reaching(time)

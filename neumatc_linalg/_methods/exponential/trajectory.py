@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
@@ -30,9 +31,12 @@ def groups(labels: Host) -> Iterator[tuple[int, Rows]]:
 
 
 def segments(
-    march: March, state: State, wanted: Host, left: Host | None, accuracy: float | None
+    march: March, state: State, wanted: Host, left: Any, accuracy: float
 ) -> Iterator[tuple[State, Segment]]:
-    """March through the wanted steps, which ascend, and yield each with the state after it."""
+    """March through the wanted steps, which ascend, and yield each with the state after it.
+
+    Without `left`, segments are compressed to `accuracy`, unless that is zero.
+    """
     terms = np.empty((march.degree + 1, *state.x.shape), march.dtype)
     for step in wanted:
         while state.steps < step:
@@ -40,7 +44,7 @@ def segments(
         state, segment = march.advance(state, terms)
         if left is not None:
             yield state, replace(segment, vectors=np.stack([left @ term for term in terms]))
-        elif accuracy is None:
+        elif not accuracy:
             yield state, replace(segment, vectors=terms.copy())
         else:
             yield state, compressed(segment, accuracy)
@@ -49,10 +53,34 @@ def segments(
 @dataclass(frozen=True, eq=False)
 class Trajectory:
     step: float
-    segments: dict[int, Segment]
     compressed: bool
     projected: bool  # the vectors have been multiplied by `left`
     positive: bool  # no entry of the solution is negative
+    segments: dict[int, Segment]  # by their number of steps from t = 0
+    state: State  # from which the march can go on
+
+    def arrays(self) -> dict[str, Host]:
+        state, kept = self.state, self.segments.values()
+        form = [self.step, self.compressed, self.projected, self.positive, state.steps]
+        return {
+            "form": np.array(form, float),
+            "state": np.stack([state.x, state.shadow]),
+            "scales": state.scales,
+            "steps": np.array(list(self.segments), np.int64),
+            "rates": np.array([one.rate for one in kept]),
+            "columns": np.array([(one.scales, one.error, one.ends, one.dropped) for one in kept]),
+            **{f"vectors{i}": one.vectors for i, one in enumerate(kept)},
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Host]) -> Trajectory:
+        step, compressed, projected, positive, steps = arrays["form"].tolist()
+        kept = {
+            number: Segment(arrays[f"vectors{i}"], arrays["rates"][i], *arrays["columns"][i])
+            for i, number in enumerate(arrays["steps"].tolist())
+        }
+        state = State(int(steps), arrays["state"][0], arrays["state"][1], arrays["scales"])
+        return cls(step, bool(compressed), bool(projected), bool(positive), kept, state)
 
     def covers(self, times: Host) -> Host:
         return np.isin(np.floor(times / self.step), list(self.segments))

@@ -29,12 +29,12 @@ def _degree(quarters: int) -> int:
     return degree - 1
 
 
-def product_cost(matrix: Any, columns: int, dtype: DType) -> float:
-    """Return the cost of one term of a series."""
-    vectors = 4 + costs.stream(3 * matrix.shape[0] * columns * dtype.itemsize)
-    if isinstance(matrix, np.ndarray):
-        return vectors + costs.thin_product(matrix.size, columns, dtype)
-    return vectors + 3 + costs.sparse_product(matrix.nnz, columns, dtype)
+def term_cost(n: int, nonzeros: int | None, columns: int, dtype: DType) -> float:
+    """Return the cost of one term of a series. `nonzeros` is None for a dense matrix."""
+    vectors = 4 + costs.stream(3 * n * columns * dtype.itemsize)
+    if nonzeros is None:
+        return vectors + costs.thin_product(n * n, columns, dtype)
+    return vectors + 3 + costs.sparse_product(nonzeros, columns, dtype)
 
 
 def dense_cost(n: int, growth: float, dtype: DType) -> float:
@@ -42,16 +42,13 @@ def dense_cost(n: int, growth: float, dtype: DType) -> float:
     return 8 + (2 + math.log2(max(growth, 1)) / 4) * costs.inversion(n, n, dtype)
 
 
-def may_densify(matrix: Any, growth: float) -> bool:
-    if isinstance(matrix, np.ndarray):
-        return True
-    return bool(matrix.shape[0] <= _RESCUED_SIZE and growth > STEP * _RESCUED_STEPS)
+def may_densify(n: int, sparse: bool, growth: float) -> bool:
+    return not sparse or (n <= _RESCUED_SIZE and growth > STEP * _RESCUED_STEPS)
 
 
-def series_cost(matrix: Any, growth: float, columns: int, dtype: DType) -> float:
+def series_cost(growth: float, term: float) -> float:
     """Return the cost of `action`, where it does not form e^A."""
-    terms = 30 + _degree(int(4 * STEP)) * growth / STEP
-    return terms * product_cost(matrix, columns, dtype)
+    return 200 + (35 + _degree(int(4 * STEP)) * growth / STEP) * term
 
 
 def action(matrix: Any, b: Host, expm: Callable[[Host], Host]) -> Host:
@@ -62,10 +59,10 @@ def action(matrix: Any, b: Host, expm: Callable[[Host], Host]) -> Host:
     growth = float(abs(rest).sum(axis=0).max())
     if growth > 1:
         growth = min(growth, series.growth(rest))
-    cost = series_cost(matrix, growth, b.shape[1], x.dtype)
-    if may_densify(matrix, growth) and not cost < dense_cost(len(b), growth, matrix.dtype):
-        dense = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
-        return np.asarray(expm(dense[None])[0] @ x)
+    n, sparse = len(b), not isinstance(matrix, np.ndarray)
+    cost = series_cost(growth, term_cost(n, matrix.nnz if sparse else None, b.shape[1], x.dtype))
+    if may_densify(n, sparse, growth) and not cost < dense_cost(n, growth, matrix.dtype):
+        return np.asarray(expm((matrix.toarray() if sparse else matrix)[None])[0] @ x)
     if not growth < STEP * _ENDLESS:
         raise np.linalg.LinAlgError(
             f"A(p) has eigenvalues of about {growth:.0e}, too large for the series of e^A b"

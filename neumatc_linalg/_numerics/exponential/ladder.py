@@ -55,6 +55,17 @@ class Ladder:
         degree, remainder = series.remainder(sizes(), goal)
         return cls(step, shift, rest, degree, remainder, (np.exp(shift) * total,))
 
+    def arrays(self) -> dict[str, Host]:
+        numbers = np.array([self.step, self.degree, self.remainder, len(self.rungs)])
+        rungs = {f"rung{j}": rung for j, rung in enumerate(self.rungs)}
+        return {"ladder": numbers, "shift": np.array([self.shift]), "rest": self.rest, **rungs}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Host]) -> Ladder:
+        step, degree, remainder, count = arrays["ladder"].tolist()
+        rungs = tuple(arrays[f"rung{j}"] for j in range(int(count)))
+        return cls(step, arrays["shift"][0], arrays["rest"], int(degree), remainder, rungs)
+
     def reaching(self, time: float) -> Ladder:
         """Return a ladder with the rungs for all t up to `time`."""
         rungs = list(self.rungs)

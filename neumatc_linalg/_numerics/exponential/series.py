@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -14,6 +15,8 @@ UNIT = float(np.finfo(np.float64).eps)
 EXACT = UNIT / 16  # a remainder below this adds nothing to the rounding of a step
 MAX_TERMS = 400  # a series that has not converged by then has overflowed
 _SETTLING, _MEASURED = 4, 8  # even counts: the powers of an oscillator alternate in size
+_HIDDEN = 1.3  # a mode that is no more than this faster than the estimate does no harm
+_SEED = 0x5EED_E8B  # unlike the seeds that users build their matrices from
 
 
 def doubled(matrix: Any) -> Any:
@@ -51,17 +54,24 @@ def shifted(matrix: Any, lowest: bool) -> tuple[Any, Any]:
 def growth(matrix: Any) -> float:
     """Estimate how fast the powers of a matrix grow, which unlike a norm ignores its units.
 
-    This only sets the length of a step: no bound relies on it.
+    Large entries can hide a faster mode from the first powers. But no eigenvalue is much above
+    ‖Bᵏx‖^(1/k), so the iteration goes on until that agrees with the latest rate.
     """
-    x = np.random.default_rng(0).standard_normal(matrix.shape[0])
-    factors = np.empty(_SETTLING + _MEASURED)
-    for k in range(len(factors)):
+    x = np.random.default_rng(_SEED).standard_normal(matrix.shape[0])
+    x, logs = x / size(x), [0.0]
+    for k in range(1, MAX_TERMS):
         x = matrix @ x
-        factors[k] = size(x)
-        if not 0 < factors[k] < np.inf:
-            return float(factors[k])
-        x /= factors[k]
-    return float(np.exp(np.log(factors[_SETTLING:]).mean()))
+        factor = size(x)
+        if not 0 < factor < np.inf:
+            return factor
+        x /= factor
+        logs.append(logs[-1] + math.log(factor))
+        if k >= _SETTLING + _MEASURED:
+            span = max(_MEASURED, k // 4 * 2)
+            latest = (logs[k] - logs[k - span]) / span
+            if logs[k] / k <= latest + math.log(_HIDDEN):
+                return math.exp(latest)
+    return math.exp(logs[k] / k)
 
 
 def size(x: Host) -> float:
@@ -89,5 +99,5 @@ def perturbed(matrix: Any, rounding: float) -> Any:
     """Return a copy with each entry moved up or down by `rounding`, relatively."""
     result = matrix.copy()
     values = result if isinstance(result, np.ndarray) else result.data
-    values *= 1 + rounding * np.random.default_rng(0).choice([-1.0, 1.0], values.shape)
+    values *= 1 + rounding * np.random.default_rng(_SEED).choice([-1.0, 1.0], values.shape)
     return result

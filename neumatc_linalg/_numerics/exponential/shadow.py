@@ -60,6 +60,15 @@ class Shadow:
         ladder = Ladder.build(moved, SIGNED_STEP / growth if growth else span)
         return cls(ladder, rounding * (growth + abs(ladder.shift) / ladder.step))
 
+    def arrays(self) -> dict[str, Host]:
+        named = {**self.ladder.arrays(), "drift": np.array([self.drift])}
+        return {f"shadow_{name}": array for name, array in named.items()}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Host]) -> Shadow:
+        named = {key[7:]: array for key, array in arrays.items() if key.startswith("shadow_")}
+        return cls(Ladder.from_arrays(named), float(named["drift"][0]))
+
     def reaching(self, time: float) -> Shadow:
         ladder = self.ladder.reaching(time)
         return self if ladder is self.ladder else Shadow(ladder, self.drift)

@@ -1,0 +1,190 @@
+"""`expm_multiply` on one ray: a march, or for a small stiff matrix its powers."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, cast
+
+import numpy as np
+
+from neumatc_linalg._arrays import HOST, move
+from neumatc_linalg._core import costs
+from neumatc_linalg._core.types import Array, Fields, Host, Rows
+from neumatc_linalg._methods.exponential import propagator
+from neumatc_linalg._methods.exponential.base import Job, RayModel
+from neumatc_linalg._methods.exponential.march import March, State, column_norms
+from neumatc_linalg._methods.exponential.propagator import digits, expected_degree, mixing_cost
+from neumatc_linalg._methods.exponential.ray import Ray
+from neumatc_linalg._methods.exponential.trajectory import Trajectory, segments
+from neumatc_linalg._numerics.exponential import action, series
+from neumatc_linalg._numerics.exponential.ladder import SIGNED_STEP, Ladder
+from neumatc_linalg._numerics.exponential.shadow import Shadow
+from neumatc_linalg._numerics.probes import MARGIN, Probes
+from neumatc_linalg._operations.expm_multiply import ExponentialAction
+from neumatc_linalg._sweep.sweep import Sweep
+
+_STEPS = (action.STEP, 2.0, 0.5)  # growths of a step; shorter ones hold fewer vectors at once
+_HELD_BYTES = 256 << 20  # of one step's vectors, and again of segments, unless the first need more
+_HELD_SEGMENTS = 1024  # up to so many steps, all are kept for later calls, with points or not
+_COMPRESSION = 1e-2  # of tol, which is a tenth of what a point may measure
+_SEGMENT_COST = 400.0  # what Python adds to a step
+_KEPT_VECTORS = 10  # in a compressed segment, about
+
+
+class _Action(RayModel):
+    """Computes on the host, and passes its error estimate on as a second field."""
+
+    def __init__(self, sweep: Sweep, ray: Ray, cost: float, values: Trajectory | _Powers) -> None:
+        super().__init__(sweep, ray, cost)
+        self._values = values
+        if isinstance(values, _Powers):
+            self.entries = max(self.entries, 4 * values.b.size)
+
+    def covers(self, times: Host) -> Host:
+        return self._values.covers(times)
+
+    def fill(self, times: Host, out: Array) -> Fields:
+        backend = self.op.backend
+        host = out if backend is HOST else np.empty(tuple(out.shape), backend.dtype(out))
+        errors = self._values(times, host) + np.finfo(host.dtype).eps * MARGIN
+        if host is not out:
+            out[...] = move(host, HOST, backend)
+        return (backend.asarray(np.where(HOST.finite(host), errors, np.inf)),)
+
+    def error(self, times: Host, fields: Fields, probes: Probes) -> Host:
+        return self.op.backend.to_host(fields[1])
+
+
+class _Powers:
+    """e^(tM) b from a ladder, with its distance from that of the shadow."""
+
+    def __init__(self, own: Shadow, shadow: Shadow, b: Host, left: Any) -> None:
+        self._own, self._shadow, self.b, self._left = own, shadow, b, left
+
+    def covers(self, times: Host) -> Host:
+        return times < min(self._own.ladder.reach, self._shadow.ladder.reach)
+
+    def __call__(self, times: Host, out: Host) -> Host:
+        x, other = (one.images(HOST, times, self.b) for one in (self._own, self._shadow))
+        out[...] = x if self._left is None else self._left.times(HOST, x)
+        sizes = np.maximum(column_norms(x), np.finfo(np.float64).tiny)
+        certain = self._own.ladder.truncation(times) + self._shadow.drift * times
+        return np.asarray((column_norms(x - other) / sizes).max(axis=1) + MARGIN * certain)
+
+
+class _ActionJob(Job):
+    def __init__(self, sweep: Sweep, ray: Ray, times: Host) -> None:
+        super().__init__(sweep, ray, times)
+        self._op = op = cast(ExponentialAction, sweep.op)
+        self._b = series.doubled(op.rhs.backend.to_host(op.rhs.fixed))
+        self._dtype = np.result_type(self._b, ray.matrix.dtype)
+        self._writing = 3 * costs.stream(op.output_size * self._dtype.itemsize)
+
+
+class MarchJob(_ActionJob):
+    phrase = "and one restarted Krylov space serves every point"
+
+    def __init__(self, sweep: Sweep, ray: Ray, times: Host) -> None:
+        super().__init__(sweep, ray, times)
+        op, vector, limit = self._op, self._b.size * self._dtype.itemsize, sweep.vault.limit
+        self._left = None if op.left is None else op.left.host
+        self._accuracy = 0.0 if sweep.options.entrywise else _COMPRESSION * op.tol
+        self._held = min(limit // 2, _HELD_BYTES)
+        sizes = {growth: expected_degree(growth, series.EXACT) for growth in _STEPS}
+        growth = next((g for g in _STEPS if sizes[g] * vector <= self._held), _STEPS[-1])
+        left = () if self._left is None else (self._left,)
+        record = self.find("march", growth, self._accuracy, self._b, *left)
+        if record is not None and record.live is None:
+            record.live = Trajectory.from_arrays(record.arrays)
+        self._known: Trajectory | None = None if record is None else record.live
+        step = growth / ray.growth if ray.growth else self.span or 1.0
+        self._step = step if self._known is None else self._known.step
+        self._missing = np.unique(np.floor(times / self._step)).astype(np.int64)
+        self._start = None
+        if self._known is not None:
+            self._missing = np.setdiff1d(self._missing, list(self._known.segments))
+            if not (self._missing < self._known.state.steps).any():
+                self._start = self._known.state
+        vectors = _KEPT_VECTORS if self._left is None and self._accuracy else sizes[growth]
+        each = mixing_cost(vectors, op.output_size, self._dtype) + self._writing
+        self.serving = len(times) * each
+        if len(self._missing):
+            steps = self._missing[-1] + 1 - (0 if self._start is None else self._start.steps)
+            passes = 1.3 if ray.metzler and (self._b.real >= 0).all() else 2.3
+            terms = sizes[growth] * (passes * steps + 2)
+            self.preparation = terms * op.term_cost + (steps + 3) * _SEGMENT_COST
+            if sizes[growth] * vector > limit:
+                self.preparation = math.inf
+
+    def run(self, rows: Rows) -> None:
+        waiting = np.ones(len(rows), bool)
+
+        def serve(trajectory: Trajectory) -> None:
+            mine = waiting & trajectory.covers(self.times)
+            waiting[mine] = False
+            model = _Action(self.sweep, self.ray, self.serving / len(rows), trajectory)
+            self.serve(model, rows[mine], self.times[mine])
+
+        trajectory = self._known
+        if len(self._missing):
+            march = March(self.ray.matrix, self._b, self._step, self.ray.rounding, self.sweep.rng)
+            if not march.converges:
+                return
+            kept = {} if self._known is None else dict(self._known.segments)
+            state = self._start or State.start(self._b.astype(march.dtype))
+            wanted, held = self._missing, sum(one.vectors.nbytes for one in kept.values())
+            if wanted[-1] < _HELD_SEGMENTS:
+                wanted = np.setdiff1d(np.arange(state.steps, wanted[-1] + 1), list(kept))
+            form = self._step, self._left is None and bool(self._accuracy), self._left is not None
+            for after, segment in segments(march, state, wanted, self._left, self._accuracy):
+                if held > self._held or len(kept) >= _HELD_SEGMENTS:
+                    if self.sweep.training:
+                        break
+                    serve(Trajectory(*form, march.positive, kept, state))
+                    kept, held = {}, 0
+                state, kept[after.steps - 1], held = after, segment, held + segment.vectors.nbytes
+            trajectory = Trajectory(*form, march.positive, kept, state)
+            self.keep(trajectory.arrays(), trajectory)
+        if trajectory is not None:
+            serve(trajectory)
+
+
+class PowersJob(_ActionJob):
+    phrase = "whose powers are kept"
+
+    def __init__(self, sweep: Sweep, ray: Ray, times: Host) -> None:
+        super().__init__(sweep, ray, times)
+        n, record = self._op.n, self.find("transposed powers")
+        if record is not None and record.live is None:
+            own = Shadow(Ladder.from_arrays(record.arrays), 0.0)
+            record.live = own, Shadow.from_arrays(record.arrays)
+        self._own, self._shadow = (None, None) if record is None else record.live
+        self._step = SIGNED_STEP / ray.growth if ray.growth else self.span or 1.0
+        degree = expected_degree(SIGNED_STEP, series.EXACT)
+        products = degree + int(self.span / self._step).bit_length()
+        for known in (self._own, self._shadow):
+            needed = products - (0 if known is None else degree + len(known.ladder.rungs))
+            self.preparation += max(0, needed) * (20 + propagator.product_cost(n, ray.matrix.dtype))
+        terms = degree * len(times) + n * float(digits(times / self._step).sum())
+        self.serving = 2 * mixing_cost(terms, self._b.size, self._dtype)
+        self.serving += 2 * degree * costs.thin_product(n * n, self._b.shape[1], self._dtype)
+        self.serving += len(times) * self._writing
+        if 2 * (products - degree + 4) * n * n * ray.matrix.dtype.itemsize > sweep.vault.limit:
+            self.preparation = math.inf
+
+    def run(self, rows: Rows) -> None:
+        ray, goal = self.ray, propagator.goal(self.ray.metzler, entrywise=False)
+        own = self._own or Shadow(Ladder.build(ray.dense.T, self._step, goal), 0.0)
+        shadow = self._shadow or Shadow.build(ray.dense, ray.rounding, self._step)
+        own, shadow = own.reaching(self.span), shadow.reaching(self.span)
+        if own is not self._own or shadow is not self._shadow:
+            self.keep(own.ladder.arrays() | shadow.arrays(), (own, shadow))
+        values = _Powers(own, shadow, self._b, self._op.left)
+        self.serve(_Action(self.sweep, ray, self.serving / len(rows), values), rows, self.times)
+
+
+def cheapest(sweep: Sweep, ray: Ray, times: Host) -> Job:
+    jobs: list[Job] = [MarchJob(sweep, ray, times)]
+    if action.may_densify(sweep.op.n, sweep.op.layout.sparse, ray.growth * float(times.max())):
+        jobs.append(PowersJob(sweep, ray, times))
+    return min(jobs, key=lambda job: job.preparation + job.serving)
