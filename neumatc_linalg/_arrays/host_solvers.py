@@ -108,10 +108,16 @@ class HostSolvers(Solvers):
         return self._solve("cholesky", lambda kernels: kernels.cholesky(a, upper), lapack, a)[0]
 
     def eigh(self, a: Array, lower: bool) -> Fields:
-        def lapack(x: Host) -> Any:
-            return np.linalg.eigh(x, "L" if lower else "U")
+        return self.lowest_pairs(a, a.shape[-1], lower)
 
-        return self._solve("eigh", lambda kernels: kernels.eigh(a, lower, a.shape[1]), lapack, a)
+    def lowest_pairs(self, a: Host, count: int, lower: bool = True) -> Fields:
+        """Return all eigenvalues, and the vectors of the `count` lowest."""
+
+        def lapack(x: Host) -> Fields:
+            values, vectors = np.linalg.eigh(x, "L" if lower else "U")
+            return values, vectors[..., :count]
+
+        return self._solve("eigh", lambda kernels: kernels.eigh(a, lower, count), lapack, a)
 
     def eigvalsh(self, a: Array, lower: bool) -> Array:
         def lapack(x: Host) -> Host:

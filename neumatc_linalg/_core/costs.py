@@ -20,6 +20,11 @@ def flops(count: float) -> float:
     return count / 9e4
 
 
+def product(multiplications: float, dtype: DType) -> float:
+    """A matrix product on one core, as each of our threads makes it."""
+    return multiplications * (8 if dtype.kind == "c" else 2) / 3.5e4
+
+
 def stream(nbytes: float) -> float:
     """One pass over memory."""
     return nbytes / 2e4

@@ -1,5 +1,6 @@
-"""Methods for channels and bands."""
+"""Methods for channels: singular triplets from Gram matrices, in the joint span of the terms."""
 
+from neumatc_linalg._methods.channels.gram import Gram
 from neumatc_linalg._sweep.method import Method
 
-METHODS: tuple[type[Method], ...] = ()
+METHODS: tuple[type[Method], ...] = (Gram,)
