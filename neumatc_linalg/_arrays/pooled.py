@@ -92,28 +92,23 @@ class PooledSolvers(Solvers):
         x, fills = self._sparse(_sparse_solve, matrices, b)
         return x, int(fills[-1]), None
 
-    def sparse_each(
-        self, solver: Callable[[Sequence[Any]], Fields], matrices: Sequence[Any]
-    ) -> Fields:
-        return self._sparse(solver, matrices)
-
     def each(self, solver: Callable[..., Fields], cost: float, *items: Sequence[Any]) -> Fields:
         count, first = len(items[0]), items[0][0]
         nbytes = count * (first if isinstance(first, np.ndarray) else first.data).nbytes
-        return self._spread(partial(_each, solver), items, count * cost, nbytes)
+        return self.spread(partial(_each, solver), items, count * cost, nbytes)
 
     def _dense(self, name: str, stacks: Sequence[Host], *settings: Any) -> Fields:
         a = stacks[0]
         cost = len(a) * costs.inversion(a.shape[1], a.shape[2], a.dtype)
         nbytes = sum(stack.nbytes for stack in stacks)
-        return self._spread(partial(_host, name, settings), stacks, cost, nbytes)
+        return self.spread(partial(_host, name, settings), stacks, cost, nbytes)
 
     def _sparse(self, solver: Callable[..., Fields], matrices: Sequence[Any], *b: Host) -> Fields:
         cost = sum(costs.sparse_lu(a.shape[0], 4 * a.nnz, a.dtype) for a in matrices)
         nbytes = sum(2 * a.data.nbytes for a in matrices) + sum(x.nbytes for x in b)
-        return self._spread(solver, [list(matrices), *b], cost, nbytes)
+        return self.spread(solver, [list(matrices), *b], cost, nbytes)
 
-    def _spread(
+    def spread(
         self, solver: Callable[..., Fields], stacks: Sequence[Any], cost: float, nbytes: int
     ) -> Fields:
         """Cut the stacks into tasks, and join the results in order."""

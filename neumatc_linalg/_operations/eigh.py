@@ -49,10 +49,10 @@ class Eigh(Spectral):
 
     @property
     def sample_cost(self) -> float:
-        return self.dense_cost(1.9)
+        return self.kernel_share * self.dense_cost(1.9)
 
     @property
-    def exact_cost(self) -> float:
+    def lapack_cost(self) -> float:
         return self.dense_cost((1.9 if self.vectors else 0.9) + 0.7 * (self.mass is not None))
 
     def read(self, rows: Rows, matrices: Matrices) -> Block:

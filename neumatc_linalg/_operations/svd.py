@@ -30,9 +30,10 @@ class SVD(Spectral):
 
     def __init__(
         self, context: Context, full: bool, vectors: bool, hermitian: bool, k: int | None,
-        largest: bool = True,
+        which: str = "largest",
     ) -> None:  # fmt: skip
         super().__init__(context, vectors, k)
+        largest = which == "largest"
         self.plain = largest or self.count == self.rank
         self._wanted = slice(0, self.count) if self.plain else slice(self.rank - self.count, None)
         if hermitian:
@@ -50,12 +51,16 @@ class SVD(Spectral):
 
     @property
     def sample_cost(self) -> float:
+        return self.kernel_share * self._vector_cost
+
+    @property
+    def _vector_cost(self) -> float:
         spare = max(self.widths) / self.rank - 1 if self.full and self.rank else 0
         return self.dense_cost(1.9 if self._gram or self.hermitian else 4.3 + 0.3 * spare)
 
     @property
-    def exact_cost(self) -> float:
-        return self.sample_cost * (1 if self.vectors or self._gram or self._stays_sparse else 0.5)
+    def lapack_cost(self) -> float:
+        return self._vector_cost * (1 if self.vectors or self._gram or self._stays_sparse else 0.5)
 
     def exact(self, block: Block) -> Fields:
         if self.vectors or self.sparse(block.matrices) is not None:
@@ -193,6 +198,6 @@ def request(
         "vectors": flag("compute_uv", compute_uv),
         "hermitian": flag("hermitian", hermitian),
         "k": None if k is None else integer("k", k, 1),
-        "largest": choice("which", which, "largest", "smallest") == "largest",
+        "which": choice("which", which, "largest", "smallest"),
     }
     return Request(SVD, arguments)

@@ -91,6 +91,11 @@ class Mass:
         """Return the matrices, valid until the next read. Of a constant M there is just one."""
         return self._only if self.constant else self.reader.read(rows)
 
+    def keep(self, rows: Rows, matrices: Matrices) -> None:
+        """Note that these will be read again, so that M need not be called twice."""
+        if not self.constant:
+            self.reader.keep(rows, matrices.select(np.arange(len(rows))))
+
     @cached_property
     def _only(self) -> Matrices:
         return self.reader.read(np.zeros(1, np.intp))

@@ -20,7 +20,7 @@ class Anchor(NamedTuple):
     point: Host
     vectors: Host  # ascending by value
     floor: float  # τ
-    dips: Host  # Z
+    depths: Host  # how far below τ the pencil may be on each vector; Z = MV√depths
 
 
 class Floors(NamedTuple):
@@ -29,13 +29,13 @@ class Floors(NamedTuple):
 
 
 class Anchors:
-    def __init__(self, pencil: Pencil, points: Host) -> None:
+    def __init__(self, pencil: Pencil, points: Host, mass_varies: bool) -> None:
         self.pencil, self.chart = pencil, Chart(points)
         self.all: list[Anchor] = []
         c, d = pencil.split(points)
         self._remainders = Remainders(pencil.terms, c, pencil.range_of)
         self._mass_remainders = None
-        if pencil.mass is not None and (d != d[0]).any():
+        if pencil.mass is not None and mass_varies:
             self._mass_remainders = Remainders(pencil.mass, d, hermitian_range)
         self._masses: dict[bytes, tuple[Callable[[Host], Host], float]] = {}
         self._grams: dict[tuple[int, ...], Host] = {}
@@ -48,20 +48,30 @@ class Anchors:
     def places(self) -> Host:
         return self.chart(np.array([anchor.point for anchor in self.all]))
 
+    @property
+    def nbytes(self) -> int:
+        return sum(anchor.vectors.nbytes for anchor in self.all)
+
+    def orient(self, points: Host) -> None:
+        """Make the chart suit these points and the anchors."""
+        self.chart = Chart(np.vstack([points, *(anchor.point for anchor in self.all)]))
+
     def solve(self, point: Host, count: int, guards: int) -> int:
         """Add an anchor, and return its index."""
-        pencil, found = self.pencil, self.pencil.lowest(point, count, guards)
-        vectors = np.ascontiguousarray(found.vectors)
-        dips = vectors * np.sqrt(np.maximum(found.floor - found.lower, 0))
-        if pencil.mass is not None:
-            dips = summed(pencil.mass, pencil.split(point)[1]) @ dips
-        self.all.append(Anchor(point, vectors, found.floor, dips[:, found.lower < found.floor]))
+        found = self.pencil.lowest(point, count, guards)
+        vectors, depths = np.ascontiguousarray(found.vectors), found.floor - found.lower
+        self._mass(point)  # an M that is not definite must raise here
+        self.all.append(Anchor(point, vectors, found.floor, np.maximum(depths, 0)))
         return len(self.all) - 1
 
-    def _mass(self, index: int) -> tuple[Callable[[Host], Host], float]:
+    def _dips(self, anchor: Anchor) -> Host:
+        pencil, z = self.pencil, (anchor.vectors * anchor.depths**0.5)[:, anchor.depths > 0]
+        return z if pencil.mass is None else summed(pencil.mass, pencil.split(anchor.point)[1]) @ z
+
+    def _mass(self, point: Host) -> tuple[Callable[[Host], Host], float]:
         if self.pencil.mass is None:
             return np.asarray, 1.0
-        d = self.pencil.split(self.all[index].point)[1]
+        d = self.pencil.split(point)[1]
         if (key := d.tobytes()) not in self._masses:
             self._masses[key] = mass_solver(summed(self.pencil.mass, d))
         return self._masses[key]
@@ -69,8 +79,10 @@ class Anchors:
     def _gram(self, support: Rows) -> Host:
         """Return ZᴴMᵢ⁻¹Z for the joined Z of these anchors: for each of them, if M varies."""
         if (key := tuple(support.tolist())) not in self._grams:
-            z = np.hstack([self.all[i].dips for i in key])
-            solvers = [self._mass(i)[0] for i in (key if self.mass_varies else key[:1])]
+            z = np.hstack([self._dips(self.all[i]) for i in key])
+            solvers = [
+                self._mass(self.all[i].point)[0] for i in (key if self.mass_varies else key[:1])
+            ]
             self._grams[key] = np.array([z.conj().T @ solve(z) for solve in solvers])
         return self._grams[key]
 
@@ -93,7 +105,7 @@ class Anchors:
             weights, lost = np.where((less > lost)[:, None], other, shares), np.maximum(less, lost)
         taus = weights * [anchor.floor for anchor in anchors]
         level, grams = taus.sum(axis=1), self._gram(support)
-        least = shares @ [self._mass(i)[1] for i in support]
+        least = shares @ [self._mass(anchor.point)[1] for anchor in anchors]
         if self._mass_remainders is not None:
             lost = lost + self._mass_remainders.floor(taus @ masses - level[:, None] * d)
             kept = (
@@ -102,7 +114,9 @@ class Anchors:
             least = np.where(kept > 0, kept * least, np.nan)
             # M is at least `kept` times the mean of the anchors' M, and the inverse is convex.
             grams = np.tensordot(shares / np.where(kept > 0, kept, 1)[:, None], grams, 1)
-        roots = np.repeat(weights**0.5, [anchor.dips.shape[1] for anchor in anchors], axis=1)
+        roots = np.repeat(
+            weights**0.5, [np.count_nonzero(anchor.depths) for anchor in anchors], axis=1
+        )
         dips = np.linalg.eigvalsh(roots[:, :, None] * grams * roots[:, None, :])[:, ::-1][:, :count]
         dips = np.pad(np.maximum(dips, 0), ((0, 0), (0, count - dips.shape[1])))
         return Floors((level + np.minimum(lost, 0) / least)[:, None] - dips, least)

@@ -7,14 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from neumatc_linalg._arrays.few_values import window_starts
 from neumatc_linalg._core.types import Host
 from neumatc_linalg._methods.spectra.anchors import Anchors
 from neumatc_linalg._methods.spectra.span import Span
+from neumatc_linalg._numerics.probes import MARGIN
 
 _EPS = float(np.finfo(np.float64).eps)
 _ROUNDINGS = 64  # of |v|ᵀ|A||v|: the error that rounding the entries leaves to any solver
 _OWN_ROUNDINGS = 4  # of the same, for forming and solving the reduced problem
 _VALUE_SHARE = 0.01  # of √tol. Values converge quadratically, so two more digits cost little.
+# A sketch is below a third of the true norm with probability under 1e-9.
+_SKETCH_MARGIN = 3.0
 _MIN_GUARDS = 4  # pairs beyond the wanted ones, among which a gap is looked for
 
 
@@ -29,10 +33,21 @@ class Goal:
     sigma: float | None = None
 
 
+class Sites(NamedTuple):
+    """Points of the sweep, as the pencil sees them."""
+
+    points: Host
+    norms: Host  # lower bounds on ‖A‖
+    slack: Host  # upper bounds on the norm of what the terms leave of A
+
+    def select(self, rows: Host) -> Sites:
+        return Sites(*(part[rows] for part in self))
+
+
 class Estimate(NamedTuple):
     values: Host
     weights: Host
-    residual: Host  # at most tol where every rule is met
+    residual: Host  # at most MARGIN·tol where every rule is met
     misfit: Host  # the norm of the residuals alone, which is finite even where the proof fails
     depth: Host  # how many pairs from the bottom the answer rests on
 
@@ -57,39 +72,39 @@ def lower_bounds(values: Host, squares: Host, floors: Host) -> Host:
     return np.maximum.accumulate(best, axis=1)
 
 
-def estimate(
-    goal: Goal, span: Span, anchors: Anchors, points: Host, norms: Host, count: int
-) -> Estimate:
+def estimate(goal: Goal, span: Span, anchors: Anchors, sites: Sites, count: int) -> Estimate:
     """Return the wanted pairs out of the `count` lowest Ritz pairs, and judge them."""
-    k, tol, count = goal.k, goal.tol, min(count, span.rank)
-    pairs, floors = span.pairs(points, count), anchors.floors(points, count + 1)
-    lower = lower_bounds(pairs.values, pairs.residuals**2 / floors.mass[:, None], floors.values)
-    first = np.zeros(len(points), int)
-    if goal.sigma is not None:  # a window moves up while that brings it nearer
-        first = (pairs.values[:, k:] + pairs.values[:, :-k] < 2 * goal.sigma).sum(axis=1)
-    window = first[:, None] + np.arange(k)
+    k, tol, count, pencil = goal.k, goal.tol, min(count, span.rank), anchors.pencil
+    pairs, floors = span.pairs(sites.points, count), anchors.floors(sites.points, count + 1)
+    squares = (_SKETCH_MARGIN * pairs.residuals) ** 2 / floors.mass[:, None]
+    lower = lower_bounds(pairs.values, squares, floors.values)
+    window = window_starts(pairs.values, k, goal.sigma)[:, None] + np.arange(k)
 
     def wanted(x: Host) -> Host:
         return np.take_along_axis(x, window, axis=1)
 
     values, sizes = wanted(pairs.values), wanted(pairs.sizes)
-    noise = (goal.rounding + _OWN_ROUNDINGS * _EPS) * sizes
-    noise += _OWN_ROUNDINGS * _EPS * np.abs(pairs.values).max(axis=1, keepdims=True)
-    relative, least = tol**0.5 * np.abs(values), _ROUNDINGS * _EPS * sizes
-    most = tol * norms[:, None] if anchors.pencil.mass is None else np.inf
+    stretch = 1.0 if pencil.units is None else pencil.units.max() ** 2 / floors.mass
+    noise = _OWN_ROUNDINGS * _EPS * np.abs(pairs.values).max(axis=1) + stretch * sites.slack
+    noise = noise[:, None] + (goal.rounding + _OWN_ROUNDINGS * _EPS) * sizes
+    relative, least = tol**0.5 * np.abs(values), (_ROUNDINGS * _EPS) * sizes
+    most = tol * sites.norms[:, None] if pencil.mass is None else np.inf
     allowed = np.minimum(np.maximum(relative, least), most)
     aimed = np.minimum(np.maximum(_VALUE_SHARE * relative, least), most)
     errors = np.maximum(values - wanted(lower), 0)
     excess = np.maximum(errors / aimed, (errors + noise) / allowed).max(axis=1)
     if goal.sigma is not None:
-        # Values below the window are no higher than their Ritz values. The next one above is not.
+        # Values below the window are no higher than their Ritz values. The next one above may be
+        # lower than its own, and must not be nearer than the first of the window.
         following = np.take_along_axis(lower, window[:, -1:] + 1, axis=1)[:, 0]
         overlap = 2 * goal.sigma - following - wanted(lower)[:, 0]
         excess = np.maximum(excess, overlap / aimed[:, 0])
     weights = np.take_along_axis(pairs.weights, window[:, None, :], axis=2)
-    misfit = np.linalg.norm(wanted(pairs.user_residuals), axis=1) / norms
-    residual = misfit + goal.rounding
-    if anchors.pencil.signature is not None:
+    misfit = np.linalg.norm(wanted(pairs.user_residuals), axis=1) / sites.norms
+    residual = misfit + goal.rounding + k**0.5 * sites.slack / sites.norms
+    if pencil.signature is not None:
         residual = np.where(values[:, -1] < 0, 2**0.5 * residual, np.inf)
-        residual = np.maximum(residual, span.imbalance(weights)) if goal.vectors else residual
-    return Estimate(values, weights, np.maximum(residual, tol * excess), misfit, first + k)
+        if goal.vectors:
+            residual = np.maximum(residual, span.imbalance(weights))
+    residual = np.maximum(residual, MARGIN * tol * excess)
+    return Estimate(values, weights, residual, misfit, window[:, -1] + 1)

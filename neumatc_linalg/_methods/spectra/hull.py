@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.optimize import nnls
 
 from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._sources.structure.entries import Pattern
@@ -17,6 +16,7 @@ _EPS = float(np.finfo(np.float64).eps)
 _ROUNDINGS = 16  # a coefficient that is matched to so many roundings is matched
 _LOCALITY = 0.05  # how much nearness counts against fit; small, so that it only breaks ties
 _FLAT = 1e-3  # a direction in which the points spread less than this is not stretched further
+_RIDGE = 1e-13  # on normal equations of unit columns; the weights are polished afterwards
 _RANK_CUT = 1e-13
 
 
@@ -37,27 +37,60 @@ class Chart:
         return np.asarray((points - self._centre) @ self._map)
 
 
+def _supports(systems: Host) -> Host:
+    """Flag the columns of each system that its non-negative least-squares solution uses.
+
+    The right-hand side is the last unit vector. This is Lawson and Hanson's method for all systems
+    at once, cut short after a fixed number of steps: any weights give a valid bound.
+    """
+    columns = (systems / np.linalg.norm(systems, axis=1, keepdims=True)).mT
+    count, choices, size = columns.shape
+    each, size = np.arange(count), min(size, choices) + 1
+    slots, weights = np.zeros((count, size), np.intp), np.zeros((count, size))
+    for _ in range(3 * size):
+        left = -np.einsum("ps,psr->pr", weights, columns[each[:, None], slots])
+        left[:, -1] += 1
+        gains = np.einsum("pcr,pr->pc", columns, left)
+        best, free, used = gains.argmax(axis=1), weights.argmin(axis=1), weights > 0
+        grows = (gains[each, best] > 100 * _RIDGE) & ~used[each, free]
+        if not grows.any():
+            break
+        slots[grows, free[grows]], used[grows, free[grows]] = best[grows], True
+        while True:
+            chosen = columns[each[:, None], slots] * used[:, :, None]
+            normal = chosen @ chosen.mT + _RIDGE * np.eye(size)
+            goal = np.linalg.solve(normal, chosen[:, :, -1:])[:, :, 0]
+            # Go towards the free solution until a weight reaches zero, and drop that one.
+            shares = np.where(goal < 0, weights / np.where(goal < 0, weights - goal, 1), 1)
+            step, blocking = shares.min(axis=1), shares.argmin(axis=1)
+            weights = np.maximum(weights + step[:, None] * (goal - weights), 0)
+            if not (blocked := (goal < 0).any(axis=1)).any():
+                break
+            used[blocked, blocking[blocked]] = False
+            weights *= used
+    flags = np.zeros((count, choices), bool)
+    flags[np.nonzero(weights)[0], slots[weights > 0]] = True
+    return flags
+
+
 def combinations(anchors: Host, points: Host) -> Iterator[tuple[Rows, Rows, Host]]:
     """Yield groups of points, the nearby anchors that enclose them best, and their weights."""
-    groups: dict[tuple[int, ...], list[int]] = {}
     offsets = anchors - points[:, None]
     squares = (offsets**2).sum(axis=2)
     reach = np.sort(squares, axis=1)[:, min(1, len(anchors) - 1), None]
     reach = np.where(reach > 0, reach, 1)
     rows = [offsets.mT / reach[:, None] ** 0.5, (_LOCALITY * squares / reach)[:, None]]
-    systems = np.concatenate([*rows, np.ones_like(rows[1])], axis=1)
-    target = np.eye(systems.shape[1])[-1]
-    for i, system in enumerate(systems):
-        try:
-            support = np.flatnonzero(nnls(system, target)[0]).tolist()
-        except RuntimeError:  # out of iterations; any weights give a valid bound
-            support = []
-        groups.setdefault(tuple(support or [int(squares[i].argmin())]), []).append(i)
-    for key, members in groups.items():
-        own, corners = np.array(members), anchors[list(key)]
+    flags = _supports(np.concatenate([*rows, np.ones_like(rows[1])], axis=1))
+    flags[np.arange(len(points)), squares.argmin(axis=1)] |= ~flags.any(axis=1)
+    groups: dict[bytes, list[int]] = {}
+    for i, row in enumerate(flags):
+        groups.setdefault(row.tobytes(), []).append(i)
+    for members in groups.values():
+        own, support = np.array(members), np.flatnonzero(flags[members[0]])
+        corners = anchors[support]
         others = (points[own] - corners[0]) @ np.linalg.pinv(corners[1:] - corners[0])
         weights = np.maximum(np.c_[1 - others.sum(axis=1), others], 0)
-        yield own, np.array(key), weights / weights.sum(axis=1, keepdims=True)
+        yield own, support, weights / weights.sum(axis=1, keepdims=True)
 
 
 def leftover(points: Host, weights: Host, corners: Host) -> Host:

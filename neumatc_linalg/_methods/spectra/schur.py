@@ -15,9 +15,9 @@ from neumatc_linalg._core.types import Host
 
 _EPS = float(np.finfo(np.float64).eps)
 _MISS = 1e-7  # the chance that a smaller value is overlooked
-_PANEL = 16  # rows of a triangle that are updated by one matrix product
+_PANEL = 8  # rows of a triangle that are updated by one matrix product
 # Steps after which convergence is tested. A point that needs more is left to the exact solver.
-LOOKS = (3, 9, 14, 20, 28, 40, 56, 80)
+LOOKS = (3, 8, 13, 17, 22, 30, 42, 60, 84)
 
 
 class Triplets(NamedTuple):
@@ -31,18 +31,25 @@ class Triplets(NamedTuple):
 class Triangular:
     """c₀I + Σ cⱼAⱼ = Q (c₀I + Σ cⱼTⱼ) Zᴴ, for one matrix Aⱼ, or for two and c₀ = 0."""
 
-    def __init__(self, matrices: list[Host]) -> None:
-        if len(matrices) == 1:
-            t, self.q = scipy.linalg.schur(matrices[0])
-            if t.dtype.kind != "c":  # the real form and its conversion cost a third as much
-                t, self.q = scipy.linalg.rsf2csf(t, self.q)
-            triangles, self.z = [t], self.q
-        else:
-            *triangles, self.q, self.z = scipy.linalg.qz(*matrices, output="complex")
-        self.upper = np.ascontiguousarray(np.triu(triangles))
+    def __init__(self, upper: Host, q: Host, z: Host) -> None:
+        self.upper, self.q, self.z, self.n = np.triu(upper).astype(complex), q, z, len(q)
         # Reversed in both directions the adjoint is upper triangular too, so one solver serves.
-        self.reversed = np.ascontiguousarray(self.upper.conj().mT[:, ::-1, ::-1])
-        self.n = len(self.q)
+        self.forward = _eliminators(self.upper)
+        self.backward = _eliminators(self.upper.conj().mT[:, ::-1, ::-1])
+
+    @classmethod
+    def of(cls, matrices: list[Host]) -> Triangular:
+        if len(matrices) == 2:
+            *triangles, q, z = scipy.linalg.qz(*matrices, output="complex")
+            return cls(np.array(triangles), q, z)
+        t, q = scipy.linalg.schur(matrices[0])
+        if t.dtype.kind != "c":  # the real form and its conversion cost a third as much
+            t, q = scipy.linalg.rsf2csf(t, q)
+        return cls(np.ascontiguousarray(t[None]), q, q)
+
+    @property
+    def arrays(self) -> dict[str, Host]:
+        return {"upper": self.upper, "q": self.q, "z": self.z}
 
     def times(self, shifts: Host, c: Host, x: Host) -> Host:
         return np.asarray(shifts * x + (c.T[:, None] * (self.upper @ x)).sum(axis=0))
@@ -52,19 +59,25 @@ class Triangular:
         return np.asarray(shifts.conj() * x + parts.sum(axis=0))
 
 
-def _back_substitute(triangles: Host, c: Host, inverses: Host, x: Host) -> Host:
-    """Solve in place, each column with its own combination c and inverted diagonal."""
-    n = len(x)
+def _eliminators(upper: Host) -> Host:
+    """Return I minus the strict upper triangles, whose rows each do one step of a solve."""
+    return np.ascontiguousarray(np.eye(upper.shape[1]) - np.triu(upper, 1))
+
+
+def _back_substitute(eliminators: Host, c: Host, inverses: Host, x: Host) -> Host:
+    """Solve in place, each column with its own inverted diagonal. A lone triangle has c = 1."""
+    n, first = len(x), eliminators[0]
     for stop in range(n, 0, -_PANEL):
         start = max(stop - _PANEL, 0)
-        for triangle, scale in zip(triangles, c, strict=True):
-            if stop < n:
-                x[start:stop] -= scale * (triangle[start:stop, stop:] @ x[stop:])
+        if len(eliminators) == 1:
+            x[start:stop] = first[start:stop, stop:] @ x[stop:] + x[start:stop]
+            for i in range(stop - 1, start - 1, -1):
+                np.multiply(first[i, i:stop].dot(x[i:stop]), inverses[i], x[i])
+            continue
+        x[start:stop] += (c[:, None] * (eliminators[:, start:stop, stop:] @ x[stop:])).sum(axis=0)
         for i in range(stop - 1, start - 1, -1):
-            row = x[i]
-            for triangle, scale in zip(triangles, c, strict=True):
-                row -= scale * (triangle[i, i + 1 : stop] @ x[i + 1 : stop])
-            row *= inverses[i]
+            parts = c * (eliminators[:, i, i + 1 : stop] @ x[i + 1 : stop])
+            x[i] = (x[i] + parts[0] + parts[1]) * inverses[i]
     return x
 
 
@@ -84,7 +97,7 @@ class _Inverse(NamedTuple):
     """B⁻¹ and B⁻ᴴ outside the known vectors, times `gain`. The last axis runs over the points."""
 
     c: Host
-    inverses: Host
+    inverses: Host  # of the diagonal of B, and of that of the reversed adjoint
     gain: Host
     left: Host
     right: Host
@@ -93,14 +106,12 @@ class _Inverse(NamedTuple):
         return _Inverse(*(np.compress(kept, part, axis=-1) for part in self))
 
     def adjoint_solve(self, form: Triangular, x: Host) -> Host:
-        y = _back_substitute(
-            form.reversed, self.c.conj(), self.inverses[::-1].conj(), x[::-1] * self.gain
-        )
+        y = _back_substitute(form.backward, self.c.conj(), self.inverses[1], x[::-1] * self.gain)
         return _without(self.left, y[::-1])
 
     def solve(self, form: Triangular, y: Host) -> Host:
         return _without(
-            self.right, _back_substitute(form.upper, self.c, self.inverses, y * self.gain)
+            self.right, _back_substitute(form.forward, self.c, self.inverses[0], y * self.gain)
         )
 
 
@@ -175,12 +186,15 @@ def smallest(
     rng: np.random.Generator,
 ) -> Triplets:
     """Return the k smallest triplets of shift·I + Σ cⱼTⱼ at each point, one after the other."""
-    n, count = form.n, len(shifts)
+    n, count, factor = form.n, len(shifts), np.ones(len(shifts), complex)
+    if len(form.upper) == 1:
+        factor, shifts, c = c[:, 0], shifts / c[:, 0], np.ones_like(c)
     entries = form.upper.diagonal(axis1=1, axis2=2).T
     diagonal = shifts + entries @ c.T
     # An exact zero is replaced by far less than one rounding of the entries that made it.
     sizes = np.abs(c) @ np.abs(form.upper).max(axis=(1, 2))
     inverses = 1 / np.where(diagonal == 0, _EPS**1.5 * sizes, diagonal)
+    inverses = np.array([inverses, inverses[::-1].conj()])
     values, (left, right) = np.empty((k, count)), np.empty((2, k * vectors, n, count), complex)
     for j in range(k):
         inverse = _Inverse(np.ascontiguousarray(c.T), inverses, np.ones(count), left[:j], right[:j])
@@ -191,4 +205,4 @@ def smallest(
         if vectors:
             left[j] = _unit(inverse.adjoint_solve(form, x))[0]
             right[j] = _unit(inverse.solve(form, left[j]))[0]
-    return Triplets(values, left, right)
+    return Triplets(values * np.abs(factor), left * (factor / np.abs(factor)), right)

@@ -11,8 +11,6 @@ from neumatc_linalg._methods.spectra.pencil import Pencil, summed
 from neumatc_linalg._sources.terms import times
 
 SKETCH = 32  # random rows that measure a residual
-# An estimate from 32 rows is below a third of the true norm with probability under 1e-9.
-_SKETCH_MARGIN = 3.0
 _NOISE = 1e-13  # of a unit vector: what is left of it after orthogonalisation is rounding
 
 
@@ -21,7 +19,7 @@ class RitzPairs(NamedTuple):
 
     values: Host
     weights: Host  # the vectors are the basis times these
-    residuals: Host  # upper bounds on ‖Av − λMv‖ in the pencil's own scaling
+    residuals: Host  # estimates of ‖Av − λMv‖ in the pencil's own scaling
     user_residuals: Host  # the same in the user's, for v of unit length
     sizes: Host  # upper bounds on |v|ᵀ|A||v|, which rounding errors are proportional to
 
@@ -52,6 +50,10 @@ class Span:
     def rank(self) -> int:
         return int(self.basis.shape[1])
 
+    @property
+    def nbytes(self) -> int:
+        return int(self.basis.nbytes + self._probes.nbytes + 2 * self._terms.nbytes)
+
     def _dual(self, vectors: Host) -> Host:
         return vectors if self._metric is None else np.asarray(self._metric @ vectors)
 
@@ -62,10 +64,10 @@ class Span:
     def draw(self, rng: np.random.Generator) -> None:
         """Draw a new sketch. Its bounds hold for a basis that was chosen without seeing it."""
         pencil = self._pencil
-        probes = rng.standard_normal((pencil.n, SKETCH)) * (_SKETCH_MARGIN / SKETCH**0.5)
+        probes = rng.standard_normal((pencil.n, SKETCH)) * SKETCH**-0.5
         if pencil.units is not None:
             probes = np.hstack([probes, probes / pencil.units[:, None]])
-        self._probes = probes
+        self._probes, self.extended = probes, False
         self._sketches = self._sketched(self._images(self.basis))
 
     def _images(self, vectors: Host) -> list[Host]:
@@ -88,6 +90,7 @@ class Span:
             kept = squares > _NOISE * squares.max(initial=0)
             new = new @ (turn[:, kept] / np.sqrt(squares[kept]))
         pencil, images = self._pencil, self._images(new)
+        self.extended = True  # since the sketch was drawn
         self.basis = basis = np.hstack([self.basis, new])
         self._terms = _grown(self._terms, basis, images[: pencil.terms.count])
         self._sizes = _grown(self._sizes, basis, [row[:, None] * new for row in self._row_sums])

@@ -1,0 +1,100 @@
+"""A plain function that is no short sum, but close to a longer one: a well that moves, say."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from neumatc_linalg._arrays import HOST
+from neumatc_linalg._core.types import Host, Rows
+from neumatc_linalg._sources.matrices import Matrices
+from neumatc_linalg._sources.structure.entries import Pattern
+
+MOST_TERMS = 40
+_ACCURACY = 1e-10  # of the variation; what is left over counts against every value in full
+_NOISE = 8  # roundings of the entries, below which nothing can be fitted
+_CONFIRMATIONS = 4  # samples in a row that add no term
+_FEW = 0.2  # if more entries of a dense matrix move, finding the coefficients costs like a solve
+
+
+class NearSum:
+    """A(p) ≈ base + Σ cₖ(p) Bₖ, with orthonormal Bₖ on the entries that move."""
+
+    rounding = 0.0  # the remainder is measured instead
+
+    def __init__(self, pattern: Pattern, base: Host, moving: Rows, basis: Host) -> None:
+        self.pattern, self.base, self.moving, self.basis = pattern, base, moving, basis
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Host], shape: tuple[int, int]) -> NearSum:
+        pattern = Pattern(shape, arrays.get("keys"))
+        return cls(pattern, arrays["base"], arrays["moving"], arrays["basis"])
+
+    def arrays(self) -> dict[str, Host]:
+        keys = {} if self.pattern.keys is None else {"keys": self.pattern.keys}
+        return {
+            "base": self.base,
+            "moving": self.moving.astype(np.int64),
+            "basis": self.basis,
+        } | keys
+
+    @property
+    def entries(self) -> Host:
+        """A row for each term."""
+        rows = np.zeros((1 + len(self.basis), len(self.base)), self.base.dtype)
+        rows[0], rows[1:, self.moving] = self.base, self.basis
+        return rows
+
+    def measure(self, matrices: Matrices) -> tuple[Host, Host]:
+        """Return the coefficients, and the norm of what they leave; infinite off the pattern."""
+        entries, covered = self.pattern.read(matrices)
+        left = entries - self.base
+        coefficients = left[:, self.moving] @ self.basis.conj().T
+        left[:, self.moving] -= coefficients @ self.basis
+        table = np.hstack([np.ones((len(left), 1)), coefficients])
+        return table, np.where(covered, HOST.norms(left), np.inf)
+
+
+def few_entries_move(first: Matrices, second: Matrices) -> bool:
+    if first.sparse() is not None:
+        return True
+    a, b = (m.backend.to_host(m.dense()) for m in (first, second))
+    return bool(np.count_nonzero(a != b) <= _FEW * a.size)
+
+
+def near_sum(samples: Iterable[Matrices]) -> NearSum | None:
+    """Take single matrices until several in a row add no term; None if too many are needed."""
+    pattern, base, basis = Pattern((0, 0)), np.empty(0), np.empty((0, 0))
+    moving, variation, quiet = np.empty(0, np.intp), 0.0, 0
+    for sample in samples:
+        if sample.not_finite(None) is not None:
+            continue
+        if not base.size:
+            sparse = sample.sparse()
+            pattern = (
+                Pattern(sample.dense().shape[1:]) if sparse is None else Pattern.covering(sparse)
+            )
+        (entries,), (covered,) = pattern.read(sample)
+        eps = float(np.finfo(entries.dtype).eps)
+        if not base.size:
+            base = entries.astype(np.promote_types(entries.dtype, np.float64))
+            continue
+        moved = np.union1d(moving, np.flatnonzero(entries != base))
+        if not covered or (pattern.keys is None and len(moved) > _FEW * len(base)):
+            return None
+        wider = np.zeros((len(basis), len(moved)), base.dtype)
+        wider[:, np.searchsorted(moved, moving)] = basis
+        moving, basis, left = moved, wider, entries[moved] - base[moved]
+        variation = max(variation, float(np.linalg.norm(left)))
+        for _ in range(2):
+            left = left - (basis.conj() @ left) @ basis
+        size = float(np.linalg.norm(left))
+        quiet += 1
+        if size > max(_ACCURACY * variation, _NOISE * eps * float(np.linalg.norm(base[moving]))):
+            basis, quiet = np.vstack([basis, left / size]), 0
+        if len(basis) >= MOST_TERMS:
+            return None
+        if quiet >= _CONFIRMATIONS:
+            return NearSum(pattern, base, moving, basis)
+    return None
