@@ -23,6 +23,7 @@ class Trace:
     sampled: Host | None = None  # flags the points that were training samples
     rejected: Host | None = None  # the residual that sent a point to the exact solver
     edges: Host | None = None  # between pieces, for one parameter
+    doubts: Host | None = None  # with `track`, for each point and mode
     training: bool = False  # the call returned no result
 
 
@@ -42,3 +43,16 @@ class Outcome:
         codes = np.zeros(shape, int) if trace.codes is None else trace.codes.reshape(shape)
         names = np.array(["exact", "none", *trace.methods])
         return np.asarray(names[np.where(self.exact, 0, codes + 1)])
+
+    @property
+    def doubtful_modes(self) -> npt.NDArray[np.bool_]:
+        """With `track`, flags each column whose match to the previous point is unclear."""
+        doubts = self._trace.doubts
+        if doubts is None:
+            return np.zeros((*self.exact.shape, 0), bool)
+        return doubts.reshape(*self.exact.shape, doubts.shape[1])
+
+    @property
+    def doubtful(self) -> npt.NDArray[np.bool_]:
+        """With `track`, flags the points at which the match of any column is unclear."""
+        return np.asarray(self.doubtful_modes.any(axis=-1))

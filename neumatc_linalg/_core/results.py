@@ -23,6 +23,11 @@ class EighResult(NamedTuple):
     eigenvectors: Array
 
 
+class EigResult(NamedTuple):
+    eigenvalues: Array
+    eigenvectors: Array
+
+
 class SlogdetResult(NamedTuple):
     sign: Array
     logabsdet: Array

@@ -11,6 +11,7 @@ from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core.outcome import Trace
 from neumatc_linalg._core.report import Report
 from neumatc_linalg._core.types import Array, Rows
+from neumatc_linalg._engine.wrappers import wrapper_of
 from neumatc_linalg._methods import METHODS, Exact
 from neumatc_linalg._sources.base import Widened
 from neumatc_linalg._sweep.budget import SERVING_OVERHEAD
@@ -67,6 +68,8 @@ def answer(
     family: Family, opened: Opened, out: Array | None = None, *, training: bool = False
 ) -> tuple[Any, Report]:
     """Return the result, or None if only `training`, and the report."""
+    if (wrapper := wrapper_of(opened)) is not None:
+        return wrapper(answer, family, opened, out, training)
     objection = _objection(family, opened, training)
     if objection and out is None and not training and (single := _single(opened, objection)):
         return single

@@ -23,6 +23,7 @@ from neumatc_linalg._engine.replica import Replica, chunk_points, with_arguments
 from neumatc_linalg._engine.screening import screened
 from neumatc_linalg._operations.base import Operation
 from neumatc_linalg._operations.request import Request
+from neumatc_linalg._operations.tracked import Tracked
 from neumatc_linalg._sources.base import GradientRequired
 from neumatc_linalg._sources.conversion import as_array
 from neumatc_linalg._sources.points import batch_shape, parse_points
@@ -179,7 +180,9 @@ def _run(engine: Engine, request: Request, ps: Any) -> tuple[Any, Report | None]
         shared = replace(request, b=None if "b" in arguments else request.b, per_point={})
         replica = Replica(engine, shared, op, started)
     nbytes = max(1, sum(math.prod(shape) * dtype.itemsize for shape, dtype in op.outputs))
-    if batch.shape and nbytes * math.prod(map(max, batch.chunks)) > _LARGEST_CHUNK:
+    if isinstance(request, Tracked):  # each point depends on all before it
+        batch.rechunk(tuple((length,) for length in batch.shape))
+    elif batch.shape and nbytes * math.prod(map(max, batch.chunks)) > _LARGEST_CHUNK:
         most = max(1, _GOOD_CHUNK // nbytes)
         batch.rechunk(da.core.normalize_chunks("auto", batch.shape, limit=most, dtype=np.uint8))
     return batch.answered_by(replica, op), report

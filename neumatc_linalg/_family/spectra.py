@@ -8,6 +8,7 @@ from neumatc_linalg._core.results import EighResult
 from neumatc_linalg._core.types import Array
 from neumatc_linalg._family.base import Base, single_array
 from neumatc_linalg._operations import eigh, svd
+from neumatc_linalg._operations.tracked import tracked
 
 
 class Spectra(Base):
@@ -20,16 +21,18 @@ class Spectra(Base):
         *,
         k: int | None = None,
         which: Literal["largest", "smallest"] = "largest",
+        track: bool = False,
         out: Array | None = None,
     ) -> Any:
         """Return (U, S, Vh), or S alone, with ‖A − UΣVᴴ‖ ≤ tol·‖A‖ and U, V orthonormal to tol.
 
         Each value is right to √tol of itself. With `k`, return the k largest triplets, or with
         `which="smallest"` the k last, still descending; a sparse A then stays sparse. Vectors keep
-        their signs and phases from one point to the next.
+        their signs and phases from one point to the next. `track` is as in `eigh`.
         """
         single_array(out, not compute_uv, "compute_uv=False")
-        return self._run(svd.request(full_matrices, compute_uv, hermitian, k, which), ps, out)
+        request = svd.request(full_matrices, compute_uv, hermitian, k, which)
+        return self._run(tracked(request, track), ps, out)
 
     def svdvals(
         self,
@@ -37,10 +40,11 @@ class Spectra(Base):
         *,
         k: int | None = None,
         which: Literal["largest", "smallest"] = "largest",
+        track: bool = False,
         out: Array | None = None,
     ) -> Array:
         """Return the singular values, descending. The arguments are those of `svd`."""
-        return self._run(svd.request(True, False, False, k, which), ps, out)
+        return self._run(tracked(svd.request(True, False, False, k, which), track), ps, out)
 
     def eigh(
         self,
@@ -50,6 +54,7 @@ class Spectra(Base):
         k: int | None = None,
         sigma: float | None = None,
         M: Any = None,
+        track: bool = False,
     ) -> EighResult:
         """Return ascending eigenvalues and their vectors, with ‖AV − VΛ‖ ≤ tol·‖A‖.
 
@@ -62,8 +67,11 @@ class Spectra(Base):
             sigma: With `k`, return the k pairs nearest to this number instead.
             M: A positive definite matrix, a function M(p) or a family. Solve Av = λMv, with
                 VᴴMV = I.
+            track: Start in the usual order at the lowest p, and let each column follow its own
+                mode from there. `last_report.doubtful` flags the steps where that is unclear.
         """
-        result: EighResult = self._run(eigh.request(UPLO, True, k, sigma, self._mass(M)), ps, None)
+        request = eigh.request(UPLO, True, k, sigma, mass_of(self, M))
+        result: EighResult = self._run(tracked(request, track), ps, None)
         return result
 
     def eigvalsh(
@@ -74,16 +82,19 @@ class Spectra(Base):
         k: int | None = None,
         sigma: float | None = None,
         M: Any = None,
+        track: bool = False,
         out: Array | None = None,
     ) -> Array:
         """Return the eigenvalues, ascending. The arguments are those of `eigh`."""
-        return self._run(eigh.request(UPLO, False, k, sigma, self._mass(M)), ps, out)
+        request = eigh.request(UPLO, False, k, sigma, mass_of(self, M))
+        return self._run(tracked(request, track), ps, out)
 
-    def _mass(self, mass: Any) -> Any:
-        """Replace a family by its source."""
-        if not isinstance(mass, Base):
-            return mass
-        ours, theirs = (family._engine.options.n_params or 1 for family in (self, mass))
-        if ours != theirs:
-            raise ValueError(f"M must have as many parameters as A, which has {ours}, not {theirs}")
-        return mass._engine.source
+
+def mass_of(family: Base, mass: Any) -> Any:
+    """Return the argument M, or its source if it is another family."""
+    if not isinstance(mass, Base):
+        return mass
+    ours, theirs = (each._engine.options.n_params or 1 for each in (family, mass))
+    if ours != theirs:
+        raise ValueError(f"M must have as many parameters as A, which has {ours}, not {theirs}")
+    return mass._engine.source

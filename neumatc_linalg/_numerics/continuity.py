@@ -8,6 +8,7 @@ from itertools import product
 import numpy as np
 
 from neumatc_linalg._arrays import Backend, as_run, threads
+from neumatc_linalg._arrays.kernels import phases as compiled
 from neumatc_linalg._core.types import Array, Host, Rows, epsilon
 
 _CHUNK_BYTES = 4 << 20
@@ -43,6 +44,8 @@ def transport_phases(
     """
     count, in_rows = values.shape[1], left is not None
     spare = in_rows and vectors.shape[1] == count + 1  # a lone null vector is simple too
+    if compiled.suits(rows := vectors[:, : count + spare, :] if in_rows else vectors.mT):
+        return compiled.transport(order, rows)
     dtype = backend.dtype(vectors)
     phases = np.ones((len(order), count + spare), dtype)
     step = _chunk_rows(vectors, dtype.itemsize)
@@ -66,6 +69,9 @@ def transport_phases(
 
 def rescale(backend: Backend, order: Rows, phases: Host, stack: Array, in_rows: bool) -> None:
     """Multiply the leading rows or columns of each matrix by their phases, in place."""
+    if compiled.suits(rows := stack if in_rows else stack.mT):
+        compiled.rescale(order, phases, rows)
+        return
     changed = np.r_[False, (phases != 1).any(axis=0), False]
     edges = np.flatnonzero(changed[1:] != changed[:-1]).tolist()
     if len(edges) > 2 * _MAX_SPANS or (edges and phases.shape[1] <= 16):
@@ -78,12 +84,22 @@ def rescale(backend: Backend, order: Rows, phases: Host, stack: Array, in_rows: 
     step = _chunk_rows(stack, phases.itemsize) if backend.is_host else count
 
     def multiply(first: int) -> None:
-        rows = slice(first, min(first + step, count))
+        some = slice(first, min(first + step, count))
         for start, stop in zip(edges[::2], edges[1::2], strict=True):
-            factors = backend.asarray(phases[rows, start:stop])
+            factors = backend.asarray(phases[some, start:stop])
             if in_rows:
-                stack[rows, start:stop, :] *= factors[:, :, None]
+                stack[some, start:stop, :] *= factors[:, :, None]
             else:
-                stack[rows, :, start:stop] *= factors[:, None, :]
+                stack[some, :, start:stop] *= factors[:, None, :]
 
     threads.each(multiply, range(0, count, step))
+
+
+def keep_real(phases: Host, real: Host) -> Host:
+    """Adjust transported phases so that the flagged vectors change at most their sign."""
+    steps = np.arange(len(phases))[:, None]
+    latest = np.take_along_axis(phases, np.maximum.accumulate(steps * real, axis=0), 0)
+    flips = real[1:] & ((phases[1:] * latest[:-1].conj()).real < 0)
+    signs = np.ones(phases.shape, np.int8)
+    signs[1:] = np.cumprod(np.where(flips, -1, 1), axis=0)
+    return np.where(real, signs, signs * phases * latest.conj())

@@ -32,7 +32,7 @@ class Answers:
         self.arrays: Fields = () if training else self._allocate(op)
 
     def _allocate(self, op: Operation) -> Fields:
-        self._backend, count = op.backend, len(self._points)
+        self._backend, self._dtype, count = op.backend, op.dtype, len(self._points)
         self._in_place = self._out is not None and self._accepts(op, self._out)
         if self._in_place:
             out = np.asarray(self._out) if op.backend is HOST else self._out
@@ -65,8 +65,9 @@ class Answers:
         """Move to a wider dtype. Answers carry over, unless they now lack precision."""
         if not self.arrays:
             return
+        rounding = epsilon(self._dtype)
         old, self.arrays = self.arrays, self._allocate(op)
-        if epsilon(op.backend.dtype(old[0])) > epsilon(op.dtype):
+        if rounding > epsilon(op.dtype):
             self.retract(np.flatnonzero(self.done))
             return
         for array, earlier, (_, dtype) in zip(self.arrays, old, op.outputs, strict=True):

@@ -1,0 +1,147 @@
+"""A few eigenvalues of a sparse matrix or pencil that need not be Hermitian, by ARPACK."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+import scipy.sparse.linalg as spla
+
+from neumatc_linalg._arrays.general import SINGULAR_PENCIL, wanted
+from neumatc_linalg._arrays.sparse import factor
+from neumatc_linalg._core.types import Fields, Host
+
+_ROUGH = 1e-3  # ARPACK's `tol`, where it only has to tell whether a nearer value exists
+_TIE = 1e-9  # of their distance: values that are no nearer than the k-th by more may be left out
+_RANGE = 1e4  # a shift nearer to one value than to the k-th by more costs the k-th its digits
+_NUDGE = 1e-10  # of the spectrum's size, to move a shift off an eigenvalue
+_SHIFTS = 6
+_INDEPENDENT = 1e-6  # a unit vector with less outside the known ones adds no direction
+_LEAST_BASIS = 30  # ARPACK's own 20 can miss a value in a crowded spectrum
+_NO_CONVERGENCE = "the wanted eigenvalues did not converge"
+
+
+class _Operator(NamedTuple):
+    apply: Callable[[Host], Host]
+    n: int
+    dtype: np.dtype[Any]
+
+
+def sparse_pairs(a: Any, mass: Any, count: int, sigma: complex | None, vectors: bool) -> Fields:
+    """Return the values nearest to sigma, or else the largest, and their unit vectors if wanted."""
+    mass = sp.eye_array(a.shape[0], format="csc") if mass is None else sp.csc_array(mass)
+    dtype = np.result_type(np.float64, a.dtype, mass.dtype, type(sigma or 0.0))
+    a, mass = sp.csc_array(a, dtype=dtype), mass.astype(dtype)
+    try:
+        if not a.count_nonzero():
+            values, v = np.zeros(count), np.eye(a.shape[0], count)
+        elif sigma is None:
+            values, v = _largest(a, mass, count)
+        else:
+            values, v = _nearest(a, mass, count, sigma)
+    except spla.ArpackError as error:
+        raise np.linalg.LinAlgError(f"{_NO_CONVERGENCE} ({error})") from error
+    places = wanted(values, count, sigma)
+    return (values[places], v[:, places])[: 1 + vectors]
+
+
+def _largest(a: Any, mass: Any, count: int) -> tuple[Host, Host]:
+    try:
+        lu = factor(mass)
+    except np.linalg.LinAlgError:
+        message = "M is singular, so the largest eigenvalues are infinite; pass sigma"
+        raise np.linalg.LinAlgError(message) from None
+    scale = abs(a.data).max() / abs(mass.data).max()
+    operator = _Operator(lambda x: lu.solve(a @ x) / scale, a.shape[0], a.dtype)
+    values, v = _complete(operator, _search(operator, count), lambda z: np.sort(abs(z))[-count])
+    return values * scale, v
+
+
+def _nearest(a: Any, mass: Any, count: int, sigma: complex) -> tuple[Host, Host]:
+    """Shift and invert. The shift leaves sigma if that is on an eigenvalue, or too near to one."""
+    if not mass.count_nonzero():
+        raise np.linalg.LinAlgError("M is zero, so there is no finite eigenvalue")
+    size = abs(sigma) + abs(a.data).max() / abs(mass.data).max()
+    offset, error = 0.0, SINGULAR_PENCIL
+    for _ in range(_SHIFTS):
+        try:
+            lu = factor(sp.csc_array(a - (sigma + offset) * mass))
+        except np.linalg.LinAlgError:
+            offset = 7 * offset or _NUDGE * size
+            continue
+        operator = _Operator(partial(_inverted, lu, mass, size), a.shape[0], a.dtype)
+        found, error = _search(operator, count), _NO_CONVERGENCE
+        distances = np.sort(size / abs(found[0]))
+        if distances[-1] > _RANGE * distances[0]:
+            offset += 10 * min(distances[-1], size) / _RANGE
+            continue
+        inverses, v = _complete(operator, found, partial(_least_inverse, count, offset / size))
+        return sigma + offset + size / inverses, v
+    raise np.linalg.LinAlgError(error)
+
+
+def _inverted(lu: Any, mass: Any, size: float, x: Host) -> Host:
+    return np.asarray(lu.solve(mass @ x) * size)
+
+
+def _least_inverse(count: int, offset: float, inverses: Host) -> float:
+    """A value whose inverse is smaller lies further from sigma than the k-th known one."""
+    return float(1 / (np.sort(abs(offset + 1 / inverses))[count - 1] + offset))
+
+
+def _search(operator: _Operator, count: int, tol: float = 0.0, seed: int = 0) -> tuple[Host, Host]:
+    (apply, n, dtype), rng = operator, np.random.default_rng(seed)
+    # Since SciPy 1.17, a restart after a breakdown draws from the system unless it gets `rng`.
+    seeded = {"rng": rng} if "rng" in inspect.signature(spla.eigs).parameters else {}
+    linear, start = spla.LinearOperator((n, n), apply, dtype=dtype), rng.standard_normal(n)
+    basis = min(n, max(2 * count + 1, _LEAST_BASIS))
+    values, v = spla.eigs(linear, count, v0=start.astype(dtype), ncv=basis, tol=tol, **seeded)
+    return values, v
+
+
+def _complete(
+    operator: _Operator, found: tuple[Host, Host], least: Callable[[Host], float]
+) -> tuple[Host, Host]:
+    """Add the dominant values that one Krylov sequence misses, such as copies of a repeated one.
+
+    What is left of the operator outside an invariant subspace has just the other eigenvalues.
+    """
+    (values, v), basis = found, np.empty((operator.n, 0), operator.dtype)
+    for attempt in range(1, 2 * len(values) + 8):
+        basis = _extended(basis, v)
+        values, weights = np.linalg.eig(basis.conj().T @ operator.apply(basis))
+        rest = operator._replace(apply=partial(_deflated, operator, basis))
+        if len(values) >= len(found[0]):
+            bound = least(values)
+            try:
+                rival = abs(_search(rest, 1, _ROUGH, attempt)[0]).max()
+            except spla.ArpackNoConvergence:
+                raise
+            except spla.ArpackError:  # the rest maps the start to zero
+                rival = 0.0
+            if rival <= max(bound * (1 - 10 * _ROUGH), _TIE * abs(values).max()):
+                return values, basis @ weights
+        rivals, v = _search(rest, 1, seed=attempt)
+        if len(values) >= len(found[0]) and abs(rivals).max() <= bound * (1 + _TIE):
+            return values, basis @ weights
+    raise np.linalg.LinAlgError(_NO_CONVERGENCE)
+
+
+def _extended(basis: Host, vectors: Host) -> Host:
+    """Add orthonormal columns. A real basis takes in the conjugate of each vector too."""
+    if basis.dtype.kind != "c":
+        vectors = np.hstack([vectors.real, vectors.imag])
+    u, s, _ = np.linalg.svd(_outside(basis, _outside(basis, vectors)), full_matrices=False)
+    return np.hstack([basis, u[:, s > _INDEPENDENT]])
+
+
+def _outside(basis: Host, x: Host) -> Host:
+    return np.asarray(x - basis @ (x.conj().T @ basis).conj().T)
+
+
+def _deflated(operator: _Operator, basis: Host, x: Host) -> Host:
+    return _outside(basis, operator.apply(_outside(basis, x)))

@@ -1,0 +1,202 @@
+"""Answering a tracked request: get vectors by any method, follow them, and rearrange the result.
+
+The path is answered in parts, so that vectors which the user has not asked for take bounded memory.
+With `k`, a few more modes are computed, and more again from where one of the k is about to leave.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from neumatc_linalg._arrays import HOST, threads
+from neumatc_linalg._arrays.general import ranking
+from neumatc_linalg._core.outcome import Trace
+from neumatc_linalg._core.report import Report
+from neumatc_linalg._core.types import Array, Host, Rows, epsilon
+from neumatc_linalg._engine.modes import Decomposition, times_mass
+from neumatc_linalg._engine.parts import Answer, flattened, reopened
+from neumatc_linalg._numerics.following import Follower, Stretch
+from neumatc_linalg._numerics.matching import Accuracy
+from neumatc_linalg._operations.base import Operation
+from neumatc_linalg._operations.tracked import Tracked
+from neumatc_linalg._sources.points import Points
+from neumatc_linalg._sweep.answers import Answers
+from neumatc_linalg._sweep.sweep import Family, Opened
+
+_PART_BYTES, _STRETCH_BYTES = 256 << 20, 2 << 20  # of vectors
+_LEAST_POINTS = 8  # in either
+_STRAIGHT = 1e-6  # of its length: complex points no further from a line are one real parameter
+
+
+def path(points: Points) -> Rows:
+    """Sort the points of one parameter. Several, or a curve in the complex plane, stay as given."""
+    p = points.host
+    if p.ndim == 2 and p.shape[1] > 1:
+        return np.arange(len(p))
+    p = p.reshape(len(p))
+    if p.dtype.kind == "c":
+        along = p.real if np.ptp(p.real) >= np.ptp(p.imag) else p.imag
+        start, end = p[along.argmin()], p[along.argmax()]
+        if start != end and np.abs(((p - start) / (end - start)).imag).max() > _STRAIGHT:
+            return np.arange(len(p))
+        p = along
+    return np.argsort(p, kind="stable")
+
+
+class _PathAnswers(Answers):
+    """Phases are continued along the path too."""
+
+    def sorted_rows(self) -> Rows:
+        order = path(self._points)
+        return np.asarray(order[~self.failed[order]])
+
+
+class _Piece(NamedTuple):
+    """Consecutive points of the path that have an answer."""
+
+    rows: Rows
+    found: Decomposition
+    images: Host | None
+
+
+def follow(
+    answer: Answer, family: Family, opened: Opened, out: Array | None, training: bool
+) -> tuple[Any, Report]:
+    request, op = opened.request, opened.op
+    assert isinstance(request, Tracked)
+    if not op.m * op.n:
+        return answer(family, reopened(family, opened, request.untracked()), out, training=training)
+    if training:
+        plain = request.plain(request.widths(op)[0])
+        return answer(family, reopened(family, opened, plain), training=True)
+    solves = 0
+    while True:
+        tracking = _Tracking(family, opened, request, op, out)
+        wider = tracking.run(answer)
+        solves += tracking.answers.exact_solves
+        if wider is None:
+            break
+        op = wider
+    report = tracking.report(solves)
+    if not family.learns and report.doubtful.any():  # a Dask chunk, whose report nobody sees
+        place = opened.prepared.points.place(int(report.doubtful.argmax()))
+        message = f"tracking is doubtful at {report.doubtful.sum()} points, such as {place}"
+        warnings.warn(f"{message}; add points there", RuntimeWarning, stacklevel=2)
+    return tracking.answers.deliver(op), report
+
+
+class _Tracking:
+    def __init__(
+        self, family: Family, opened: Opened, request: Tracked, op: Operation, out: Array | None
+    ) -> None:
+        self._family, self._opened, self._request, self._op = family, opened, request, op
+        self._points, count = opened.prepared.points, request.count(op)
+        self.answers = _PathAnswers(op, self._points, out, training=False)
+        self._accuracy = Accuracy(op.tol, epsilon(op.dtype), orthonormal=op.name != "eig")
+        self._follower = Follower(count, self._accuracy, self._ranking)
+        self._doubts = np.zeros((len(self._points), count), bool)
+        self._widths = request.widths(op)
+        self._trace = Trace(op.name, op.tol, self._points.host)
+        self._reason = ""
+
+    def _ranking(self, values: Host) -> Rows:
+        return ranking(self._request.remoteness(self._op, values), values)
+
+    def run(self, answer: Answer) -> Operation | None:
+        """Answer every point, or stop and return the operation in the wider dtype that A has."""
+        op, family, waiting = self._op, self._family, path(self._points)
+        while len(waiting):
+            rows = waiting[: self._capacity(_PART_BYTES)]
+            whole = op.context.differentiable or len(rows) == len(self._points)
+            rows, request = waiting if whole else rows, self._request.plain(self._widths[0])
+            inner = reopened(family, self._opened, request, None if whole else rows)
+            result, report = answer(family, inner)
+            self.answers.exact_solves += report.exact_solves
+            found = Decomposition(op.backend, flattened(op.backend, result, inner.prepared.points))
+            dtype = np.promote_types(op.layout.dtype, inner.reader.layout.dtype)
+            if not np.can_cast(of_vectors := op.backend.dtype(found.arrays[-1]), op.dtype):
+                dtype = np.promote_types(dtype, of_vectors)
+            if dtype != op.layout.dtype:
+                layout = op.layout._replace(dtype=dtype)
+                return self._opened.prepared.build(layout, family.options, family.vault)
+            positions = rows if whole else np.arange(len(rows))
+            self._note(report, rows, positions, whole)
+            self._follow(self._pieces(inner, found, rows, positions), len(rows))
+            del result, found
+            if not self.answers.done[rows].all():
+                self._widths = self._widths[1:]
+            waiting = self.answers.waiting(waiting)
+        return None
+
+    def _capacity(self, nbytes: int) -> int:
+        op = self._op
+        entries = (op.m + op.n * (op.name == "svd")) * self._widths[0]
+        return max(_LEAST_POINTS, nbytes // (entries * op.dtype.itemsize))
+
+    def _note(self, report: Report, rows: Rows, positions: Rows, whole: bool) -> None:
+        """Copy how the points were answered. A later part overwrites those that it redoes."""
+        answers, trace = self.answers, report._trace
+        answers.exact[rows] = report.exact.ravel()[positions]
+        answers.residual[rows] = report.residual.ravel()[positions]
+        known = answers.methods
+        codes = np.array([0, *[known.setdefault(name, len(known) + 1) for name in trace.methods]])
+        answers.codes[rows] = 0 if trace.codes is None else codes[trace.codes[positions]]
+        if len(failed := rows[report.failed.ravel()[positions]]):
+            answers.store_failure(failed)
+        if whole:
+            self._trace = trace
+        if trace.methods or not known:
+            self._reason = report.reason
+
+    def _pieces(
+        self, inner: Opened, found: Decomposition, rows: Rows, positions: Rows
+    ) -> Iterator[_Piece]:
+        answered = ~self.answers.failed[rows]
+        rows, positions, op = rows[answered], positions[answered], self._op
+        mass = inner.prepared.arguments.get("mass") if self._accuracy.orthonormal else None
+        # Each piece would cost a backward pass a whole result.
+        size = len(self._points) if op.context.differentiable else self._capacity(_STRETCH_BYTES)
+        for first in range(0, len(rows), size):
+            at = positions[first : first + size]
+            some, images = found.take(at), None
+            if mass is not None:
+                images = times_mass(mass, bool(op.lower), at, some.vectors())
+            yield _Piece(rows[first : first + size], some, images)
+
+    def _follow(self, pieces: Iterator[_Piece], count: int) -> None:
+        shared = self._op.backend is HOST and count > self._capacity(_STRETCH_BYTES)
+        with threads.team(self._family.options.workers, shared):
+            threads.pipeline(pieces, self._stretch, self._advance)
+
+    def _stretch(self, piece: _Piece) -> tuple[_Piece, Stretch]:
+        exact, pencil = self.answers.exact[piece.rows], self._request.mass is not None
+        modes = piece.found.modes(self._accuracy, exact, piece.images, pencil)
+        widens = len(self._widths) > 1
+        remoteness = self._request.remoteness(self._op, modes.values) if widens else None
+        return piece, Stretch(modes, self._accuracy, remoteness)
+
+    def _advance(self, prepared: tuple[_Piece, Stretch]) -> bool:
+        """Follow the modes and store them. True: more modes must be computed from here on."""
+        (piece, stretch), op = prepared, self._op
+        followed = self._follower.advance(stretch)
+        if op.context.differentiable:  # a turn depends on A, but would pass no gradient on
+            followed = followed._replace(turns={})
+        if len(rows := piece.rows[: len(followed.slots)]):
+            outputs = piece.found.rearranged(followed, self._request.arguments["vectors"])
+            self.answers.store(rows, outputs, op.backend)
+            self.answers.done[rows], self._doubts[rows] = True, followed.doubtful
+        return len(rows) < len(piece.rows)
+
+    def report(self, solves: int) -> Report:
+        answers, shape = self.answers, self._points.shape
+        trace = replace(
+            self._trace, codes=answers.codes, methods=tuple(answers.methods), doubts=self._doubts
+        )
+        exact, failed = answers.exact.reshape(shape), answers.failed.reshape(shape)
+        residual = answers.residual.reshape(shape)
+        return Report(exact, residual, failed, solves, self._reason, _trace=trace)

@@ -1,0 +1,62 @@
+"""`track=True`: a spectral request whose modes keep their columns along the path."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+from neumatc_linalg._arrays.general import remoteness
+from neumatc_linalg._core.arguments import flag
+from neumatc_linalg._core.types import Host
+from neumatc_linalg._operations.base import Operation
+from neumatc_linalg._operations.request import Request
+
+_GUARD = 3  # modes computed beyond the k-th, at least, to see a crossing come
+_ALL_BELOW = 32  # of so few modes, all are computed
+_SPARSE_MODES, _SPARSE_GROWTH = 128, 8  # a sparse solver goes up to so many, or so many times k
+
+
+@dataclass(frozen=True)
+class Tracked(Request):
+    """The engine answers it through plain requests for vectors, so no method need know of it."""
+
+    def untracked(self) -> Request:
+        return Request(**_members(self))
+
+    def plain(self, width: int) -> Request:
+        """Return the request for the vectors of so many modes."""
+        arguments = {**self.arguments, "vectors": True}
+        if self.arguments["k"] is not None:
+            arguments["k"] = width
+        if "full" in arguments:
+            arguments["full"] &= self.arguments["vectors"]
+        return replace(self.untracked(), arguments=arguments)
+
+    def count(self, op: Operation) -> int:
+        return int(self.arguments["k"] or min(op.m, op.n))
+
+    def widths(self, op: Operation) -> list[int]:
+        """Return how many modes to compute: at first, and each time that one is about to leave."""
+        k, most = self.count(op), min(op.m, op.n)
+        if op.layout.sparse and op.keeps_sparse:
+            most = min(most, max(_SPARSE_MODES, _SPARSE_GROWTH * k))
+        elif most <= _ALL_BELOW or op.name == "eig":  # the solver finds all of them anyway
+            return [most]
+        widths = [min(most, k + max(_GUARD, k // 2))]
+        while widths[-1] < most:
+            widths.append(min(most, 2 * widths[-1]))
+        return widths
+
+    def remoteness(self, op: Operation, values: Host) -> Host:
+        """Return what `k` goes by: it takes the modes for which this is least."""
+        sigma = self.arguments.get("sigma")
+        lowest = op.name == "eigh" or not self.arguments.get("largest", True)
+        return values if lowest and sigma is None else remoteness(values, sigma)
+
+
+def _members(request: Request) -> dict[str, Any]:
+    return {member.name: getattr(request, member.name) for member in fields(request)}
+
+
+def tracked(request: Request, track: Any) -> Request:
+    return Tracked(**_members(request)) if flag("track", track) else request

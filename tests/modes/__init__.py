@@ -1,0 +1,1 @@
+"""Eigenvalues of general matrices, and modes that are followed along a sweep."""
