@@ -1,24 +1,28 @@
 """Time neumatc-linalg against the alternatives and print Markdown tables.
 
-The exit code is 1 if a row raised or a checked answer broke its tolerance. A missed speed
-target only shows in its table. Real cases come from the folder named by NEUMATC_CASES.
+The exit code is 1 if a row raised or an answer was wrong. Real cases come from the folder named by
+NEUMATC_CASES.
 """
 
 import argparse
 import importlib
 import sys
+import time
 from pathlib import Path
 
 from benchmarks import machine
 from benchmarks.report import Run
 
-SUITES = ("core", "sizes", "real", "cases", "spectral", "devices", "service", "paper", "peers")
+SUITES = (
+    "reported", "cases", "real", "spectral", "core", "sizes", "devices", "service",
+    "peers", "paper",
+)  # fmt: skip
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("suites", nargs="+", choices=(*SUITES, "all"))
-    parser.add_argument("--quick", action="store_true", help="small sizes; targets are not judged")
+    parser.add_argument("--quick", action="store_true", help="small sizes, to try the code")
     parser.add_argument(
         "--only", default="", metavar="SUBSTRING", help="rows whose 'table title: label' has this"
     )
@@ -31,8 +35,9 @@ def main() -> int:
     run = Run(args.quick, args.only, args.device, args.json, machine.describe())
     run.print_heading()
     for name in SUITES if "all" in args.suites else dict.fromkeys(args.suites):
-        run.suite = name
+        run.suite, start = name, time.perf_counter()
         importlib.import_module(f"benchmarks.suites.{name}").main(run)
+        print(f"Suite {name} took {time.perf_counter() - start:.0f} s", file=sys.stderr)
     if not run.tables:
         parser.error(f"--only {args.only!r} matches no row")
     if run.failures:

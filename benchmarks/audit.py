@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from scipy.sparse import issparse
 
-from benchmarks import residuals
+from benchmarks import cells, residuals
 from benchmarks.cells import Cell
 from benchmarks.problem import Task
 from benchmarks.timing import spread
 
 # A full residual costs as much as an exact solve, so a long sweep gets this many seconds of them,
-AUDIT_SECONDS = 0.3
+AUDIT_SECONDS = 0.2
 # but never fewer points than this.
 FEWEST_AUDITED = 8
 
@@ -23,13 +23,10 @@ FEWEST_AUDITED = 8
 class Audit:
     worst: float  # residual
     audited: int
-    answered: int  # by a surrogate or by an approximate peer
+    answered: int  # without factoring the point's own matrix
     total: int
     exact_solves: int = 0
-
-    @property
-    def share(self) -> float:
-        return self.answered / self.total
+    methods: Cell = cells.BLANK
 
     def cell(self, task: Task | None = None) -> Cell:
         """The worst residual. Given our own `task`, it is also held against the tolerance."""
@@ -64,11 +61,12 @@ def _scorer(metric: Callable[..., float], task: Task, ps: Any, result: Any) -> C
 
 
 def audit(task: Task, ps: np.ndarray, result: Any, report: Any = None) -> Audit:
-    """Audit the points that `report` credits to a surrogate, or all of a peer's."""
+    """Audit the points that `report` does not call exact, or all of a peer's."""
     answered = np.arange(len(ps)) if report is None else np.flatnonzero(~report.exact)
     solves = 0 if report is None else int(report.exact_solves)
+    methods = cells.BLANK if report is None else cells.methods(report.method)
     if not len(answered):
-        return Audit(0.0, 0, 0, len(ps), solves)
+        return Audit(0.0, 0, 0, len(ps), solves, methods)
     score = _scorer(residuals.residual, task, ps, result)
     reported = np.zeros(len(ps)) if report is None else np.nan_to_num(report.residual)
     suspect = answered[np.argmax(reported[answered])]
@@ -77,7 +75,7 @@ def audit(task: Task, ps: np.ndarray, result: Any, report: Any = None) -> Audit:
     affordable = max(FEWEST_AUDITED, int(AUDIT_SECONDS / (time.perf_counter() - start)))
     others = np.setdiff1d(answered[spread(len(answered), affordable)], [suspect])
     worst = max([worst, *map(score, others)])
-    return Audit(worst, len(others) + 1, len(answered), len(ps), solves)
+    return Audit(worst, len(others) + 1, len(answered), len(ps), solves, methods)
 
 
 def mean_paper_error(task: Task, ps: np.ndarray, result: Any, report: Any = None) -> float | None:

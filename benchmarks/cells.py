@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 
 @dataclass(frozen=True)
 class Cell:
-    value: float | str | None
+    value: float | str | dict[str, float] | None
     text: str
-    met: bool | None = None  # set when the cell states a target
     broken: bool = False  # a wrong answer, which fails the run
 
 
@@ -38,13 +39,11 @@ def error(value: float | None) -> Cell:
     return BLANK if value is None else Cell(value, f"{value:.1e}")
 
 
-def share(value: float) -> Cell:
-    return Cell(value, f"{value:.1%}")
-
-
-def target(text: str, met: bool) -> Cell:
-    return Cell(text, text, met=bool(met))
-
-
-def at_least(speedup: float, goal: float | None) -> Cell:
-    return BLANK if goal is None else target(f"{goal:g}x", speedup >= goal)
+def methods(names: np.ndarray) -> Cell:
+    """The methods that answered, most used first, from `last_report.method`."""
+    found, counts = np.unique(names, return_counts=True)
+    shares = {str(found[i]): float(counts[i] / names.size) for i in np.argsort(-counts)}
+    parts = [
+        f"{'no answer' if name == 'none' else name} {share:.1%}" for name, share in shares.items()
+    ]
+    return Cell(shares, ", ".join(parts).replace(" 100.0%", "" if len(parts) == 1 else " >99.9%"))

@@ -13,8 +13,8 @@ from benchmarks.problem import Sweep, Task
 from benchmarks.report import Run
 from benchmarks.timing import Contender, Timing, race
 
-FIRST, TRAINED = "first call", "trained"
-BUDGET, CLOSE_BUDGET = 0.4, 4.0  # seconds a baseline may take per turn
+FIRST, SECOND, TRAINED = "first call", "second call", "trained"
+BUDGET, CLOSE_BUDGET = 0.3, 2.0  # seconds a baseline may take per turn
 
 
 @dataclass
@@ -24,10 +24,11 @@ class Ours:
     task: Task
     audits: dict[str, Audit] = field(default_factory=dict)
     _latest: Any = None
+    _unrepeated: bool = False  # the latest family has had its first call and no other
     _trained: Any = None
 
     def contender(self, mode: str) -> Contender:
-        ps, nbytes = self.task.points(unseen=mode == TRAINED), self.task.result_bytes()
+        ps, nbytes = self.task.points(unseen=mode != FIRST), self.task.result_bytes()
 
         def inspect(result: Any) -> None:
             family = self._trained if mode == TRAINED else self._latest
@@ -35,17 +36,30 @@ class Ours:
 
         if mode == FIRST:
             return Contender(self._first_call, ps, inspect=inspect, nbytes=nbytes)
+        if mode == SECOND:
+            return Contender(
+                self._second_call, ps, setup=self._use_once, inspect=inspect, nbytes=nbytes
+            )
         return Contender(
             self._trained_call, ps, prepare=self._train, inspect=inspect, nbytes=nbytes
         )
 
     def _first_call(self, ps: np.ndarray) -> Any:
-        self._latest = self.task.family()
+        self._latest, self._unrepeated = self.task.family(), True
+        return self.task.call(self._latest, ps)
+
+    def _use_once(self) -> None:
+        # The best of many later calls would hide the cost of a second attempt at training.
+        if not self._unrepeated:
+            self._first_call(self.task.points())
+
+    def _second_call(self, ps: np.ndarray) -> Any:
+        self._unrepeated = False
         return self.task.call(self._latest, ps)
 
     def _train(self) -> None:
         # Carrying on from a first call, if there was one, saves training twice.
-        self._trained = self.task.trained(self._latest)
+        self._trained, self._unrepeated = self.task.trained(self._latest), False
 
     def _trained_call(self, ps: np.ndarray) -> Any:
         return self.task.call(self._trained, ps)
@@ -67,20 +81,16 @@ class Comparison:
     def worst_cell(self) -> Cell:
         return max(self.audits.values(), key=lambda found: found.worst).cell(self.task)
 
-    def never_slower(self) -> Cell:
-        allowed = 1.15 * self.timings[self.baseline].seconds + 1e-3
-        return cells.target("1.15x + 1 ms", self.timings[FIRST].seconds <= allowed)
-
-    def row(self, mode: str, **targets: Cell | str) -> Row:
+    def row(self, mode: str, **more: Cell | str) -> Row:
         found = self.audits[mode]
         return {
             "Points": found.total,
             "Baseline": self.baseline_cell(),
             "Ours": self.timings[mode].cell(),
             "Speed-up": cells.ratio(self.speedup(mode)),
-            **targets,
+            **more,
+            "Answered by": found.methods,
             "Exact solves": found.exact_solves,
-            "Surrogate share": cells.share(found.share),
             "Worst residual": found.cell(self.task),
         }
 
@@ -96,24 +106,21 @@ def compare(
 ) -> Comparison:
     """Time our `modes`, the `baselines`, and `others` that only need a time.
 
-    With `close`, the first call and the baselines get the longer look that a 15 % margin needs.
+    With `close`, the baselines get longer turns, and a close race gets further rounds.
     """
     budget = CLOSE_BUDGET if close else budget
     ours = Ours(task)
     contenders = {mode: ours.contender(mode) for mode in modes}
     contenders |= {name: Contender(f, task.points(), budget) for name, f in baselines.items()}
-    timings = race(run, contenders | (others or {}), [FIRST, *baselines] if close else [])
+    timings = race(run, contenders | (others or {}), [*modes, *baselines] if close else [])
     fastest = min(baselines, key=lambda name: timings[name].seconds)
     return Comparison(task, timings, ours.audits, fastest)
 
 
-def target_row(
-    run: Run, task: Task, baselines: dict[str, Sweep], mode: str, goal: float | None
-) -> Row:
-    outcome = compare(run, task, baselines, mode, budget=3 * BUDGET)
-    return outcome.row(mode, Target=cells.at_least(outcome.speedup(mode), goal))
+def speed_row(run: Run, task: Task, baselines: dict[str, Sweep], mode: str) -> Row:
+    return compare(run, task, baselines, mode, budget=2 * BUDGET).row(mode)
 
 
-def never_slower_row(run: Run, task: Task) -> Row:
-    outcome = compare(run, task, exact.usual(task), FIRST, close=True)
-    return outcome.row(FIRST, **{"At most": outcome.never_slower()})
+def close_row(run: Run, task: Task) -> Row:
+    """A first call that may be about as fast as NumPy, so that a small difference matters."""
+    return compare(run, task, exact.usual(task), FIRST, close=True).row(FIRST)

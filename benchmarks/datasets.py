@@ -1,6 +1,7 @@
 """The families built from public data, which live outside the repository.
 
-NEUMATC_CASES names their folder. Its `real_cases.py` has `names()` and `load(name)`.
+NEUMATC_CASES names their folder. Its `real_cases.py` has `names()` and `load(name)`, and its
+`reported.py` has `SWEEPS` and `load(name)`.
 """
 
 import importlib.util
@@ -21,14 +22,14 @@ TOO_SLOW_FOR_QUICK = ("nlevp_gun",)
 
 
 @cache
-def _loader() -> ModuleType:
+def _loader(name: str = "real_cases") -> ModuleType:
     folder = os.environ.get("NEUMATC_CASES")
     if not folder:
         raise SkipError("NEUMATC_CASES is not set to the folder of real cases")
-    path = Path(folder) / "real_cases.py"
-    spec = importlib.util.spec_from_file_location("real_cases", path)
+    path = Path(folder) / f"{name}.py"
+    spec = importlib.util.spec_from_file_location(name, path)
     if spec is None or spec.loader is None or not path.is_file():
-        raise FileNotFoundError("NEUMATC_CASES names a folder without real_cases.py")
+        raise FileNotFoundError(f"NEUMATC_CASES names a folder without {path.name}")
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module
@@ -39,6 +40,15 @@ def operations() -> dict[str, tuple[str, ...]]:
     return {name: _loader().load(name).ops for name in _loader().names()}
 
 
+def reported_names() -> list[str]:
+    return list(_loader("reported").SWEEPS)
+
+
+def reported(name: str) -> Any:
+    """A sweep of a kind that people report, with its user's loop and the call that replaces it."""
+    return _loader("reported").load(name)
+
+
 def load(run: Run, name: str, form: str = "callable") -> Problem:
     if run.quick and name in TOO_SLOW_FOR_QUICK:
         raise SkipError("too slow for quick mode")
@@ -46,11 +56,22 @@ def load(run: Run, name: str, form: str = "callable") -> Problem:
 
 
 def problem(name: str, form: str = "callable") -> Problem:
-    """One case, with its affine terms only if `form` is "affine". A table stays a table."""
+    """One case, as a "callable", "affine" terms or a "fourier" series. A table stays a table."""
     case = _loader().load(name)
     if case.matrix is None:
         return _tabulated(*case.samples)
+    if form == "fourier":
+        return Problem(case.matrix, case.domain, case.rhs, waves=_waves(case))
     return Problem(case.matrix, case.domain, case.rhs, case.terms if form == "affine" else None)
+
+
+def _waves(case: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Shifts s and matrices of terms exp(2 pi i p.s) M, from the phase after a short step in p."""
+    step = 2.0**-20  # far less than half a turn of any case's terms
+    steps = step * np.eye(len(case.domain)) if isinstance(case.domain, list) else [step]
+    phases = np.angle([[coefficient(p) for p in steps] for coefficient, _ in case.terms])
+    shifts = phases / (2 * np.pi * step)
+    return shifts if len(steps) > 1 else shifts[:, 0], np.stack([m for _, m in case.terms])
 
 
 def _tabulated(knots: np.ndarray, matrices: np.ndarray) -> Problem:

@@ -1,10 +1,14 @@
 """Two ways to measure memory: what Python and NumPy allocate, and what the process occupies."""
 
+import ctypes
+import gc
 import tracemalloc
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+
+_STATUS = Path("/proc/self/status")
 
 
 @contextmanager
@@ -28,5 +32,25 @@ def resident_peak(function: Callable[[], Any]) -> tuple[int | None, Any]:
     except OSError:
         return None, function()
     result = function()
-    kibibytes = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
-    return 1024 * int(kibibytes), result
+    return _status("VmHWM"), result
+
+
+def working(function: Callable[[], Any]) -> int:
+    """Peak bytes that `function` needs beyond the arrays it returns: the larger of both measures.
+
+    Neither is enough alone. The resident peak misses what is freed before the result is filled.
+    """
+    gc.collect()
+    # Freed memory that the C library holds on to would be reused without showing.
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
+    before = _status("VmRSS") if _STATUS.exists() else 0
+    with traced() as allocated:
+        resident, result = resident_peak(function)
+        peak = max(allocated()[1], (resident or 0) - before)
+    parts = result if isinstance(result, tuple) else [result]
+    return max(0, peak - sum(part.nbytes for part in parts))
+
+
+def _status(field: str) -> int:
+    return 1024 * int(_STATUS.read_text().partition(f"{field}:")[2].split()[0])

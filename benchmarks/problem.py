@@ -15,17 +15,20 @@ Sweep = Callable[[np.ndarray], Any]
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A family. It is given to the library as `table` or `terms` if set, else as `matrix`."""
+    """A family. It is given to the library as `table`, `waves` or `terms`, else as `matrix`."""
 
     matrix: Callable[[Any], Any]
     domain: Interval | list[Interval] = (0.0, 1.0)
     rhs: np.ndarray | None = None
     terms: Sequence[tuple[Callable[[Any], Any], Any]] | None = None
     table: tuple[np.ndarray, np.ndarray] | None = None
+    waves: tuple[np.ndarray, np.ndarray] | None = None  # shifts and matrices, for `fourier`
     stack: Sweep | None = None  # all matrices at once, where a NumPy user could vectorise
 
     @property
     def form(self) -> str:
+        if self.waves:
+            return "fourier"
         return "table" if self.table else "affine" if self.terms else "callable"
 
     def as_callable(self) -> "Problem":
@@ -37,6 +40,8 @@ class Problem:
             options["n_params"] = len(self.domain)
         if self.table:
             return ParametricFamily.from_samples(*self.table, **options)
+        if self.waves:
+            return ParametricFamily.fourier(*self.waves, **options)
         if self.terms:
             return ParametricFamily.affine(self.terms, **options)
         return ParametricFamily(self.matrix, **options)
@@ -68,6 +73,10 @@ class Task:
     @property
     def tol(self) -> float:
         return float(self.options.get("tol", DEFAULT_TOL))
+
+    def pinned(self) -> "Task":
+        """For rows about the trained surrogate, where a cheaper method would take its place."""
+        return replace(self, options={**self.options, "method": "surrogate"})
 
     def points(self, *, unseen: bool = False) -> np.ndarray:
         return self.problem.points(self.count, unseen=unseen)

@@ -7,6 +7,7 @@ import traceback
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,14 +17,21 @@ T = TypeVar("T")
 
 LEGEND = """\
 Times are the best of interleaved repeats and include building A(p). "Scaled from k" marks a time
-taken on k of the points and multiplied up. The worst residual is computed in full, without probes,
-over the points that a surrogate answered; "k of m" means k of them, evenly spread, the one with the
-largest reported residual included. The tolerance is 1e-6 unless a row says otherwise.
-Shares and residuals are those of the first repeat. Memory is touched and freed before each turn."""
+taken on k of the points and multiplied up. "Answered by" gives each method's share of the points.
+The worst residual is computed in full, without probes, over the points that were not factored
+themselves; "k of m" means k of them, evenly spread, the one with the largest reported residual
+included. The tolerance is 1e-6 unless a row says otherwise. Shares, residuals and errors are those
+of the first repeat. Memory is touched and freed before each turn."""
 
 
 class SkipError(Exception):
     """A row cannot run here; the message says why."""
+
+
+def require(*modules: str) -> None:
+    for module in modules:
+        if not find_spec(module):
+            raise SkipError(f"{module} is not installed (pip install {module})")
 
 
 @dataclass
@@ -45,7 +53,7 @@ class Run:
             print(f"- {name}: {text}")
         print(f"\n{LEGEND}")
         if self.quick:
-            print("\nQuick mode: sizes are reduced, so targets are not judged.")
+            print("\nQuick mode: sizes and repeats are reduced, so the times say little.")
 
     @contextmanager
     def table(self, title: str, note: str = "", first_column: str = "Case") -> Iterator["Table"]:
@@ -89,6 +97,18 @@ class Table:
         run.save()
         gc.collect()  # a trained family can hold gigabytes
 
+    def names(self, find: Callable[[], Iterable[T]]) -> Iterable[T]:
+        """What `find` lists. If it raises, nothing, and the table says why."""
+
+        def report(run: Run, error: Exception) -> Row:
+            raise error
+
+        try:
+            return find()
+        except Exception as error:
+            self.row("every case", report, error)
+            return ()
+
     def close(self) -> None:
         if self._remarks and self._columns:
             print()
@@ -106,11 +126,8 @@ class Table:
             if not isinstance(cell, Cell):
                 cell = Cell(cell, cell if isinstance(cell, str) else f"{cell:,}")
             record[column], text = cell.value, cell.text
-            if cell.met is not None and not self._run.quick:
-                record[f"{column} met"] = cell.met
-                text += ": met" if cell.met else ": **missed**"
             if cell.broken:
-                self._run.failures.append(f"{self._title}: {label} (residual above tol)")
+                self._run.failures.append(f"{self._title}: {label} (wrong answer)")
             texts.append(text)
         _print_line(texts)
 

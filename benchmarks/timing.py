@@ -15,14 +15,14 @@ from benchmarks.report import Run
 PAUSE = 0.1
 # The first call after a pause runs cold, so a turn lasts this long, and has a second call if its
 # first took less than that.
-SHORTEST_TURN, REPEATED_BELOW = 0.03, 1.0
+SHORTEST_TURN, REPEATED_BELOW = 0.03, 0.2
 # A contender that has used this many seconds sits out the remaining rounds.
-ENOUGH = 4.0
+ENOUGH = 2.5
 # Rows that have taken less than so many seconds get more rounds, since short times are noisier.
-ROUNDS, MOST_ROUNDS, SHORT_ROW = 3, 8, 2.5
+ROUNDS, MOST_ROUNDS, SHORT_ROW = 3, 6, 1.0
 # The machine's speed can halve for seconds on end. Rivals within this factor of each other
 # therefore go on until each has had so many turns or seconds, or a slow spell would decide.
-CLOSE, CLOSE_ROUNDS, CLOSE_ENOUGH = 2.2, 10, 14.0
+CLOSE, CLOSE_ROUNDS, CLOSE_ENOUGH = 1.5, 8, 3.0
 WARM_COPIES = 2
 # The cost of a solve can depend on p, so a scaled time rests on at least this many points.
 FEWEST_TIMED = 4
@@ -34,6 +34,7 @@ class Contender:
     points: np.ndarray
     budget: float | None = None  # seconds a turn; beyond that, time a subset and scale
     prepare: Callable[[], object] | None = None  # runs once, untimed, before the first turn
+    setup: Callable[[], object] | None = None  # runs untimed before every call
     inspect: Callable[[Any], object] | None = None  # sees the first result, untimed
     nbytes: int = 0  # of the result, roughly
 
@@ -66,6 +67,7 @@ def race(
     """Each contender's best time for all of its points. Close `rivals` get further rounds."""
     points: dict[str, np.ndarray] = {}
     times: dict[str, list[float]] = {name: [] for name in contenders}
+    used = dict.fromkeys(contenders, 0.0)  # seconds, set-ups included
     nbytes = max(contender.nbytes for contender in contenders.values())
 
     def play(name: str) -> None:
@@ -76,22 +78,22 @@ def race(
         if name not in points:
             points[name] = _affordable(contender, run.pick(1.0, 0.1))
         _warm(nbytes * len(points[name]) // len(contender.points))
-        _take_turn(contender, points[name], times[name])
+        used[name] += _take_turn(contender, points[name], times[name])
 
     def timing(name: str) -> Timing:
-        used, total = len(points[name]), len(contenders[name].points)
-        return Timing(min(times[name]) * total / used, used if used < total else None)
+        count, total = len(points[name]), len(contenders[name].points)
+        return Timing(min(times[name]) * total / count, count if count < total else None)
 
     for turn in range(run.pick(MOST_ROUNDS, 1)):
-        if turn >= ROUNDS and sum(map(sum, times.values())) > SHORT_ROW:
+        if turn >= ROUNDS and sum(used.values()) > SHORT_ROW:
             break
         for name in contenders:
-            if sum(times[name]) <= ENOUGH:
+            if used[name] <= ENOUGH:
                 play(name)
     best = [timing(name).seconds for name in rivals]
     if best and max(best) < CLOSE * min(best):
         for _ in range(run.pick(CLOSE_ROUNDS - ROUNDS, 0)):
-            if min(sum(times[name]) for name in rivals) > CLOSE_ENOUGH:
+            if min(used[name] for name in rivals) > CLOSE_ENOUGH:
                 break
             for name in rivals:
                 play(name)
@@ -107,15 +109,19 @@ def _warm(nbytes: int) -> None:
     np.ones(WARM_COPIES * nbytes, np.uint8)
 
 
-def _take_turn(contender: Contender, ps: np.ndarray, times: list[float]) -> None:
+def _take_turn(contender: Contender, ps: np.ndarray, times: list[float]) -> float:
+    """Add one turn's calls to `times`, and return the seconds that it took."""
     spent, calls = 0.0, 0
     while spent < SHORTEST_TURN or (calls < 2 and spent < REPEATED_BELOW):
+        if contender.setup:
+            spent += timed(contender.setup)[0]
         seconds, result = timed(contender.sweep, ps)
         if contender.inspect and not times:
             contender.inspect(result)
         del result  # two results at once may not fit in memory
         times.append(seconds)
         spent, calls = spent + seconds, calls + 1
+    return spent
 
 
 def _affordable(contender: Contender, scale: float) -> np.ndarray:

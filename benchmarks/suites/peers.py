@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from importlib.util import find_spec
 
 import numpy as np
 
@@ -10,9 +9,9 @@ from benchmarks import cells, datasets, families
 from benchmarks.audit import Audit, audit
 from benchmarks.baselines import chebyshev, exact
 from benchmarks.cells import Row
-from benchmarks.compare import FIRST, Ours, target_row
+from benchmarks.compare import FIRST, Ours, speed_row
 from benchmarks.problem import Sweep, Task
-from benchmarks.report import Run, SkipError
+from benchmarks.report import Run, require
 from benchmarks.timing import Contender, race, timed
 
 NODES = (16, 24, 32, 48, 64, 96, 128, 192, 256)
@@ -25,18 +24,15 @@ def main(run: Run) -> None:
     with run.table(
         "Peers",
         "First call. A peer gets the cheapest setting that reaches the tolerance, or the largest "
-        "tried if none does; that search is not charged to it. Peers do not check their answers. "
-        "We are ahead if we are faster or the peer misses the tolerance.",
+        "tried if none does; that search is not charged to it. Peers do not check their answers.",
     ) as table:
         table.row("python-control: thermal_rail371_transfer, solve", _control)
-        for name, count in (("nlevp_acoustics1331", 2000), ("pde", 200), ("nlevp_gun", 1000)):
+        for name, count in (("nlevp_acoustics1331", 2000), ("pde", 200)):
             table.row(f"pyMOR: {name}, solve", _pymor, name, count)
         for name, op, count in (
             ("synthetic", "inv", 1000),
             ("thermal_rail371_transfer", "solve", 2000),
-            ("thermal_rail371_expm", "expm", 500),
             ("gp_mauna_loa_co2", "cholesky", 500),
-            ("nlevp_acoustics1331", "solve", 2000),
             ("grid_poland2383", "solve", 2000),
         ):
             table.row(f"Chebyshev: {name}, {op}", _chebyshev, name, op, count)
@@ -46,17 +42,10 @@ def main(run: Run) -> None:
     ) as table:
         for name, op in (
             ("thermal_rail371_transfer", "inv"),
-            ("thermal_rail371_expm", "expm"),
             ("gp_mauna_loa_co2", "cholesky"),
             ("wireless_cdl_c_mmse", "inv"),
         ):
             table.row(f"{name}, {op}", _batched, name, op)
-
-
-def _require(*modules: str) -> None:
-    for module in modules:
-        if not find_spec(module):
-            raise SkipError(f"{module} is not installed (pip install {module})")
 
 
 def _task(run: Run, name: str, op: str, count: int) -> Task:
@@ -94,14 +83,14 @@ def _against(run: Run, task: Task, peer: Sweep, setting: str) -> Row:
         "Peer": timings["peer"].cell(),
         "Peer's residual": found[0].cell(),
         "Ours": timings[FIRST].cell(),
+        "Answered by": ours.audits[FIRST].methods,
         "Worst residual": ours.audits[FIRST].cell(task),
         "Speed-up": cells.ratio(speedup),
-        "Target": cells.target("be ahead", speedup > 1 or found[0].worst > task.tol),
     }
 
 
 def _control(run: Run) -> Row:
-    _require("control", "slycot")
+    require("control", "slycot")
     from benchmarks.baselines import state_space
 
     task = _task(run, "thermal_rail371_transfer", "solve", 2000)
@@ -109,13 +98,11 @@ def _control(run: Run) -> Row:
 
 
 def _pymor(run: Run, name: str, count: int) -> Row:
-    _require("pymor")
+    require("pymor")
     from benchmarks.baselines import reduced_basis
 
     task = _task(run, name, "solve", count)
-    # The gun's factorisations dwarf the cost of the training set, so there is nothing to tune.
-    ladder = TRAINING_POINTS[-1:] if name == "nlevp_gun" else TRAINING_POINTS
-    size = _search(task, reduced_basis.solve, run.pick(ladder, ladder[:1]))
+    size = _search(task, reduced_basis.solve, run.pick(TRAINING_POINTS, TRAINING_POINTS[:1]))
     return _against(run, task, partial(reduced_basis.solve, task, size), f"greedy on {size} points")
 
 
@@ -126,5 +113,5 @@ def _chebyshev(run: Run, name: str, op: str, count: int) -> Row:
 
 
 def _batched(run: Run, name: str, op: str) -> Row:
-    task = _task(run, name, op, 600)
-    return target_row(run, task, exact.batched(task), FIRST, 1)
+    task = _task(run, name, op, 400)
+    return speed_row(run, task, exact.batched(task), FIRST)

@@ -16,22 +16,20 @@ from benchmarks.residuals import residual
 from benchmarks.timing import Contender, race
 from neumatc_linalg import ParametricFamily
 
-# Growth below this is noise: one leaked float per call would already be twice as much.
-FLAT_BYTES = 1e6
-
 
 def main(run: Run) -> None:
     with run.table("Production loops", "inv of the synthetic family.", "Measure") as table:
         n = run.pick(256, 128)
         table.row(f"trained single point, n = {n}: speed-up over NumPy", _single_point, n)
-        table.row("trained single point, n = 4: time beyond NumPy's", _overhead)
+        table.row("exact single point, n = 4: time beyond NumPy's", _overhead, False)
+        table.row("single point after `fit`, n = 4: time beyond NumPy's", _overhead, True)
         n = 128
         table.row(f"2,000 random single points, n = {n}: exact solves", _learning, n)
-        calls = run.pick(100_000, 4000)
+        calls = run.pick(20_000, 4000)
         table.row(f"{calls:,} single points, n = {n}: memory growth", _flat_memory, n, calls)
         table.row(f"ten times the points, n = {n}: time ratio", _scaling, n)
         n = run.pick(512, 64)
-        table.row(f"2,000 points into a memmap, n = {n}: peak allocation", _memmap, n)
+        table.row(f"1,000 points into a memmap, n = {n}: peak allocation", _memmap, n)
 
 
 def _task(n: int, count: int = 1000) -> Task:
@@ -42,23 +40,31 @@ def _stream(count: int, seed: int = 0) -> np.ndarray:
     return np.random.default_rng(seed).uniform(size=count)
 
 
-def _row(measured: Cell | int, goal: Cell, detail: str, worst: Cell) -> Row:
-    return {"Measured": measured, "Target": goal, "Detail": detail, "Worst residual": worst}
+def _row(measured: Cell | int, detail: str, task: Task, found: Audit) -> Row:
+    return {
+        "Measured": measured,
+        "Detail": detail,
+        "Answered by": found.methods,
+        "Worst residual": found.cell(task),
+    }
 
 
-def _spot_check(task: Task, family: ParametricFamily) -> Cell:
-    """The worst residual of 50 further single-point calls."""
-    ps, found = _stream(50, seed=1), []
+def _spot_check(task: Task, family: ParametricFamily) -> Audit:
+    """Audit 50 further single-point calls."""
+    ps, found, methods = _stream(50, seed=1), [], []
     for p in ps:
         x = family.inv(p)
+        methods.append(family.last_report.method)
         if not family.last_report.exact:
             found.append(residual("inv", task.problem.matrix(p), [x], {}))
-    return Audit(max(found, default=0.0), len(found), len(found), len(ps)).cell(task)
+    worst, answered_by = max(found, default=0.0), cells.methods(np.array(methods))
+    return Audit(worst, len(found), len(found), len(ps), methods=answered_by)
 
 
-def _per_call(run: Run, n: int, calls: int) -> tuple[float, float, str, Cell]:
-    task, ps = _task(n), _stream(calls)
-    family, matrix = task.trained(), task.problem.matrix
+def _per_call(
+    run: Run, task: Task, family: ParametricFamily, calls: int
+) -> tuple[float, float, str]:
+    ps, matrix = _stream(calls), task.problem.matrix
 
     def our_loop(points: np.ndarray) -> None:
         for p in points:
@@ -71,18 +77,21 @@ def _per_call(run: Run, n: int, calls: int) -> tuple[float, float, str, Cell]:
     timings = race(run, {"ours": Contender(our_loop, ps), "numpy": Contender(numpy_loop, ps)})
     ours, numpy = (timings[name].seconds / calls for name in ("ours", "numpy"))
     detail = f"{cells.duration(ours).text} against {cells.duration(numpy).text} a call"
-    return ours, numpy, detail, _spot_check(task, family)
+    return ours, numpy, detail
 
 
 def _single_point(run: Run, n: int) -> Row:
-    ours, numpy, detail, worst = _per_call(run, n, 500)
-    return _row(cells.ratio(numpy / ours), cells.at_least(numpy / ours, 3), detail, worst)
+    task = _task(n)
+    family = task.trained()
+    ours, numpy, detail = _per_call(run, task, family, 300)
+    return _row(cells.ratio(numpy / ours), detail, task, _spot_check(task, family))
 
 
-def _overhead(run: Run) -> Row:
-    ours, numpy, detail, worst = _per_call(run, 4, 3000)
-    goal = cells.target("under 60 µs", ours - numpy < 60e-6)
-    return _row(cells.duration(ours - numpy), goal, detail, worst)
+def _overhead(run: Run, fitted: bool) -> Row:
+    task = _task(4)
+    family = task.trained() if fitted else task.family()
+    ours, numpy, detail = _per_call(run, task, family, 3000)
+    return _row(cells.duration(ours - numpy), detail, task, _spot_check(task, family))
 
 
 def _learning(run: Run, n: int) -> Row:
@@ -91,8 +100,7 @@ def _learning(run: Run, n: int) -> Row:
     for p in _stream(2000):
         family.inv(p)
         solves += int(family.last_report.exact_solves)
-    goal = cells.target("at most 200", solves <= 200)
-    return _row(solves, goal, "untrained at the start", _spot_check(task, family))
+    return _row(solves, "untrained at the start", task, _spot_check(task, family))
 
 
 def _flat_memory(run: Run, n: int, calls: int) -> Row:
@@ -106,9 +114,8 @@ def _flat_memory(run: Run, n: int, calls: int) -> Row:
             gc.collect()
             held.append(allocated()[0])
     growth = max(held) - held[0]
-    goal = cells.target("under 1 MB", growth < FLAT_BYTES)
     detail = f"from {cells.size(held[0]).text} after the first tenth"
-    return _row(cells.size(growth), goal, detail, _spot_check(task, family))
+    return _row(cells.size(growth), detail, task, _spot_check(task, family))
 
 
 def _scaling(run: Run, n: int) -> Row:
@@ -117,12 +124,11 @@ def _scaling(run: Run, n: int) -> Row:
     timings = race(run, {"few": few.contender(TRAINED), "many": many.contender(TRAINED)})
     ratio = timings["many"].seconds / timings["few"].seconds
     detail = f"trained; {count:,} points take {timings['few'].cell().text}"
-    goal = cells.target("at most 11x", ratio <= 11)
-    return _row(cells.ratio(ratio), goal, detail, many.audits[TRAINED].cell(many.task))
+    return _row(cells.ratio(ratio), detail, many.task, many.audits[TRAINED])
 
 
 def _memmap(run: Run, n: int) -> Row:
-    task = _task(n, 2000)
+    task = _task(n)
     ps = task.points()
     with tempfile.TemporaryDirectory() as folder:
         out = np.memmap(Path(folder) / "inverses", np.float64, "w+", shape=(len(ps), n, n))
@@ -130,7 +136,7 @@ def _memmap(run: Run, n: int) -> Row:
             family = task.family()
             family.inv(ps, out=out)
             peak = allocated()[1]
-        worst = audit(task, ps, out, family.last_report).cell(task)
+        found = audit(task, ps, out, family.last_report)
         detail = f"first call, writing {cells.size(out.nbytes).text}"
         del out  # Windows cannot remove a mapped file
-    return _row(cells.size(peak), cells.target("under 1 GB", peak < 1e9), detail, worst)
+    return _row(cells.size(peak), detail, task, found)

@@ -21,7 +21,7 @@ def _steps(run: Run) -> int:
 
 
 def main(run: Run) -> None:
-    n = run.pick(128, 64)
+    n = 64
     with run.table(
         f"Paper: ablations, n = {n}",
         f"Gradient training on the synthetic family: one seed, {_steps(run):,} steps a piece, and "
@@ -35,7 +35,7 @@ def main(run: Run) -> None:
             table.row(f"svd, {sampling} sampling", _row, "svd", n, settings, error)
         for activation, error in ACTIVATIONS.items():
             table.row(f"inv, {activation}", _row, "inv", n, {"activation": activation}, error)
-        for d in (5, 10, 20, 40):
+        for d in (5, 10, 20):
             table.row(f"inv, latent dimension {d}", _row, "inv", n, {"latent_dim": d}, None)
 
 
@@ -47,7 +47,7 @@ def _row(run: Run, op: str, n: int, settings: dict[str, Any], published: float |
     return {
         "Training": cells.duration(trial.training),
         "RelErr": cells.error(trial.error),
-        "Surrogate share": cells.share(trial.audit.share),
+        "Answered by": trial.audit.methods,
         "Worst residual": trial.audit.cell(trial.task),
         "Paper: RelErr": cells.error(published),
     }

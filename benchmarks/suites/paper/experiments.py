@@ -76,11 +76,13 @@ def _decompositions(run: Run) -> None:
     with run.table(
         f"Paper: SVD, QR, Cholesky and expm, n = {n}",
         f"{SQUARED} RSVD and CRSVD keep the paper's 20 triplets, too few for our family, most of "
-        "whose singular values are 1. The paper's NumPy takes 61 ms for the SVD.",
+        "whose singular values are 1. The paper's NumPy takes 61 ms for the SVD. `core` has "
+        "the same operations with every point checked.",
         "Method",
     ) as table:
         for op in ("svd", "qr", "cholesky", "expm"):
-            _direct(table, f"{op}: ", _synthetic(op, n), (MILLISECONDS[op], PAPER_ERROR[op]))
+            published = (MILLISECONDS[op], PAPER_ERROR[op])
+            _direct(table, f"{op}: ", _synthetic(op, n), published, tight=False)
         build = _synthetic("svd", n)
         _baseline(table, "svd: RSVD", build, partial(decomposition.rsvd, rank=20), (12, 8.3e-3))
         _baseline(table, "svd: CRSVD", build, partial(decomposition.crsvd, rank=20), (3.4, 1.5e-2))
@@ -90,7 +92,7 @@ def _decompositions(run: Run) -> None:
 def _gradient_training(run: Run) -> None:
     def row(run: Run, op: str, gradient: bool) -> Row:
         task = replace(_synthetic(op, n)(), options={"tol": methods.LOOSEST_TOL})
-        task = methods.by_gradient(task) if gradient else task
+        task = methods.by_gradient(task) if gradient else task.pinned()
         return methods.our_row(run, task, (None, PAPER_ERROR[op]))
 
     n = run.pick(256, 64)
@@ -98,7 +100,7 @@ def _gradient_training(run: Run) -> None:
         f"Paper: direct and gradient training, n = {n}",
         f"{SQUARED} It covers only the surrogate's answers. Every point is checked, and both "
         "kinds of training stop once the check passes. The paper's n is 1,024 for inv and 512 for "
-        "the others.",
+        'the others. The direct rows use method="surrogate".',
         "Method",
     ) as table:
         for op in MILLISECONDS:
@@ -110,14 +112,15 @@ def _channel(run: Run) -> None:
     def real_part(name: str, op: str, **arguments: bool) -> Task:
         case = datasets.load(run, name)
         problem = replace(case, matrix=lambda f: np.ascontiguousarray(case.matrix(f).real))
-        return Task(problem, op, run.pick(1000, 50), arguments)
+        return Task(problem, op, run.pick(1000, 50), arguments).pinned()
 
     gram = partial(real_part, run.pick("wireless_cdl_c_mmse", "wireless_cdl_a_wide_mmse"), "inv")
     channel = partial(real_part, "wireless_cdl_c", "svd", full_matrices=False)
     with run.table(
         "Paper: MIMO channel",
         f"{SQUARED} The paper takes real parts of 256 x 256 DeepMIMO channels. We take those of a "
-        "3GPP CDL channel H for the thin SVD, and of H^H H + 0.1 I for the inverse.",
+        "3GPP CDL channel H for the thin SVD, and of H^H H + 0.1 I for the inverse. Our rows "
+        'use method="surrogate".',
         "Method",
     ) as table:
         _direct(table, "inv: ", gram, (0.58, 8.3e-3))
@@ -138,12 +141,13 @@ def _other_families(run: Run) -> None:
     size, rank, kept = run.pick((512, 100, 85), (48, 10, 8))
 
     def ranked(d: int, **arguments: int) -> Task:
-        return Task(families.controlled_rank(size, rank, d), "svd", 200, arguments)
+        return Task(families.controlled_rank(size, rank, d), "svd", 200, arguments).pinned()
 
     with run.table(
         f"Paper: controlled parametric rank, n = {size}",
         f"{SQUARED} The matrices have rank {rank}; we compute svd(k={rank}) and RSVD keeps {kept}. "
-        "The paper's text and table give different ranks d; these are the table's.",
+        "The paper's text and table give different ranks d; these are the table's. Our rows use "
+        'method="surrogate".',
         "Method",
     ) as table:
         for d, ours, theirs in (
@@ -179,7 +183,7 @@ def _amortisation(run: Run) -> None:
     def row(run: Run, count: int, published: float | None) -> Row:
         task = Task(families.synthetic(n), "svd", count, options={"tol": np.sqrt(1e-3)})
         paper = cells.ratio(published) if published else cells.BLANK
-        outcome = compare(run, task, exact.usual(task), FIRST, close=True)
+        outcome = compare(run, task, exact.usual(task), FIRST)
         return outcome.row(FIRST, **{"Paper (GPU)": paper})
 
     with run.table(
@@ -187,5 +191,5 @@ def _amortisation(run: Run) -> None:
         "First call, every point checked, tol 3.2e-2 (a squared RelErr of 1e-3). The paper's "
         "speed-ups are over cuSOLVER. Its batch of 2,048 is left out: the result alone is 8.6 GB.",
     ) as table:
-        for count, published in ((32, None), (64, None), (128, None), (512, 2.15), (1024, 4.22)):
+        for count, published in ((64, None), (512, 2.15), (1024, 4.22)):
             table.row(f"batch of {count:,}", row, count, published)

@@ -27,7 +27,7 @@ PAPER_ERROR = {
 }
 TRAINING_POINTS, TEST_POINTS = 400, 100
 # Most baselines are slower than the exact solver, so they run on this many of the test points.
-BASELINE_POINTS = 6
+BASELINE_POINTS = 4
 # The largest tol that the library accepts.
 LOOSEST_TOL = 0.5
 
@@ -42,7 +42,8 @@ def _rows(task: Task) -> int:
 def at_paper_accuracy(task: Task, error: float) -> Task:
     """The task in the paper's mode: sampled checks, and the tol that bounds RelErr by `error`."""
     tol = error if task.op == "solve" else np.sqrt(error * (_rows(task) if task.op == "inv" else 1))
-    return replace(task, options={"tol": min(float(tol), LOOSEST_TOL), "check": "sample"})
+    loose = {"tol": min(float(tol), LOOSEST_TOL), "check": "sample"}
+    return replace(task, options=task.options | loose)
 
 
 def by_gradient(task: Task, **settings: Any) -> Task:
@@ -79,7 +80,7 @@ class Trial:
 def _race_exact(run: Run, task: Task, contender: Contender, note: str = "") -> Row:
     (sweep,) = exact.usual(task).values()
     ps = task.problem.points(TEST_POINTS, unseen=True)
-    timings = race(run, {"method": contender, "exact": Contender(sweep, ps, 0.2)})
+    timings = race(run, {"method": contender, "exact": Contender(sweep, ps, 0.1)})
     method, reference = timings["method"].seconds / len(contender.points), timings["exact"]
     timed_on = reference.scaled_from or len(ps)
     return {
@@ -90,13 +91,13 @@ def _race_exact(run: Run, task: Task, contender: Contender, note: str = "") -> R
 
 
 def _outcome(
-    training: float, error: float | None, share: Cell, worst: Cell, published: Published
+    training: float, error: float | None, methods: Cell, worst: Cell, published: Published
 ) -> Row:
     milliseconds, their_error = published
     return {
         "Training": cells.duration(training),
         "RelErr": cells.error(error),
-        "Surrogate share": share,
+        "Answered by": methods,
         "Worst residual": worst,
         "Paper: per matrix": cells.duration(milliseconds / 1e3) if milliseconds else cells.BLANK,
         "Paper: RelErr": cells.error(their_error),
@@ -106,8 +107,8 @@ def _outcome(
 def our_row(run: Run, task: Task, published: Published) -> Row:
     trial = Trial(task)
     speed = _race_exact(run, task, trial.contender())
-    share, worst = cells.share(trial.audit.share), trial.audit.cell(task)
-    outcome = _outcome(trial.training, trial.error, share, worst, published)
+    methods, worst = trial.audit.methods, trial.audit.cell(task)
+    outcome = _outcome(trial.training, trial.error, methods, worst, published)
     return {"tol": cells.error(task.tol)} | speed | outcome
 
 
