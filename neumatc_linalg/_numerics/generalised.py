@@ -7,7 +7,6 @@ import numpy as np
 from neumatc_linalg._arrays import Backend
 from neumatc_linalg._arrays.pencils import NOT_DEFINITE, mass_factor, pencil_pairs
 from neumatc_linalg._core.types import Array, Fields, epsilon
-from neumatc_linalg._numerics.triangular import symmetrised
 
 _KEPT_DIGITS = 1e-9  # a value that whitening leaves less accurate than this is computed again
 
@@ -15,7 +14,7 @@ _KEPT_DIGITS = 1e-9  # a value that whitening leaves less accurate than this is 
 def stacked_pairs(backend: Backend, a: Array, mass: Array, lower: bool, in_graph: bool) -> Fields:
     """Return all values and vectors. `mass` may be a stack of one."""
     xp, solvers, dtype = backend.xp, backend.solvers, backend.dtype(a)
-    a, mass = symmetrised(backend, a, lower), symmetrised(backend, mass, lower)
+    a, mass = backend.symmetrised(a, lower), backend.symmetrised(mass, lower)
     try:
         # Equilibrated first, so that the units of the rows do not steer the pivoting.
         units = xp.abs(backend.diagonal(mass)) ** -0.5

@@ -91,7 +91,7 @@ class ExponentialAction(Operation):
             each = [a.conj().T for a in each]
         if isinstance(self.solvers, PooledSolvers):
             nbytes = len(b) * 2 * self.layout.entries * b.itemsize + b.nbytes
-            return self.solvers._spread(_actions, [each, b], len(b) * self.exact_cost, nbytes)[0]
+            return self.solvers.spread(_actions, [each, b], len(b) * self.exact_cost, nbytes)[0]
         return _actions(each, b)[0]
 
     def _attach(self, tape: Tape, result: Array) -> Array:

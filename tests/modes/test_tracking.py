@@ -115,7 +115,7 @@ def test_a_value_that_starts_degenerate_splits_in_order(power, k):
     family = ParametricFamily(lambda p: q * ([1, 1, 1, 9] + p**power * slopes) @ adjoint(q))
     values, v = family.eigh(PS, k=k, track=True)
     assert_sure(family)
-    assert_allclose(values, ([1, 1, 1, 9] + np.outer(PS**power, slopes))[:, :k], atol=1e-9)
+    assert_allclose(values, np.add([1, 1, 1, 9], np.outer(PS**power, slopes))[:, :k], atol=1e-9)
     assert (np.diff(values[0]) >= 0).all() and overlaps(v).real.min() > 0.99
 
 
