@@ -42,7 +42,8 @@ def test_the_report_names_the_chosen_basis(basis):
 @pytest.mark.parametrize("damping", [1e-3j, 0])
 def test_poles_near_the_path_need_few_samples(op, basis, damping):
     matrix = pencil(np.r_[0.2137, 0.5111, 0.8313, np.linspace(3, 30, 61)] + damping)
-    family = trained(matrix, op, grid(1000), {"basis": basis}, **required(op, 64))
+    options = {"basis": basis, "method": "surrogate"}
+    family = trained(matrix, op, grid(1000), options, **required(op, 64))
     assert family.last_report.exact_solves <= 120
     verify(family, op, between(), matrix, **required(op, 64))
     assert_served(family, 0.8, by="galerkin" if basis == "projection" else "surrogate")
@@ -76,7 +77,7 @@ def test_points_as_people_type_them(points, op):
 
 def test_scattered_complex_points_are_answered_exactly():
     matrix = pencil(-np.linspace(2, 9, 48))
-    family = ParametricFamily(matrix)
+    family = ParametricFamily(matrix, method="surrogate")
     verify(family, "inv", np.exp(6j * grid()), matrix)
     assert_exact(family)
     assert "line" in family.last_report.reason
@@ -85,7 +86,7 @@ def test_scattered_complex_points_are_answered_exactly():
 @pytest.mark.parametrize("check", ["each", "sample"])
 def test_points_off_the_trained_line(check):
     matrix, w = pencil(-np.linspace(2, 9, 48)), between()
-    family = trained(matrix, "inv", 1j * grid(), {"check": check})
+    family = trained(matrix, "inv", 1j * grid(), {"check": check, "method": "surrogate"})
     stray = 1j * w + 0.01 * (np.arange(len(w)) == 77)
     for ps in (stray, w, 0.01 + 1j * w, -1j * w, 1j * w):
         verify(family, "inv", ps, matrix)

@@ -388,5 +388,7 @@ def test_outputs_far_below_the_norm_are_right(name, declared):
     family = build()
     np.testing.assert_allclose(family.solve(ps, EYE[0], left=EYE[-1]), x[:, -1], rtol=1e-3)
     np.testing.assert_allclose(family.solve(ps, EYE[0], left=EYE[18]), x[:, 18], rtol=1e-3)
+    family = build().fit("solve", ps, b=EYE[0], left=EYE[5])
+    np.testing.assert_allclose(family.solve(ps, EYE[0], left=EYE[5]), x[:, 5], rtol=1e-3)
     assert_served(family, 0.9, name)
     np.testing.assert_allclose(build(accuracy="entrywise").solve(ps, EYE[0]), x, rtol=1e-3)

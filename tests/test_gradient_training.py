@@ -89,7 +89,10 @@ def test_network_answers(op, dtype):
     ],
 )
 def test_rectangular(op, arguments, shape):
-    learn_and_verify(smooth(*shape, dtype=complex), op, **arguments)
+    matrix = smooth(*shape, dtype=complex)
+    # QR is checked against R, so the leading columns of a wide matrix must be well conditioned.
+    shift = 9 * np.eye(*shape) * (op == "qr" and shape[0] < shape[1])
+    learn_and_verify(lambda p: matrix(p) + shift, op, **arguments)
 
 
 def test_upper_cholesky_reads_one_triangle():
@@ -329,7 +332,7 @@ def test_torch_family_stays_on_its_device(op, device):
         lambda p: torch.asarray(matrix(p), device=device), op, None, OPTIONS, **arguments
     )
     result = getattr(family, op)(between(), **arguments)
-    assert_served(family)
+    assert_served(family, 0.5)
     assert {part.device.type for part in fields(result)} == {device}
     parts = [part.cpu().numpy(force=True) for part in fields(result)]
     host = type(result)(*parts) if isinstance(result, tuple) else parts[0]

@@ -42,7 +42,8 @@ def test_served_within_tolerance(name, op, arguments, count, share):
     ps = window(problem, count, share)
     family = problem.family().fit(op, ps, **arguments)
     verify(family, op, (ps[1:] + ps[:-1]) / 2, problem.matrix, **arguments)
-    assert_served(family, 0.5, by="exponential" if op == "expm" else "surrogate")
+    structured = {"thermal_rail371_transfer": "pencil", "thermal_rail371_expm": "exponential"}
+    assert_served(family, 0.5, by=structured.get(name, "surrogate"))
 
 
 @pytest.mark.parametrize(
@@ -80,7 +81,7 @@ def test_frequency_response(name, form):
     for p, x in zip(ps, family.solve(ps, b), strict=True):
         error = np.linalg.norm(problem.matrix(p) @ x - b, axis=0)
         assert (error <= 1e-6 * np.linalg.norm(b, axis=0)).all()
-    assert_served(family, 0.7)
+    assert np.isin(family.last_report.method, ["pencil", "galerkin"]).mean() >= 0.7
 
 
 def test_where_the_exact_solver_misses_tol_the_report_says_so():
@@ -88,4 +89,4 @@ def test_where_the_exact_solver_misses_tol_the_report_says_so():
     family = problem.family(tol=1e-10)
     family.solve(problem.points(1000), problem.rhs)
     assert family.last_report.exact_solves <= 1000
-    assert "exact solver itself does not reach tol" in family.last_report.reason
+    assert "exact solver's answers fail the check" in family.last_report.reason

@@ -69,7 +69,7 @@ def test_across_pieces_and_fallbacks(op, k, dtype):
     matrix = perturbed(lambda p: 0.05 * abs(p - 0.41) + 1e-3 * (p in odd), 40, dtype)
     family = trained(matrix, op, grid(300), k=k)
     assert_smooth(verify(family, op, ps, matrix, k=k))
-    assert family.last_report.exact[20::50].all()
+    assert "surrogate" not in family.last_report.method[20::50]
     assert_served(family, 0.5)
 
 

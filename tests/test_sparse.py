@@ -1,5 +1,7 @@
 """Sparse families: every format, the exact solvers, and that they are never made dense."""
 
+import re
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -79,7 +81,7 @@ def test_a_matrix_too_large_to_densify(form):
 
 
 @each_form
-@pytest.mark.parametrize("op", [op for op in OPERATIONS if op != "solve"])
+@pytest.mark.parametrize("op", [op for op in OPERATIONS if op not in ("solve", "slogdet")])
 def test_other_operations_refuse_what_cannot_be_densified(op, form):
     family = family_of([(lambda p: p, sp.eye_array(500_000, format="csc"))], form)
     with pytest.raises(MemoryError, match=r"sparse.*dense"):
@@ -100,8 +102,9 @@ def test_every_b_and_basis(b, basis):
     verify(family, "solve", between(61), affine_sum(terms), b=b)
 
 
+@pytest.mark.parametrize(("basis", "by"), [("auto", "pencil"), ("projection", "galerkin")])
 @pytest.mark.parametrize("change", ["a new entry", "a lost entry", "dense"])
-def test_pattern_that_changes_at_one_point(change):
+def test_pattern_that_changes_at_one_point(change, basis, by):
     base, ps, b = affine_sum(damped(16)), between(), gaussian(256)
 
     def matrix(p):
@@ -111,9 +114,9 @@ def test_pattern_that_changes_at_one_point(change):
         a[(0, 200) if change == "a new entry" else (0, 1)] += 1
         return a if change == "dense" else sp.csr_array(a)
 
-    family = ParametricFamily(matrix).fit("solve", grid(), b=b)
+    family = ParametricFamily(matrix, basis=basis).fit("solve", grid(), b=b)
     assert_solves(matrix, ps, family.solve(ps, b), b)
-    assert_served(family, 0.8, by="galerkin")
+    assert_served(family, 0.8, by=by)
 
 
 def test_reused_buffer_with_duplicates_and_unsorted_indices_is_left_alone():
@@ -246,5 +249,6 @@ def test_each_factorisation_gives_several_directions(declared, varying):
     b = (lambda p: 1 + p * load) if varying else (lambda p: load)
     for p, x in zip(ps, family.solve(ps, b if varying else load), strict=True):
         assert np.linalg.norm(matrix(p) @ x - b(p)) <= 1e-6 * np.linalg.norm(b(p))
-    (fit,) = next(iter(family._engine.vault.entries.values())).fits
-    assert 2 * family.last_report.exact_solves <= fit.rank
+    assert_served(family, 0.8, by="galerkin")
+    rank = int(re.search(r"d ≤ (\d+)", family.last_report.reason)[1])
+    assert 2 * family.last_report.exact_solves <= rank

@@ -50,16 +50,17 @@ def test_mode_rises_into_the_top_k_between_samples(op, riser, peak):
 
 @pytest.mark.parametrize("op", ["svd", "eigh"])
 @pytest.mark.parametrize("form", ["dense", "sparse"])
-def test_rising_mode_of_an_affine_family(op, form):
+@pytest.mark.parametrize(("method", "by"), [("auto", "ritz"), ("surrogate", "surrogate")])
+def test_rising_mode_of_an_affine_family(op, form, method, by):
     n, centre, sign = 200, between()[120], 1 if op == "svd" else -1
     make = np.diag if form == "dense" else sp.diags_array
     terms = [
         (lambda p: sign * (1 + p), make(np.r_[6, 5, 4, np.linspace(2, 1, n - 3)])),
         (lambda p: sign * 6 * np.exp(-(((p - centre) / 2e-4) ** 2)), make(np.eye(n)[-1])),
     ]
-    family = ParametricFamily.affine(terms).fit(op, grid(), k=3)
+    family = ParametricFamily.affine(terms, method=method).fit(op, grid(), k=3)
     verify(family, op, between()[60:140], affine_sum(terms), k=3)
-    assert_served(family, 0.8)
+    assert_served(family, 0.8, by)
 
 
 SPECTRA = {
@@ -89,7 +90,7 @@ def test_awkward_spectrum(spectrum, op, k, dtype):
     if spectrum == "rank two" and k:  # the third vector is any of a large null space
         assert family.last_report.reason
     elif spectrum == "graded" and not k:  # no fit gives the last values their digits
-        assert family.last_report.exact.all()
+        assert "surrogate" not in family.last_report.method
     else:
         assert_served(family, 0.5)
 
@@ -146,7 +147,8 @@ def test_eigh_ignores_an_imaginary_diagonal_as_numpy_does():
 
 
 @pytest.mark.parametrize(("op", "sparse"), [("eigh", False), ("eigh", True), ("svd", False)])
-def test_gap_too_small_for_iteration(op, sparse):
+@pytest.mark.parametrize(("method", "by"), [("auto", "ritz"), ("surrogate", "surrogate")])
+def test_gap_too_small_for_iteration(op, sparse, method, by):
     """The low modes of a stiff string, and a loose one that drops below them at one point."""
     n, ps = 240, between(60)
 
@@ -156,7 +158,7 @@ def test_gap_too_small_for_iteration(op, sparse):
         a = 5 * sp.eye_array(n) - a if op == "svd" else a
         return a if sparse else a.toarray()
 
-    family = trained(matrix, op, grid(60), k=3)
+    family = trained(matrix, op, grid(60), {"method": method}, k=3)
     verify(family, op, ps, matrix, k=3)
-    assert_served(family, 0.8)
+    assert_served(family, 0.8, by)
     assert family.last_report.exact[20]

@@ -74,7 +74,8 @@ def test_forms_of_the_table(form):
 @pytest.mark.parametrize("domain", [(0.2, 0.8), np.array([0.2, 0.8]), (-1, 2)], ids=repr)
 def test_with_a_domain(domain):
     table = stack(smooth(40), grid(2))
-    family = ParametricFamily.from_samples(grid(2), table, domain=domain).fit("inv")
+    family = ParametricFamily.from_samples(grid(2), table, domain=domain, method="surrogate")
+    family.fit("inv")
     verify(family, "inv", 0.3 + 0.4 * grid(), interpolant(grid(2), table, "linear"))
     assert_served(family)
 

@@ -1,6 +1,7 @@
 """`workers=` and `method=`: threads change nothing but the time."""
 
 import _thread
+import signal
 import threading
 
 import numpy as np
@@ -126,7 +127,17 @@ def test_the_first_failure_is_the_one_named(workers):
     assert np.flatnonzero(family.last_report.method == "none").tolist() == [110, 120]
 
 
-def test_nothing_is_written_after_ctrl_c():
+@pytest.fixture
+def ctrl_c():
+    """A shell starts background jobs with SIGINT ignored."""
+    if threading.current_thread() is not threading.main_thread():
+        pytest.skip("only the main thread gets Ctrl-C")
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_nothing_is_written_after_ctrl_c(ctrl_c):
     base, out, calls = noise(N), np.zeros((400, N, N)), []
 
     def matrix(p):
@@ -136,8 +147,6 @@ def test_nothing_is_written_after_ctrl_c():
         return base(p)
 
     family = ParametricFamily(matrix, workers=3, method="exact")
-    if threading.current_thread() is not threading.main_thread():
-        pytest.skip("only the main thread gets Ctrl-C")
     with pytest.raises(KeyboardInterrupt):
         family.inv(grid(400), out=out)
     assert not out[200:].any()

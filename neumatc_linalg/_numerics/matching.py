@@ -118,7 +118,7 @@ def match(forward: Host, backward: Host, before: Host, new: Modes, accuracy: Acc
         return found
     gauge, cogauge = _gauges(forward, backward, slots, clusters, accuracy.orthonormal)
     spreads = np.where(together, apart, 0).max(axis=1)
-    loose = together @ (spreads > _TURN_SHARE * accuracy.tol * sizes)
+    loose = together @ (spreads > np.maximum(_TURN_SHARE * accuracy.tol * sizes, new.noise))
     if not accuracy.orthonormal:
         lengths = np.linalg.norm(new.vectors @ gauge, axis=0)
         gauge, cogauge = gauge / lengths, cogauge * lengths[:, None]

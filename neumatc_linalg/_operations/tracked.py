@@ -50,7 +50,7 @@ class Tracked(Request):
     def remoteness(self, op: Operation, values: Host) -> Host:
         """Return what `k` goes by: it takes the modes for which this is least."""
         sigma = self.arguments.get("sigma")
-        lowest = op.name == "eigh" or not self.arguments.get("largest", True)
+        lowest = op.name == "eigh" or self.arguments.get("which") == "smallest"
         return values if lowest and sigma is None else remoteness(values, sigma)
 
 

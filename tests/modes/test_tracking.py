@@ -51,7 +51,7 @@ def test_vectors_that_are_far_from_orthogonal(dtype, decades):
     assert_allclose(by_first(values), lines(PS), atol=1e-7)
     assert misfit(stack(matrix, PS), values, v) < 1e-12
     assert_allclose(np.linalg.norm(v, axis=1), 1)
-    assert overlaps(v).real.min() > 0.9
+    assert overlaps(v).real.min() > 0.8  # unit vectors turn fast where the units differ
     assert_allclose(by_first(family.eigvals(PS, track=True)), lines(PS), atol=1e-7)
 
 

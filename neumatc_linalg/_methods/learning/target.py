@@ -47,7 +47,7 @@ class Target:
     has_poles = False  # results can peak sharply and still be rational in p
     complex_weights = False  # whether the result has no real structure to preserve
     obstacle: str | None = None  # why it cannot be learned
-    unreachable = "even the exact solver's answers fail the check on this family"
+    unreachable = "even the exact solver's answers fail the check at this tol"
 
     def __init__(self, sweep: Sweep) -> None:
         self.sweep = sweep
