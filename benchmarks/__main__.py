@@ -14,7 +14,7 @@ from benchmarks import machine
 from benchmarks.report import Run
 
 SUITES = (
-    "reported", "cases", "real", "spectral", "core", "sizes", "devices", "service",
+    "kernels", "reported", "cases", "real", "spectral", "core", "sizes", "devices", "service",
     "peers", "paper",
 )  # fmt: skip
 

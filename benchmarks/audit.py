@@ -47,7 +47,7 @@ def parts_at(result: Any, index: int) -> list[np.ndarray]:
 
 def _host(array: Any) -> np.ndarray:
     if hasattr(array, "cpu"):
-        return array.cpu().numpy()
+        return array.cpu().resolve_conj().numpy()
     return array.get() if hasattr(array, "get") else np.asarray(array)
 
 

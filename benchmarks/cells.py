@@ -14,6 +14,7 @@ class Cell:
 
 Row = dict[str, Cell | str | int]
 BLANK = Cell(None, "-")
+UNITS = ((1.0, "s"), (1e-3, "ms"), (1e-6, "µs"))
 
 
 def _digits(value: float) -> str:
@@ -21,9 +22,7 @@ def _digits(value: float) -> str:
 
 
 def duration(seconds: float, note: str = "") -> Cell:
-    scale, unit = next(
-        (pair for pair in ((1.0, "s"), (1e-3, "ms")) if abs(seconds) >= pair[0]), (1e-6, "µs")
-    )
+    scale, unit = next((pair for pair in UNITS if abs(seconds) >= pair[0]), (1e-9, "ns"))
     return Cell(seconds, f"{_digits(seconds / scale)} {unit}" + (f" ({note})" if note else ""))
 
 

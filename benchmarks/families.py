@@ -1,4 +1,4 @@
-"""The families that the benchmarks build themselves. All are seeded, with p in [0, 1]."""
+"""The families that the benchmarks build themselves. All are seeded; most have p in [0, 1]."""
 
 import zlib
 from collections.abc import Callable
@@ -135,3 +135,21 @@ def pde(side: int) -> Problem:
         return still + np.cos(TWO_PI * p) * along_x + np.sin(TWO_PI * p) * along_y
 
     return Problem(matrix, rhs=np.ones(side**2), terms=terms)
+
+
+def random_stack(op: str, n: int, count: int, dtype: type) -> Callable[[np.ndarray], np.ndarray]:
+    """A vectorised A(p) for p = 0 ... count - 1: unrelated matrices that cost nothing to build.
+
+    Entries are normal with variance 1 / n. `cholesky` and `eigh` get A A^H + I.
+    """
+    real, imaginary = np.random.default_rng(0).standard_normal((2, count, n, n)) / np.sqrt(n)
+    stack = (real + 1j * imaginary) / np.sqrt(2) if np.dtype(dtype).kind == "c" else real
+    if op in ("cholesky", "eigh"):
+        stack = stack @ stack.conj().mT + np.eye(n)
+        stack = (stack + stack.conj().mT) / 2
+    stack = stack.astype(dtype)
+
+    def matrices(ps: np.ndarray) -> np.ndarray:
+        return stack[ps[0] : ps[-1] + 1] if np.all(np.diff(ps) == 1) else stack[ps]
+
+    return matrices

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is listed)
 
-PACKAGES = ("neumatc-linalg", "numpy", "scipy", "torch", "control", "slycot", "pymor")
+PACKAGES = ("neumatc-linalg", "numpy", "scipy", "torch", "jax", "control", "slycot", "pymor")
 
 
 def describe() -> dict[str, str]:

@@ -23,25 +23,27 @@ def main(run: Run) -> None:
     n = run.pick(512, 64)
     with run.table(
         "Trained",
-        "Synthetic family, on points not used in training, against the fastest of batched NumPy, "
-        "SciPy and torch. The limit is the time to fill fresh arrays of the result's size, plus "
-        "that of A(p) when every point is checked.",
+        'Synthetic family with method="surrogate", on points not used in training, against the '
+        "fastest of batched NumPy, SciPy and torch. The limit is the time to fill fresh arrays of "
+        "the result's size, plus that of A(p) when every point is checked.",
     ) as table:
         for op, check in TRAINED_ROWS:
             task = Task(families.synthetic_for(op, n), op, 300, options={"check": check})
-            table.row(f"{op}, n = {n}, check={check}", _trained, task)
+            table.row(f"{op}, n = {n}, check={check}", _trained, task.pinned())
 
     inverse = Task(families.synthetic(n), "inv", 1000)
     with run.table("First call", "Synthetic family, training included.") as table:
         for task in (inverse, Task(inverse.problem, "svd", 512)):
-            table.row(f"{task.op}, n = {n}", speed_row, task, exact.usual(task), FIRST)
+            for method, chosen in (("auto", task), ("surrogate", task.pinned())):
+                label = f"{task.op}, n = {n}, method={method}"
+                table.row(label, speed_row, chosen, exact.usual(task), FIRST)
 
     with run.table(
         "Peak memory",
         "Allocations that tracemalloc sees during a first call. Kept is what the family still "
         "holds afterwards: the surrogate and its samples.",
     ) as table:
-        table.row(f"inv, n = {n}, 1,000 points", _peak_memory, inverse)
+        table.row(f"inv, n = {n}, 1,000 points", _peak_memory, inverse.pinned())
 
     with run.table("Little to gain", "First call of inv with default options.") as table:
         n = run.pick(128, 32)

@@ -74,8 +74,8 @@ def main(run: Run) -> None:
     n = run.pick(512, 64)
     with run.table(
         "Other array libraries",
-        "Synthetic family in double precision, trained, with A(p) built on the device, against "
-        "that library's own batched solver and against our NumPy path.",
+        'Synthetic family in double precision, trained, with method="surrogate" and A(p) built on '
+        "the device, against that library's own batched solver and against our NumPy path.",
     ) as table:
         for op, check in (("inv", "each"), ("inv", "sample"), ("svd", "each")):
             table.row(f"{op}, n = {n}, check={check}", _speed, op, n, check)
@@ -93,7 +93,7 @@ def main(run: Run) -> None:
 
 def _speed(run: Run, op: str, n: int, check: str) -> Row:
     device = _open(run.device)
-    task = Task(device.synthetic(n), op, 300, options={"check": check})
+    task = Task(device.synthetic(n), op, 300, options={"check": check}).pinned()
     ours, on_numpy = Ours(task), Ours(replace(task, problem=families.synthetic(n)))
 
     def native(ps: np.ndarray) -> Any:

@@ -32,11 +32,11 @@ def main(run: Run) -> None:
 
     small = Task(families.small_affine(8), "inv", 100_000, options={"vectorized": True})
     n = run.pick(128, 32)
-    plane = Task(families.two_parameter(n), "inv", 2500)
+    plane = Task(families.two_parameter(n), "inv", 2500).pinned()
     with run.table("Small matrices and two parameters") as table:
         for label, task, mode in (
             ("vectorised affine inv, n = 8", small, FIRST),
-            (f"two-parameter inv, n = {n}", plane, TRAINED),
+            (f"two-parameter inv, n = {n}, surrogate", plane, TRAINED),
         ):
             table.row(f"{label}, {mode}", speed_row, task, exact.usual(task), mode)
 

@@ -18,7 +18,11 @@ from neumatc_linalg import ParametricFamily
 
 
 def main(run: Run) -> None:
-    with run.table("Production loops", "inv of the synthetic family.", "Measure") as table:
+    with run.table(
+        "Production loops",
+        'inv of the synthetic family. Trained rows use method="surrogate".',
+        "Measure",
+    ) as table:
         n = run.pick(256, 128)
         table.row(f"trained single point, n = {n}: speed-up over NumPy", _single_point, n)
         table.row("exact single point, n = 4: time beyond NumPy's", _overhead, False)
@@ -81,7 +85,7 @@ def _per_call(
 
 
 def _single_point(run: Run, n: int) -> Row:
-    task = _task(n)
+    task = _task(n).pinned()
     family = task.trained()
     ours, numpy, detail = _per_call(run, task, family, 300)
     return _row(cells.ratio(numpy / ours), detail, task, _spot_check(task, family))
@@ -120,7 +124,7 @@ def _flat_memory(run: Run, n: int, calls: int) -> Row:
 
 def _scaling(run: Run, n: int) -> Row:
     count = run.pick(1000, 300)
-    few, many = Ours(_task(n, count)), Ours(_task(n, 10 * count))
+    few, many = Ours(_task(n, count).pinned()), Ours(_task(n, 10 * count).pinned())
     timings = race(run, {"few": few.contender(TRAINED), "many": many.contender(TRAINED)})
     ratio = timings["many"].seconds / timings["few"].seconds
     detail = f"trained; {count:,} points take {timings['few'].cell().text}"

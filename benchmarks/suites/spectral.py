@@ -1,8 +1,7 @@
-"""Singular values and eigenvalues: channels and bands as Fourier series, and trained sweeps."""
+"""Singular values and eigenvalues: against the Gram shortcut, and trained sweeps."""
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -17,26 +16,9 @@ from benchmarks.timing import spread
 
 STREAMS = 4
 THIN = {"full_matrices": False}
-# Case, operation, its arguments, points.
-SERIES = (
-    ("wireless_cdl_c", "svd", THIN, 612),
-    ("wireless_cdl_c", "svd", {**THIN, "k": STREAMS}, 612),
-    ("wireless_cdl_a_wide", "svd", THIN, 3276),
-    ("wireless_nist", "svd", THIN, 1000),
-    ("wannier_silicon", "eigh", {}, 20_000),
-)
 
 
 def main(run: Run) -> None:
-    with run.table(
-        "Channels and bands",
-        "First call through `fourier`, against NumPy's thin SVD or eigh of the stacked plain "
-        "function.",
-    ) as table:
-        for name, op, arguments, count in SERIES:
-            label = f"{name}, {op}" + (f"(k={arguments['k']})" if "k" in arguments else "")
-            table.row(label, _series, name, op, arguments, count)
-
     with run.table(
         "Leading triplets against the Gram shortcut",
         f"First call of svd(k={STREAMS}) through `fourier`. The shortcut builds all channels by "
@@ -54,11 +36,6 @@ def main(run: Run) -> None:
     ) as table:
         for label, task, peer in (("svd(k=10)", leading, thin), ("eigh", modes, modes)):
             table.row(label, speed_row, task.pinned(), exact.usual(peer), TRAINED)
-
-
-def _series(run: Run, name: str, op: str, arguments: dict[str, Any], count: int) -> Row:
-    task = Task(datasets.load(run, name, "fourier"), op, count // run.pick(1, 10), arguments)
-    return speed_row(run, task, exact.usual(task), FIRST)
 
 
 def _gram_shortcut(problem: Problem, ps: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -18,7 +18,8 @@ from benchmarks.suites.paper.methods import PAPER_ERROR, TRAINING_POINTS, Method
 # Tasks are built inside their rows, so that a missing data set skips only those rows.
 Build = Callable[[], Task]
 MILLISECONDS = {"inv": 4.3, "svd": 0.98, "qr": 2.3, "cholesky": 0.79, "expm": 1.7}
-SQUARED = "RelErr is a squared ratio, as in the paper: 1e-4 is an error of 1 %."
+PINNED = 'Our rows use method="surrogate".'
+SQUARED = f"{PINNED} RelErr is a squared ratio, as in the paper: 1e-4 is an error of 1 %."
 
 
 def main(run: Run) -> None:
@@ -32,7 +33,7 @@ def main(run: Run) -> None:
 
 
 def _synthetic(op: str, n: int) -> Build:
-    return lambda: Task(families.synthetic_for(op, n), op, TRAINING_POINTS)
+    return lambda: Task(families.synthetic_for(op, n), op, TRAINING_POINTS).pinned()
 
 
 def _direct(table: Table, label: str, build: Build, paper: Published, tight: bool = True) -> None:
@@ -100,7 +101,7 @@ def _gradient_training(run: Run) -> None:
         f"Paper: direct and gradient training, n = {n}",
         f"{SQUARED} It covers only the surrogate's answers. Every point is checked, and both "
         "kinds of training stop once the check passes. The paper's n is 1,024 for inv and 512 for "
-        'the others. The direct rows use method="surrogate".',
+        "the others.",
         "Method",
     ) as table:
         for op in MILLISECONDS:
@@ -119,8 +120,7 @@ def _channel(run: Run) -> None:
     with run.table(
         "Paper: MIMO channel",
         f"{SQUARED} The paper takes real parts of 256 x 256 DeepMIMO channels. We take those of a "
-        "3GPP CDL channel H for the thin SVD, and of H^H H + 0.1 I for the inverse. Our rows "
-        'use method="surrogate".',
+        "3GPP CDL channel H for the thin SVD, and of H^H H + 0.1 I for the inverse.",
         "Method",
     ) as table:
         _direct(table, "inv: ", gram, (0.58, 8.3e-3))
@@ -136,7 +136,8 @@ def _channel(run: Run) -> None:
 def _other_families(run: Run) -> None:
     n = run.pick(128, 24)
     with run.table(f"Paper: two parameters, n = {n}", SQUARED, "Method") as table:
-        _direct(table, "", lambda: Task(families.two_parameter(n), "inv", 2500), (0.37, 4.8e-4))
+        plane = Task(families.two_parameter(n), "inv", 2500)
+        _direct(table, "", plane.pinned, (0.37, 4.8e-4))
 
     size, rank, kept = run.pick((512, 100, 85), (48, 10, 8))
 
@@ -146,8 +147,7 @@ def _other_families(run: Run) -> None:
     with run.table(
         f"Paper: controlled parametric rank, n = {size}",
         f"{SQUARED} The matrices have rank {rank}; we compute svd(k={rank}) and RSVD keeps {kept}. "
-        "The paper's text and table give different ranks d; these are the table's. Our rows use "
-        'method="surrogate".',
+        "The paper's text and table give different ranks d; these are the table's.",
         "Method",
     ) as table:
         for d, ours, theirs in (
@@ -164,13 +164,14 @@ def _pde(run: Run) -> None:
     side, tol = run.pick(316, 24), PAPER_ERROR["solve"]
 
     def build() -> Task:
-        return Task(families.pde(side), "solve", 200)
+        return Task(families.pde(side), "solve", 200).pinned()
 
     with run.table(
         f"Paper: PDE, n = {side**2:,}",
-        "RelErr is not squared here, and the exact solver is splu. A method's total for the "
-        "paper's 200 systems is its training plus 200 times its time per matrix. The paper trains "
-        "for 131 s and is 3.96x faster in total than GCRO-DR, for which gcrotmk stands in.",
+        f"{PINNED} RelErr is not squared here, and the exact solver is splu. "
+        "A method's total for the paper's 200 systems is its training plus 200 times its time per "
+        "matrix. The paper trains for 131 s and is 3.96x faster in total than GCRO-DR, for which "
+        "gcrotmk stands in.",
         "Method",
     ) as table:
         _direct(table, "", build, (0.04, tol))
@@ -181,15 +182,16 @@ def _amortisation(run: Run) -> None:
     n = run.pick(512, 48)
 
     def row(run: Run, count: int, published: float | None) -> Row:
-        task = Task(families.synthetic(n), "svd", count, options={"tol": np.sqrt(1e-3)})
+        task = Task(families.synthetic(n), "svd", count, options={"tol": np.sqrt(1e-3)}).pinned()
         paper = cells.ratio(published) if published else cells.BLANK
         outcome = compare(run, task, exact.usual(task), FIRST)
         return outcome.row(FIRST, **{"Paper (GPU)": paper})
 
     with run.table(
         f"Paper: when training pays, SVD, n = {n}",
-        "First call, every point checked, tol 3.2e-2 (a squared RelErr of 1e-3). The paper's "
-        "speed-ups are over cuSOLVER. Its batch of 2,048 is left out: the result alone is 8.6 GB.",
+        f"{PINNED} First call, every point checked, tol 3.2e-2 (a squared RelErr of 1e-3). "
+        "The paper's speed-ups are over cuSOLVER. Its batch of 2,048 is left out: the result alone "
+        "is 8.6 GB.",
     ) as table:
         for count, published in ((64, None), (512, 2.15), (1024, 4.22)):
             table.row(f"batch of {count:,}", row, count, published)
