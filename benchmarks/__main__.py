@@ -1,7 +1,7 @@
 """Time neumatc-linalg against the alternatives and print Markdown tables.
 
-The exit code is 1 if a row raised or an answer was wrong. Real cases come from the folder named by
-NEUMATC_CASES.
+The exit code is 1 if a row raised or an answer was wrong. Rows on outside data read the folder
+named by NEUMATC_CASES, and are skipped without it.
 """
 
 import argparse
@@ -14,8 +14,8 @@ from benchmarks import machine
 from benchmarks.report import Run
 
 SUITES = (
-    "kernels", "reported", "cases", "real", "spectral", "core", "sizes", "devices", "service",
-    "peers", "paper",
+    "sweeps", "kernels", "reported", "cases", "real", "spectral", "core", "sizes", "devices",
+    "service", "peers", "paper",
 )  # fmt: skip
 
 

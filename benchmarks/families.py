@@ -69,18 +69,6 @@ def two_parameter(n: int) -> Problem:
     return Problem(matrix, [(0.0, 1.0), (0.0, 1.0)])
 
 
-def small_affine(n: int) -> Problem:
-    """4 I + M0 + p M1 + sin(pi p) M2, entries of variance 1 / n; coefficients take arrays."""
-    matrices = np.random.default_rng(0).standard_normal((3, n, n)) / np.sqrt(n)
-    matrices[0] += 4 * np.eye(n)
-    coefficients = (np.ones_like, lambda p: p, lambda p: np.sin(np.pi * p))
-
-    def stack(ps: Any) -> np.ndarray:
-        return np.tensordot(np.stack([f(ps) for f in coefficients], axis=-1), matrices, 1)
-
-    return Problem(stack, terms=list(zip(coefficients, matrices, strict=True)), stack=stack)
-
-
 def noise(n: int) -> Problem:
     """An unrelated normal matrix at every p, which no surrogate can fit.
 

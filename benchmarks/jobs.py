@@ -35,6 +35,7 @@ class Peer:
 
     sweep: Sweep
     pointwise: bool = False  # its time is in proportion to the points, so a part of them will do
+    needs: tuple[str, ...] = ()  # optional packages
 
 
 @dataclass(frozen=True, eq=False)

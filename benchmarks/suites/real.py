@@ -1,4 +1,4 @@
-"""Engineering sweeps: frequency responses, a PDE, tiny affine matrices and two parameters."""
+"""Engineering sweeps: frequency responses, a PDE and two parameters."""
 
 from benchmarks import cells, datasets, families, memory
 from benchmarks.baselines import exact
@@ -30,15 +30,10 @@ def main(run: Run) -> None:
     ) as table:
         table.row(f"n = {side**2:,}", _pde, side)
 
-    small = Task(families.small_affine(8), "inv", 100_000, options={"vectorized": True})
     n = run.pick(128, 32)
     plane = Task(families.two_parameter(n), "inv", 2500).pinned()
-    with run.table("Small matrices and two parameters") as table:
-        for label, task, mode in (
-            ("vectorised affine inv, n = 8", small, FIRST),
-            (f"two-parameter inv, n = {n}, surrogate", plane, TRAINED),
-        ):
-            table.row(f"{label}, {mode}", speed_row, task, exact.usual(task), mode)
+    with run.table("Two parameters", 'Trained, with method="surrogate".') as table:
+        table.row(f"inv, n = {n}", speed_row, plane, exact.usual(plane), TRAINED)
 
 
 def _sweep(run: Run, name: str, op: str, form: str, count: int) -> Row:

@@ -8,9 +8,9 @@ import numpy as np
 from benchmarks import cells, datasets, memory
 from benchmarks.cells import Row
 from benchmarks.compare import close_row
-from benchmarks.jobs import LOOP, OURS, Job, Peer, contest
+from benchmarks.jobs import LOOP, OURS, Job, contest
 from benchmarks.problem import Task
-from benchmarks.report import Run, require
+from benchmarks.report import Run
 from neumatc_linalg import ParametricFamily
 
 # The sweeps that one factorisation serves. Those marked True go from a tenth of their points to all
@@ -49,11 +49,6 @@ def main(run: Run) -> None:
         thin = {"full_matrices": False}
         table.row("wireless_cdl_c, thin svd", _wireless, "wireless_cdl_c", "svd", 612, thin)
         table.row("wireless_cdl_c_mmse, inv", _wireless, "wireless_cdl_c_mmse", "inv", 300, {})
-
-    with run.table(
-        "Against python-control", "First call. python-control uses slycot.", "Sweep"
-    ) as table:
-        table.row("bode", _control)
 
     with run.table(
         "Working memory at ten times the points",
@@ -98,24 +93,6 @@ def _row(run: Run, name: str) -> Row:
 def _wireless(run: Run, name: str, op: str, count: int, arguments: dict[str, bool]) -> Row:
     count //= run.pick(1, QUICK_THINNING)
     return close_row(run, Task(datasets.load(run, name), op, count, arguments))
-
-
-def _control(run: Run) -> Row:
-    job = _job("bode", run.quick)
-    require("control", "slycot")
-    from benchmarks.baselines.state_space import transfer
-
-    system = -job.matrix(0.0), job.arguments["b"], job.arguments["left"]
-    outcome = contest(run, replace(job, peers={"peer": Peer(partial(transfer, *system))}))
-    return {
-        "Points": len(job.points),
-        "python-control": outcome.timings["peer"].cell(),
-        "Its error": outcome.errors["peer"],
-        "Ours": outcome.timings[OURS].cell(),
-        "Speed-up": outcome.speedup("peer"),
-        "Answered by": outcome.methods,
-        "Worst error": outcome.errors[OURS],
-    }
 
 
 def _tenfold(ps: np.ndarray) -> np.ndarray:

@@ -3,14 +3,12 @@
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from benchmarks import datasets, families
 from benchmarks.audit import audit
-from benchmarks.baselines import exact
+from benchmarks.baselines import exact, experts
 from benchmarks.cells import Row
 from benchmarks.compare import FIRST, TRAINED, speed_row
-from benchmarks.problem import Problem, Task
+from benchmarks.problem import Task
 from benchmarks.report import Run
 from benchmarks.timing import spread
 
@@ -38,17 +36,10 @@ def main(run: Run) -> None:
             table.row(label, speed_row, task.pinned(), exact.usual(peer), TRAINED)
 
 
-def _gram_shortcut(problem: Problem, ps: np.ndarray) -> tuple[np.ndarray, ...]:
-    shifts, taps = problem.waves
-    h = np.tensordot(np.exp(2j * np.pi * np.outer(ps, shifts)), taps, 1)
-    squares, vectors = np.linalg.eigh(h @ h.conj().mT)
-    u, s = vectors[..., ::-1][..., :STREAMS], np.sqrt(squares[:, ::-1][:, :STREAMS])
-    return u, s, (u / s[:, None]).conj().mT @ h
-
-
 def _channel(run: Run) -> Row:
     problem = datasets.load(run, "wireless_cdl_c", "fourier")
     task = Task(problem, "svd", run.pick(612, 60), {"k": STREAMS})
-    shortcut, few = partial(_gram_shortcut, problem), task.points()[spread(task.count, 20)]
+    shortcut = partial(experts.gram_triplets, *problem.waves, STREAMS)
+    few = task.points()[spread(task.count, 20)]
     row = speed_row(run, task, {"Gram": shortcut}, FIRST)
     return row | {"Gram's residual": audit(task, few, shortcut(few)).cell()}
