@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse.linalg as spla
 
-from neumatc_linalg._core.types import Host
+from neumatc_linalg._core.types import DType, Host
 
 _ORDERING_PAYS = 20_000  # below this size, choosing an ordering costs more than it saves
 
@@ -31,11 +31,13 @@ def _pivot_free(a: Any) -> bool:
     return bool(dominant.all()) and (size + size.T).nnz <= 1.1 * size.nnz
 
 
-def substitute(lu: Any, b: Host, dtype: np.dtype[Any]) -> Host:
-    """Solve with a factorisation of the given dtype, for a right-hand side of any kind."""
+def substitute(lu: Any, b: Host, dtype: DType | None = None, transpose: str = "N") -> Host:
+    """Solve with SuperLU's factors, of the given dtype, for a right-hand side of any kind."""
+    dtype = lu.solve(np.zeros((lu.shape[0], 0), np.float32)).dtype if dtype is None else dtype
     if b.dtype.kind == "c" and dtype.kind != "c":
-        return np.asarray(substitute(lu, b.real, dtype) + 1j * substitute(lu, b.imag, dtype))
-    return np.asarray(lu.solve(np.asarray(b, dtype)))
+        real, imaginary = (substitute(lu, part, dtype, transpose) for part in (b.real, b.imag))
+        return np.asarray(real + 1j * imaginary)
+    return np.asarray(lu.solve(np.asarray(b, dtype), transpose))
 
 
 def solve(matrices: Sequence[Any], b: Host) -> tuple[Host, Any]:

@@ -8,7 +8,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
 from typing import Any, NamedTuple, TypeVar
 
@@ -46,6 +46,12 @@ class _Blas:
                 self.original.setdefault(library.filepath, (library, count))
                 _set_threads(library, 1)
         return [pair for pair in before if getattr(pair[0], "threading_layer", "") != "pthreads"]
+
+    def limit_worker(self) -> None:
+        """A new thread may start only after its team has left, and must then set nothing."""
+        with self.lock:
+            if self.holders:
+                self.limit()
 
     def restore(self) -> None:
         for library, count in self.original.values():
@@ -96,6 +102,20 @@ class _Team(NamedTuple):
 
 
 _TEAM: ContextVar[_Team | None] = ContextVar("team", default=None)
+_POOLS: ContextVar[dict[int, ThreadPoolExecutor] | None] = ContextVar("pools", default=None)
+
+
+@contextmanager
+def shared_pools() -> Iterator[dict[int, ThreadPoolExecutor]]:
+    """Let the teams of one call reuse their threads: starting one can take a millisecond."""
+    pools: dict[int, ThreadPoolExecutor] = {}
+    token = _POOLS.set(pools)
+    try:
+        yield pools
+    finally:
+        _POOLS.reset(token)
+        for pool in pools.values():
+            pool.shutdown(cancel_futures=True)
 
 
 @contextmanager
@@ -112,16 +132,16 @@ def team(workers: int | None, wanted: bool = True) -> Iterator[None]:
         finally:
             _TEAM.reset(token)
         return
-    with one_blas_thread():
-        # Under OpenMP the limit holds per thread, so each worker sets it again.
-        pool = ThreadPoolExecutor(size, "neumatc", _BLAS.limit) if size > 1 else None
-        token = _TEAM.set(_Team(pool, size))
+    known = _POOLS.get()
+    with one_blas_thread(), shared_pools() if known is None else nullcontext(known) as pools:
+        if size > 1 and size not in pools:
+            # Under OpenMP the limit holds per thread, so each worker sets it again.
+            pools[size] = ThreadPoolExecutor(size, "neumatc", _BLAS.limit_worker)
+        token = _TEAM.set(_Team(pools.get(size), size))
         try:
             yield
         finally:
             _TEAM.reset(token)
-            if pool is not None:
-                pool.shutdown(cancel_futures=True)
 
 
 def in_team() -> bool:
@@ -130,11 +150,12 @@ def in_team() -> bool:
 
 def _alone(work: Callable[[_T], _R], item: _T) -> _R:
     """Do a task, which gets no further threads."""
-    token = _TEAM.set(None)
+    token, pools = _TEAM.set(None), _POOLS.set(None)
     try:
         return work(item)
     finally:
         _TEAM.reset(token)
+        _POOLS.reset(pools)
 
 
 def pipeline(items: Iterable[_T], work: Callable[[_T], _R], finish: Callable[[_R], object]) -> None:

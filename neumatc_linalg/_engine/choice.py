@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST
+from neumatc_linalg._arrays import HOST, threads
 from neumatc_linalg._core.outcome import Trace
 from neumatc_linalg._core.report import Report
 from neumatc_linalg._core.types import Array, Rows
@@ -32,9 +32,11 @@ def _choose(sweep: Sweep, rows: Rows, objection: str | None) -> tuple[list[Metho
             objection = offer.reason or objection
         else:
             offers.append((offer, method))
+    offers.sort(key=itemgetter(0))
     tried = []
-    for _, method in sorted(offers, key=itemgetter(0)):
+    for i, (_, method) in enumerate(offers):
         if len(rows):
+            method.rival = next((x for x, m in offers[i + 1 :] if not m.guesses), method.rival)
             tried.append(method)
             rows = method.answer(rows)
     served = "; ".join([method.served for method in tried if method.served])
@@ -78,7 +80,8 @@ def answer(
     try:
         while True:
             try:
-                tried, reason = _choose(sweep, np.flatnonzero(~answers.done), objection)
+                with threads.shared_pools():
+                    tried, reason = _choose(sweep, np.flatnonzero(~answers.done), objection)
                 break
             except Widened:
                 sweep.widen()

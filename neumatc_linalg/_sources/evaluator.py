@@ -175,7 +175,7 @@ class Evaluator:
             copies = [backend.copy(backend.asarray(self._value(*x), self.dtype)) for x in pairs]
             return backend.xp.stack(copies)
         if len(rows) == 1:
-            return _private([np.asarray(self._value(*next(pairs)), self.dtype)])[None]
+            return self.separate(rows)[0]
         stack = np.empty((len(rows), *self.shape), self.dtype)
         function, kept, shape, ndarray = self._function, self._kept, self.shape, np.ndarray
         for i, (row, p) in enumerate(pairs):  # inlined: for tiny matrices this loop is the cost
@@ -197,6 +197,12 @@ class Evaluator:
                 self._admit(value, value.shape, row)
             stack[i] = value
         return stack
+
+    def separate(self, rows: Rows) -> list[Array]:
+        """Return each host value as a stack of one, copied only if it could still change."""
+        pairs = zip(rows.tolist(), self._points.each(rows), strict=True)
+        with self._points.user_code():
+            return [_private([np.asarray(self._value(*x), self.dtype)])[None] for x in pairs]
 
     def sparse_list(self, rows: Rows) -> list[Any]:
         """Return the values as CSC arrays that we own."""

@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, Rows
 from neumatc_linalg._sources.base import Layout, Reader, Source, Widened
 from neumatc_linalg._sources.calling import call_at
 from neumatc_linalg._sources.conversion import refuse_operator
 from neumatc_linalg._sources.evaluator import Evaluator
-from neumatc_linalg._sources.matrices import DenseMatrices, Matrices, SparseMatrices
+from neumatc_linalg._sources.matrices import DenseMatrices, Matrices, SeparateMatrices, SparseMatrices
 from neumatc_linalg._sources.points import Points
 
+_SEPARATE_BYTES = 256 << 10  # from here, copying a matrix costs more than a NumPy call for it
 # By the number of axes: what was returned, and what to do about it.
 _NOT_A_MATRIX = {
     0: ("a scalar", "for a 1×1 matrix, return [[value]]"),
@@ -60,6 +62,8 @@ class _CallableReader(Reader):
         nonzeros = values.first.nnz if values.sparse else None
         rows, columns = values.shape
         self.layout = Layout((rows, columns), values.dtype, values.backend, nonzeros, values.jax)
+        large = values.backend is HOST and self._nbytes >= _SEPARATE_BYTES
+        self._separately = large and not values.vectorized
 
     @property
     def cost(self) -> float:
@@ -75,6 +79,8 @@ class _CallableReader(Reader):
         try:
             if self._values.sparse:
                 return SparseMatrices(self._values.sparse_list(rows))
+            if self._separately and len(rows):
+                return SeparateMatrices(self._values.separate(rows))
             return DenseMatrices(self.layout.backend, self._values.stack(rows))
         except Widened:
             self.layout = self.layout._replace(dtype=self._values.dtype)
@@ -83,7 +89,8 @@ class _CallableReader(Reader):
     def keep(self, rows: Rows, matrices: Matrices) -> None:
         if self._values.vectorized:
             return
-        sparse = matrices.sparse()
-        for i, row in enumerate(rows.tolist()):
-            value = matrices.dense()[i, ...] if sparse is None else sparse[i]
+        values = matrices.sparse()
+        if values is None:
+            values = [x[i, ...] for x in matrices.stacks() for i in range(x.shape[0])]
+        for row, value in zip(rows.tolist(), values, strict=True):
             self._values.keep(row, value, self._nbytes)

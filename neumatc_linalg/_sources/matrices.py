@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -56,11 +56,16 @@ class Matrices(Operators):
         """Return the matrices in CSC form if the family is sparse."""
         return None
 
+    def stacks(self) -> Sequence[Array]:
+        """Return the dense matrices as consecutive stacks, which spares joining them."""
+        return [self.dense()]
+
     def hermitian(self, lower: bool) -> Operators:
         """Return the Hermitian matrices that one triangle of each defines."""
         sparse = self.sparse()
         if sparse is None:
-            return _Hermitian(self.backend, self.dense(), lower)
+            parts = [_Hermitian(self.backend, stack, lower) for stack in self.stacks()]
+            return parts[0] if len(parts) == 1 else _Each(parts)
         return SparseMatrices([sparse_hermitian(a, lower) for a in sparse])
 
     def not_finite(self, lower: bool | None) -> Host | None:
@@ -107,6 +112,53 @@ class DenseMatrices(Matrices):
     def select(self, positions: Rows) -> Matrices:
         backend = self.backend
         return DenseMatrices(backend, backend.copy(backend.take(self._stack, positions)))
+
+
+class _Each(Operators):
+    """Host operators of one matrix each."""
+
+    backend = HOST
+
+    def __init__(self, parts: Sequence[Operators]) -> None:
+        self._parts = parts
+
+    def _pairs(self, vectors: Host) -> Iterator[tuple[Operators, Host]]:
+        for i, part in enumerate(self._parts):
+            yield part, vectors[i : i + 1] if vectors.ndim == 3 and len(vectors) > 1 else vectors
+
+    def apply(self, vectors: Array) -> Array:
+        return np.concatenate([part.apply(v) for part, v in self._pairs(vectors)])
+
+    def apply_adjoint(self, vectors: Array) -> Array:
+        return np.concatenate([part.apply_adjoint(v) for part, v in self._pairs(vectors)])
+
+    def norms(self) -> Array:
+        return np.concatenate([part.norms() for part in self._parts])
+
+
+class SeparateMatrices(_Each, Matrices):
+    """Large host matrices that we own, as A returned them. Stacking costs more than a check."""
+
+    def __init__(self, stacks: Sequence[Host]) -> None:
+        super().__init__([DenseMatrices(HOST, stack) for stack in stacks])
+        self._stacks = stacks
+        self._joined = stacks[0] if len(stacks) == 1 else None
+
+    def __len__(self) -> int:
+        return len(self._stacks)
+
+    def dense(self) -> Array:
+        if self._joined is None:
+            self._joined = np.concatenate(self._stacks)
+        return self._joined
+
+    def stacks(self) -> Sequence[Array]:
+        return self._stacks
+
+    def select(self, positions: Rows) -> Matrices:
+        if not len(positions):
+            return DenseMatrices(HOST, self._stacks[0][:0])
+        return SeparateMatrices([self._stacks[i] for i in positions])
 
 
 class SparseMatrices(Matrices):

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from neumatc_linalg._core.types import Array, Host, real_dtype
+from neumatc_linalg._arrays import Backend
+from neumatc_linalg._core.types import Array, Host, Rows, real_dtype
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.terms import AffineMatrices, Terms
 
@@ -22,7 +24,7 @@ def row_sizes(matrices: Matrices) -> tuple[Array, Array]:
     """
     backend = matrices.backend
     if isinstance(matrices, AffineMatrices):
-        terms = matrices._terms
+        terms = matrices.terms
         if terms.termwise(1) and terms.count <= _FEW_TERMS:
             return _from_peaks(terms, matrices.coefficients)
     if (sparse := matrices.sparse()) is not None:
@@ -30,20 +32,23 @@ def row_sizes(matrices: Matrices) -> tuple[Array, Array]:
         for own, a in zip(sizes, sparse, strict=True):
             np.maximum.at(own, a.indices, np.abs(a.data))
         return sizes, sizes
-    stack = matrices.dense()
+    parts = [_of_stack(backend, stack) for stack in matrices.stacks()]
+    sizes = parts[0] if len(parts) == 1 else np.concatenate(parts)
+    return sizes, sizes
+
+
+def _of_stack(backend: Backend, stack: Array) -> Array:
     if backend.is_host and (stack.dtype.kind == "f" or stack.flags.c_contiguous):
         parts = stack.view(real_dtype(stack.dtype))
-        sizes = np.maximum(parts.max(axis=2), -parts.min(axis=2))  # no temporary of A's size
-    else:
-        sizes = backend.xp.max(backend.xp.abs(stack), axis=2)
-    return sizes, sizes
+        return np.maximum(parts.max(axis=2), -parts.min(axis=2))  # no temporary of A's size
+    return backend.xp.max(backend.xp.abs(stack), axis=2)
 
 
 def _from_peaks(terms: Terms, coefficients: Host) -> tuple[Host, Host]:
     """Sum the terms only at the entries where one of them peaks."""
     if terms not in _PEAKS:
         rows, operators = np.arange(terms.shape[0]), terms.operators
-        columns = [np.asarray(abs(m).argmax(axis=1)).ravel() for m in operators]
+        columns = [_peak_columns(m) for m in operators]
         values = np.array([[np.asarray(m[rows, at]).ravel() for at in columns] for m in operators])
         peaks = np.abs(np.einsum("kki->ki", values))
         distinct = np.unique(columns, axis=0, return_index=True)[1]
@@ -51,3 +56,13 @@ def _from_peaks(terms: Terms, coefficients: Host) -> tuple[Host, Host]:
     values, peaks = _PEAKS[terms]
     sums = (coefficients @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
     return np.abs(sums).max(axis=1), np.abs(coefficients) @ peaks
+
+
+def _peak_columns(operator: Any) -> Rows:
+    """Return where each row of a dense or CSR matrix is largest. SciPy's `argmax` loops."""
+    if isinstance(operator, np.ndarray):
+        return np.asarray(abs(operator).argmax(axis=1))
+    lengths, columns = np.diff(operator.indptr), np.zeros(operator.shape[0], np.intp)
+    order = np.lexsort((abs(operator.data), np.repeat(np.arange(len(lengths)), lengths)))
+    columns[lengths > 0] = operator.indices[order[operator.indptr[1:][lengths > 0] - 1]]
+    return columns

@@ -114,7 +114,7 @@ class AffineMatrices(Matrices):
 
     def __init__(self, terms: Terms, coefficients: Host, dtype: DType) -> None:
         self.backend = terms.backend
-        self._terms, self.coefficients, self._dtype = terms, coefficients, dtype
+        self.terms, self.coefficients, self._dtype = terms, coefficients, dtype
         self._sums: Matrices | None = None
 
     def __len__(self) -> int:
@@ -124,7 +124,7 @@ class AffineMatrices(Matrices):
     def _built(self) -> Matrices:
         # Not a cached_property: until Python 3.12, that makes all threads take turns.
         if self._sums is None:
-            self._sums = self._terms.combine(self.coefficients, self._dtype)
+            self._sums = self.terms.combine(self.coefficients, self._dtype)
         return self._sums
 
     def _termwise(self, operators: list[Any], coefficients: Host, vectors: Host) -> Host:
@@ -142,14 +142,14 @@ class AffineMatrices(Matrices):
         return total.reshape(-1, count, k).transpose(1, 0, 2)
 
     def apply(self, vectors: Array) -> Array:
-        if not self._terms.termwise(vectors.shape[-1]):
+        if not self.terms.termwise(vectors.shape[-1]):
             return self._built.apply(vectors)
-        return self._termwise(self._terms.operators, self.coefficients, vectors)
+        return self._termwise(self.terms.operators, self.coefficients, vectors)
 
     def apply_adjoint(self, vectors: Array) -> Array:
-        if not self._terms.termwise(vectors.shape[-1]):
+        if not self.terms.termwise(vectors.shape[-1]):
             return self._built.apply_adjoint(vectors)
-        transposes = [operator.T for operator in self._terms.operators]
+        transposes = [operator.T for operator in self.terms.operators]
         return self._termwise(transposes, self.coefficients, vectors.conj()).conj()
 
     def norms(self) -> Array:
@@ -159,7 +159,7 @@ class AffineMatrices(Matrices):
         return self._built.dense()
 
     def sparse(self) -> Sequence[Any] | None:
-        return self._built.sparse() if self._terms.sparse else None
+        return self._built.sparse() if self.terms.sparse else None
 
     def select(self, positions: Rows) -> Matrices:
-        return AffineMatrices(self._terms, self.coefficients[positions], self._dtype)
+        return AffineMatrices(self.terms, self.coefficients[positions], self._dtype)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
@@ -20,6 +21,8 @@ class Method(ABC):
 
     name: str
     operations: tuple[str, ...] | None = None  # the names of those it can serve; None for any
+    guesses = False  # its offer rests on how soon training is likely to converge
+    rival = math.inf  # the lowest later offer that is no guess; spending more than that is a loss
     served: str | None = None  # for the report: the model that has answered
     why: str | None = None  # and why points were left to others
 

@@ -21,6 +21,7 @@ from neumatc_linalg._sweep.sweep import Sweep
 
 _NOTHING = Structure()
 _FEWEST_POINTS = 4  # distinct ones, to find two terms of a plain function and confirm them
+_FEWEST_SAMPLES, _SEARCH_SHARE = 5, 0.04  # enough for three terms; and of the loop's cost
 _HELD_MATRICES = 8  # about what recognising holds at once
 _RETRY_SHARE = 0.005  # of the loop's cost: all that a family without structure pays in later calls
 
@@ -56,20 +57,21 @@ def _find(sweep: Sweep) -> Structure:
     record: Record | None = vault.find(key)
     if record is not None and record.live is None:
         record.live = _Known(from_arrays(record.arrays, reader.layout.shape), None, SAMPLES)
-    cost = recognition_cost(reader)
+    samples = _affordable_samples(sweep)
+    cost = recognition_cost(reader, samples)
     if record is not None and record.live.terms is reader.terms:
         known: _Known = record.live
         vault.use(key, record)
-        if not _worth_another_look(sweep, known, cost):
+        if not _worth_another_look(sweep, known, samples, cost):
             return known.structure
     if reader.terms is None:
         nbytes = _HELD_MATRICES * reader.layout.entries * reader.layout.dtype.itemsize
         able = count >= _FEWEST_POINTS and nbytes <= vault.limit and sweep.family.learns
         if not able or not sweep.budget.allows(cost):
             return _NOTHING
-    chosen = spread(sweep.points.host, np.arange(count))
+    chosen = spread(sweep.points.host, np.arange(count), samples)
     structure = recognise(reader, sweep.points.host, chosen, lambda row: _look(sweep, row))
-    sweep.budget.spend(cost * (len(chosen) / SAMPLES) * (1 if structure == _NOTHING else 0.5))
+    sweep.budget.spend(cost * (len(chosen) / samples) * (1 if structure == _NOTHING else 0.5))
     record = Record({} if reader.terms is not None else to_arrays(structure))
     record.live = _Known(structure, reader.terms, len(chosen))
     if reader.terms is not None:
@@ -80,12 +82,22 @@ def _find(sweep: Sweep) -> Structure:
     return structure
 
 
-def _worth_another_look(sweep: Sweep, known: _Known, cost: float) -> bool:
+def _affordable_samples(sweep: Sweep) -> int:
+    """The search for a sum grows with the cube of its terms, so short calls look for fewer."""
+    reader, samples = sweep.reader, SAMPLES
+    if reader.terms is None and not sweep.training:
+        allowance = _SEARCH_SHARE * len(sweep.points) * (sweep.op.exact_cost + reader.cost)
+        while samples > _FEWEST_SAMPLES and recognition_cost(reader, samples) > allowance:
+            samples -= 1
+    return samples
+
+
+def _worth_another_look(sweep: Sweep, known: _Known, samples: int, cost: float) -> bool:
     """Say whether this call could show more than the earlier one, or shows something else."""
     structure, count = known.structure, len(sweep.points)
     if count < _FEWEST_POINTS:
         return False
-    if known.points < min(count, SAMPLES) and (known.terms is not None or structure == _NOTHING):
+    if known.points < min(count, samples) and (known.terms is not None or structure == _NOTHING):
         return len(spread(sweep.points.host, np.arange(count))) > known.points
     if structure == _NOTHING:
         return cost <= _RETRY_SHARE * count * (sweep.op.exact_cost + sweep.reader.cost)

@@ -112,7 +112,8 @@ class Updates:
             differences = double(matrices.backend.to_host(matrices.dense())) - change.base
             return DenseUpdate(base, differences, self._vectors)
         if lines is not None and self._terms is None:
-            corners = matrices.backend.to_host(matrices.dense())[:, lines.rows.T, lines.columns]
+            stacks = map(matrices.backend.to_host, matrices.stacks())
+            corners = np.concatenate([x[:, lines.rows.T, lines.columns] for x in stacks])
             return EntryUpdate(lines, corners - self._before)
         if lines is not None and given is not None and change.coefficients is not None:
             same = (given == change.coefficients)[:, self._outside].all(axis=1)

@@ -14,7 +14,6 @@ from neumatc_linalg._methods.learning import sampling
 from neumatc_linalg._methods.learning.bases.projection import reduced_cost
 from neumatc_linalg._methods.learning.fit import Fit
 from neumatc_linalg._methods.learning.job import MIN_ROWS, TOO_DEAR, TOO_LARGE, Job, Outcome
-from neumatc_linalg._methods.learning.outputs import substitute
 from neumatc_linalg._methods.learning.pieces import Piece, Sample
 from neumatc_linalg._methods.learning.target import LinearSystem
 from neumatc_linalg._sources.row_sizes import row_sizes
@@ -33,8 +32,8 @@ class Projector:
         self._target, self._scale = job.target, job.scale(piece, rows)
         op, terms = self._op, job.sweep.reader.terms
         if not isinstance(piece.workspace, Subspace):
-            rows = op.n if system.doubled is None else 2 * op.n
-            shape = (rows, self._target.size // rows)
+            height = op.n if system.doubled is None else 2 * op.n
+            shape = (height, self._target.size // height)
             declared = None if terms is None else terms.operators
             piece.workspace = Subspace(
                 shape, system, self._target.dtype, declared, self._row_weights()
@@ -235,8 +234,10 @@ class Projector:
         x = self._job.surrogate.backend.to_host(recent.sample.fields[0])
 
         def solve(b: Host) -> Host:
+            from neumatc_linalg._arrays.sparse import substitute  # imports SciPy
+
             sides = zip(np.split(b, len(b) // self._op.n), "NT", strict=False)
-            return np.concatenate([substitute(recent.lu, part, how) for part, how in sides])
+            return np.concatenate([substitute(recent.lu, part, None, how) for part, how in sides])
 
         terms = [space.operator(term) for term in space.terms]
         space.extend(moments(solve, terms, x, offsets[rows], coefficients, rhs, order))

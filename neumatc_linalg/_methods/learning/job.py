@@ -23,6 +23,7 @@ from neumatc_linalg._sweep.checker import Served
 MIN_ROWS = 24  # fewer waiting points than this are not worth training for, by themselves
 _MOST_FAILURES = 3  # in successive halvings, before a piece is given up
 _TRUSTING_STREAK = 8  # checks passed in a row
+_SAMPLE_OVERHEAD = 2.0  # what a sample costs with the fitting that follows it, in samples
 _NEAR_MIDDLE = 0.2  # on the scale from -1 to 1
 TOO_DEAR = "training would cost more than it could save in this call"
 TOO_LARGE = "its samples do not fit in max_memory"
@@ -53,7 +54,9 @@ class Recent(NamedTuple):
 class Job:
     """The work of one call on one surrogate. `t` holds the real coordinates of its points."""
 
-    def __init__(self, target: Target, surrogate: Surrogate, t: Host) -> None:
+    def __init__(
+        self, target: Target, surrogate: Surrogate, t: Host, rival: float = math.inf
+    ) -> None:
         self.target, self.surrogate, self.t = target, surrogate, t
         self.sweep, self.budget, self.checker = (
             target.sweep,
@@ -61,6 +64,9 @@ class Job:
             target.sweep.checker,
         )
         self.sampled: list[Rows] = []
+        # Once the samples have cost as much as another method asks in all, that one takes over.
+        beats_exact = rival < len(t) * self.sweep.op.exact_cost / 2 and not self.sweep.training
+        self._samples_left = rival / max(target.sample_cost, 1.0) if beats_exact else math.inf
         self.fits: dict[Fit, None] = {}  # those that answered
         self.why: str | None = None  # some points were left to other methods
         self._recent: Recent | None = None
@@ -109,13 +115,14 @@ class Job:
 
     def affords(self, piece: Piece, count: int) -> str | None:
         """Make room for more samples, or say why they cannot be had."""
-        if not self.budget.allows(count * self.sample_price):
+        if self._samples_left <= 0 or not self.budget.allows(count * self.sample_price):
             return TOO_DEAR
         return None if self.make_room(count * self.target.nbytes, piece) else TOO_LARGE
 
     def take(self, rows: Rows) -> list[Sample]:
         """Answer these points exactly, and return those results that can be learned."""
         self.budget.spend(len(rows) * self.sample_price)
+        self._samples_left -= _SAMPLE_OVERHEAD * len(rows)
         backend, self._recent = self.sweep.op.backend, None
         samples: list[Sample] = []
 

@@ -89,7 +89,9 @@ class OutputsTarget(Target):
         elif lu is None or len(x) > 1:
             y = op.solvers.sparse_solve([a.T.tocsc() for a in sparse], dual)[0]
         else:
-            y = substitute(lu, dual[0], "T")[None]
+            from neumatc_linalg._arrays.sparse import substitute  # imports SciPy
+
+            y = substitute(lu, dual[0], transpose="T")[None]
         w = np.concatenate([x @ self._mix.astype(op.real), y], axis=1, dtype=self.dtype)
         return (op.select(HOST, x),), Learned((w,), lu)
 
@@ -154,11 +156,3 @@ def _sizes(matrix: Any) -> Host:
     sizes = abs(matrix).max(axis=1)
     sizes = np.ravel(sizes.toarray() if is_sparse(sizes) else sizes).astype(np.float64)
     return np.where(sizes > 0, sizes, 1.0)
-
-
-def substitute(lu: Any, b: Host, transpose: str = "N") -> Host:
-    """Solve with SuperLU's factors, for a right-hand side of any kind."""
-    dtype = lu.solve(np.zeros((lu.shape[0], 0), np.float32)).dtype
-    if b.dtype.kind == "c" and dtype.kind != "c":
-        return substitute(lu, b.real, transpose) + 1j * substitute(lu, b.imag, transpose)
-    return np.asarray(lu.solve(np.asarray(b, dtype), transpose))

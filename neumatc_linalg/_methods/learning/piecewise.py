@@ -28,6 +28,7 @@ _LOOK_AHEADS = 2  # that may fail, before the requested points are trained on as
 
 
 class Piecewise(Method):
+    guesses = True
     leaves_lines = False  # complex points may lie anywhere
     _job: Job
 
@@ -70,7 +71,7 @@ class Piecewise(Method):
         if len(surrogate.pieces) > MAX_PIECES:
             surrogate.clear()
         sweep.vault.use(self._slot, surrogate)
-        job = self._job = Job(target, surrogate, t)
+        job = self._job = Job(target, surrogate, t, self.rival)
         router, own = Router(job, self.train), rows if on_line is None else rows[on_line[rows]]
         if self._may_look_ahead(own):
             self._look_ahead(own)

@@ -13,12 +13,14 @@ and the rotated values form a small Hermitian core that is diagonalised on evalu
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, Backend
+from neumatc_linalg._arrays import HOST, Backend, threads
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, DType, Fields, Host, epsilon
 from neumatc_linalg._methods.learning.gauge import (
@@ -35,6 +37,7 @@ _STEADY_RATIO = 0.4  # a gap that shrinks below this share of its largest size m
 _CHEAP_BLOCK = 24  # a run this short, in long vectors, is diagonalised almost for free
 _LONG_VECTOR = 8  # "long" means this many times the length of the run
 _GROUP_COST = 80.0  # of aligning one group, which is mostly Python
+_TASK_COST, _LANES = 2000.0, 8  # of the cores that one thread takes at a time
 _CORE_BUDGET = 0.35  # share of an exact solve that diagonalising the cores may cost
 
 
@@ -182,6 +185,15 @@ def _merged(groups: list[tuple[int, int, str]], cheap: int) -> list[tuple[int, i
 
 def diagonalise(backend: Backend, structure: Structure, fields: Fields) -> Array:
     """Turn evaluated (core, U) or (core, U, Vh) into vectors, in place, and return the values."""
+    count, cost = fields[0].shape[0], core_cost(structure, fields[1].shape[1], np.dtype(float))
+    if not threads.in_team() or cost * count < 2 * _TASK_COST:
+        return _diagonalise(backend, structure, fields)
+    step = _LANES * math.ceil(_TASK_COST / cost / _LANES)
+    parts = (tuple([x[i : i + step] for x in fields]) for i in range(0, count, step))
+    return np.concatenate(threads.each(partial(_diagonalise, backend, structure), parts))
+
+
+def _diagonalise(backend: Backend, structure: Structure, fields: Fields) -> Array:
     xp, (core, u, *vhs) = backend.xp, fields
     count, values, offset = core.shape[0], [], 1  # the core starts with a spacer, never being empty
     for start, stop, kind in structure:

@@ -69,12 +69,13 @@ class Structure:
         return f"a sum of {self.count} fixed matrices" if self.count else "of no known structure"
 
 
-def recognition_cost(reader: Reader) -> float:
+def recognition_cost(reader: Reader, samples: int = SAMPLES) -> float:
     """Return about the most that `recognise` spends on a family without structure."""
     nbytes = reader.layout.entries * reader.layout.dtype.itemsize
     if reader.terms is not None:
         return 600 + reader.terms.count * costs.stream(nbytes)
-    return 1000 + SAMPLES * (costs.fresh(nbytes) + 3 * costs.stream(nbytes))
+    search = 300 + 12 * (samples - CONFIRMATIONS) ** 3
+    return search + samples * (costs.fresh(nbytes) / 2 + 3 * costs.stream(nbytes))
 
 
 def recognise(
@@ -94,14 +95,14 @@ def _look(reader: Reader, row: int) -> Matrices:
     return matrices
 
 
-def spread(points: Host, rows: Rows) -> Rows:
+def spread(points: Host, rows: Rows, count: int = SAMPLES) -> Rows:
     """Choose distinct points: the smallest, the largest, then others at irregular ranks."""
     sizes = abs(points[rows].reshape(len(rows), -1) + 0.0).max(axis=1)
     order = rows[np.argsort(sizes, kind="stable")]
     distinct: dict[bytes, int] = {}
     for row in order[np.r_[0, -1, scattered(min(_CANDIDATES, 3 * len(rows)), len(rows))]]:
         distinct.setdefault(points[row].tobytes(), row)
-        if len(distinct) == SAMPLES:
+        if len(distinct) == count:
             break
     return np.array(list(distinct.values()), np.intp)
 

@@ -18,6 +18,7 @@ ROUNDING = 32  # epsilons: a few from the user's arithmetic, amplified by recove
 CONFIRMATIONS = 2  # samples beyond those that determine the terms
 _NOISE = 4  # epsilons of a sample that may end up in a term that is really zero
 _RANK_GAP = 0.6  # a singular value above eps to this power is certainly not rounding
+_ABRUPT = 0.25  # and a fall by eps to this power may be where rounding begins
 _CANCELLATION = 64  # terms this much larger than their typical sum are not the user's own
 _TINY = 1e-300
 
@@ -160,10 +161,17 @@ def _choose_pivots(known: Host, entries: Host, count: int) -> Rows:
 
 
 def least_rank(entries: Host, constant: bool, eps: float) -> tuple[int, Host, Host]:
-    """Return how many terms these entries need at least, their singular frame and row scales."""
+    """Return how many terms these entries need at least, their singular frame and row scales.
+
+    The singular values of a sum end abruptly, and those of a merely smooth family do not.
+    """
     unit, rows, _ = _unit(np.hstack([np.ones((len(entries), int(constant))), entries]))
     frame, values, _ = np.linalg.svd(unit, full_matrices=False)
-    return max(1, int(np.count_nonzero(values > eps**_RANK_GAP * values[0]))), frame, rows
+    rank = max(1, int(np.count_nonzero(values > eps**_RANK_GAP * values[0])))
+    floor = 2 * ROUNDING * eps * values[0]
+    while rank < len(values) and values[rank] > max(floor, eps**_ABRUPT * values[rank - 1]):
+        rank += 1
+    return rank, frame, rows
 
 
 def find_basis(powers: Host, entries: Host, constant: bool, eps: float) -> Basis | None:

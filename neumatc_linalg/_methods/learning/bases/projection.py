@@ -28,7 +28,7 @@ def fingerprints(matrices: Matrices, vector: Host) -> Host:
 
 def matrices_dtype(matrices: Matrices) -> DType:
     sparse = matrices.sparse()
-    dtype: DType = (matrices.dense() if sparse is None else sparse[0]).dtype
+    dtype: DType = (matrices.stacks() if sparse is None else sparse)[0].dtype
     return dtype
 
 
