@@ -88,9 +88,9 @@ class Base:
         return self._run(Request(Evaluate), ps, out)
 
     def fit(self, op: str, ps: Any = None, **arguments: Any) -> Self:
-        """Train now, whatever that costs, and return the family: `family.fit("solve", b=b)`.
+        """Prepare now, whatever that costs, and return the family: `family.fit("solve", b=b)`.
 
-        Training covers `ps` or, without them, the domain. `arguments` are the operation's own.
+        The model covers `ps` or, without them, the domain. `arguments` are the operation's own.
         """
         method = getattr(self, choice("op", op, *_operations()))
         try:

@@ -25,5 +25,6 @@ class Exponentials(Base):
         """Return x = eᴬb, within tol relative in each column. A sparse A stays sparse.
 
         `b` follows the rules of `solve`. With `left`, the result is `left @ x`, and x is not kept.
+        The tolerance is still that of x, so a tiny output may have no correct digit.
         """
         return self._run(expm_multiply.request(b, left), ps, out)
