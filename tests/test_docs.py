@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from neumatc_linalg._methods import METHODS
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -33,14 +35,32 @@ def test_snippets_run(page, tmp_path):
     run([script], tmp_path)
 
 
+def anchors_of(page):
+    """Name a page's headings as GitHub does."""
+    prose = re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+    headings = re.findall(r"^#+ +(.+)$", prose, re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def leads_somewhere(page, link):
+    name, _, anchor = link.partition("#")
+    target = page.parent / name if name else page
+    return target.exists() and (not anchor or anchor in anchors_of(target))
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_resolve(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(), flags=re.DOTALL)
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", prose)
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    links = re.findall(r"\]\((?!https?:)([^)]+)\)", prose)
+    assert [link for link in links if not leads_somewhere(page, link)] == []
 
 
-@pytest.mark.parametrize("name", ["bode", "mimo_precoding", "gaussian_process", "pde"])
+def test_the_table_of_methods_names_each_one():
+    rows = re.findall(r"^\| \[?`(\w+)`", (ROOT / "docs" / "method.md").read_text(), re.MULTILINE)
+    assert {method.name for method in METHODS} <= set(rows)
+
+
+@pytest.mark.parametrize("name", ["bode", "campbell", "mimo_precoding", "gaussian_process", "pde"])
 def test_example_draws_its_plot(name, tmp_path):
     picture = tmp_path / "plot.png"
     run([ROOT / "examples" / f"{name}.py", picture], tmp_path)
@@ -61,6 +81,7 @@ def test_installed_package_runs_the_readme(origin, tmp_path):
     script = tmp_path / "readme.py"
     script.write_text(python_of(PAGES[0]) + "\nimport neumatc_linalg as n; print(n.__file__)")
     output = run([script], tmp_path, site)
-    assert "from the surrogate" in output
+    answered = re.findall(r"[1-9][\d,]* (\w+)", " ".join(re.findall(r"  answers .*", output)))
+    assert set(answered) - {"exact", "failed"}
     assert str(site) in output
     assert (site / "neumatc_linalg" / "py.typed").exists()
