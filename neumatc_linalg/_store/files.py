@@ -31,7 +31,7 @@ def index_path(folder: Path, stem: str) -> Path:
 
 
 def record_path(folder: Path, stem: str) -> Path:
-    return folder / f"{stem}.model"
+    return folder / f"{stem}.fit"
 
 
 def fit_path(folder: Path, stem: str, checksum: str) -> Path:
@@ -103,7 +103,7 @@ def remove_superseded(folder: Path, stem: str, checksums: Collection[str]) -> No
 
 def remove_old_records(newest: Path) -> None:
     """Delete the oldest variants of a record's kind. Needs the lock."""
-    pattern = f"{newest.stem[:-NAME_DIGITS]}{'[0-9a-f]' * NAME_DIGITS}.model"
+    pattern = f"{newest.stem[:-NAME_DIGITS]}{'[0-9a-f]' * NAME_DIGITS}.fit"
     _remove_oldest(set(newest.parent.glob(pattern)) - {newest})
 
 

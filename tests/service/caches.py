@@ -3,6 +3,7 @@
 import warnings
 
 from neumatc_linalg import ParametricFamily
+from neumatc_linalg._methods.learning.pieces import Surrogate
 from tests.contract import trained, verify
 from tests.families import between, definite
 
@@ -14,6 +15,10 @@ def fill(folder, matrix=MATRIX, **options):
     trained(matrix, "inv", options={"cache": folder, **options})
     (index,), (fit,) = folder.glob("*.index"), folder.glob("*.fit")
     return {"index": index, "fit": fit}
+
+
+def surrogates(family):
+    return {k: v for k, v in family._engine.vault.entries.items() if isinstance(v, Surrogate)}
 
 
 def contents(folder):

@@ -89,7 +89,7 @@ def race(folder, start):
 
 
 def _sweep_and_list_warnings(folder):
-    family = ParametricFamily(definite(), cache=folder)
+    family = ParametricFamily(definite(), cache=folder, method="surrogate")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for op in "inv", "cholesky":

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 from neumatc_linalg import ParametricFamily
 from neumatc_linalg._store import container, files, schema
-from tests.contract import verify
-from tests.families import definite, grid, perturbed
+from tests.contract import trained, verify
+from tests.families import definite, direction, grid, perturbed
 from tests.service.caches import MATRIX, assert_starts_trained, contents, fill, warnings_of_use
 
 either_file = pytest.mark.parametrize("which", ["index", "fit"])
@@ -86,7 +86,7 @@ def test_file_of_another_surrogate(which, tmp_path):
     [
         (lambda data: b"a shopping list", "is foreign"),
         (
-            lambda data: data[:8] + struct.pack("<I", 2) + b"anything",
+            lambda data: data[:8] + struct.pack("<I", container.VERSION + 1) + b"anything",
             f"has the newer format {container.VERSION + 1}",
         ),
     ],
@@ -98,6 +98,22 @@ def test_foreign_and_newer_files_are_left_untouched(which, change, cause, tmp_pa
     (message,) = warnings_of_use(tmp_path)
     assert f"{path} {cause}" in message
     assert contents(tmp_path) == stored
+
+
+@pytest.mark.parametrize("pattern", ["inv-*.index", "inv-*.fit", "pencil-*.fit", "structure-*.fit"])
+def test_a_file_that_a_crash_has_filled_with_zeros_is_replaced(pattern, tmp_path):
+    base, extra = definite(64)(0.0), direction(64) / 2
+
+    def matrix(p):
+        return base + p * extra
+
+    options = {"method": "surrogate"} if pattern.startswith("inv") else {}
+    trained(matrix, "inv", options={"cache": tmp_path, **options})
+    (path,) = tmp_path.glob(pattern)
+    path.write_bytes(bytes(path.stat().st_size))
+    (message,) = warnings_of_use(tmp_path, matrix, **options)
+    assert "filled with zeros" in message
+    assert_starts_trained(tmp_path, matrix, **options)
 
 
 def test_a_newer_file_that_appears_later_is_left_untouched(tmp_path):

@@ -25,7 +25,7 @@ from tests.families import (
     perturbed,
     stack,
 )
-from tests.service.caches import MATRIX, assert_starts_trained, contents, fill
+from tests.service.caches import MATRIX, assert_starts_trained, contents, fill, surrogates
 
 
 @pytest.mark.parametrize("op", OPERATIONS)
@@ -95,7 +95,7 @@ def test_axes(kind, tmp_path):
 def test_pieces_come_back(tmp_path):
     matrix = perturbed(lambda p: 0.5 * (p > 0.4))
     first = trained(matrix, "inv", grid(1000), {"cache": tmp_path})
-    ((key, saved),) = first._engine.vault.entries.items()
+    ((key, saved),) = surrogates(first).items()
     loaded = Directory(tmp_path).load(key, 1 << 30)
     assert np.array_equal(loaded.edges, saved.edges) and len(loaded.fits) == len(saved.fits) > 1
     assert not any(fit.trusted for fit in loaded.fits)

@@ -68,7 +68,7 @@ def test_errors_cross_the_wire(client):
 
 
 def test_the_client_as_an_executor(client):
-    family = ParametricFamily(MATRIX, executor=client.get_executor())
+    family = ParametricFamily(MATRIX, executor=client.get_executor(), method="surrogate")
     verify(family, "inv", grid(600), MATRIX)
     assert_served(family)
     verify(family, "svd", grid(20), MATRIX)

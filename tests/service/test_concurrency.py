@@ -32,7 +32,7 @@ def test_threads_train_once_and_keep_their_own_reports():
         buffer[...] = MATRIX(p)
         return buffer
 
-    family = ParametricFamily(reusing)
+    family = ParametricFamily(reusing, method="surrogate")
 
     def sweep(count):
         barrier.wait()

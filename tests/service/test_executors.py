@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import threadpoolctl
 
 from neumatc_linalg import ParametricFamily
-from neumatc_linalg._arrays import pooled
+from neumatc_linalg._arrays import HOST, pooled
 from tests.contract import OPERATIONS, assert_served, fields, required, verify
 from tests.families import definite, gaussian, grid, membrane, noise, smooth
 
@@ -39,7 +39,8 @@ def processes():
 
 
 @pytest.mark.parametrize("op", OPERATIONS)
-def test_results_are_those_without_an_executor(op, threads):
+def test_results_are_those_without_an_executor(op, threads, monkeypatch):
+    monkeypatch.setattr(HOST.solvers, "kernels", None)  # their vectors have other signs
     matrix, ps = noise(48), grid(90)
     family = ParametricFamily(matrix, executor=threads, max_memory=1)
     ours = getattr(family, op)(ps, **required(op, 48))
@@ -71,7 +72,7 @@ def test_training_samples_go_to_the_executor_and_a_stays_here(threads):
         callers.add(threading.current_thread())
         return MATRIX(p)
 
-    family = ParametricFamily(matrix, executor=threads)
+    family = ParametricFamily(matrix, executor=threads, method="surrogate")
     verify(family, "inv", grid(600), MATRIX)
     assert_served(family)
     assert threads.matrices == family.last_report.exact_solves

@@ -10,6 +10,7 @@ from neumatc_linalg._core import memory
 from tests import residuals
 from tests.contract import assert_exact, assert_served, trained, verify
 from tests.families import Recorded, between, definite, grid, perturbed, stack
+from tests.service.caches import surrogates
 
 N = 96
 ONE = N * N * 8
@@ -56,7 +57,7 @@ def test_the_fit_that_saved_least_goes_first():
     family.inv(grid(400))
     family.cholesky(grid(40))
     vault = family._engine.vault
-    fits = [fit for surrogate in vault.entries.values() for fit in surrogate.fits]
+    fits = [fit for surrogate in surrogates(family).values() for fit in surrogate.fits]
     vault.limit = sum(fit.nbytes for fit in fits) - 1
     assert vault.make_room(0) and vault.nbytes <= vault.limit
     assert "inv" in repr(family) and "cholesky" not in repr(family)

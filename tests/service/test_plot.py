@@ -65,7 +65,7 @@ def test_rejected_and_unchecked_points():
 )
 def test_axes(ps, label, scale):
     base, extra = MATRIX(0), direction() / 2
-    family = ParametricFamily(lambda p: base + p * extra, (0, 1))
+    family = ParametricFamily(lambda p: base + p * extra, (0, 1), method="surrogate")
     family.inv(ps)
     ax, _ = drawn(family)
     assert (ax.get_xlabel(), ax.get_xscale()) == (label, scale)

@@ -11,7 +11,7 @@ from neumatc_linalg import ParametricFamily
 from tests.contract import verify
 from tests.families import between
 from tests.service import children
-from tests.service.caches import MATRIX, assert_starts_trained, contents, fill
+from tests.service.caches import MATRIX, assert_starts_trained, contents, fill, surrogates
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals, users or limits")
 
@@ -33,7 +33,7 @@ def test_writer_killed_in_mid_save(moment, tmp_path):
 
     family = ParametricFamily(MATRIX, cache=tmp_path).fit("inv", 2 * between())
     verify(family, "inv", 2 * between(), MATRIX)
-    (surrogate,) = family._engine.vault.entries.values()
+    (surrogate,) = surrogates(family).values()
     suffixes = sorted(Path(name).suffix for name in contents(tmp_path))
     assert suffixes == [".fit"] * len(surrogate.fits) + [".index"]
 
