@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,10 +14,14 @@ import numpy as np
 from neumatc_linalg._arrays.base import NumpyLike, instance
 from neumatc_linalg._arrays.primitives import as_run
 from neumatc_linalg._arrays.solvers import Solvers
+from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows, Shape, real_dtype
 
 # CuPy's codes for its default, pedantic, FP32 and FP64 products. The others round to fewer digits.
 _FULL_PRECISION = (1, 2, 4, 5)
+# CuPy gives any stack to kernels made for small matrices. For LU and Cholesky, its own limits in
+# `solve` and `slogdet` lie at the first size. Its Jacobi kernels were made for the second.
+_STACKED_FACTORS, _STACKED_SPECTRA = 256, 32
 
 
 @contextmanager
@@ -30,12 +34,22 @@ def _reporting(failure: str) -> Iterator[None]:
         raise np.linalg.LinAlgError(failure) from error
 
 
+def _by_size(routine: Callable[[Array], Any], a: Array, largest_stacked: int) -> Any:
+    """Pass small matrices as a stack, and large ones one by one."""
+    if a.shape[-1] <= largest_stacked or not len(a):
+        return routine(a)
+    results = [routine(a[i]) for i in range(len(a))]
+    if isinstance(results[0], tuple):
+        return tuple(cupy.stack(parts) for parts in zip(*results, strict=True))
+    return cupy.stack(results)
+
+
 class CupySolvers(Solvers):
     """`expm` is the portable one, because CuPy's takes one matrix only."""
 
     def inv(self, a: Array) -> Array:
         with _reporting("Singular matrix"):
-            return cupy.linalg.inv(a)
+            return _by_size(cupy.linalg.inv, a, _STACKED_FACTORS)
 
     def solve(self, a: Array, b: Array) -> Array:
         with _reporting("Singular matrix"):
@@ -57,17 +71,29 @@ class CupySolvers(Solvers):
         return (result,) if mode == "r" else tuple(result)
 
     def cholesky(self, a: Array, upper: bool) -> Array:
+        a = self.backend.symmetrised(a, lower=not upper)
         with _reporting("Matrix is not positive definite"):
-            factor = cupy.linalg.cholesky(self.backend.symmetrised(a, lower=not upper))
+            factor = _by_size(cupy.linalg.cholesky, a, _STACKED_FACTORS)
         return self.backend.adjoint(factor) if upper else factor
 
     def eigh(self, a: Array, lower: bool) -> Fields:
+        a = self.backend.symmetrised(a, lower)
         with _reporting("Eigenvalues did not converge"):
-            return tuple(cupy.linalg.eigh(self.backend.symmetrised(a, lower)))
+            return tuple(_by_size(cupy.linalg.eigh, a, _STACKED_SPECTRA))
 
     def eigvalsh(self, a: Array, lower: bool) -> Array:
+        a = self.backend.symmetrised(a, lower)
         with _reporting("Eigenvalues did not converge"):
-            return cupy.linalg.eigvalsh(self.backend.symmetrised(a, lower))
+            return _by_size(cupy.linalg.eigvalsh, a, _STACKED_SPECTRA)
+
+    def eig(self, a: Array, vectors: bool) -> Fields | None:
+        try:
+            with _reporting("Eigenvalues did not converge"):
+                return super().eig(a, vectors)
+        except RuntimeError as error:
+            if "not available" not in str(error):  # as in an older cuSOLVER
+                raise
+            return None
 
     def slogdet(self, a: Array) -> Fields:
         with cupyx.errstate(linalg="ignore"):  # a singular matrix has an answer: (0, −inf)
@@ -76,6 +102,8 @@ class CupySolvers(Solvers):
 
 class CupyBackend(NumpyLike):
     """CuPy's arrays on one GPU."""
+
+    speedup = costs.GPU_SPEEDUP
 
     def __init__(self, index: int) -> None:
         super().__init__(array_api_compat.cupy, cupy.cuda.Device(index), f"cupy on cuda:{index}")

@@ -41,6 +41,7 @@ class Primitives:
 
     is_host = False
     differentiates = False  # whether its arrays can carry gradients
+    speedup = 1.0  # of its arithmetic over the host's; above 1, launches and transfers cost time
     # Matrices are checked in blocks of this size. Each block ends in one transfer to the host.
     block_bytes = 64 << 20
 
@@ -173,7 +174,10 @@ class Primitives:
         return self.asarray(imaginary, np.promote_types(self.dtype(real), np.complex64)) * 1j + real
 
     def diagonal(self, x: Array) -> Array:
-        return self.xp.linalg.diagonal(x)
+        if (routine := getattr(getattr(self.xp, "linalg", None), "diagonal", None)) is not None:
+            return routine(x)
+        *batch, m, n = x.shape
+        return self.xp.reshape(x, (*batch, m * n))[..., : min(m, n) * n : n + 1]
 
     def symmetrised(self, stack: Array, lower: bool) -> Array:
         """Return the Hermitian matrices that LAPACK would read from one triangle."""

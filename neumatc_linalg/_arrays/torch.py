@@ -20,6 +20,7 @@ from neumatc_linalg._arrays.host import HOST
 from neumatc_linalg._arrays.panels import by_panels, suits_panels
 from neumatc_linalg._arrays.primitives import as_run
 from neumatc_linalg._arrays.torch_solvers import TorchSolvers
+from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, DType, Host, Rows, Shape, real_dtype
 
 _HUGE_BYTES = 4 << 20  # from this size NumPy asks for huge pages, which are far cheaper to fill
@@ -39,6 +40,7 @@ class TorchBackend(Backend):
     """Tensors on an accelerator. Each copy to or from the host waits for the device."""
 
     differentiates = True
+    speedup = costs.GPU_SPEEDUP
 
     def __init__(self, device: torch.device) -> None:
         super().__init__(array_api_compat.torch, device, f"torch on {device}")
@@ -176,6 +178,7 @@ class CpuTorchBackend(TorchBackend):
     since two libraries' BLAS threads slow each other when they alternate.
     """
 
+    speedup = 1.0
     block_bytes = 1 << 20  # a block is checked while it is still in the core's cache
 
     def empty(self, shape: Shape, dtype: DType) -> Array:

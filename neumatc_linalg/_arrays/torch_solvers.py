@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -23,16 +24,36 @@ def _converging(what: str) -> Iterator[None]:
         raise np.linalg.LinAlgError(f"{what} did not converge") from error
 
 
+def _anywhere(routine: Callable[..., Any], a: Array, *rest: Any, **options: Any) -> Any:
+    """Run a routine on the device or, where that lacks it, on the host. Gradients follow."""
+    try:
+        return routine(a, *rest, **options)
+    except (RuntimeError, TypeError) as error:
+        # Apple's devices lack some routines, and others for some dtypes or sizes.
+        if not (isinstance(error, NotImplementedError) or "MPS" in str(error)):
+            raise
+
+    def moved(x: Any) -> Any:
+        return x.cpu() if isinstance(x, torch.Tensor) else x
+
+    found = routine(a.cpu(), *map(moved, rest), **{k: moved(x) for k, x in options.items()})
+    return tuple(x.to(a.device) for x in found) if isinstance(found, tuple) else found.to(a.device)
+
+
 def _by_lu(routine: Callable[..., Fields], *stacks: Array) -> Fields:
     a = stacks[0]
     if not a.is_cpu or a.shape[-1] < _LONE_LU or len(a) < 2:
-        return tuple(routine(*stacks))
-    results = [routine(*one) for one in zip(*(stack.split(1) for stack in stacks), strict=True)]
+        return tuple(_anywhere(routine, *stacks))
+    singles = zip(*(stack.split(1) for stack in stacks), strict=True)
+    results = [_anywhere(routine, *one) for one in singles]
     return tuple(torch.cat(parts) for parts in zip(*results, strict=True))
 
 
 class TorchSolvers(Solvers):
     """`expm` is the portable one: `matrix_exp` loses digits at some norms, and more under TF32."""
+
+    def _own(self, name: str, *arrays: Array, **options: Any) -> Any:
+        return _anywhere(getattr(torch.linalg, name), *arrays, **options)
 
     def _checked(self, result: Fields, failure: str) -> Array:
         """Unpack the result of an `_ex` routine, whose status takes one transfer for the stack."""
@@ -55,16 +76,20 @@ class TorchSolvers(Solvers):
 
     def cholesky(self, a: Array, upper: bool) -> Array:
         a = self._triangle(a.mT if upper else a, lower=True)
-        factor = self._checked(torch.linalg.cholesky_ex(a), "Matrix is not positive definite")
+        factor = self._checked(self._own("cholesky_ex", a), "Matrix is not positive definite")
         return factor.mT if upper else factor
 
     def eigh(self, a: Array, lower: bool) -> Fields:
         with _converging("Eigenvalues"):
-            return tuple(torch.linalg.eigh(self._triangle(a, lower), "L" if lower else "U"))
+            return tuple(self._own("eigh", self._triangle(a, lower), UPLO="L" if lower else "U"))
 
     def eigvalsh(self, a: Array, lower: bool) -> Array:
         with _converging("Eigenvalues"):
-            return torch.linalg.eigvalsh(self._triangle(a, lower), "L" if lower else "U")
+            return self._own("eigvalsh", self._triangle(a, lower), UPLO="L" if lower else "U")
+
+    def eig(self, a: Array, vectors: bool) -> Fields | None:
+        with _converging("Eigenvalues"):
+            return super().eig(a, vectors)
 
     def svd(self, a: Array, full_matrices: bool, hermitian: bool) -> Fields:
         with _converging("SVD"):
@@ -80,9 +105,9 @@ class TorchSolvers(Solvers):
     def qr(self, a: Array, mode: str) -> Fields:
         if not self.backend.needs_gradient(a):
             if mode == "raw":
-                reflectors, scales = torch.geqrf(a)
+                reflectors, scales = _anywhere(torch.geqrf, a)
                 return reflectors.mT, scales
-            q, r = torch.linalg.qr(a, mode)
+            q, r = self._own("qr", a, mode=mode)
             return (r,) if mode == "r" else (q, r)
         if mode == "raw":
             raise ValueError(
@@ -90,7 +115,7 @@ class TorchSolvers(Solvers):
             )
         if mode != "complete":
             return super().qr(a, mode)
-        q, r = torch.linalg.qr(a)
+        q, r = self._own("qr", a)
         return self._completed(q), torch.nn.functional.pad(r, (0, 0, 0, a.shape[1] - r.shape[1]))
 
     def _completed(self, frame: Array) -> Array:
@@ -98,7 +123,7 @@ class TorchSolvers(Solvers):
         matmul, (rows, rank) = self.backend.matmul, frame.shape[1:]
         if rows == rank:
             return frame
-        spare = torch.linalg.qr(frame.detach(), "complete").Q[:, :, rank:]
+        spare = self._own("qr", frame.detach(), mode="complete")[0][:, :, rank:]
         spare = spare - matmul(frame, matmul(frame.mH, spare))
         # One Newton–Schulz step keeps them orthonormal in the second derivative too.
         spare = 1.5 * spare - 0.5 * matmul(spare, matmul(spare.mH, spare))
@@ -112,4 +137,4 @@ class TorchSolvers(Solvers):
         a = self.backend.symmetrised(a, lower=True) if hermitian else a
         a = backend.widened(a) if backend.rounds_products(dtype) else a
         with _converging("SVD"), backend.without_autocast():
-            return backend.asarray(torch.linalg.pinv(a, rtol=cutoff), dtype)
+            return backend.asarray(self._own("pinv", a, rtol=cutoff), dtype)

@@ -9,6 +9,8 @@ from __future__ import annotations
 from neumatc_linalg._core.types import DType
 
 PYTHON_CALL = 1.5  # calling a trivial A(p) and stacking its result
+# A GPU against these two cores, on large stacks: from timings in CuPy's issues 2735 and 3936.
+GPU_SPEEDUP = 50.0
 
 
 def _complex_factor(dtype: DType) -> float:
@@ -49,6 +51,11 @@ def inversion(rows: int, columns: int, dtype: DType) -> float:
     """A dense inverse. The other factorisations are stated as multiples of it."""
     entries = rows * columns
     return (0.3 + 0.02 * entries + 4.5e-5 * entries * min(rows, columns)) * _complex_factor(dtype)
+
+
+def device_calls(launches: int, transfers: int) -> float:
+    """Starting operations on an accelerator, and waiting for copies to or from it. A guess."""
+    return 10.0 * launches + 30.0 * transfers
 
 
 def sparse_lu(n: int, fill: int, dtype: DType) -> float:

@@ -11,6 +11,7 @@ from neumatc_linalg._arrays import HOST, threads
 from neumatc_linalg._core.outcome import Trace
 from neumatc_linalg._core.report import Report
 from neumatc_linalg._core.types import Array, Rows
+from neumatc_linalg._engine.accelerator import restricted
 from neumatc_linalg._engine.wrappers import wrapper_of
 from neumatc_linalg._methods import METHODS, Exact
 from neumatc_linalg._sources.base import Widened
@@ -31,7 +32,7 @@ def _choose(sweep: Sweep, rows: Rows, objection: str | None) -> tuple[list[Metho
         if isinstance(offer, Refusal):
             objection = offer.reason or objection
         else:
-            offers.append((offer, method))
+            offers.append((offer / sweep.speedup if method.on_device else offer, method))
     offers.sort(key=itemgetter(0))
     tried = []
     for i, (_, method) in enumerate(offers):
@@ -73,6 +74,8 @@ def answer(
     if (wrapper := wrapper_of(opened)) is not None:
         return wrapper(answer, family, opened, out, training)
     objection = _objection(family, opened, training)
+    if not (objection or training):
+        family, objection = restricted(family, opened)
     if objection and out is None and not training and (single := _single(opened, objection)):
         return single
     sweep = Sweep(family, opened, out, training=training)

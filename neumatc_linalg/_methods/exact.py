@@ -9,6 +9,7 @@ from neumatc_linalg._sweep.method import Method
 
 class Exact(Method):
     name = "exact"
+    on_device = True
 
     @classmethod
     def allowed(cls, options: Options) -> bool:

@@ -98,9 +98,8 @@ class Eig(Operation):
 
     def _on_device(self, matrices: Matrices, mass: Matrices | None) -> Fields | None:
         """Use the library's own routine, if it has one."""
-        backend, name = matrices.backend, "eig" if self._vectors else "eigvals"
-        routine = getattr(backend.xp.linalg, name, None)
-        if backend is HOST or routine is None or not self.n:
+        backend = matrices.backend
+        if backend is HOST or not self.n:
             return None
         a = backend.asarray(matrices.dense(), backend.narrow(self._given))
         if mass is not None:
@@ -108,15 +107,8 @@ class Eig(Operation):
                 return None
             m = move(mass.dense(), mass.backend, backend, backend.dtype(a))
             a = self.solvers.solve(backend.xp.broadcast_to(m, a.shape), a)
-        try:
-            found = routine(a)
-        except NotImplementedError:  # not on this device
-            if self.context.differentiable:
-                raise
-            return None
-        return tuple(
-            [backend.asarray(x, self.dtype) for x in (found if self._vectors else [found])]
-        )
+        found = self.solvers.eig(a, self._vectors)
+        return None if found is None else tuple([backend.asarray(x, self.dtype) for x in found])
 
     def _on_host(self, matrices: Matrices, mass: Matrices | None) -> Fields:
         a, m, backend = _host(matrices), None if mass is None else _host(mass), matrices.backend

@@ -26,8 +26,14 @@ SERVING_OVERHEAD = 60.0  # what Python adds to predicting and checking, over an 
 
 
 class Budget:
-    def __init__(self, point_cost: Callable[[], float], count: int, account: Account) -> None:
-        """`point_cost` is that of one turn of the loop. A first sparse solve corrects it."""
+    def __init__(
+        self, point_cost: Callable[[], float], count: int, account: Account, speedup: float = 1.0
+    ) -> None:
+        """`point_cost` is that of one turn of the loop. A first sparse solve corrects it.
+
+        Savings are stated in the host's prices, so on a device they are worth `speedup` times less.
+        """
+        self._speedup = speedup
         self._point_cost, self._count, self.account = point_cost, count, account
         self.spent = self.saved = self.forecast = 0.0
         self.small = count < FEW_POINTS or _LOOP_SHARE * count * point_cost() < _ONE_ATTEMPT
@@ -37,10 +43,12 @@ class Budget:
 
     @property
     def _own(self) -> float:
-        return _FLOOR + _LOOP_SHARE * self._count * self._point_cost() + _SAVED_SHARE * self.saved
+        saved = _SAVED_SHARE * self.saved / self._speedup
+        return _FLOOR + _LOOP_SHARE * self._count * self._point_cost() + saved
 
     def allows(self, cost: float) -> bool:
-        return self.spent + cost <= self._own + _FORECAST_SHARE * self.forecast + self._savings
+        hoped = _FORECAST_SHARE * self.forecast / self._speedup
+        return self.spent + cost <= self._own + hoped + self._savings
 
     def spend(self, cost: float) -> None:
         self.spent += cost
@@ -64,7 +72,8 @@ class Budget:
             least = _LOOP_SHARE / (2 if self._count < FEW_POINTS else 20)
             share = max(math.pow(0.25, account.failures), least)
             income = share * (exact_solves * price + _CALL_COST) if exact_solves else 0.0
-            balance = account.balance + income + self.saved / 4 - max(0.0, self.spent - self._own)
+            income += self.saved / 4 / self._speedup
+            balance = account.balance + income - max(0.0, self.spent - self._own)
             account.balance = min(max(balance, 0.0), _MOST_SOLVES * price)
 
 

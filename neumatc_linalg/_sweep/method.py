@@ -23,6 +23,7 @@ class Method(ABC):
     operations: tuple[str, ...] | None = None  # the names of those it can serve; None for any
     guesses = False  # its offer rests on how soon training is likely to converge
     rival = math.inf  # the lowest later offer that is no guess; spending more than that is a loss
+    on_device = False  # its arithmetic runs where the matrices are, not on the host
     served: str | None = None  # for the report: the model that has answered
     why: str | None = None  # and why points were left to others
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from neumatc_linalg._arrays import is_out_of_memory
 from neumatc_linalg._core.types import Rows
 from neumatc_linalg._operations.base import Block, Operation
 from neumatc_linalg._sources.base import GradientRequired, Reader, Widened
@@ -42,10 +43,10 @@ class Reading:
             some = rows[first : first + size]
             try:
                 yield self.op.read(some, self.reader.read(some))
-            except (Widened, GradientRequired, MemoryError):
+            except (Widened, GradientRequired):
                 raise
-            except Exception:
-                if not self.points.chosen:
+            except Exception as error:
+                if not self.points.chosen or is_out_of_memory(error):
                     raise
                 if len(some) == 1:
                     self.answers.store_failure(some)

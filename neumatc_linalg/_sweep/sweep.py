@@ -84,7 +84,8 @@ class Sweep:
         self.progress = Progress(not training and self.options.progress, name, count)
         self.op = opened.op
         account = accounts.get(name) or accounts.setdefault(name, Account())
-        self.budget = budget or (Unlimited if training else Budget)(self._loop_cost, count, account)
+        self.speedup, kind = opened.op.layout.backend.speedup, Unlimited if training else Budget
+        self.budget = budget or kind(self._loop_cost, count, account, self.speedup)
         self._connect()
 
     def _connect(self) -> None:
@@ -95,7 +96,7 @@ class Sweep:
         self._known: dict[Callable[[Sweep], Any], Any] = {}
 
     def _loop_cost(self) -> float:
-        return self.op.exact_cost + self.reader.cost
+        return self.op.exact_cost / self.speedup + self.reader.cost
 
     def widen(self) -> None:
         """Start over in the wider dtype that A(p) or b(p) has taken on."""

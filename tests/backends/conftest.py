@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 import torch
 
+from neumatc_linalg._arrays import backend_of
+from neumatc_linalg._arrays import torch as torch_adapter
 from tests.backends import cupy_stand_in
 from tests.contract import fields, measure
 from tests.families import stack
@@ -52,6 +54,12 @@ def _torch(device):
     )
 
 
+def _torch_accelerator(patch):
+    """Give CPU tensors the adapter that those of a GPU get."""
+    patch.setattr(torch_adapter, "CpuTorchBackend", torch_adapter.TorchBackend)
+    return _torch("cpu")
+
+
 def _strict(name):
     device, cpu = strict.Device(name), strict.Device("CPU_DEVICE")
     return Library(
@@ -72,16 +80,20 @@ def _cupy(real):
 
 
 LIBRARIES = {
-    "numpy": lambda: Library(np.array, np.asarray),
-    "torch": lambda: _torch("cpu"),
-    "torch-cuda": lambda: _torch("cuda"),
-    "strict": lambda: _strict("device1"),
-    "strict-single": lambda: _strict("no_float64"),
-    "cupy": lambda: _cupy(real=True),
-    "cupy-stand-in": lambda: _cupy(real=False),
+    "numpy": lambda _: Library(np.array, np.asarray),
+    "torch": lambda _: _torch("cpu"),
+    "torch-accelerator": _torch_accelerator,
+    "torch-cuda": lambda _: _torch("cuda"),
+    "strict": lambda _: _strict("device1"),
+    "strict-single": lambda _: _strict("no_float64"),
+    "cupy": lambda _: _cupy(real=True),
+    "cupy-stand-in": lambda _: _cupy(real=False),
 }
 
 
 @pytest.fixture(params=LIBRARIES)
-def library(request):
-    return LIBRARIES[request.param]()
+def library(request, monkeypatch):
+    """Devices are priced as the host is, so that small matrices exercise every method."""
+    found = LIBRARIES[request.param](monkeypatch)
+    monkeypatch.setattr(backend_of(found.put(np.zeros(1, "f"))), "speedup", 1.0)
+    return found

@@ -1,11 +1,13 @@
 """A NumPy-backed imitation of CuPy. It tests our reading of CuPy's source, and nothing on a GPU.
 
-Like CuPy, it never mixes with host arrays, returns plain tuples, lacks NumPy's newer keywords, and
-gives garbage for a singular matrix unless `cupyx.errstate(linalg="raise")` is on.
+Like CuPy, it never mixes with host arrays, returns plain tuples, lacks some of NumPy's names and
+keywords, and gives garbage for a singular matrix unless `cupyx.errstate(linalg="raise")` is on.
+`CALLS` records what would be a launch or a transfer.
 """
 
 import operator
 import sys
+from collections import Counter
 from contextlib import contextmanager
 from types import ModuleType, SimpleNamespace
 
@@ -13,9 +15,24 @@ import numpy as np
 
 STATE = SimpleNamespace(linalg="ignore", device=0, compute_type=1)
 TF32 = 7
+MEMORY = 8 << 30
+CALLS = Counter()
+# The names of NumPy 2.4 that CuPy 14.3 lacks, and likewise those of their arrays.
+MISSING = """
+    False_ ScalarType True_ asmatrix block bmat busday_count busday_offset busdaycalendar bytes_
+    character clongdouble complex256 datetime64 datetime_as_string datetime_data einsum_path
+    errstate flexible float128 frompyfunc fromregex geomspace get_include getbufsize geterr
+    geterrcall histogram_bin_edges info insert is_busday isnat little_endian longdouble matrix
+    matvec memmap nanpercentile nanquantile ndenumerate nditer nested_iters object_ polyder polydiv
+    polyint recarray record sctypeDict setbufsize seterr seterrcall show_runtime spacing str_ test
+    timedelta64 typecodes unstack vecdot vecmat void
+""".split()  # noqa: SIM905
+_MISSING_OF_ARRAYS = "byteswap", "ctypes", "getfield", "resize", "setfield", "setflags", "to_device"
 
 
 class Device:
+    mem_info = MEMORY, MEMORY
+
     def __init__(self, index=None):
         self.id = STATE.device if index is None else index
 
@@ -45,6 +62,7 @@ def _wrap(x):
 
 def _lifted(function):
     def lifted(*arguments, **keywords):
+        CALLS["launch"] += 1
         return _wrap(function(*_unwrap(arguments), **{k: _unwrap(v) for k, v in keywords.items()}))
 
     return lifted
@@ -66,12 +84,13 @@ class ndarray:
         raise TypeError("Implicit conversion to a NumPy array is not allowed")
 
     def __getattr__(self, name):
-        if name.startswith("__") or name == "values":
+        if name.startswith("__") or name in ("values", *_MISSING_OF_ARRAYS):
             raise AttributeError(name)
         found = getattr(self.values, name)
         return _lifted(found) if callable(found) else _wrap(found)
 
     def get(self):
+        CALLS["download"] += 1
         return self.values.copy()
 
     __matmul__ = _lifted(_matmul)
@@ -83,11 +102,13 @@ for _name in "add sub mul truediv pow and or".split():  # noqa: SIM905
 for _name in "lt le gt ge eq ne neg invert abs getitem setitem".split():  # noqa: SIM905
     setattr(ndarray, f"__{_name}__", _lifted(getattr(operator, _name)))
 ndarray.__len__ = lambda x: len(x.values)
-ndarray.__float__ = lambda x: float(x.values)
+for _kind in bool, int, float, complex:
+    setattr(ndarray, f"__{_kind.__name__}__", lambda x, kind=_kind: kind(x.get()))
 
 
 def _asarray(x, dtype=None, order=None, copy=None):
     on_device = isinstance(x, ndarray)
+    CALLS["upload"] += not on_device
     return ndarray(np.array(x.values if on_device else x, dtype, copy=copy if on_device else True))
 
 
@@ -125,7 +146,8 @@ def _module(name, members):
 
 
 def _members(source):
-    found = {name: getattr(source, name) for name in source.__all__ if not name.startswith("_")}
+    names = (name for name in source.__all__ if not name.startswith("_") and name not in MISSING)
+    found = {name: getattr(source, name) for name in names}
     return {
         name: _lifted(value) if callable(value) and not isinstance(value, type) else value
         for name, value in found.items()
@@ -145,7 +167,7 @@ def install():
             a, full_matrices, compute_uv
         ),
         **{name: getattr(np.linalg, name) for name in ("qr", "eigh", "eigvalsh", "slogdet")},
-        **{name: getattr(np.linalg, name) for name in ("lstsq", "norm", "pinv")},
+        **{name: getattr(np.linalg, name) for name in ("eig", "eigvals", "lstsq", "norm", "pinv")},
     }
     device = _module("cupy.cuda.device", {"Device": Device})
     parts = {

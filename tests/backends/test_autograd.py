@@ -68,15 +68,16 @@ def test_rectangular(op, mode, shape):
 
 @pytest.mark.parametrize("op", ["inv", "solve"])
 @pytest.mark.parametrize("dtype", [float, complex])
-def test_the_surrogate_serves_both_passes(op, dtype, monkeypatch):
+@pytest.mark.parametrize(("method", "by"), [("surrogate", "surrogate"), ("auto", "pencil")])
+def test_a_model_serves_both_passes(op, dtype, method, by, monkeypatch):
     inputs = ps, weights, b = leaf(grid(400)), leaf(direction(N, dtype)), leaf(gaussian(N, dtype))
     matrix, arguments = pencil(weights, N, dtype), [b] * (op == "solve")
     expected = getattr(torch.linalg, op)(torch.stack([matrix(p) for p in ps]), *arguments)
     seed, inputs = torch.tensor(gaussian(expected.shape, dtype)), inputs[: 2 + len(arguments)]
     theirs = torch.autograd.grad(expected, inputs, seed)
-    family = ParametricFamily(matrix)
+    family = ParametricFamily(matrix, method=method)
     result = getattr(family, op)(ps, *arguments)
-    assert_served(family)
+    assert_served(family, by=by)
     solved = []
     for name in "inv_ex", "solve_ex":
         own = getattr(torch.linalg, name)

@@ -157,7 +157,10 @@ def test_affine_terms_and_tables(library):
     ]
     on_device = [(f, library.put(m)) for f, m in terms]
     table = library.put(stack(affine_sum(terms), grid(3)))
-    for family in ParametricFamily.affine(on_device), ParametricFamily.from_samples(grid(3), table):
+    for family in (
+        ParametricFamily.affine(on_device, method="surrogate"),
+        ParametricFamily.from_samples(grid(3), table, method="surrogate"),
+    ):
         library.verify(family.fit("inv", grid()), "inv", between(), affine_sum(terms))
         assert_served(family)
 

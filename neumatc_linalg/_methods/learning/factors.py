@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Fields, Host, Rows
 from neumatc_linalg._methods.learning.fit import Fit
 from neumatc_linalg._methods.learning.gauge import Gauge, SpareColumns
@@ -46,7 +47,9 @@ class LUTarget(Target):
 
     @property
     def sample_cost(self) -> float:
-        return float(6 * self.op.exact_cost + 100 * self.op.n)  # the recursion runs in Python
+        # The recursion runs in Python, and makes about 37 array operations for each row.
+        row = 100 if self.op.layout.backend.speedup == 1 else costs.device_calls(37, 0)
+        return float(6 * self.op.exact_cost + row * self.op.n)
 
     def sample(self, block: Block) -> tuple[Fields, Learned]:
         factors = lu_without_pivoting(block.matrices.backend, block.matrices.dense())

@@ -12,6 +12,7 @@ from neumatc_linalg._methods.surrogate.interpolation import Interpolator
 
 class Interpolation(Piecewise):
     name = "surrogate"
+    on_device = True
 
     def missed_share(self, target: Target) -> float:
         return 0.4 if target.has_poles else 0.2  # resonances and rough stretches stay exact

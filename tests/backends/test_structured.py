@@ -1,0 +1,55 @@
+"""Structured families and the calls beyond NumPy's own, on every array library."""
+
+import numpy as np
+import pytest
+import torch
+
+from tests.backends.structured import CASES, IDS, PS, arguments_of, assert_same, build, expected
+from tests.contract import fields
+
+each_case = pytest.mark.parametrize(("kind", "call"), [case[:2] for case in CASES], ids=IDS)
+
+
+@each_case
+def test_results_stay_home_and_fill_out(library, kind, call):
+    dtype, tol = library.dtype(float), 1e-5 if library.double else 1e-2
+    family = build(kind, library.put, dtype=dtype)
+    op, arguments = arguments_of(call, library.put, dtype=dtype)
+    true, ps = expected(kind, call, dtype=dtype), library.put(PS.astype(dtype))
+    assert_same(library.fetch(getattr(family, op)(ps, **arguments)), true, tol)
+    result = library.fetch(getattr(family.fit(op, PS, **arguments), op)(PS, **arguments))
+    assert_same(result, true, tol)
+    if op != "lstsq":
+        out = library.put(np.zeros_like(result))
+        assert getattr(family, op)(ps, **arguments, out=out) is out
+        assert_same(library.get(out), true, tol)
+
+
+@each_case
+def test_like_moves_the_results_and_a_missing_point_is_flagged(library, kind, call):
+    dtype, ps = library.dtype(float), np.where(np.arange(len(PS)) == 7, np.nan, PS)
+    family = build(kind, dtype=dtype, like=library.put(np.zeros(0, dtype)), on_error="nan")
+    op, arguments = arguments_of(call, dtype=dtype)
+    result = library.fetch(getattr(family.fit(op, PS, **arguments), op)(ps, **arguments))
+    assert np.flatnonzero(family.last_report.failed).tolist() == [7]
+    assert np.isnan(fields(result)[0][7]).all()
+    true = expected(kind, call, np.delete(PS, 7), dtype=dtype)
+    rest = tuple(np.delete(x, 7, axis=0) for x in fields(result))
+    assert_same(rest, true, 1e-5 if library.double else 1e-2)
+
+
+@pytest.mark.parametrize("moving", ["ps", "matrices", "arguments"])
+@pytest.mark.parametrize(("kind", "call"), [c[:2] for c in CASES if c[0] != "function"], ids=str)
+def test_gradients(kind, call, moving):
+    """Each input is scaled by `t` in turn, so that its derivative is one finite difference."""
+
+    def result(t):
+        def put(name):
+            return lambda x: torch.tensor(np.array(x)) * (t if moving == name else 1)
+
+        op, arguments = arguments_of(call, put("arguments"), n=6)
+        family = build(kind, put("matrices"), n=6)
+        return fields(getattr(family, op)(put("ps")(PS[::15]), **arguments))[0]
+
+    t = torch.tensor(0.9, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(result, t)
