@@ -21,15 +21,13 @@ def main(picture: Path) -> None:
     stiffness = sp.kronsum(line, line / 1.3**2, format="csc") * (SIDE + 1) ** 2
     mass = sp.eye_array(SIDE**2, format="csc")
     damping = 0.05 * mass + 1e-3 * stiffness
-    force = np.zeros(SIDE**2)
+    force, sensor = np.zeros((2, SIDE**2))
     force[SIDE * (SIDE // 3) + SIDE // 4] = 1
-    sensor = SIDE * (3 * SIDE // 4) + 3 * SIDE // 5
+    sensor[SIDE * (3 * SIDE // 4) + 3 * SIDE // 5] = 1
 
-    family = ParametricFamily.affine(
-        [(lambda w: 1.0, stiffness), (lambda w: 1j * w, damping), (lambda w: -(w**2), mass)]
-    )
+    family = ParametricFamily.polynomial([stiffness, 1j * damping, -mass])
     omega = np.geomspace(1, 15, FREQUENCIES)
-    response = family.solve(omega, force)[:, sensor]
+    response = family.solve(omega, force, left=sensor)
     print(family.last_report)
 
     figure = Figure(figsize=(8, 5), layout="constrained")

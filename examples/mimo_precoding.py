@@ -22,14 +22,14 @@ def steering(antennas: int, angles: np.ndarray) -> np.ndarray:
 
 def main(picture: Path) -> None:
     # Each cluster of rays has one delay, so H(f) is a short sum of fixed matrices.
-    rng, terms = np.random.default_rng(0), []
-    for delay in rng.exponential(0.08, CLUSTERS):  # microseconds
+    rng, taps = np.random.default_rng(0), []
+    delays = rng.exponential(0.08, CLUSTERS)  # microseconds
+    for delay in delays:
         arrive, depart = rng.uniform(-1, 1, (2, 1)) + 0.05 * rng.standard_normal((2, RAYS))
         gains = np.exp(-delay / 0.2 + 2j * np.pi * rng.uniform(size=RAYS)) / np.sqrt(RAYS)
-        tap = (steering(RECEIVERS, arrive) * gains) @ steering(TRANSMITTERS, depart).T
-        terms.append((lambda f, delay=delay: np.exp(-2j * np.pi * f * delay), tap))
+        taps.append((steering(RECEIVERS, arrive) * gains) @ steering(TRANSMITTERS, depart).T)
 
-    channel = ParametricFamily.affine(terms)
+    channel = ParametricFamily.fourier(-delays, taps)
     megahertz = np.linspace(-9, 9, SUBCARRIERS)
     _, strengths, beams = channel.svd(megahertz, k=STREAMS)
     print(channel.last_report)
