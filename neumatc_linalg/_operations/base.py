@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -13,7 +13,7 @@ import numpy as np
 from neumatc_linalg._arrays import HOST, Backend
 from neumatc_linalg._arrays.solvers import Solvers
 from neumatc_linalg._core import costs
-from neumatc_linalg._core.types import Array, DType, Fields, Rows, Shape, real_dtype
+from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows, Shape, real_dtype
 from neumatc_linalg._core.vault import Vault
 from neumatc_linalg._numerics.probes import MARGIN, PROBES, Probes
 from neumatc_linalg._options import Options
@@ -143,6 +143,18 @@ class Operation(ABC):
     def residual(self, block: Block, fields: Fields, probes: Probes) -> Array:
         """Return the quantity that `tol` bounds, or its estimate, for each point. NaN fails."""
         return self.backend.asarray(np.full(len(block.rows), np.nan))
+
+    @property
+    def light_check(self) -> bool:
+        """Whether a check costs less than handing the matrix to another core."""
+        return False
+
+    def glance(self, matrices: Iterable[Matrices], fields: Fields) -> Host | None:
+        """Check single host matrices while each is in the cache. A failure here is not final.
+
+        Return the residuals, or None without reading if there is no such check.
+        """
+        return None
 
     def admissible(self, fields: Fields) -> Array | None:
         """Say which points keep the rules that hold exactly, if a prediction can break one."""

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._arrays import Backend, move
+from neumatc_linalg._arrays import HOST, Backend, move
 from neumatc_linalg._core import costs
-from neumatc_linalg._core.types import Array, Fields, Rows, Shape
+from neumatc_linalg._core.types import Array, Fields, Host, Rows, Shape
 from neumatc_linalg._numerics.probes import Probes
+from neumatc_linalg._operations import loose_bound
 from neumatc_linalg._operations.base import Block, Context, Operation, Tape
 from neumatc_linalg._operations.inv import Inverse
 from neumatc_linalg._operations.left import Left
@@ -19,6 +21,7 @@ from neumatc_linalg._sources.rhs import RightHandSide
 from neumatc_linalg._sources.row_sizes import row_sizes
 
 _ESTIMATE_SAFETY = 4.0  # an entry's error may exceed its estimate by this factor
+_FEW_COLUMNS = 4  # with which reading A limits a product
 
 
 def column_norms(backend: Backend, stack: Array) -> Array:
@@ -145,13 +148,47 @@ class Solve(Operation):
 
     def relative_residual(self, matrices: Matrices, error: Array, b: Array) -> Array:
         """Return the larger of ‖r‖/‖b‖ and ‖Dr‖/‖Db‖; D divides rows by their largest entry."""
-        backend, (low, high) = matrices.backend, row_sizes(matrices)
+        backend = matrices.backend
         plain = ratio(backend, column_norms(backend, error), column_norms(backend, b))
+        if backend is HOST and self._passes_loosely(matrices, error, b, plain):
+            return plain
+        low, high = row_sizes(matrices)
         scaled = column_norms(backend, error * (1 / low)[:, :, None])
         sizes = column_norms(backend, b * (1 / high)[:, :, None])
         return backend.largest(
             [plain, backend.asarray(ratio(backend, scaled, sizes), backend.dtype(plain))]
         )
+
+    def _passes_loosely(self, matrices: Matrices, error: Host, b: Host, plain: Host) -> bool:
+        limit, built = self.accepted_share * self.tol, matrices.coefficients is None
+        if not (built and self._large and plain.max() < loose_bound.SLACK * limit):
+            return False
+        stacks, rows = matrices.stacks(), loose_bound.leading_rows(b)
+        diagonals = np.concatenate([x.diagonal(0, 1, 2) for x in stacks])
+        lines = np.concatenate([x[:, rows] for x in stacks])
+        return bool(loose_bound.scaled_residual(error, b, rows, diagonals, lines).max() <= limit)
+
+    @property
+    def _large(self) -> bool:
+        return self.n >= loose_bound.LEAST_ORDER and not self.layout.sparse
+
+    @property
+    def light_check(self) -> bool:
+        return self._large and self.rhs.columns <= _FEW_COLUMNS
+
+    def glance(self, matrices: Iterable[Matrices], fields: Fields) -> Host | None:
+        if self.estimates or self.rhs.fixed is None:
+            return None
+        x, b = fields[0], self.rhs.at(np.zeros(1, np.intp), HOST, self.dtype)
+        rows, error = loose_bound.leading_rows(b), np.empty_like(x)
+        diagonals = np.empty(x.shape[:2], x.dtype)
+        lines = np.empty((len(x), len(rows), self.n), x.dtype)
+        for i, a in enumerate(each.dense()[0] for each in matrices):
+            error[i], diagonals[i], lines[i] = HOST.matmul(a, x[i]), a.diagonal(), a[rows]
+        error -= b
+        plain = ratio(HOST, column_norms(HOST, error), column_norms(HOST, b))
+        scaled = loose_bound.scaled_residual(error, b, rows, diagonals, lines)
+        return np.where(scaled <= self.accepted_share * self.tol, plain, np.inf)
 
     def entry_residual(self, outputs: Array, errors: Array) -> Array:
         """Return the worst relative error of an entry, scaled so that √tol counts as the limit."""

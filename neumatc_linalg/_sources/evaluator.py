@@ -168,14 +168,14 @@ class Evaluator:
             if len(rows) > 1 and rows[0] == 0 and 0 in self._kept:
                 self._require_pointwise(stack[0, ...])
             return stack
+        if backend is HOST and len(rows) == 1:
+            return self.separate(rows)[0]
         pairs = zip(rows.tolist(), self._points.each(rows), strict=True)
         if backend is not HOST:
             if len(rows) == 1:
                 return backend.asarray(self._value(*next(pairs)), self.dtype)[None, ...]
             copies = [backend.copy(backend.asarray(self._value(*x), self.dtype)) for x in pairs]
             return backend.xp.stack(copies)
-        if len(rows) == 1:
-            return self.separate(rows)[0]
         stack = np.empty((len(rows), *self.shape), self.dtype)
         function, kept, shape, ndarray = self._function, self._kept, self.shape, np.ndarray
         for i, (row, p) in enumerate(pairs):  # inlined: for tiny matrices this loop is the cost

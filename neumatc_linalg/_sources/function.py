@@ -63,7 +63,7 @@ class _CallableReader(Reader):
         rows, columns = values.shape
         self.layout = Layout((rows, columns), values.dtype, values.backend, nonzeros, values.jax)
         large = values.backend is HOST and self._nbytes >= _SEPARATE_BYTES
-        self._separately = large and not values.vectorized
+        self.singly = large and not values.vectorized
 
     @property
     def cost(self) -> float:
@@ -79,7 +79,7 @@ class _CallableReader(Reader):
         try:
             if self._values.sparse:
                 return SparseMatrices(self._values.sparse_list(rows))
-            if self._separately and len(rows):
+            if self.singly and len(rows):
                 return SeparateMatrices(self._values.separate(rows))
             return DenseMatrices(self.layout.backend, self._values.stack(rows))
         except Widened:

@@ -25,6 +25,7 @@ _SMALL_CHUNK_BYTES = 1 << 20  # small results are predicted and checked without 
 _SCRATCH_BYTES = 48 << 20  # predictions that cannot be written in place pass through this much
 _LONG_RUN = 16  # consecutive rows that are worth a product of their own
 _BAIL_FAILURES = 8  # and one in this many, before a pass stops
+_GLANCED_ROWS = 64
 _WORTH_THREADS = 8000.0  # less work in a pass does not repay starting them
 _TASK_BYTES = 4 << 20  # a task of many small steps would spend its time waiting for the others
 
@@ -43,6 +44,7 @@ class _Pass:
     probes: Probes
     bail: bool
     block_bytes: int
+    glances: bool = False
     checked: int = 0
     failures: int = 0
     failed: list[Rows] = field(default_factory=list)
@@ -82,11 +84,13 @@ class Checker:
         if self._failures is not None:
             probes.margin = MARGIN * float(tightening(self._failures[rows]).min())
         on_host = op.backend is HOST and op.layout.backend is HOST
-        shared = on_host and not op.serial_check and len(rows) * model.cost > _WORTH_THREADS
+        shared = on_host and not model.serial_check and len(rows) * model.cost > _WORTH_THREADS
+        light = on_host and self._reading.reader.singly and op.light_check
         state = _Pass(model, probes, bail, max(op.check_bytes, _TASK_BYTES * shared))
+        state.glances = light and model.near_rounding and not self._reading.points.chosen
         if shared:
             probes.share()
-        with threads.team(op.context.options.workers, shared):
+        with threads.team(1 if light else op.context.options.workers, shared):
             if isinstance(model, BlindModel):
                 for chunk, targets in self._chunks(model, rows):
                     if not state.bailed:
@@ -147,6 +151,8 @@ class Checker:
             self._answers.accept(chunk[~suspect], model.method, np.nan)
             self._progress.update(len(chunk) - int(suspect.sum()))
             checked = chunk[suspect]
+        elif state.glances and valid is None:
+            checked = self._glance(state, chunk, fields)
 
         def check(block: Block) -> tuple[Block, Host]:
             if len(block.rows) == len(chunk):
@@ -160,6 +166,25 @@ class Checker:
 
         size = 1 if len(chunk) == 1 else self._reading.block_rows(state.block_bytes, model.entries)
         threads.pipeline(self._reading.blocks(checked, size), check, partial(self._judge, state))
+
+    def _glance(self, state: _Pass, chunk: Rows, fields: Fields) -> Rows:
+        """Accept what passes the quick check, and return the rest, which are read again."""
+        start, read = 0, self._reading.reader.read
+        while state.glances and start < len(chunk):
+            run = slice(start, start + min(state.checked + 1, _GLANCED_ROWS))  # few at first
+            rows, start = chunk[run], run.stop
+            matrices = (read(rows[i : i + 1]) for i in range(len(rows)))
+            residuals = self._op.glance(matrices, tuple([x[run] for x in fields]))
+            if residuals is None:
+                break
+            passed = residuals <= self.threshold
+            rows, residuals, count = rows[passed], residuals[passed], int(passed.sum())
+            self._answers.accept(rows, state.model.method, residuals)
+            self.measured[rows] = residuals
+            self._progress.update(count)
+            state.checked += count
+            state.glances = count > len(passed) * (1 - 1 / _BAIL_FAILURES)
+        return self._answers.waiting(chunk)
 
     def _predict(self, state: _Pass, block: Block) -> tuple[Block, Host]:
         model = state.model

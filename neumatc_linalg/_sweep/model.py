@@ -20,11 +20,13 @@ class Model(ABC):
 
     method: str  # its name in the report
     cost: float  # of predicting and checking one point
+    near_rounding = False  # its residuals usually are
     least_rows = 1  # in a block, for `predict` to be efficient
 
     def __init__(self, op: Operation) -> None:
         self.op = op
         self.direct = op.direct  # the fields are the outputs, so they can go straight to the result
+        self.serial_check = op.serial_check
         self.entries = op.output_size  # that one point holds while it is predicted
 
     @abstractmethod

@@ -34,6 +34,8 @@ def determinant_fields(op: Operation, sign: Host, log: Host, error: Host) -> Fie
 class HostModel(Model):
     """If `bounded`, the fields are the outputs and then a bound on what `tol` limits."""
 
+    near_rounding = True
+
     def __init__(self, op: Operation, method: str, bounded: bool) -> None:
         super().__init__(op)
         self.method, self._bounded = method, bounded

@@ -69,7 +69,13 @@ class SpectralGauge(Gauge):
         if structure != self.structure or not self._aligned:
             self.structure, self._aligned, self._reference = structure, [], frames
         # Newest first: they lie furthest out, where alignment is likeliest to fail.
-        fresh = [self._align(sample) for sample in reversed(samples[len(self._aligned) :])]
+        fresh: list[Fields] = []
+
+        def keep(aligned: Fields) -> None:
+            fresh.append(aligned)
+            self._overhead += _GROUP_COST * len(structure)
+
+        threads.pipeline(reversed(samples[len(self._aligned) :]), self._align, keep)
         self._aligned += reversed(fresh)
         return list(self._aligned)
 
@@ -117,7 +123,6 @@ class SpectralGauge(Gauge):
         parts: dict[int, tuple[list[Array], list[Array]]] = {}
         for start, stop, kind in sorted(self.structure, key=lambda group: group[1] - group[0]):
             own = [frame[:, start:stop] for frame in frames]
-            self._overhead += _GROUP_COST
             reference, core = self._reference[lead][:, start:stop], values[start:stop]
             if kind == "free":
                 end = None if self._k is None else stop

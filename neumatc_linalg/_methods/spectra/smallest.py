@@ -88,5 +88,6 @@ class Schur(Method):
         with threads.one_blas_thread():  # each product is too short to share
             if sweep.checker.serve(model, rows).passed:
                 self.served = "schur: one triangular form serves every point"
-        self.why = "the smallest values could not be confirmed from the triangular form"
-        return sweep.answers.waiting(rows)
+        if len(rest := sweep.answers.waiting(rows)):
+            self.why = "the smallest values could not be confirmed from the triangular form"
+        return rest

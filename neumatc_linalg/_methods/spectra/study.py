@@ -75,7 +75,7 @@ class RitzModel(Model):
     def __init__(self, op: Spectral, study: Study, points: Host, cost: float) -> None:
         super().__init__(op)
         self._study, self._points, self._vectors, self.cost = study, points, op.vectors, cost
-        self.direct = False
+        self.direct = self.serial_check = False  # this check does not learn from block to block
         rank = max(region.span.rank for region in study.greedy.regions)
         self.entries = max(2 * op.output_size, 6 * rank**2)
         self.seen: dict[int, Coefficients] = {}  # by row, where a point has failed

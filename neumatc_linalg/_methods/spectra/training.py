@@ -63,14 +63,10 @@ class Training:
 
     def answer(self, rows: Rows) -> Rows:
         sweep, self._count = self._sweep, len(rows)
-        # The operation's own check learns from block to block. Ours does not, so threads share it.
-        serial, self._op.serial_check = self._op.serial_check, False
         try:
             rest = self._answer(rows)
         except _Declined as declined:
             self.why, rest = str(declined), sweep.answers.waiting(rows)
-        finally:
-            self._op.serial_check = serial
         sweep.answers.exact_solves += self._solves
         sweep.budget.forecast = 0.0
         if 2 * len(rest) > len(rows) and not self._stopped_early and sweep.family.learns:

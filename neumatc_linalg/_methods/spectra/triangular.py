@@ -83,6 +83,7 @@ class SchurModel(Model):
         super().__init__(op)
         self._factored, self._points, self._seed, self.cost = factored, points, seed, cost
         self._k, self._vectors, self.direct = op.count, op.vectors, False
+        self.serial_check = False
         self._deflates = op.vectors or op.count > 1
         held = 2 * op.n * (8 + self._deflates * (LOOKS[-3] + 4 * op.count))
         self.entries = max(held, 0 if factored.sum.declared else op.layout.entries)

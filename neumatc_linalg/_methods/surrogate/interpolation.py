@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from neumatc_linalg._arrays import HOST, threads
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._methods.learning import sampling
@@ -26,6 +27,7 @@ from neumatc_linalg._methods.learning.pieces import Piece
 from neumatc_linalg._methods.surrogate.study import Study
 
 _FIRST_ROUND = 9
+_WORTH_THREADS = 4000.0  # of a study
 _FEWEST = 7  # samples from which an error can be estimated
 _GOAL_SHARE = 0.3  # of the acceptance threshold, so that few points fail by the luck of the probes
 _SCOUTS, _THOROUGH_SCOUTS = 8, 24
@@ -182,12 +184,13 @@ class Interpolator:
         """Return the most promising basis, and the samples that it is likely to need."""
         samples, basis = self._piece.samples, self._sweep.options.basis
         count = len(samples)
-        self._budget.spend(self._study_cost(count))
+        self._budget.spend(cost := self._study_cost(count))
         self._studied = count
+        shared = self._op.backend is HOST and cost > _WORTH_THREADS
         try:
-            study = Study(
-                self._target, self._job.surrogate, samples, self._scale, self._gauge, self._study
-            )
+            with threads.team(self._sweep.options.workers, shared):
+                surrogate, earlier = self._job.surrogate, self._study
+                study = Study(self._target, surrogate, samples, self._scale, self._gauge, earlier)
         finally:
             self._budget.spend(self._gauge.take_overhead())
         self._study = study
