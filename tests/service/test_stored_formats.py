@@ -12,6 +12,8 @@ from tests.service.stored_families import FAMILIES, ROOT
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize("version", range(1, VERSION + 1))
 def test_it_opens_and_serves(version, name, tmp_path):
+    if name == "network":
+        pytest.importorskip("torch")
     # These matrices are too small to be worth a surrogate, and nothing may be trained anew.
     case, folder = FAMILIES[name], ROOT / f"format-{version}" / name
     family = case.family(shutil.copytree(folder, tmp_path / name), method="surrogate")
