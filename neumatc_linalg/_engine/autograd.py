@@ -32,6 +32,11 @@ def opened(family: Family, request: Request, points: Points) -> Opened:
             f"a gradient is required, but like puts the result in {result.op.backend.name}, which "
             "has none; drop like, or call under torch.no_grad()"
         )
+    if result.op.attach is None and not result.reader.layout.backend.differentiates:
+        # The gradient of b passes through the solver, so the matrices must join it.
+        backend, held = result.op.backend, cast(HeldReader, result.reader).matrices
+        stack = move(held.dense(), held.backend, backend)
+        return Opened.of(family, request, prepared, _holding(stack))
     return result
 
 
@@ -59,6 +64,11 @@ def _read_all(family: Family, points: Points) -> HeldReader:
             f"ps requires a gradient, but A(p) is an array of {backend.name}, which cannot pass it "
             "on; build A(p) from p with torch, or pass ps.detach()"
         )
+    return _holding(stack)
+
+
+def _holding(stack: Array) -> HeldReader:
+    backend = backend_of(stack)
     layout = Layout((stack.shape[1], stack.shape[2]), backend.dtype(stack), backend)
     return HeldReader(DenseMatrices(backend, stack), layout)
 

@@ -32,7 +32,7 @@ def _choose(sweep: Sweep, rows: Rows, objection: str | None) -> tuple[list[Metho
         if isinstance(offer, Refusal):
             objection = offer.reason or objection
         else:
-            offers.append((offer / sweep.speedup if method.on_device else offer, method))
+            offers.append((offer if method.on_device else offer * sweep.speedup, method))
     offers.sort(key=itemgetter(0))
     tried = []
     for i, (_, method) in enumerate(offers):

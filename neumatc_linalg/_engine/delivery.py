@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from neumatc_linalg._arrays import HOST, jax_of
+from neumatc_linalg._arrays import HOST
 from neumatc_linalg._operations.base import Operation
 from neumatc_linalg._operations.request import Prepared, Request
 from neumatc_linalg._sweep.sweep import Family
@@ -20,7 +20,7 @@ def in_jax(result: Any, family: Family, request: Request, prepared: Prepared, op
         "ps": prepared.points.jax,
         "b": prepared.rhs and prepared.rhs.jax,
         "M": mass and mass.jax,
-        "an argument": jax_of(*request.arguments.values()),
+        "left": getattr(request.arguments.get("left"), "jax", None),
     }
     name, place = next(((name, place) for name, place in places.items() if place), ("", None))
     if not place or (options.like is HOST and options.jax is None):

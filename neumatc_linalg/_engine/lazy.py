@@ -167,7 +167,8 @@ def _run(engine: Engine, request: Request, ps: Any) -> tuple[Any, Report | None]
         return _empty(engine, request, ps)
     host, arguments = batch.candidates(strict=engine.options.on_error == "raise")
     points, invalid = screened(engine, parse_points(host, batch.n_params))
-    training, void = with_arguments(request, arguments), invalid is not None and invalid.all()
+    training = with_arguments(request, arguments)
+    void = invalid is not None and bool(invalid.all())
     with engine.lock:
         started = engine.vault.history.calls
         prepared, report = training.prepare(points), None

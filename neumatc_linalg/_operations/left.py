@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, Backend, backend_of, is_sparse, move
+from neumatc_linalg._arrays import HOST, Backend, backend_of, is_sparse, jax_of, move
 from neumatc_linalg._core.types import Array, Shape, linalg_dtype
 from neumatc_linalg._operations.base import Context
 from neumatc_linalg._sources.base import GradientRequired
@@ -19,6 +19,7 @@ _SPARSE_DENSITY, _SPARSE_SIZE = 0.02, 10_000  # a selection of rows is applied a
 class Left:
     def __init__(self, left: Any) -> None:
         self.backend = backend = backend_of(left)
+        self.jax = jax_of(left)
         self._graph = left if backend.needs_gradient(left) else None
         try:
             host = left if is_sparse(left) else backend.to_host(left)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, MappingView
+from collections.abc import Iterable, Iterator, KeysView, ValuesView
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -109,7 +109,7 @@ class Points:
 
 def _array(values: Any, what: str) -> Array:
     """Return an array, on the device of the values if they have one."""
-    if isinstance(values, Iterator | MappingView):
+    if isinstance(values, Iterator | KeysView | ValuesView):
         values = list(values)
     if isinstance(values, list | tuple) and values and backend_of(values[0]) is not HOST:
         return assembled(values, what)

@@ -20,7 +20,7 @@ def build(kind, put=np.asarray, n=16, dtype=float, **options):
     if kind == "pencil":
         return ParametricFamily.polynomial([put(still), put(moving)], **options)
     if kind == "multiple":
-        return ParametricFamily.polynomial([put(0 * still), put(still)], **options)
+        return ParametricFamily.affine([(abs, put(still))], **options)
     if kind == "fourier":
         terms = [put(x) for x in (moving / 2, still, moving / 2)]
         return ParametricFamily.fourier([-0.25, 0, 0.25], terms, **options)
@@ -48,12 +48,12 @@ def arguments_of(call, put=np.asarray, n=16, dtype=float):
     return op, {name: value for word in words for name, value in known[word].items()}
 
 
-# A family, a call, and the method that serves it on the host once it is fitted.
+# A family, a call, and a method that can serve it.
 CASES = [
     ("pencil", "solve b left", "pencil"),
     ("function", "solve b left", "pencil"),
     ("update", "solve b left", "update"),
-    ("fourier", "solve b left", None),
+    ("fourier", "solve b left", "galerkin"),
     ("pencil", "inv_diagonal", "pencil"),
     ("update", "inv_diagonal", "update"),
     ("multiple", "inv_diagonal", "multiple"),
@@ -62,15 +62,15 @@ CASES = [
     ("multiple", "expm_multiply b left", "exponential"),
     ("fourier", "expm_multiply b left", None),
     ("pencil", "det", "pencil"),
-    ("fourier", "inv", None),
+    ("fourier", "inv", "surrogate"),
     ("pencil", "cond", None),
     ("pencil", "lstsq b", None),
-    ("fourier", "svdvals k", None),
+    ("fourier", "svdvals k", "ritz"),
     ("pencil", "svdvals smallest", None),
-    ("pencil", "eigvalsh k", None),
+    ("pencil", "eigvalsh k", "ritz"),
     ("fourier", "eigvalsh sigma", None),
     ("pencil", "eigvalsh M", None),
-    ("pencil", "eigvalsh k M", None),
+    ("pencil", "eigvalsh k M", "ritz"),
     ("pencil", "eigvalsh k M track", None),
     ("pencil", "eigvals sigma M", None),
     ("pencil", "eigvals k track", None),

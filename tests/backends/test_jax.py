@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from neumatc_linalg import ParametricFamily
+from tests.backends import structured
 from tests.contract import OPERATIONS, assert_served, fields, measure, required
 from tests.families import between, definite, direction, gaussian, grid, stack
 
@@ -54,6 +55,7 @@ CARRIERS = {
     "list of points": lambda: ParametricFamily.affine(terms(np)).solve(list(jnp.asarray(PS)), B),
     "b": lambda: ParametricFamily.affine(terms(np)).solve(PS, jnp.asarray(B)),
     "b(p)": lambda: ParametricFamily.affine(terms(np)).solve(PS, lambda p: jnp.asarray(B)),
+    "left": lambda: ParametricFamily.affine(terms(np)).solve(PS, B, left=jnp.eye(4)),
     "like": lambda: ParametricFamily.affine(terms(np), like=jnp.zeros(0)).solve(PS, B),
     "terms": lambda: ParametricFamily.affine(terms(jnp)).solve(PS, B),
     "pickled": lambda: pickle.loads(pickle.dumps(ParametricFamily.affine(terms(jnp)))).solve(PS, B),
@@ -68,6 +70,16 @@ CARRIERS = {
 @pytest.mark.parametrize("carrier", CARRIERS)
 def test_one_jax_argument_gives_a_jax_result(carrier):
     np.testing.assert_allclose(fetched(CARRIERS[carrier]()), np.linalg.solve(SHIFTED, B), 1e-4)
+
+
+@pytest.mark.parametrize(("kind", "call", "_"), structured.CASES, ids=structured.IDS)
+def test_structured_families_and_further_calls(kind, call, _):
+    with jax.enable_x64():
+        op, arguments = structured.arguments_of(call, jnp.asarray)
+        result = fetched(
+            getattr(structured.build(kind, jnp.asarray), op)(structured.PS, **arguments)
+        )
+    structured.assert_same(result, structured.expected(kind, call))
 
 
 def test_a_loop_of_single_points_with_like():

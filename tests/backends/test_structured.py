@@ -38,6 +38,16 @@ def test_like_moves_the_results_and_a_missing_point_is_flagged(library, kind, ca
     assert_same(rest, true, 1e-5 if library.double else 1e-2)
 
 
+@pytest.mark.parametrize("call", ["solve b left", "expm_multiply b left", "lstsq b"])
+def test_gradients_of_the_arguments_of_a_numpy_family(call):
+    def result(t):
+        op, arguments = arguments_of(call, lambda x: torch.tensor(np.array(x)) * t, n=6)
+        return fields(getattr(build("pencil", n=6), op)(PS[::15], **arguments))[0]
+
+    t = torch.tensor(0.9, dtype=torch.float64, requires_grad=True)
+    assert result(t).requires_grad and torch.autograd.gradcheck(result, t)
+
+
 @pytest.mark.parametrize("moving", ["ps", "matrices", "arguments"])
 @pytest.mark.parametrize(("kind", "call"), [c[:2] for c in CASES if c[0] != "function"], ids=str)
 def test_gradients(kind, call, moving):
