@@ -11,6 +11,7 @@ import scipy.sparse.linalg as spla
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from neumatc_linalg._arrays.pencils import NOT_DEFINITE
+from neumatc_linalg._arrays.sparse import means_singular
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host
 
@@ -61,7 +62,7 @@ def _factor(a: Any, threshold: float | None) -> Any:
             sp.csc_array(a), "MMD_AT_PLUS_A", diag_pivot_thresh=threshold, options=options
         )
     except RuntimeError as error:
-        if "singular" not in str(error):
+        if not means_singular(error):
             raise
         return None
 

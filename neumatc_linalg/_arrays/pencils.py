@@ -17,6 +17,7 @@ NOT_DEFINITE = "M is not positive definite"
 _EPS = float(np.finfo(np.float64).eps)
 _STIFF = 1e-6  # a value this far below the largest in a solve has lost six digits
 _RETREAT = 8  # a shift that is not below the spectrum moves this many times further down
+_SMALLEST_SHIFT = 1e-250  # one more pass below it still leaves 1/(λ − s) far from overflow
 _SUBSET = 6  # with fewer than one pair in so many, LAPACK's subset driver is the faster
 
 
@@ -84,7 +85,7 @@ def pencil_pairs(a: Host, mass: Host, factor: Host, count: int, vectors: bool) -
     low = count
     # Each pass repairs the values far below the last one's range, so any grading is reached.
     top = float(np.abs(values).max(initial=0))
-    least = _EPS * float(np.abs(a.diagonal() / mass.diagonal()).min(initial=np.inf))
+    least = _resolution(a, mass)
     while top > least and (np.abs(values[:low]) < _STIFF * top).any() and values[0] > -_STIFF * top:
         low = _cut(values, top)
         reach = max(abs(float(values[low - 1])), -2 * float(values[0]), _EPS * top)
@@ -97,6 +98,15 @@ def pencil_pairs(a: Host, mass: Host, factor: Host, count: int, vectors: bool) -
         values[:low], v[:, : repaired.shape[1]], top = shift + 1 / inverses, repaired, -shift
     order = np.argsort(values, kind="stable")[:count]
     return values[order], v[:, order] if vectors else v
+
+
+def _resolution(a: Host, mass: Host) -> float:
+    """Return the size below which no row tells a value from zero. Its inverse is finite."""
+    units = mass.diagonal().real ** -0.5
+    sizes = np.abs(a.diagonal()) * units**2
+    hollow = sizes == 0
+    sizes[hollow] = (np.abs(a[hollow]) * units).max(axis=1, initial=0) * units[hollow]
+    return max(_EPS * float(sizes[sizes > 0].min(initial=np.inf)), _SMALLEST_SHIFT)
 
 
 def _cut(values: Host, top: float) -> int:

@@ -13,13 +13,18 @@ from neumatc_linalg._core.types import DType, Host
 _ORDERING_PAYS = 20_000  # below this size, choosing an ordering costs more than it saves
 
 
+def means_singular(error: RuntimeError) -> bool:
+    """SuperLU has another message where the pattern alone makes a matrix singular."""
+    return "singular" in str(error) or "failed to factorize" in str(error)
+
+
 def factor(a: Any) -> Any:
     """Factor by SuperLU, raising NumPy's error for a singular matrix."""
     ordering = "MMD_AT_PLUS_A" if a.shape[0] >= _ORDERING_PAYS and _pivot_free(a) else "COLAMD"
     try:
         return spla.splu(a, permc_spec=ordering)
     except RuntimeError as error:
-        if "singular" not in str(error):
+        if not means_singular(error):
             raise
         raise np.linalg.LinAlgError("Singular matrix") from error
 

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 from scipy.sparse.csgraph import connected_components
 
+from neumatc_linalg._arrays.sparse import means_singular
 from neumatc_linalg._core.types import Fields, Host, real_dtype
 
 # SuperLU's defaults pad small supernodes with zeros, which doubles the time on plane meshes.
@@ -47,7 +48,7 @@ def factor(a: Any) -> Any:
     try:
         return lu or spla.splu(a, **_NARROW)
     except RuntimeError as error:
-        if "singular" not in str(error):
+        if not means_singular(error):
             raise
         raise np.linalg.LinAlgError("Singular matrix") from error
 

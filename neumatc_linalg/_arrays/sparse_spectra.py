@@ -27,6 +27,7 @@ _SCOUT_STEPS = 24  # of plain Lanczos, to see roughly where the spectrum begins
 _RETREAT = 8  # a shift that is not below the spectrum moves this many times further down
 _MAX_SHIFTS = 12  # each is much nearer to the spectrum than the last
 _MAX_STEPS = 200_000
+_CLEARANCE = 1e3 * _EPS  # of the rows where its vector lives: between a shift and a value
 _DAMPING = 1e-10  # of the smallest column: keeps the solves for a singular matrix accurate
 _DAMPED = 100  # values below this many times the damping are taken from A itself
 _NO_CONVERGENCE = "the wanted values did not converge"
@@ -119,18 +120,32 @@ class SparsePencil:
     def nearest(self, count: int, accuracy: float, sigma: float) -> tuple[Host, Host]:
         """Return the pairs nearest to sigma, ascending."""
         shift = sigma / self._scale
-        if abs(shift) > 2 * self._sums.max() and self._mass is None:  # far outside the spectrum
+        if abs(shift) > 2 * self._sums.max() and self._is_outside(shift):
             if shift < 0:
                 return self.lowest(count, accuracy).first(count)
-            values, vectors = SparsePencil(-self._a).lowest(count, accuracy).first(count)
+            mirror = SparsePencil(-self._a, self._mass and self._mass.matrix)
+            values, vectors = mirror.lowest(count, accuracy).first(count)
             return -self._back * values[::-1], self._units[:, None] * vectors[:, ::-1]
         nudge = max(self._least, 4 * _EPS * abs(shift))
-        while (lu := factor_indefinite(self._shifted(shift))) is None:  # on an eigenvalue
-            shift, nudge = shift + nudge, nudge * _RETREAT
-        found = _finished(self._inverse(lu, True), count, 0, accuracy)
-        values = shift + 1 / found.values[:count]
-        order = np.argsort(values, kind="stable")
-        return self._back * values[order], self._units[:, None] * found.vectors[:, order]
+        for _ in range(_MAX_SHIFTS):
+            while (lu := factor_indefinite(self._shifted(shift))) is None:  # on an eigenvalue
+                shift, nudge = shift - nudge, nudge * _RETREAT
+            found = _finished(self._inverse(lu, True), count, 0, accuracy)
+            gaps, vectors = 1 / found.values[:count], found.vectors[:, :count]
+            # Within rounding of an eigenvalue the factors are not those of a Hermitian matrix,
+            # which spoils every pair. Going down keeps the choice where sigma is the lowest value.
+            blur = _CLEARANCE * float((self._sums + abs(shift)) @ abs(vectors[:, 0]) ** 2)
+            if abs(gaps[0]) >= blur:
+                order = np.argsort(gaps, kind="stable")
+                return self._back * (shift + gaps[order]), self._units[:, None] * vectors[:, order]
+            shift -= 4 * blur
+        raise np.linalg.LinAlgError(_NO_CONVERGENCE)
+
+    def _is_outside(self, shift: float) -> bool:
+        """Say whether a shift beyond every row sum of A lies beyond the spectrum too."""
+        if self._mass is None:
+            return True
+        return factor_definite(-np.sign(shift) * self._shifted(shift)) is not None
 
     def _result(self, values: Host, found: Dominant, lower: Host, floor: float) -> Lowest:
         scale, vectors = self._back, self._units[:, None] * found.vectors
@@ -197,6 +212,11 @@ def leading_triplets(a: Any, count: int, accuracy: float, guards: int = 0) -> Fi
     return u, s * scale, rotation @ basis.conj().T
 
 
+def _orthonormal(x: Host) -> Host:
+    q, r = np.linalg.qr(x)
+    return np.asarray(q * np.where(r.diagonal().real < 0, -1, 1))
+
+
 def trailing_triplets(a: Any, count: int, accuracy: float) -> Fields:
     """Return the smallest singular triplets, descending."""
     m, n = a.shape
@@ -227,6 +247,8 @@ def trailing_triplets(a: Any, count: int, accuracy: float) -> Fields:
     # Av/σ keeps no digits where σ is tiny, so u comes from the inverse too. Where Av is exactly
     # zero, the faint noise is what remains, and it becomes a left null vector.
     noise = _EPS**1.5 * np.random.default_rng(0).standard_normal((m, count))
-    u, r = np.linalg.qr(solve(noise, v)[:m])
-    u = u * np.where(r.diagonal().real < 0, -1, 1)
+    u = solve(noise, v)[:m]
+    for _ in range(2 * bool(tiny)):  # that noise is hardly above the rounding of the solve
+        u[:, :tiny] = solve(_orthonormal(u[:, :tiny]), np.zeros((n, tiny), a.dtype))[:m]
+    u = _orthonormal(u)
     return u[:, ::-1], np.maximum.accumulate(s)[::-1] * scale, v[:, ::-1].conj().T

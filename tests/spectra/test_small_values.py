@@ -124,3 +124,14 @@ def test_single_precision(op):
 
     family, ps = ParametricFamily(matrix, **SURROGATE).fit(op, grid(80)), between(40)
     assert_right(values_of(family, op, ps), numpy_values(op, stack(matrix, ps)), share=1e-3**0.5)
+
+
+@pytest.mark.parametrize("n", [8, 60])
+@pytest.mark.parametrize("k", [4, None])
+def test_a_pencil_keeps_the_zero_value_of_an_unknown_without_stiffness(n, k):
+    stiffness = scipy.linalg.block_diag(np.zeros((2, 2)), definite(n - 2)(0.0))
+    mass, ps = np.diag(1.0 + np.arange(n) % 2), np.array([1.0, 2.0])
+    values, v = ParametricFamily(lambda p: p * stiffness).eigh(ps, k=k, M=mass)
+    expected = ps[:, None] * scipy.linalg.eigh(stiffness, mass, eigvals_only=True)[:k]
+    np.testing.assert_allclose(values, expected, atol=1e-12)
+    np.testing.assert_allclose(v.mT @ mass @ v - np.eye(k or n), 0, atol=1e-12)

@@ -5,6 +5,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 
+from neumatc_linalg import ParametricFamily
 from neumatc_linalg._arrays import elimination
 from neumatc_linalg._arrays.pencils import mass_factor, pencil_pairs
 from neumatc_linalg._arrays.sparse_spectra import (
@@ -130,3 +131,52 @@ def test_random_start_is_isotropic_for_the_mass():
     mass = elimination.SparseMass(sp.csr_array(beam(20)[1]))
     x = mass.isotropic(np.eye(42))
     np.testing.assert_allclose(x.T @ mass.times(x), np.eye(42), atol=1e-10)
+
+
+def flat_band(kind):
+    """Return a Hermitian matrix with the value 0, often many times."""
+    if kind == "star":  # its pattern alone makes it singular
+        half = sp.csr_array((np.ones(N - 1), (np.zeros(N - 1, int), np.arange(1, N))), (N, N))
+    elif kind == "chain":
+        half = sp.eye_array(N, k=1)
+    elif kind == "band centre":
+        return sp.csr_array(membrane(15) - membrane(15).diagonal()[0] * EYE)
+    else:
+        half = 1j * sp.csr_array(gaussian((N, N)) * (gaussian((N, N), seed=1) > 1.9))
+    return sp.csr_array(half + half.conj().T)
+
+
+FLAT_BANDS = ["star", "chain", "band centre", "random fluxes"]
+
+
+@pytest.mark.parametrize("kind", FLAT_BANDS)
+def test_sigma_on_a_value_spoils_no_pair(kind):
+    a = flat_band(kind)
+    values, vectors = SparsePencil(a).nearest(6, VECTOR_ACCURACY, 0.0)
+    assert_pairs(a, values, vectors, np.sort(values))
+    expected = np.sort(abs(np.linalg.eigvalsh(a.toarray())))[:6]
+    np.testing.assert_allclose(np.sort(abs(values)), expected, atol=1e-10 * abs(a).max())
+
+
+@pytest.mark.parametrize("kind", FLAT_BANDS)
+def test_left_vectors_of_a_singular_matrix(kind):
+    a = flat_band(kind)
+    u, s, vh = trailing_triplets(a, 6, VECTOR_ACCURACY)
+    assert np.linalg.norm(a @ adjoint(vh) - u * s) < 1e-8 * abs(a).max()
+    assert np.linalg.norm(adjoint(u) @ a - s[:, None] * vh) < 1e-8 * abs(a).max()
+
+
+@pytest.mark.parametrize("sigma", [-1e18, 1e18])
+def test_sigma_far_from_the_values_of_a_pencil(sigma):
+    a = sp.csr_array(membrane(15))
+    mass = sp.diags_array([1.0, 4.0, 1.0], offsets=[-1, 0, 1], shape=(N, N), format="csr")
+    every = scipy.linalg.eigh(a.toarray(), mass.toarray(), eigvals_only=True)
+    values = SparsePencil(a, mass).nearest(3, VECTOR_ACCURACY, sigma)[0]
+    np.testing.assert_allclose(values, every[:3] if sigma < 0 else every[-3:], rtol=1e-9)
+
+
+def test_a_singular_pattern_is_a_singular_matrix():
+    family = ParametricFamily(lambda p: flat_band("star"), on_error="nan")
+    assert np.isnan(family.solve(0.0, np.ones(N))).all()
+    assert np.isnan(family.inv_diagonal(0.0)).all()
+    assert family.slogdet(0.0).sign == 0
