@@ -124,6 +124,18 @@ class HostBackend(NumpyLike):
             return np.sqrt(squares)
         return super().norms(stack)
 
+    def column_norms(self, matrix: Host) -> Host:
+        """Return the norm of each column of a C-ordered matrix, without transposing it."""
+        (low, high), parts = (
+            _SAFE_SQUARES[matrix.dtype.char.lower()],
+            1 + (matrix.dtype.kind == "c"),
+        )
+        flat = matrix.view(real_dtype(matrix.dtype))
+        squares = np.einsum("ij,ij->j", flat, flat).reshape(-1, parts).sum(axis=1)
+        if not len(squares) or (low < squares.min() and squares.max() < high):
+            return np.asarray(np.sqrt(squares))
+        return np.asarray(self.norms(np.ascontiguousarray(matrix.T)))
+
     def finite(self, stack: Array) -> Host:
         return np.asarray(np.isfinite(stack).all(axis=tuple(range(1, stack.ndim))))
 

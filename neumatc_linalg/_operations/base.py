@@ -45,7 +45,11 @@ class Block:
     b: Array = None  # with shape (points, n, k), on the back end of the matrices
 
     def select(self, positions: Rows) -> Block:
-        b = None if self.b is None else self.matrices.backend.take(self.b, positions)
+        b = self.b
+        if isinstance(b, np.ndarray) and len(b) and not b.strides[0]:  # one for all points
+            b = np.broadcast_to(b[0], (len(positions), *b.shape[1:]))
+        elif b is not None:
+            b = self.matrices.backend.take(b, positions)
         return Block(self.rows[positions], self.matrices.select(positions), b)
 
 

@@ -27,6 +27,8 @@ _FEW_COLUMNS = 4  # with which reading A limits a product
 def column_norms(backend: Backend, stack: Array) -> Array:
     """Return an array of shape (points, columns)."""
     count, n, columns = stack.shape
+    if backend is HOST and count > 1 and (memory := stack.transpose(1, 2, 0)).flags.c_contiguous:
+        return HOST.column_norms(memory.reshape(n, columns * count)).reshape(columns, count).T
     if columns == 1:
         return backend.norms(stack)[:, None]
     norms = backend.norms(backend.xp.reshape(stack.mT, (count * columns, n)))

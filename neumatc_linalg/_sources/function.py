@@ -14,7 +14,12 @@ from neumatc_linalg._sources.base import Layout, Reader, Source, Widened
 from neumatc_linalg._sources.calling import call_at
 from neumatc_linalg._sources.conversion import refuse_operator
 from neumatc_linalg._sources.evaluator import Evaluator
-from neumatc_linalg._sources.matrices import DenseMatrices, Matrices, SeparateMatrices, SparseMatrices
+from neumatc_linalg._sources.matrices import (
+    DenseMatrices,
+    Matrices,
+    SeparateMatrices,
+    SparseMatrices,
+)
 from neumatc_linalg._sources.points import Points
 
 _SEPARATE_BYTES = 256 << 10  # from here, copying a matrix costs more than a NumPy call for it

@@ -27,6 +27,10 @@ class Operators(ABC):
     def apply_adjoint(self, vectors: Array) -> Array:
         """Return Aᴴ V for each matrix."""
 
+    def apply_transpose(self, vectors: Host) -> Host:
+        """Return Aᵀ V for each matrix on the host."""
+        return np.asarray(self.apply_adjoint(vectors.conj()).conj())
+
     @abstractmethod
     def norms(self) -> Array:
         """Return each Frobenius norm."""

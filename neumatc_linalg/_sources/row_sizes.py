@@ -10,7 +10,7 @@ import numpy as np
 from neumatc_linalg._arrays import Backend
 from neumatc_linalg._core.types import Array, Host, Rows, real_dtype
 from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._sources.terms import AffineMatrices, Terms
+from neumatc_linalg._sources.terms import AffineMatrices, Terms, times
 
 _PEAKS: WeakKeyDictionary[Terms, tuple[Host, Host]] = WeakKeyDictionary()
 _FEW_TERMS = 8  # with more, bounds from their peaks are loose, and cost as much as A(p)
@@ -54,8 +54,9 @@ def _from_peaks(terms: Terms, coefficients: Host) -> tuple[Host, Host]:
         distinct = np.unique(columns, axis=0, return_index=True)[1]
         _PEAKS[terms] = np.ascontiguousarray(values[:, distinct]), peaks
     values, peaks = _PEAKS[terms]
-    sums = (coefficients @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
-    return np.abs(sums).max(axis=1), np.abs(coefficients) @ peaks
+    sums = times(values.reshape(len(values), -1).T, np.ascontiguousarray(coefficients.T))
+    sizes = np.abs(sums).reshape(*values.shape[1:], -1)  # the point last, as in the residuals
+    return sizes.max(axis=0).T, (peaks.T @ np.abs(coefficients.T)).T
 
 
 def _peak_columns(operator: Any) -> Rows:

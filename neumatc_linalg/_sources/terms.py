@@ -69,6 +69,10 @@ class Terms:
         return operators
 
     @cached_property
+    def transposes(self) -> list[Any]:
+        return [operator.T for operator in self.operators]
+
+    @cached_property
     def applies_sparsely(self) -> bool:
         if self.sparse or self.backend is not HOST or self.entries.shape[1] < _SPARSE_SIZE:
             return self.sparse
@@ -131,15 +135,18 @@ class AffineMatrices(Matrices):
         if vectors.ndim == 2:
             images = np.stack([times(m, np.ascontiguousarray(vectors)) for m in operators])
             return np.tensordot(coefficients.astype(self._dtype), images, 1)
+        # With the point last in memory, every pass has a long inner loop.
         count, n, k = vectors.shape
         dtype = np.promote_types(self._dtype, vectors.dtype)
-        columns = np.ascontiguousarray(vectors.transpose(1, 0, 2), dtype).reshape(n, count * k)
-        total = np.zeros((operators[0].shape[0], count * k), dtype)
-        for operator, scales in zip(operators, np.repeat(coefficients.T, k, axis=1), strict=True):
+        columns = np.ascontiguousarray(vectors.transpose(1, 2, 0), dtype).reshape(n, k * count)
+        total = None
+        for operator, scales in zip(operators, np.tile(coefficients.T, k), strict=True):
             image = times(operator, columns)
-            image *= scales
-            total += image
-        return total.reshape(-1, count, k).transpose(1, 0, 2)
+            if not (scales == 1).all():
+                image *= scales
+            total = image if total is None else np.add(total, image, out=total)
+        assert total is not None
+        return total.reshape(-1, k, count).transpose(2, 0, 1)
 
     def apply(self, vectors: Array) -> Array:
         if not self.terms.termwise(vectors.shape[-1]):
@@ -149,8 +156,12 @@ class AffineMatrices(Matrices):
     def apply_adjoint(self, vectors: Array) -> Array:
         if not self.terms.termwise(vectors.shape[-1]):
             return self._built.apply_adjoint(vectors)
-        transposes = [operator.T for operator in self.terms.operators]
-        return self._termwise(transposes, self.coefficients, vectors.conj()).conj()
+        return self.apply_transpose(vectors.conj()).conj()
+
+    def apply_transpose(self, vectors: Host) -> Host:
+        if not self.terms.termwise(vectors.shape[-1]):
+            return self._built.apply_transpose(vectors)
+        return self._termwise(self.terms.transposes, self.coefficients, vectors)
 
     def norms(self) -> Array:
         return self._built.norms()

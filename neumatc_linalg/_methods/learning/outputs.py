@@ -22,7 +22,6 @@ from neumatc_linalg._numerics.probes import Probes
 from neumatc_linalg._operations.base import Block
 from neumatc_linalg._operations.solve import column_norms, ratio
 
-_CACHED_BYTES = 1 << 20  # of the solutions that a check makes its many passes over
 _FEW = 4  # columns of a side that are learned as they are
 _FEWEST_SUMS, _SUM_SAFETY = 2, 30.0  # two sums are that much too small once in a thousand times
 _AMPLIFICATION = 1e3  # of a residual into an error, where only their product is neglected
@@ -116,20 +115,13 @@ class OutputsTarget(Target):
         return (move(outputs, HOST, self.op.backend, self.op.outputs[0][1]),)
 
     def residual(self, block: Block, fields: Fields, probes: Probes) -> Array:
-        w, step = self.op.backend.to_host(fields[0]), max(1, _CACHED_BYTES // self.nbytes)
-        if len(w) <= step:
-            return self._residual(block, w)
-        parts = (np.arange(i, min(i + step, len(w))) for i in range(0, len(w), step))
-        return self.op.backend.xp.concat(
-            [self._residual(block.select(at), HOST.take(w, at)) for at in parts]
-        )
-
-    def _residual(self, block: Block, w: Host) -> Array:
-        op, a, system = self.op, block.matrices, self.system
+        op, a, w, system = self.op, block.matrices, self.op.backend.to_host(fields[0]), self.system
         n, k, rows = op.n, op.rhs.columns, self._rows
         rhs = system.rhs(block.rows) if system.constant else self._doubled(block.b)
         x, y = w[:, :n], w[:, n:]
-        r, s = a.apply(x) - rhs[:, :n], a.apply_adjoint(y.conj()).conj() - rhs[:, n:]
+        r, s = a.apply(x), a.apply_transpose(y)
+        r -= rhs[:, :n]
+        s -= rhs[:, n:]
         primal = op.relative_residual(a, r, rhs[:, :n])
         dual = ratio(HOST, column_norms(HOST, s), column_norms(HOST, rhs[:, n:]))
         if self._transposed:
