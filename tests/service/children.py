@@ -110,7 +110,7 @@ def without_space(folder):
 
 def without_permission(folder):
     """Permissions do not bind root, so become somebody else once all imports are done."""
-    import filelock  # noqa: F401
+    from filelock import FileLock, SoftFileLock  # noqa: F401  # it loads them lazily
 
     _sweep_and_list_warnings(None)
     if os.geteuid() == 0:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import threadpoolctl
 
 from neumatc_linalg import ParametricFamily
-from neumatc_linalg._arrays import HOST, pooled
+from neumatc_linalg._arrays import pooled
 from tests.contract import OPERATIONS, assert_served, fields, required, verify
 from tests.families import definite, gaussian, grid, membrane, noise, smooth
 
@@ -39,12 +39,11 @@ def processes():
 
 
 @pytest.mark.parametrize("op", OPERATIONS)
-def test_results_are_those_without_an_executor(op, threads, monkeypatch):
-    monkeypatch.setattr(HOST.solvers, "kernels", None)  # their vectors have other signs
+def test_results_are_those_without_an_executor(op, threads):
     matrix, ps = noise(48), grid(90)
-    family = ParametricFamily(matrix, executor=threads, max_memory=1)
+    family = ParametricFamily(matrix, executor=threads, method="exact")
     ours = getattr(family, op)(ps, **required(op, 48))
-    theirs = getattr(ParametricFamily(matrix, max_memory=1), op)(ps, **required(op, 48))
+    theirs = getattr(ParametricFamily(matrix, method="exact"), op)(ps, **required(op, 48))
     for x, y in zip(fields(ours), fields(theirs), strict=True):
         np.testing.assert_allclose(x, y, atol=1e-10)
     assert threads.matrices == 90 and threads.tasks > 1
@@ -142,3 +141,10 @@ def test_ctrl_c_cancels_pending_work():
     with pytest.raises(KeyboardInterrupt):
         ParametricFamily(noise(128), executor=executor, max_memory=1).inv(grid(40))
     assert len(executor.futures) > 1 and all(future.cancelled() for future in executor.futures)
+
+
+def test_threadpoolctl_sees_numpys_openblas():
+    """Before 3.5 it did not, and every limit of ours was then without effect."""
+    if np.show_config("dicts")["Build Dependencies"]["blas"]["name"] != "scipy-openblas":
+        pytest.skip("this NumPy brings no OpenBLAS of its own")
+    assert any("numpy" in pool["filepath"] for pool in threadpoolctl.threadpool_info())

@@ -30,8 +30,8 @@ def assert_reused(family, kind, call, by):
     op, arguments = arguments_of(call, n=N)
     assert_same(getattr(family, op)(LATER, **arguments)[::20], expected(kind, call, LATER[::20], N))
     assert_served(family, 0.9, by)
-    # These methods do not store their one factorisation.
-    report, again = family.last_report, by in ("multiple", "update", "ritz")
+    # The first two factor their base again. The third rebuilds its span, and may add an anchor.
+    report, again = family.last_report, {"multiple": 1, "update": 1, "ritz": 2}.get(by, 0)
     assert report.exact_solves <= report.exact.sum() + again
 
 
