@@ -7,20 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, threads
+from neumatc_linalg._arrays import threads
 from neumatc_linalg._core.outcome import Trace
 from neumatc_linalg._core.report import Report
 from neumatc_linalg._core.types import Array, Rows
 from neumatc_linalg._engine.accelerator import restricted
+from neumatc_linalg._engine.single import answer_single
 from neumatc_linalg._engine.wrappers import wrapper_of
 from neumatc_linalg._methods import METHODS, Exact
 from neumatc_linalg._sources.base import Widened
 from neumatc_linalg._sweep.budget import SERVING_OVERHEAD
-from neumatc_linalg._sweep.exact import factor
 from neumatc_linalg._sweep.method import Method, Refusal
 from neumatc_linalg._sweep.sweep import Family, Opened, Sweep
-
-_FIRST_ROW = np.zeros(1, np.intp)
 
 
 def _choose(sweep: Sweep, rows: Rows, objection: str | None) -> tuple[list[Method], str]:
@@ -76,7 +74,9 @@ def answer(
     objection = _objection(family, opened, training)
     if not (objection or training):
         family, objection = restricted(family, opened)
-    if objection and out is None and not training and (single := _single(opened, objection)):
+    if objection and out is None and not training and (single := answer_single(opened, objection)):
+        if family.remember is not None:
+            family.remember(opened, objection)
         return single
     sweep = Sweep(family, opened, out, training=training)
     answers, points = sweep.answers, sweep.points
@@ -107,20 +107,3 @@ def answer(
         answers.failed.reshape(shape),
     )
     return None if training else answers.deliver(op), Report(*flags, solves, reason, _trace=trace)
-
-
-def _single(opened: Opened, reason: str) -> tuple[Any, Report] | None:
-    """Factor one matrix without the bookkeeping of a sweep, which would cost more than that."""
-    op, points = opened.op, opened.prepared.points
-    if points.shape or op.backend is not HOST or op.layout.backend is not HOST or not op.factorises:
-        return None
-    block = op.read(_FIRST_ROW, opened.reader.read(_FIRST_ROW))
-    try:
-        outputs = op.finish(factor(op, block, op.exact), lambda: _FIRST_ROW)
-    except np.linalg.LinAlgError:
-        opened.reader.keep(block.rows, block.matrices)  # the sweep deals with the failure
-        return None
-    forms = zip(outputs, op.shapes, op.outputs, strict=True)
-    result = tuple([np.asarray(x, t, "C").reshape(shape)[()] for x, shape, (_, t) in forms])
-    flags = np.array(True), np.array(np.nan), np.array(False)
-    return op.wrap(result), Report(*flags, 1, reason, _trace=Trace(op.name, op.tol, points.host))

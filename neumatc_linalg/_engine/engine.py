@@ -22,6 +22,7 @@ from neumatc_linalg._engine import autograd, shortage
 from neumatc_linalg._engine.choice import answer
 from neumatc_linalg._engine.delivery import in_jax
 from neumatc_linalg._engine.screening import blanked, screened
+from neumatc_linalg._engine.single import Repeats
 from neumatc_linalg._methods.learning import grids
 from neumatc_linalg._operations.base import Operation
 from neumatc_linalg._operations.matrix import Evaluate
@@ -35,6 +36,7 @@ from neumatc_linalg._sweep.sweep import Family, Opened
 
 _T = TypeVar("_T")
 _STARTS = (0.5, 0.31, 0.77, 0.11, 0.93)  # where in the domain A is first tried
+_LOCAL = ("lock", "_repeats", "remember")  # attributes that a copy makes anew
 _ENGINES: WeakSet[Engine] = WeakSet()
 
 
@@ -83,6 +85,8 @@ class Engine(Family):
     def _connect(self) -> None:
         """Create what cannot be pickled."""
         self.lock = threading.RLock()  # one call at a time: A may give every thread one buffer
+        self._repeats = Repeats()
+        self.remember = self._repeats.remember
         _ENGINES.add(self)
         if self.options.cache is not None:
             from neumatc_linalg._store.directory import Directory
@@ -91,7 +95,7 @@ class Engine(Family):
 
     def __getstate__(self) -> dict[str, Any]:
         with self.lock:
-            state = {name: value for name, value in vars(self).items() if name != "lock"}
+            state = {name: value for name, value in vars(self).items() if name not in _LOCAL}
             options = replace(self.options, executor=None)  # it belongs to this process
             return state | {"options": options, "vault": self.vault.portable()}
 
@@ -115,6 +119,10 @@ class Engine(Family):
 
     def run(self, request: Request, points: Points, out: Array | None) -> tuple[Any, Report]:
         """Answer a request."""
+        if not points.shape and out is None:
+            with self.lock:
+                if (repeated := self._repeats.answer(self.source, request, points)) is not None:
+                    return repeated
         return self.exclusively(self._run, request, points, out)
 
     def _run(self, request: Request, points: Points, out: Array | None) -> tuple[Any, Report]:

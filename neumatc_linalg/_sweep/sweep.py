@@ -35,6 +35,8 @@ class Family:
     vault: Vault
     rng: np.random.Generator
     learns: bool = True  # otherwise only the models that exist may answer
+    # Told of a single point that only the exact solver was asked for, and why.
+    remember: Callable[[Opened, str], None] | None = None
 
 
 @dataclass(slots=True)
