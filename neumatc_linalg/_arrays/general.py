@@ -8,6 +8,7 @@ from neumatc_linalg._core.types import Fields, Host, Rows
 
 SINGULAR_PENCIL = "A(p) − λM is singular for every λ"
 _WELL_CONDITIONED = 1e4  # dividing by a scaled M costs at most four digits up to here
+_LOST = 1e-8  # a value this far below the largest has lost half its digits
 _SWEEPS = 3  # of scaling rows and columns in turn
 _WORK = 80  # entries for each row, enough for LAPACK's blocked reductions
 
@@ -42,11 +43,42 @@ def dense_pairs(a: Host, mass: Host | None, vectors: bool) -> Fields:
         pairs = zip(a, np.broadcast_to(mass, a.shape), strict=True)
         each = [_by_division(*pair, vectors) or _by_qz(*pair, vectors) for pair in pairs]
         found = tuple(np.stack(parts) for parts in zip(*each, strict=True))
+    found = _with_low_modes(a, mass, found)
     if not vectors:
         return found
     v = found[1] * columns.mT
     v /= np.abs(v).max(axis=-2, keepdims=True)
     return found[0], v / np.linalg.norm(v, axis=-2, keepdims=True)
+
+
+def _with_low_modes(a: Host, mass: Host, found: Fields) -> Fields:
+    """Scaling by M makes the rows of a light mass huge, and their rounding swamps the low values.
+
+    Where that happens, those values come from the pencil scaled by A instead.
+    """
+    n, sizes = a.shape[-1], np.abs(found[0]).reshape(-1, a.shape[-1])
+    tops = np.where(np.isfinite(sizes), sizes, 0).max(axis=1)
+    wide = np.flatnonzero(sizes.min(axis=1) < _LOST * tops)
+    if not len(wide):
+        return found
+    stacks = [x.astype(complex).reshape(-1, *x.shape[a.ndim - 2 :]) for x in found]
+    matrices, masses = a.reshape(-1, n, n), np.broadcast_to(mass, a.shape).reshape(-1, n, n)
+    for i in wide:
+        lines = np.abs(matrices[i]).max(axis=1)
+        if lines.max() <= _WELL_CONDITIONED * lines[lines > 0].min():
+            continue
+        rows, columns = _equilibration(np.abs(matrices[i]) + _LOST**2 * tops[i] * np.abs(masses[i]))
+        again = _by_qz(matrices[i] * rows * columns, masses[i] * rows * columns, len(found) > 1)
+        order = np.argsort(sizes[i], kind="stable")
+        ranked = np.maximum(sizes[i, order], _LOST / 100 * tops[i])
+        # The two sets must agree on which values are low, so they are cut at a wide gap.
+        gaps = np.where(ranked[:-1] < 100 * _LOST * tops[i], ranked[1:] / ranked[:-1], 0)
+        old = order[: np.nan_to_num(gaps).argmax() + 1]
+        new = np.argsort(np.abs(again[0]), kind="stable")[: len(old)]
+        stacks[0][i, old] = again[0][new]
+        if len(found) > 1:
+            stacks[1][i][:, old] = again[1][:, new] * columns.T
+    return tuple(x.reshape(y.shape) for x, y in zip(stacks, found, strict=True))
 
 
 def _equilibration(mass: Host) -> tuple[Host, Host]:
@@ -67,11 +99,27 @@ def _by_division(a: Host, mass: Host, vectors: bool) -> Fields | None:
     return dense_pairs(np.linalg.solve(mass, a), None, vectors)
 
 
+def _constraint_scales(a: Host, mass: Host) -> tuple[Host, Host]:
+    """M says nothing of the units of its empty rows and columns, so bring those of A to size."""
+    sizes, rows, columns = np.abs(a), np.ones((len(a), 1)), np.ones(len(a))
+    free_rows, free_columns = ~mass.any(axis=1), ~mass.any(axis=0)
+    others = sizes[np.ix_(~free_rows, ~free_columns)].max(axis=1, initial=0)
+    if others.any():
+        level = np.frexp(np.median(others[others > 0]))[1]
+        for _ in range(_SWEEPS):
+            largest = (sizes * rows * columns)[free_rows].max(axis=1, keepdims=True)
+            rows[free_rows] = np.ldexp(rows[free_rows], level - np.frexp(largest)[1])
+            largest = (sizes * rows * columns)[:, free_columns].max(axis=0)
+            columns[free_columns] = np.ldexp(columns[free_columns], level - np.frexp(largest)[1])
+    return rows, columns
+
+
 def _by_qz(a: Host, mass: Host, vectors: bool) -> Fields:
     """A singular M gives infinite values, as in SciPy."""
     from neumatc_linalg._arrays.lapack import INTEGER, call
 
-    a, mass, n = np.array(a, order="F"), np.array(mass, order="F"), len(a)
+    rows, columns = _constraint_scales(a, mass)
+    a, mass, n = np.array(a * rows * columns, order="F"), np.array(mass, order="F"), len(a)
     real, status = a.dtype.kind != "c", np.zeros(1, INTEGER)
     *alpha, beta = np.empty((2 + real, n), a.dtype)
     v = np.empty((n, n if vectors else 1), a.dtype, order="F")
@@ -91,4 +139,4 @@ def _by_qz(a: Host, mass: Host, vectors: bool) -> Fields:
     v = v.astype(complex)
     v[:, upper] += 1j * v[:, upper + 1]  # LAPACK stores a pair as its real and imaginary parts
     v[:, upper + 1] = v[:, upper].conj()
-    return values, v
+    return values, v * columns[:, None]

@@ -82,6 +82,10 @@ def pencil_pairs(a: Host, mass: Host, factor: Host, count: int, vectors: bool) -
         if inverses[-1] >= _STIFF * inverses[0]:
             return 1 / inverses, v
     values, v = _direct(a, factor, vectors)
+    if values[-1] < -_STIFF * values[0] and (np.abs(values[:count]) < -_STIFF * values[0]).any():
+        # The small values are at the upper end, as for the rates of a decay.
+        values, v = pencil_pairs(-a, mass, factor, len(a), vectors)
+        return -values[::-1][:count], v[:, ::-1][:, :count]
     low = count
     # Each pass repairs the values far below the last one's range, so any grading is reached.
     top = float(np.abs(values).max(initial=0))

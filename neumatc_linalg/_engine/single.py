@@ -1,4 +1,4 @@
-"""One exact answer, without the bookkeeping of a sweep, which would cost more than a small solve."""
+"""One exact answer, without the bookkeeping of a sweep, which costs more than a small solve."""
 
 from __future__ import annotations
 

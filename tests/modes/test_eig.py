@@ -210,3 +210,27 @@ def test_threads_and_executors_change_nothing():
             shared = ParametricFamily(matrix, **options).eig(PS, M=mass, track=True)
             assert_allclose(shared.eigenvalues, alone.eigenvalues, atol=1e-12)
             assert_allclose(shared.eigenvectors, alone.eigenvectors, atol=1e-10)
+
+
+@pytest.mark.parametrize("light", [1e-10, 1e-14, 1e-24])
+@pytest.mark.parametrize("name", ["eig", "eigh"])
+def test_light_masses_leave_the_slow_modes_their_digits(name, light):
+    n, ps = 60, np.array([1.0, 2.0])
+    decay = np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n)
+    mass = np.diag(np.where(np.arange(n) % 2, light, 1.0))
+    values, v = getattr(ParametricFamily(lambda p: p * decay), name)(ps, M=mass)
+    slow = -1 / scipy.linalg.eigh(mass, -decay, eigvals_only=True)[n // 2 :]
+    assert_allclose(np.sort(values.real)[:, n // 2 :], ps[:, None] * slow, rtol=1e-8)
+    assert_allclose(np.sort(values.real)[:, : n // 2], -2 / light * np.outer(ps, slow**0), 1e-6)
+    residuals = np.linalg.norm(decay @ v[0] - mass @ v[0] * values[0], axis=0)
+    assert residuals[abs(values[0]) < 10].max() < 1e-6
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1e-15, 1e20])
+def test_the_unit_of_a_singular_mass_only_scales_the_values(unit):
+    a, mass = gaussian((30, 30)), np.diag(1.0 * (np.arange(30) % 3 > 0))
+    values, v = ParametricFamily(lambda p: a).eig(0.0, M=unit * mass)
+    finite, expected = np.isfinite(values), scipy.linalg.eigvals(a, mass)
+    values, v = unit * values[finite], v[:, finite]
+    assert_allclose(np.sort(abs(values)), np.sort(abs(expected))[:20], rtol=1e-9)
+    assert np.linalg.norm(a @ v - mass @ v * values) < 1e-9
