@@ -37,6 +37,7 @@ def test_numpys_results(op, arguments):
         matrix = smooth(5, dtype=dtype)
         family = ParametricFamily(matrix)
         expected = getattr(np.linalg, op)(stack(matrix, ps), **arguments)
+        expected = expected.real if op == "cond" else expected  # NumPy 2.0 gives a complex dtype
         assert_like(getattr(family, op)(ps, **arguments), expected)
         assert family.last_report.exact.shape == np.shape(ps)
         out = np.empty_like(expected)
@@ -47,7 +48,7 @@ def test_numpys_results(op, arguments):
 
 @pytest.mark.parametrize("order", ORDERS)
 def test_norms_of_sparse_and_rectangular_matrices(order):
-    a = sp.random_array((7, 4), density=0.8, rng=0) * (1 + 1j)
+    a = sp.random_array((7, 4), density=0.8, random_state=0) * (1 + 1j)
     expected = np.linalg.matrix_norm(stack(lambda p: p * a, PS), ord=order)
     for matrix in a, a.toarray():
         assert_like(
