@@ -17,6 +17,7 @@ from neumatc_linalg._core.types import Array, DType, Host, Rows, Shape, real_dty
 # A sum of squares outside these ranges may have lost terms to underflow, or overflowed.
 _SAFE_SQUARES = {"d": (1e-270, 1e300), "f": (1e-25, 1e37)}
 _TILE_BYTES, _TILE_ROWS = 8 << 20, 256  # of a product that is shared among threads
+_STRIP_BYTES = 8 << 10  # of a row; BLAS clears its output first, which should stay in the cache
 _SHORT_ROW = 48  # below this, a BLAS call per row costs more than einsum's plain loop
 
 
@@ -97,14 +98,16 @@ class HostBackend(NumpyLike):
             np.matmul(factors, latent, out=flat)
             return out
         # In tiles, so that the threads also share the first touch of fresh pages.
-        width = min(flat.shape[1], _TILE_BYTES // (_TILE_ROWS * flat.itemsize))
-        height = max(_TILE_ROWS, _TILE_BYTES // (width * flat.itemsize))
+        height = max(_TILE_ROWS, _TILE_BYTES // (flat.shape[1] * flat.itemsize))
+        height = math.ceil(len(flat) / max(1, len(flat) // height))
+        strip = _STRIP_BYTES // flat.itemsize
+        width = strip * math.ceil(_TILE_BYTES / (height * _STRIP_BYTES))
 
         def fill(corner: tuple[int, int]) -> None:
-            rows, columns = (
-                slice(at, at + n) for at, n in zip(corner, (height, width), strict=True)
-            )
-            np.matmul(factors[rows], latent[:, columns], out=flat[rows, columns])
+            rows, end = slice(corner[0], corner[0] + height), corner[1] + width
+            for first in range(corner[1], min(end, flat.shape[1]), strip):
+                columns = slice(first, min(first + strip, end))
+                np.matmul(factors[rows], latent[:, columns], out=flat[rows, columns])
 
         threads.each(fill, product(range(0, len(flat), height), range(0, flat.shape[1], width)))
         return out

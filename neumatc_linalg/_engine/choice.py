@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,8 @@ from neumatc_linalg._sweep.budget import SERVING_OVERHEAD
 from neumatc_linalg._sweep.method import Method, Refusal
 from neumatc_linalg._sweep.sweep import Family, Opened, Sweep
 
+_CERTAINTY = 2.0  # a guess goes ahead of a known cost only if it is this many times lower
+
 
 def _choose(sweep: Sweep, rows: Rows, objection: str | None) -> tuple[list[Method], str]:
     """Answer the rows. Return the methods that were tried, and the reason for the report."""
@@ -31,7 +32,8 @@ def _choose(sweep: Sweep, rows: Rows, objection: str | None) -> tuple[list[Metho
             objection = offer.reason or objection
         else:
             offers.append((offer if method.on_device else offer * sweep.speedup, method))
-    offers.sort(key=itemgetter(0))
+    exact = offers[-1][0]  # it is listed last, and never refuses
+    offers.sort(key=lambda x: x[0] / (_CERTAINTY if x[0] < exact and not x[1].guesses else 1))
     tried = []
     for i, (_, method) in enumerate(offers):
         if len(rows):

@@ -59,6 +59,11 @@ class Reader(ABC):
     def cost(self) -> float:
         """A low estimate of what building one matrix costs."""
 
+    @property
+    def cycles(self) -> float:
+        """How often A(p) is known to oscillate over the points."""
+        return 0.0
+
     @abstractmethod
     def read(self, rows: Rows) -> Matrices:
         """Return the matrices. On the host they stay valid; elsewhere, until the next read."""

@@ -31,6 +31,10 @@ class Coefficients(ABC):
     def table(self, points: Host) -> Host:
         return np.asarray(self.traced(HOST, points))
 
+    def cycles(self, points: Host) -> float:
+        """Return how often the coefficients turn against each other over these points."""
+        return 0.0
+
 
 class Powers(Coefficients):
     kind = "polynomial"
@@ -98,3 +102,7 @@ class Waves(Coefficients):
         for factor in factors:
             product *= factor
         return product.T
+
+    def cycles(self, points: Host) -> float:
+        extent = np.ptp(points.real.reshape(len(points), -1), axis=0)
+        return float(np.prod(1 + extent * np.ptp(self._shifts.real, axis=0)) - 1)

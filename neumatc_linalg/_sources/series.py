@@ -95,6 +95,10 @@ class _SeriesReader(Reader):
         stream = costs.stream(self.layout.entries * self.layout.dtype.itemsize)
         return self.terms.count * (self._coefficients.cost + stream / 4) + stream
 
+    @property
+    def cycles(self) -> float:
+        return self._coefficients.cycles(self._points)
+
     def read(self, rows: Rows) -> Matrices:
         table = self._coefficients.table(self._points[rows])
         return AffineMatrices(self.terms, table, self.layout.dtype)

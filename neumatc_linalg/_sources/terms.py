@@ -32,7 +32,7 @@ class Terms:
         else:
             stack = backend.xp.stack([backend.asarray(m, dtype) for m in matrices])
             flat = backend.xp.reshape(stack, (self.count, self.shape[0] * self.shape[1]))
-            self.entries = backend.copy(flat)
+            self.entries = np.ascontiguousarray(flat) if backend is HOST else backend.copy(flat)
 
     def _share_pattern(self, matrices: Sequence[Any]) -> None:
         """Put all terms on the union of their patterns, so that a sum is one small product."""

@@ -49,7 +49,7 @@ class Gram(Method):
 
     def answer(self, rows: Rows) -> Rows:
         sweep, model, middle = self.sweep, self._model, len(rows) // 2
-        if not sweep.budget.allows(model.cost):
+        if sweep.budget.small and not sweep.budget.allows(model.cost):
             return rows
         # One point first, so that a family whose values are too far apart wastes no more.
         failed = sweep.checker.serve(model, rows[middle : middle + 1]).failed

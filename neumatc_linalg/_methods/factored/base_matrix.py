@@ -50,11 +50,16 @@ class BaseMatrix(ABC):
     def solve(self, b: Host, transposed: bool = False) -> Host:
         """Return Z b, or Zᵀb, for a 2-D b."""
 
-    def solve_each(self, b: Host) -> Host:
+    def solve_roughly(self, b: Host, transposed: bool = False) -> Host:
+        """Do the same where a residual will be checked, so that no bound rests on `backward`."""
+        return self.solve(b, transposed)
+
+    def solve_each(self, b: Host, roughly: bool = False) -> Host:
         """Solve with B for b of shape (points, n, columns). The result stays scaled."""
         count, n, columns = b.shape
         flat = (b * self.row_scales[:, None]).transpose(1, 0, 2).reshape(n, -1)
-        return self.solve(flat).reshape(n, count, columns).transpose(1, 0, 2)
+        x = self.solve_roughly(flat) if roughly else self.solve(flat)
+        return x.reshape(n, count, columns).transpose(1, 0, 2)
 
     @abstractmethod
     def lines(self, indices: Rows, axis: int) -> Host:
@@ -101,6 +106,9 @@ class _DenseBase(BaseMatrix):
         # A product with the inverse is not backward stable until it is refined.
         x = times(inverse, np.ascontiguousarray(b))
         return x + times(inverse, np.ascontiguousarray(b - times(a, x)))
+
+    def solve_roughly(self, b: Host, transposed: bool = False) -> Host:
+        return times(self._inverse.T if transposed else self._inverse, np.ascontiguousarray(b))
 
     @cached_property
     def _transposed(self) -> Host:

@@ -23,6 +23,7 @@ _SET_UP = 800.0  # nominal microseconds of factoring a base, whatever its order
 _DENSE_COPIES = 6  # of the base, that a model holds
 _BLOCK_BYTES = 4 << 20  # of matrices in a block, roughly
 _MODEL_BYTES = 1 << 20  # of what a block of declared terms holds
+_SHARING_ROWS = 4
 _STEP = 0.002  # nominal microseconds of one elementwise step on one entry
 
 
@@ -124,6 +125,8 @@ class _OnBase(Factoring):
         model.cost, model.entries = self._point(), max(op.held_size, op.n * width)
         if terms is not None and width < op.n and (op.name in BOUNDED or terms.termwise(1)):
             model.least_rows = max(1, _MODEL_BYTES // (8 * model.entries))
+        elif width >= op.n:  # the points of a block share each pass over the base's inverse
+            model.least_rows = _SHARING_ROWS
         return model
 
 

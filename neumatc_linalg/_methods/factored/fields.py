@@ -53,7 +53,7 @@ class HostModel(Model):
             x = x if dtype.kind == "c" else x.real
             if targets is None or backend is not HOST:
                 x = backend.asarray(np.asarray(x, dtype), dtype)
-            if targets is not None:
+            if targets is not None and x is not targets[0]:
                 targets[0][...], x = x, targets[0]
             placed.append(x)
         return Prediction(tuple(placed), valid)

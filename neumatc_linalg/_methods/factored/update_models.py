@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core.types import Fields, Host, Rows, epsilon
 from neumatc_linalg._methods.factored.base_matrix import BaseMatrix
 from neumatc_linalg._methods.factored.fields import (
@@ -47,8 +48,10 @@ class Multiple:
             unchanged * self._base.column_scales[:, None] / self._factors[:, None, None]
         )
 
-    def inverse(self) -> Host:
-        return np.asarray(self._base.inverse * (1 / self._factors)[:, None, None])
+    def inverse(self, out: Host | None = None) -> Host:
+        pair = self._base.inverse, (1 / self._factors)[:, None, None]
+        direct = out is not None and out.dtype == np.result_type(*pair)
+        return np.asarray(np.multiply(*pair, out=out if direct else None))
 
     def slogdet(self) -> tuple[Host, Host, Host]:
         (sign, log), n, sizes = self._base.slogdet, self._base.size, abs(self._factors)
@@ -82,7 +85,7 @@ class Updates:
         self, base: BaseMatrix, change: LowRank, terms: Terms | None, verify: bool,
         rng: np.random.Generator,
     ) -> None:  # fmt: skip
-        self._base, self._change, self._lines = base, change, None
+        self._base, self._change, self._lines, self._verify = base, change, None, verify
         if not change.width:
             self._vectors = rng.standard_normal((base.size, change.rank + SPARE_RANK))
         elif change.support is not None and (
@@ -109,8 +112,13 @@ class Updates:
     def _find(self, matrices: Matrices) -> Update:
         base, change, lines, given = self._base, self._change, self._lines, matrices.coefficients
         if not change.width:
-            differences = double(matrices.backend.to_host(matrices.dense())) - change.base
-            return DenseUpdate(base, differences, self._vectors)
+            stacks = [matrices.backend.to_host(x) for x in matrices.stacks()]
+            dtype = np.result_type(stacks[0], change.entries, np.float64)
+            differences, first = np.empty((len(matrices), *change.pattern.shape), dtype), 0
+            for x in stacks:
+                np.subtract(x, change.base, out=differences[first : first + len(x)], dtype=dtype)
+                first += len(x)
+            return DenseUpdate(base, differences, self._vectors, not self._verify)
         if lines is not None and self._terms is None:
             stacks = map(matrices.backend.to_host, matrices.stacks())
             corners = np.concatenate([x[:, lines.rows.T, lines.columns] for x in stacks])
@@ -157,7 +165,8 @@ class BaseModel(HostModel):
             self.singular.append(block.rows[singular])
             # A consistent singular system has a small residual, and still no answer.
             valid = ~singular if valid is None else valid & ~singular
-        return self.deliver(self._fields(block, local), targets, valid)
+        out = targets[0] if targets and self.op.backend is HOST else None
+        return self.deliver(self._fields(block, local, out), targets, valid)
 
     def _is_singular(self, block: Block) -> bool:
         local, sparse = self._at(block), block.matrices.sparse()
@@ -168,10 +177,10 @@ class BaseModel(HostModel):
         )
         return isinstance(local, Woodbury) and local.is_singular(a, epsilon(self.op.layout.dtype))
 
-    def _fields(self, block: Block, local: Multiple | Woodbury) -> Fields:
+    def _fields(self, block: Block, local: Multiple | Woodbury, out: Host | None) -> Fields:
         op, base = self.op, self._base
         if op.name == "inv":
-            return (local.inverse(),)
+            return (local.inverse(out),)
         if op.name == "slogdet":
             return determinant_fields(op, *local.slogdet())
         if op.name == "inv_diagonal":

@@ -133,13 +133,14 @@ class EntryUpdate(Update):
 class DenseUpdate(Update):
     """U is an orthonormal basis of the change's images of a few vectors, which exceed its rank."""
 
-    def __init__(self, base: BaseMatrix, differences: Host, vectors: Host) -> None:
+    def __init__(self, base: BaseMatrix, differences: Host, vectors: Host, roughly: bool) -> None:
         self.base, self._differences = base, differences
+        self._solve = base.solve_roughly if roughly else base.solve
         rows, columns = base.row_scales[:, None], base.column_scales
         self._basis = np.linalg.qr(rows * (differences @ (columns[:, None] * vectors)))[0]
         self._weights = (rows * self._basis).conj().mT @ differences * columns
         self.delta = np.tile(np.eye(vectors.shape[1]), (len(differences), 1, 1))
-        self._down = base.solve_each(self._basis / rows)
+        self._down = base.solve_each(self._basis / rows, roughly)
 
     @property
     def down(self) -> Host:
@@ -148,7 +149,7 @@ class DenseUpdate(Update):
     @cached_property
     def across(self) -> Host:
         flat = self._weights.reshape(-1, self.base.size)
-        return self.base.solve(flat.T, transposed=True).T.reshape(self._weights.shape)
+        return self._solve(flat.T, True).T.reshape(self._weights.shape)
 
     def restrict(self, x: Host) -> Host:
         return np.asarray(self._weights @ x)

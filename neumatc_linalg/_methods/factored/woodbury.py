@@ -45,11 +45,13 @@ class Woodbury:
         x *= self.base.column_scales[:, None]
         return np.asarray(x)
 
-    def inverse(self) -> Host:
+    def inverse(self, out: Host | None = None) -> Host:
         base = self.base
         left = base.column_scales[:, None] * self._update.down
         right = self._update.across * -base.row_scales
-        product = (left @ self._gain) @ right if self._tall else left @ (self._gain @ right)
+        pair = (left @ self._gain, right) if self._tall else (left, self._gain @ right)
+        direct = out is not None and out.dtype == np.result_type(*pair, base.inverse)
+        product = np.matmul(*pair, out=out if direct else None)
         product += base.inverse
         return np.asarray(product)
 

@@ -13,7 +13,6 @@ from neumatc_linalg._methods.learning.target import Target
 from neumatc_linalg._options import Options
 
 _DISCOVERY = 8000.0  # looking for terms in vain, with enough left to interpolate afterwards
-_GROWTH_RISK = 0.03  # of the exact cost, for the chance that the span grows far beyond the typical
 
 
 class Galerkin(Piecewise):
@@ -39,9 +38,9 @@ class Galerkin(Piecewise):
         return suited and reduced_cost(3, TYPICAL_SIZE, op.dtype) < REDUCED_SHARE * op.exact_cost
 
     def missed_share(self, target: Target) -> float:
-        """The reduced system has the resonances too, but each of them makes it larger."""
+        """The reduced system has the resonances too, so only solving it costs more."""
         reduced = reduced_cost(3, TYPICAL_SIZE, target.dtype)
-        return min(reduced / self.sweep.op.exact_cost + _GROWTH_RISK, REDUCED_SHARE)
+        return min(reduced / self.sweep.op.exact_cost, REDUCED_SHARE)
 
     def train(self, job: Job, piece: Piece, rows: Rows) -> Outcome:
         system = job.target.system

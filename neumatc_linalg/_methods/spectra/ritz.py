@@ -25,6 +25,7 @@ _CALL = 2500.0  # of serving from a kept model, besides its points
 class Ritz(Method):
     name = "ritz"
     operations = ("eigh", "svd")
+    guesses = True
 
     def offer(self, rows: Rows) -> float | Refusal:
         sweep, op = self.sweep, self.sweep.op
