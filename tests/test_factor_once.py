@@ -392,3 +392,14 @@ def test_outputs_far_below_the_norm_are_right(name, declared):
     np.testing.assert_allclose(family.solve(ps, EYE[0], left=EYE[5]), x[:, 5], rtol=1e-3)
     assert_served(family, 0.9, name)
     np.testing.assert_allclose(build(accuracy="entrywise").solve(ps, EYE[0]), x, rtol=1e-3)
+
+
+@pytest.mark.parametrize("declared", [False, True])
+def test_a_consistent_system_on_a_pole_is_a_failed_point(declared):
+    free = np.diag(np.r_[1, np.full(N - 2, 2), 1]) - np.eye(N, k=1) - np.eye(N, k=-1)
+    terms = [(one, free), (same, EYE)]
+    make = ParametricFamily.affine if declared else ParametricFamily
+    family = make(terms if declared else summed(terms), on_error="nan")
+    family.solve(np.r_[0, LINE], EYE[0] - EYE[-1])
+    assert np.flatnonzero(family.last_report.failed).tolist() == [0]
+    assert_served(family, 0.99, "pencil")

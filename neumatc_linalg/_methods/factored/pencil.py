@@ -6,6 +6,7 @@ measured here, against the family's own terms.
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +15,13 @@ from neumatc_linalg._core.types import Host, epsilon
 from neumatc_linalg._methods.factored.anchors import diagonal_of, generic_vector, member, typical
 from neumatc_linalg._methods.factored.form import Form
 from neumatc_linalg._methods.factored.reduction import reduce_pencil
-from neumatc_linalg._methods.factored.scaling import double, equilibrate, power_of_two
+from neumatc_linalg._methods.factored.scaling import EPS, double, equilibrate, power_of_two
 from neumatc_linalg._methods.factored.slack import SlackMeter
 from neumatc_linalg._sources.structure import Sum
 
 _SAME_FAMILY = 1e-6  # backward error of a solve, above which stored factors are another family's
+_NEAR_POLE = 1e-9  # of the largest pivot; beyond it, no closer look is needed
+_POLE = 16 * EPS  # of the entries that make a pivot; a smaller one may be zero
 
 
 class Certificate(NamedTuple):
@@ -117,6 +120,24 @@ class Pencil:
         if not self.linearised:
             return table
         return np.stack([np.ones(len(points)), points / self._unit], axis=1)
+
+    @cached_property
+    def _weights(self) -> Host:
+        """How much of each term's entries a pivot is made of."""
+        meter = SlackMeter(self.form)
+        return np.array([meter.influence(abs(m)) for m in self._terms()[0]])
+
+    def regular(self, coordinates: Host) -> Host:
+        """Flag the points off every pole. On one, a consistent system still has a tiny residual."""
+        u, v = (coordinates @ self.form.mix).T
+        diagonal = self.form.diagonal
+        pivots = abs(u[:, None] + v[:, None] * diagonal)
+        near = pivots.min(axis=1) <= _NEAR_POLE * (abs(u) + abs(v) * abs(diagonal).max())
+        if near.any():
+            near[near] = (pivots[near] <= _POLE * abs(coordinates[near]) @ self._weights).any(
+                axis=1
+            )
+        return np.asarray(~near)
 
     def certify(self, rng: np.random.Generator) -> None:
         """Measure what the bounds need."""

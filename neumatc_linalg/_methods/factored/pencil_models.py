@@ -81,7 +81,7 @@ class PencilModel(HostModel):
         x = form.expand(form.divide(at, projected))
         scales = form.columns[: form.size]
         fields = refined(self.op, block, x, partial(form.solve, at), scales, self._steps)
-        return self.deliver(fields, targets, None)
+        return self.deliver(fields, targets, self._pencil.regular(at))
 
     def _fields(self, table: Host, points: Host, settled: Host | None = None) -> Fields:
         op, form, pencil = self.op, self._form, self._pencil
@@ -127,4 +127,7 @@ class BlindPencilModel(PencilModel, BlindModel):
         points = self._points[rows]
         table = self._pencil.sum.from_points(points)
         assert table is not None
-        return self.deliver(self._fields(table, points), targets, None)
+        valid = None
+        if isinstance(self.op, Solve):
+            valid = self._pencil.regular(self._pencil.coordinates(table, points))
+        return self.deliver(self._fields(table, points), targets, valid)
