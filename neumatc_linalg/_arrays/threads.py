@@ -102,19 +102,32 @@ class _Team(NamedTuple):
 
 
 _TEAM: ContextVar[_Team | None] = ContextVar("team", default=None)
-_POOLS: ContextVar[dict[int, ThreadPoolExecutor] | None] = ContextVar("pools", default=None)
+
+
+class _Crew(NamedTuple):
+    """What the teams of one call share: starting a thread can take a millisecond."""
+
+    pools: dict[int, ThreadPoolExecutor]
+    size: int | None  # what BLAS was allowed before the call limited it
+
+
+_CREW: ContextVar[_Crew | None] = ContextVar("crew", default=None)
 
 
 @contextmanager
-def shared_pools() -> Iterator[dict[int, ThreadPoolExecutor]]:
-    """Let the teams of one call reuse their threads: starting one can take a millisecond."""
-    pools: dict[int, ThreadPoolExecutor] = {}
-    token = _POOLS.set(pools)
+def crew(limit_blas: bool = False) -> Iterator[_Crew]:
+    """Keep threads from team to team.
+
+    `limit_blas` limits BLAS in between as well, whose idle threads spin on the cores that ours need.
+    """
+    own = _Crew({}, blas_threads() if limit_blas else None)
+    token = _CREW.set(own)
     try:
-        yield pools
+        with one_blas_thread() if limit_blas else nullcontext():
+            yield own
     finally:
-        _POOLS.reset(token)
-        for pool in pools.values():
+        _CREW.reset(token)
+        for pool in own.pools.values():
             pool.shutdown(cancel_futures=True)
 
 
@@ -124,7 +137,8 @@ def team(workers: int | None, wanted: bool = True) -> Iterator[None]:
 
     BLAS is limited for a single worker too, so that rounding does not depend on `workers`.
     """
-    size = (workers or blas_threads()) if wanted else 0
+    known = _CREW.get()
+    size = (workers or (known and known.size) or blas_threads()) if wanted else 0
     if not size:
         token = _TEAM.set(None)  # that of an outer call, whose A(p) has called us, is not ours
         try:
@@ -132,8 +146,7 @@ def team(workers: int | None, wanted: bool = True) -> Iterator[None]:
         finally:
             _TEAM.reset(token)
         return
-    known = _POOLS.get()
-    with one_blas_thread(), shared_pools() if known is None else nullcontext(known) as pools:
+    with one_blas_thread(), crew() if known is None else nullcontext(known) as (pools, _):
         if size > 1 and size not in pools:
             # Under OpenMP the limit holds per thread, so each worker sets it again.
             pools[size] = ThreadPoolExecutor(size, "neumatc", _BLAS.limit_worker)
@@ -150,12 +163,12 @@ def in_team() -> bool:
 
 def _alone(work: Callable[[_T], _R], item: _T) -> _R:
     """Do a task, which gets no further threads."""
-    token, pools = _TEAM.set(None), _POOLS.set(None)
+    token, shared = _TEAM.set(None), _CREW.set(None)
     try:
         return work(item)
     finally:
         _TEAM.reset(token)
-        _POOLS.reset(pools)
+        _CREW.reset(shared)
 
 
 def pipeline(items: Iterable[_T], work: Callable[[_T], _R], finish: Callable[[_R], object]) -> None:

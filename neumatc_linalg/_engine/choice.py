@@ -85,7 +85,7 @@ def answer(
     try:
         while True:
             try:
-                with threads.shared_pools():
+                with threads.crew(limit_blas=sweep.exact.spurns_blas_threads):
                     tried, reason = _choose(sweep, np.flatnonzero(~answers.done), objection)
                 break
             except Widened:

@@ -85,6 +85,12 @@ class ExactPath:
         with threads.team(self._op.context.options.workers, shared and size < len(rows)):
             threads.pipeline(self._reading.blocks(rows, size), work, finish)
 
+    @property
+    def spurns_blas_threads(self) -> bool:
+        """Whether the call will use our threads, on matrices too small for those of BLAS."""
+        small = min(self._op.layout.shape) <= _SMALL and not self._op.layout.sparse
+        return small and self._suits_threads(len(self._reading.points))
+
     def _suits_threads(self, count: int) -> bool:
         """Choose between a matrix for each of our threads, and all of BLAS's for each matrix."""
         op, size = self._op, min(self._op.layout.shape)

@@ -10,7 +10,7 @@ from neumatc_linalg._methods.learning.target import Target
 from neumatc_linalg._methods.surrogate.interpolation import Interpolator
 from neumatc_linalg._sweep.method import Refusal
 
-_POINTS_PER_CYCLE = 24  # a result needs about twelve samples for each, and they must pay
+_SAMPLES_PER_CYCLE = 12  # a result has several times the bandwidth of its matrix
 
 
 class Interpolation(Piecewise):
@@ -20,11 +20,12 @@ class Interpolation(Piecewise):
     def offer(self, rows: Rows) -> float | Refusal:
         sweep, offer = self.sweep, super().offer(rows)
         optional = not (sweep.training or sweep.options.always_fit or sweep.budget.small)
-        if optional and not isinstance(offer, Refusal):
-            untrained = self._known is None or not self._known.has_fit
-            if untrained and _POINTS_PER_CYCLE * sweep.reader.cycles > len(rows):
-                return Refusal("A(p) oscillates too fast between the points for a surrogate to pay")
-        return offer
+        if isinstance(offer, Refusal) or not optional or (self._known and self._known.has_fit):
+            return offer
+        samples = _SAMPLES_PER_CYCLE * sweep.reader.cycles
+        if 2 * samples > len(rows):
+            return Refusal("A(p) oscillates too fast between the points for a surrogate to pay")
+        return min(offer + samples * sweep.op.exact_cost, len(rows) * sweep.op.exact_cost)
 
     def missed_share(self, target: Target) -> float:
         return 0.4 if target.has_poles else 0.2  # resonances and rough stretches stay exact
