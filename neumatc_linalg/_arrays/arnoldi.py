@@ -22,6 +22,9 @@ _NUDGE = 1e-10  # of the spectrum's size, to move a shift off an eigenvalue
 _SHIFTS = 6
 _INDEPENDENT = 1e-6  # a unit vector with less outside the known ones adds no direction
 _LEAST_BASIS = 30  # ARPACK's own 20 can miss a value in a crowded spectrum
+_WIDENING = 4
+_PROBES, _BALANCINGS = 4, 8  # vectors that measure the rows and columns, and the most rounds
+_UNEVEN = 30  # scales that differ less are not worth applying
 _NO_CONVERGENCE = "the wanted eigenvalues did not converge"
 
 
@@ -56,16 +59,16 @@ def _largest(a: Any, mass: Any, count: int) -> tuple[Host, Host]:
         message = "M is singular, so the largest eigenvalues are infinite; pass sigma"
         raise np.linalg.LinAlgError(message) from None
     scale = abs(a.data).max() / abs(mass.data).max()
-    operator = _Operator(lambda x: lu.solve(a @ x) / scale, a.shape[0], a.dtype)
+    operator, units = _balanced(lu, a, 1 / scale)
     values, v = _complete(operator, _search(operator, count), lambda z: np.sort(abs(z))[-count])
-    return values * scale, v
+    return values * scale, _in_units(v, units)
 
 
 def _nearest(a: Any, mass: Any, count: int, sigma: complex) -> tuple[Host, Host]:
     """Shift and invert. The shift leaves sigma if that is on an eigenvalue, or too near to one."""
     if not mass.count_nonzero():
         raise np.linalg.LinAlgError("M is zero, so there is no finite eigenvalue")
-    size = abs(sigma) + abs(a.data).max() / abs(mass.data).max()
+    size = abs(sigma) + _usual_row(a) / _usual_row(mass)
     offset, error = 0.0, SINGULAR_PENCIL
     for _ in range(_SHIFTS):
         try:
@@ -73,19 +76,56 @@ def _nearest(a: Any, mass: Any, count: int, sigma: complex) -> tuple[Host, Host]
         except np.linalg.LinAlgError:
             offset = 7 * offset or _NUDGE * size
             continue
-        operator = _Operator(partial(_inverted, lu, mass, size), a.shape[0], a.dtype)
+        operator, units = _balanced(lu, mass, size)
         found, error = _search(operator, count), _NO_CONVERGENCE
         distances = np.sort(size / abs(found[0]))
         if distances[-1] > _RANGE * distances[0]:
             offset += 10 * min(distances[-1], size) / _RANGE
             continue
         inverses, v = _complete(operator, found, partial(_least_inverse, count, offset / size))
-        return sigma + offset + size / inverses, v
+        return sigma + offset + size / inverses, _in_units(v, units)
     raise np.linalg.LinAlgError(error)
 
 
-def _inverted(lu: Any, mass: Any, size: float, x: Host) -> Host:
-    return np.asarray(lu.solve(mass @ x) * size)
+def _usual_row(a: Any) -> float:
+    """Return the size of a row, which a few penalties do not change."""
+    sums = abs(a) @ np.ones(a.shape[1])
+    return float(np.median(sums[sums > 0]))
+
+
+def _balanced(lu: Any, matrix: Any, size: float) -> tuple[_Operator, Host]:
+    """Return D⁻¹TD for T = size·(LU)⁻¹·matrix, and the diagonal of D.
+
+    Angles between vectors decide what is a new direction, so no unknown may dwarf the others, as
+    velocities do displacements. D evens out the rows and columns, which probes measure.
+    """
+    n, rng = matrix.shape[0], np.random.default_rng(0)
+    units = np.ones((n, 1))
+    for _ in range(_BALANCINGS):
+        probes = rng.standard_normal((n, _PROBES)).astype(matrix.dtype)
+        rows = abs(lu.solve(matrix @ (units * probes)) / units).max(axis=1)
+        columns = abs(matrix.T @ lu.solve(probes / units, "T") * units).max(axis=1)
+        both = (rows > 0) & (columns > 0) & np.isfinite(rows + columns)
+        if not both.any():
+            break
+        steps, level = np.ones(n), np.median(np.sqrt(rows[both]) * np.sqrt(columns[both]))
+        steps[both] = np.sqrt(rows[both]) / np.sqrt(columns[both])
+        # Nothing depends on an unknown without mass, so it need only stay below the others.
+        steps[columns == 0] = np.maximum(rows[columns == 0] / level, 1)
+        if steps.max() < _UNEVEN * steps.min():
+            break
+        units = np.ldexp(units, np.frexp(steps)[1][:, None])
+
+    def apply(x: Host) -> Host:
+        scales = units if x.ndim == 2 else units[:, 0]
+        return np.asarray(lu.solve(matrix @ (scales * x)) * (size / scales))
+
+    return _Operator(apply, n, matrix.dtype), units
+
+
+def _in_units(v: Host, units: Host) -> Host:
+    v = v * (units / units.max())
+    return np.asarray(v / np.linalg.norm(v, axis=0))
 
 
 def _least_inverse(count: int, offset: float, inverses: Host) -> float:
@@ -99,7 +139,11 @@ def _search(operator: _Operator, count: int, tol: float = 0.0, seed: int = 0) ->
     seeded = {"rng": rng} if "rng" in inspect.signature(spla.eigs).parameters else {}
     linear, start = spla.LinearOperator((n, n), apply, dtype=dtype), rng.standard_normal(n)
     basis = min(n, max(2 * count + 1, _LEAST_BASIS))
-    values, v = spla.eigs(linear, count, v0=start.astype(dtype), ncv=basis, tol=tol, **seeded)
+    solver = partial(spla.eigs, linear, count, v0=start.astype(dtype), tol=tol, **seeded)
+    try:
+        values, v = solver(ncv=basis)
+    except spla.ArpackNoConvergence:  # a cluster that is larger than the basis
+        values, v = solver(ncv=min(n, _WIDENING * basis))
     return values, v
 
 

@@ -27,7 +27,8 @@ _SCOUT_STEPS = 24  # of plain Lanczos, to see roughly where the spectrum begins
 _RETREAT = 8  # a shift that is not below the spectrum moves this many times further down
 _MAX_SHIFTS = 12  # each is much nearer to the spectrum than the last
 _MAX_STEPS = 200_000
-_CLEARANCE = 1e3 * _EPS  # of the rows where its vector lives: between a shift and a value
+_CLEARANCE = 1e3  # roundings of the rows where its vector lives: between a shift and a value
+_MOST_EXTRA = 64  # values that are computed because the shift had to leave sigma
 _DAMPING = 1e-10  # of the smallest column: keeps the solves for a singular matrix accurate
 _DAMPED = 100  # values below this many times the damping are taken from A itself
 _NO_CONVERGENCE = "the wanted values did not converge"
@@ -126,20 +127,32 @@ class SparsePencil:
             mirror = SparsePencil(-self._a, self._mass and self._mass.matrix)
             values, vectors = mirror.lowest(count, accuracy).first(count)
             return -self._back * values[::-1], self._units[:, None] * vectors[:, ::-1]
-        nudge = max(self._least, 4 * _EPS * abs(shift))
+        goal, nudge = shift, max(self._least, 4 * _EPS * abs(shift))
         for _ in range(_MAX_SHIFTS):
             while (lu := factor_indefinite(self._shifted(shift))) is None:  # on an eigenvalue
                 shift, nudge = shift - nudge, nudge * _RETREAT
             found = _finished(self._inverse(lu, True), count, 0, accuracy)
-            gaps, vectors = 1 / found.values[:count], found.vectors[:, :count]
             # Within rounding of an eigenvalue the factors are not those of a Hermitian matrix,
             # which spoils every pair. Going down keeps the choice where sigma is the lowest value.
-            blur = _CLEARANCE * float((self._sums + abs(shift)) @ abs(vectors[:, 0]) ** 2)
-            if abs(gaps[0]) >= blur:
-                order = np.argsort(gaps, kind="stable")
-                return self._back * (shift + gaps[order]), self._units[:, None] * vectors[:, order]
-            shift -= 4 * blur
-        raise np.linalg.LinAlgError(_NO_CONVERGENCE)
+            rounding = _EPS * float((self._sums + abs(shift)) @ abs(found.vectors[:, 0]) ** 2)
+            if abs(1 / found.values[0]) >= _CLEARANCE * rounding:
+                break
+            shift -= 4 * _CLEARANCE * rounding
+        else:
+            raise np.linalg.LinAlgError(_NO_CONVERGENCE)
+        # In a stiff pencil that step can pass other values, so look on until it reaches back.
+        total, most = count, min(_MOST_EXTRA + count, self._n - 1)
+        while True:
+            gaps = 1 / found.values[:total]
+            distances = abs(gaps - (goal - shift))
+            chosen = np.argsort(distances, kind="stable")[:count]
+            unseen = goal - shift + distances[chosen].max() - abs(gaps).max()
+            if unseen <= 4 * rounding + 4 * _EPS * abs(gaps).max() or total >= most:
+                break
+            total = min(2 * total, most)
+            found = _finished(self._inverse(lu, True), total, 0, accuracy)
+        chosen = chosen[np.argsort(gaps[chosen], kind="stable")]
+        return self._back * (shift + gaps[chosen]), self._units[:, None] * found.vectors[:, chosen]
 
     def _is_outside(self, shift: float) -> bool:
         """Say whether a shift beyond every row sum of A lies beyond the spectrum too."""

@@ -118,7 +118,7 @@ _CREW: ContextVar[_Crew | None] = ContextVar("crew", default=None)
 def crew(limit_blas: bool = False) -> Iterator[_Crew]:
     """Keep threads from team to team.
 
-    `limit_blas` limits BLAS in between as well, whose idle threads spin on the cores that ours need.
+    `limit_blas` limits BLAS in between too: its idle threads spin on the cores that ours need.
     """
     own = _Crew({}, blas_threads() if limit_blas else None)
     token = _CREW.set(own)

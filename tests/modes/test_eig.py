@@ -234,3 +234,23 @@ def test_the_unit_of_a_singular_mass_only_scales_the_values(unit):
     values, v = unit * values[finite], v[:, finite]
     assert_allclose(np.sort(abs(values)), np.sort(abs(expected))[:20], rtol=1e-9)
     assert np.linalg.norm(a @ v - mass @ v * values) < 1e-9
+
+
+@pytest.mark.parametrize("frequency", [1.0, 1e5, 1e9])
+@pytest.mark.parametrize("sigma", [0.0, 0.1j])
+def test_a_sparse_first_order_form_in_any_unit_of_time(frequency, sigma):
+    n = 70
+    k = frequency**2 * sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
+    a = sp.block_array([[None, sp.eye_array(n)], [-k, -0.01 * frequency * sp.eye_array(n)]])
+    values, v = ParametricFamily(lambda p: a).eig(0.0, k=6, sigma=sigma * frequency)
+    swings = np.sqrt(4 * np.sin(np.arange(1, n + 1) * np.pi / (2 * n + 2)) ** 2 - 0.005**2)
+    every = -0.005 + 1j * np.r_[swings, -swings]
+    expected = every[np.argsort(abs(every - sigma))[:6]]
+    assert_allclose(np.sort(values.imag) / frequency, np.sort(expected.imag), rtol=1e-9)
+    assert_allclose(values.real / frequency, -0.005, rtol=1e-8)
+    assert (abs(a @ v - v * values).max(axis=0) <= 1e-9 * abs(values)).all()
+
+
+def test_a_sparse_penalty_does_not_push_the_shift_away():
+    a = sp.diags_array([np.r_[1e30, 1:130], np.full(129, 0.3)], offsets=[0, 1])
+    assert_allclose(ParametricFamily(lambda p: a).eigvals(0.0, k=3, sigma=4.0), [3, 4, 5])

@@ -180,3 +180,11 @@ def test_a_singular_pattern_is_a_singular_matrix():
     assert np.isnan(family.solve(0.0, np.ones(N))).all()
     assert np.isnan(family.inv_diagonal(0.0)).all()
     assert family.slogdet(0.0).sign == 0
+
+
+@pytest.mark.parametrize("mode", [2, 3, 5])
+def test_the_nearest_mode_of_a_very_stiff_beam(mode):
+    n = 8000
+    expected = (2 * np.sin(mode * np.pi / (2 * n + 2))) ** 4
+    pencil = SparsePencil(sp.csr_array(laplacian(n) @ laplacian(n)))
+    np.testing.assert_allclose(pencil.nearest(1, 1e-9, 1.05 * expected)[0], expected, rtol=0.01)
