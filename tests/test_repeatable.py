@@ -82,6 +82,7 @@ def test_strict_floating_point_settings_do_not_reach_our_arithmetic():
 def test_another_process_gives_the_same_bits_and_imports_no_extras():
     script = """
 import hashlib, os, sys
+import threadpoolctl  # sets a variable of its own
 from neumatc_linalg import ParametricFamily
 from tests.families import definite, gaussian, grid, smooth
 before = dict(os.environ)

@@ -64,12 +64,13 @@ def test_dtypes_follow_numpy(dtype, b_dtype):
 
 
 @each_form
-def test_resonances_on_the_first_call(form):
+@pytest.mark.parametrize(("basis", "by"), [("auto", "pencil"), ("projection", "galerkin")])
+def test_resonances_on_the_first_call(form, basis, by):
     terms, b = damped(), gaussian(576)
-    family = family_of(terms, form)
+    family = family_of(terms, form, basis=basis)
     assert_solves(affine_sum(terms), grid(400), family.solve(grid(400), b), b)
     assert family.last_report.exact_solves <= 120
-    assert_served(family, 0.7, by="galerkin")
+    assert_served(family, 0.7, by=by)
 
 
 @each_form

@@ -93,7 +93,7 @@ def count_negative(a: Any, probes: Host) -> float:
     """Count the negative eigenvalues of a Hermitian matrix; NaN if that is unsure."""
     a = a.astype(np.promote_types(np.promote_types(a.dtype, probes.dtype), np.float64))
     lu = _factor(a, 0.0) if np.isfinite(a.data).all() else None
-    if (pivots := _pivots(lu)) is None:
+    if lu is None or (pivots := _pivots(lu)) is None:
         return np.nan
     # Elimination without exchanges can be unstable, so its factors are checked too.
     sound = np.linalg.norm(a @ lu.solve(probes.astype(a.dtype)) - probes) <= _SOUND_FACTORS

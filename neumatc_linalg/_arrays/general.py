@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from neumatc_linalg._core.types import Fields, Host, Rows
@@ -123,8 +125,8 @@ def _by_qz(a: Host, mass: Host, vectors: bool) -> Fields:
     real, status = a.dtype.kind != "c", np.zeros(1, INTEGER)
     *alpha, beta = np.empty((2 + real, n), a.dtype)
     v = np.empty((n, n if vectors else 1), a.dtype, order="F")
-    work = np.empty(_WORK * n, a.dtype), _WORK * n, *[np.empty(8 * n)] * (not real)
-    problem = "N", "V" if vectors else "N", n, a, n, mass, n
+    work: tuple[Any, ...] = np.empty(_WORK * n, a.dtype), _WORK * n, *[np.empty(8 * n)] * (not real)
+    problem: tuple[Any, ...] = "N", "V" if vectors else "N", n, a, n, mass, n
     call("dggev" if real else "zggev", *problem, *alpha, beta, v, 1, v, n, *work, status)
     if status[0]:
         raise np.linalg.LinAlgError("Eigenvalues did not converge")

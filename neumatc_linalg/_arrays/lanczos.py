@@ -117,7 +117,7 @@ class _Search:
     def _normalise(self, x: Host) -> tuple[Host, float]:
         """Scale x in place; return M x and the former length."""
         dual = self._dual(x)
-        length = math.sqrt(max(np.vdot(x, dual).real, 0.0))
+        length = math.sqrt(max(float(np.vdot(x, dual).real), 0.0))
         if not math.isfinite(length):
             raise np.linalg.LinAlgError("Eigenvalues did not converge")
         if length:
@@ -141,7 +141,7 @@ class _Search:
             self._deflate(w)
         if beta:
             w -= beta * previous
-        alpha = np.vdot(dual, w).real
+        alpha = float(np.vdot(dual, w).real)
         w -= alpha * x
         self._deflate(w)
         return w, alpha

@@ -266,8 +266,8 @@ class Engine(Family):
         answers = Answers(op, points, call.out, training=False)
         if len(points):
             answers.store_failure(np.arange(len(points)))
-        flags = (x.reshape(points.shape) for x in (answers.exact, answers.residual, answers.failed))
-        exact, residual, failed = flags
+        exact, failed = answers.exact.reshape(points.shape), answers.failed.reshape(points.shape)
+        residual = answers.residual.reshape(points.shape)
         reason = "the family has no matrix at these points" if len(points) else "no points"
         trace = Trace(op.name, op.tol, points.host)
         return answers.deliver(op), Report(exact, residual, failed, 0, reason, _trace=trace)

@@ -70,6 +70,8 @@ class Repeats:
         op, request = opened.op, opened.request
         if op.layout.sparse or op.layout.jax or op.layout.entries > _SMALL:
             return
+        if op.context.options.like is not None:  # the result may have to become a JAX array
+            return
         plain = all(isinstance(x, _PLAIN) for x in request.arguments.values())
         if plain and op.solvers is HOST.solvers and len(self._known) < _REMEMBERED:
             key = _key(request, opened.prepared.points)

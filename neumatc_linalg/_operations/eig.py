@@ -93,6 +93,7 @@ class Eig(Operation):
 
         masses = [None] if mass is None else list(mass.sparse() or _host(mass))
         masses *= len(matrices) // len(masses)
+        assert self._k is not None
         solver = partial(sparse_pairs, count=self._k, sigma=self._sigma, vectors=self._vectors)
         return self.solvers.each(solver, self.exact_cost, matrices.sparse() or (), masses)
 

@@ -83,7 +83,7 @@ class Exponential(Operation):
         if known is None or known[0] is not probes:
             vectors = move(probes(self.n), self.backend, backend, self.layout.dtype)
             known = self._probes = probes, vectors
-        reference = self._multiples and self._multiples.reference(stack, known[1])
+        reference = None if self._multiples is None else self._multiples.reference(stack, known[1])
         if reference is None:
             step_cost = _TERMS_PER_STEP * costs.thin_product(self.n**2, PROBES, self.dtype)
             max_steps = max(2, int(self.lapack_cost / step_cost))

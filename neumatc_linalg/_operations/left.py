@@ -22,7 +22,7 @@ class Left:
         self.jax = jax_of(left)
         self._graph = left if backend.needs_gradient(left) else None
         try:
-            host = left if is_sparse(left) else backend.to_host(left)
+            host: Any = left if is_sparse(left) else backend.to_host(left)
         except ValueError as error:
             raise ValueError(f"{_USAGE}: {error}") from error
         if len(host.shape) not in (1, 2):

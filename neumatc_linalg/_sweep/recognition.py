@@ -22,6 +22,7 @@ from neumatc_linalg._sweep.sweep import Sweep
 _NOTHING = Structure()
 _FEWEST_POINTS = 4  # distinct ones, to find two terms of a plain function and confirm them
 _FEWEST_SAMPLES, _SEARCH_SHARE = 5, 0.04  # enough for three terms; and of the loop's cost
+_USUAL_SHARE = 0.4  # of the most that recognising costs: a search mostly ends early
 _HELD_MATRICES = 8  # about what recognising holds at once
 _RETRY_SHARE = 0.005  # of the loop's cost: all that a family without structure pays in later calls
 
@@ -71,7 +72,7 @@ def _find(sweep: Sweep) -> Structure:
             return _NOTHING
     chosen = spread(sweep.points.host, np.arange(count), samples)
     structure = recognise(reader, sweep.points.host, chosen, lambda row: _look(sweep, row))
-    sweep.budget.spend(cost * (len(chosen) / samples) * (1 if structure == _NOTHING else 0.5))
+    sweep.budget.spend(_USUAL_SHARE * cost * len(chosen) / samples)
     record = Record({} if reader.terms is not None else to_arrays(structure))
     record.live = _Known(structure, reader.terms, len(chosen))
     if reader.terms is not None:

@@ -40,7 +40,7 @@ def slogdet(a: Host) -> Fields:
     from neumatc_linalg._arrays.kernels import _lanes
 
     factors = np.array(a.mT, complex if is_complex else float, order="C")
-    pivots = np.empty((len(a), n), found[1])
+    pivots: Host = np.empty((len(a), n), found[1])
     _lanes.getrf_each(found[0], n, factors, pivots)
     diagonal = np.linalg.diagonal(factors)
     swaps = np.count_nonzero(pivots != np.arange(1, n + 1), axis=1)

@@ -58,7 +58,7 @@ def _row_span(rows: Host, widths: list[int], floor: float) -> Host | None:
         mixer = rng.standard_normal((width - len(sketch), len(rows)))
         sketch = np.concatenate([sketch, HOST.matmul(mixer, rows)])
         _, values, basis = np.linalg.svd(sketch, full_matrices=False)
-        rank = max(1, np.count_nonzero(values > floor * values[0]))
+        rank = max(1, int(np.count_nonzero(values > floor * values[0])))
         if rank + _SPARE <= width:
             return np.asarray(basis[:rank])
     return None

@@ -158,7 +158,8 @@ class PowersJob(_ActionJob):
         if record is not None and record.live is None:
             own = Shadow(Ladder.from_arrays(record.arrays), 0.0)
             record.live = own, Shadow.from_arrays(record.arrays)
-        self._own, self._shadow = (None, None) if record is None else record.live
+        kept: tuple[Shadow | None, Shadow | None] = (None, None) if record is None else record.live
+        self._own, self._shadow = kept
         self._step = SIGNED_STEP / ray.growth if ray.growth else self.span or 1.0
         degree = expected_degree(SIGNED_STEP, series.EXACT)
         products = degree + int(self.span / self._step).bit_length()

@@ -26,7 +26,7 @@ _MAX_RATE = 16.0  # twice the growth of a step
 def column_norms(x: Host) -> Host:
     """Return the norms of the columns of a matrix, or of each matrix in a stack."""
     columns = x.swapaxes(-1, -2)
-    return HOST.norms(columns.reshape(-1, x.shape[-2])).reshape(columns.shape[:-1])
+    return np.asarray(HOST.norms(columns.reshape(-1, x.shape[-2]))).reshape(columns.shape[:-1])
 
 
 @dataclass(frozen=True, eq=False)

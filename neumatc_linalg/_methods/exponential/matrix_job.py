@@ -149,7 +149,7 @@ class MatrixJob(Job):
         )
         flow, values = Flow(ladder, model.terms, HOST), dict(model.pieces)
         room = sweep.vault.limit - self._bytes - sum(v.nbytes for v in values.values())
-        fitting = room // (planned[0].count * ladder.rest.nbytes) if planned else 0
+        fitting = room // (planned[0].size * ladder.rest.nbytes) if planned else 0
         for piece in planned[max(0, len(planned) - fitting) :]:  # late times cost the most products
             root = values.get(piece.halved)
             values[piece] = flow(piece.nodes) if root is None else root @ root

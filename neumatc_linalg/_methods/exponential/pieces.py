@@ -22,20 +22,20 @@ _SHARE = 2e-3  # of tol, or for a row of its root, is left to interpolation
 class Piece(NamedTuple):
     start: float
     width: float
-    count: int
+    size: int  # its number of nodes
 
     @property
     def nodes(self) -> Host:
-        return np.asarray(self.start + self.width * (1 + chebpts1(self.count)) / 2)
+        return np.asarray(self.start + self.width * (1 + chebpts1(self.size)) / 2)
 
     @property
     def halved(self) -> Piece:
-        return Piece(self.start / 2, self.width / 2, self.count)
+        return Piece(self.start / 2, self.width / 2, self.size)
 
     def weights(self, times: Host) -> Host:
         """Return the weights of the values at the nodes."""
         x = 2 * (times - self.start) / self.width - 1
-        return np.asarray(chebvander(x, self.count - 1) @ _to_coefficients(self.count))
+        return np.asarray(chebvander(x, self.size - 1) @ _to_coefficients(self.size))
 
 
 @cache
@@ -63,8 +63,8 @@ def plan(
             pieces.append(Piece(start, width, count))
         else:
             pending += [(start, width / 2), (start + width / 2, width / 2)]
-    count = max((piece.count for piece in pieces), default=0)  # so that nodes can be shared
-    return sorted(piece._replace(count=count) for piece in pieces)
+    count = max((piece.size for piece in pieces), default=0)  # so that nodes can be shared
+    return sorted(piece._replace(size=count) for piece in pieces)
 
 
 def _needed(values: Host, tol: float) -> int:

@@ -91,15 +91,15 @@ class BaseMatrix(ABC):
     def inverse(self) -> Host:
         """Of B itself."""
         z = self.lines(np.arange(self.size), 1).T
-        return np.multiply(z, np.outer(self.column_scales, self.row_scales), order="C")
+        return np.asarray(np.multiply(z, np.outer(self.column_scales, self.row_scales), order="C"))
 
 
 class _DenseBase(BaseMatrix):
     def _factor(self, matrix: Host) -> Host:
-        self._scaled = matrix * np.outer(self.row_scales, self.column_scales)
+        self._scaled: Host = matrix * np.outer(self.row_scales, self.column_scales)
         self._inverse = np.linalg.inv(self._scaled)
         self.nbytes = 5 * self._inverse.nbytes
-        return self._scaled
+        return np.asarray(self._scaled)
 
     def solve(self, b: Host, transposed: bool = False) -> Host:
         a, inverse = (m.T if transposed else m for m in (self._scaled, self._inverse))

@@ -115,9 +115,8 @@ class _OnBase(Factoring):
         except np.linalg.LinAlgError:
             base = None
         live = _Live(self._structure, found, base)
-        sweep.vault.keep(
-            self._key(attempt), Record({}, live, base.nbytes if base else 0, base and self.name)
-        )
+        record = Record({}, live) if base is None else Record({}, live, base.nbytes, self.name)
+        sweep.vault.keep(self._key(attempt), record)
         return live
 
     def _sized(self, model: BaseModel, width: int) -> BaseModel:

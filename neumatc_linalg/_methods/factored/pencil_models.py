@@ -32,7 +32,7 @@ def point_cost(op: Operation, order: int, triangle: int, real: bool) -> float:
     parts = (1 if op.dtype.kind == "f" else 2) if real else 4
     small = triangle**2 * 4 * costs.flops(2)  # one substitution
     if isinstance(op, Solve):
-        products = (1 if op.rhs.fixed is not None else 2) + 2 * op.estimates
+        products: float = (1 if op.rhs.fixed is not None else 2) + 2 * op.estimates
         each = products * costs.flops(2 * parts * op.n * order) + small + 3 * _STEP * order
         return op.rhs.columns * each + op.estimates * op.check_cost
     if op.name == "slogdet":

@@ -33,7 +33,7 @@ class SlackMeter:
         """Bound W M V − uI − vT."""
         form, size, term = self._form, len(self._form.triangle), term * self._scales
         reduced = u + v * form.diagonal
-        remainder = self._left @ product(term, self._right)
+        remainder: Host = self._left @ product(term, self._right)
         remainder = remainder.astype(np.result_type(remainder, reduced), copy=False)
         np.einsum("ii->i", remainder)[...] -= reduced
         if size:

@@ -22,7 +22,7 @@ def split_schur(t: Host) -> tuple[Host, Host, Host]:
     vectors = scales[:, None] * vectors
     # On a triangle, LAPACK keeps the eigenvalues in the order of the diagonal.
     _, left, right = sl.eig(form, left=True, check_finite=False)
-    poor = ~(abs(np.vecdot(left, right, axis=0)) * _CONDITION > 1)
+    poor = ~(abs(np.vecdot(left.T, right.T)) * _CONDITION > 1)
     size, whole = int(poor.sum()), (vectors, form, np.empty(0, complex))
     if not 0 < size <= len(t) // 2:
         return whole

@@ -120,7 +120,7 @@ class Updates:
                 first += len(x)
             return DenseUpdate(base, differences, self._vectors, not self._verify)
         if lines is not None and self._terms is None:
-            stacks = map(matrices.backend.to_host, matrices.stacks())
+            stacks = [matrices.backend.to_host(x) for x in matrices.stacks()]
             corners = np.concatenate([x[:, lines.rows.T, lines.columns] for x in stacks])
             return EntryUpdate(lines, corners - self._before)
         if lines is not None and given is not None and change.coefficients is not None:

@@ -51,7 +51,7 @@ class Woodbury:
         right = self._update.across * -base.row_scales
         pair = (left @ self._gain, right) if self._tall else (left, self._gain @ right)
         direct = out is not None and out.dtype == np.result_type(*pair, base.inverse)
-        product = np.matmul(*pair, out=out if direct else None)
+        product = np.matmul(pair[0], pair[1], out=out if direct else None)
         product += base.inverse
         return np.asarray(product)
 

@@ -82,7 +82,8 @@ class Greedy:
     def cover(self, sites: Sites, afford: Afford, rng: np.random.Generator) -> bool:
         """Extend the spans to serve these sites. Say whether the trials show that they do."""
         self.anchors.orient(sites.points)
-        owners, known = self.owners(sites.points), list(self.regions) or [None]
+        known: list[Region | None] = [*self.regions] or [None]
+        owners = self.owners(sites.points)
         parts = [(region, np.flatnonzero(owners == i)) for i, region in enumerate(known)]
         try:
             covered = [

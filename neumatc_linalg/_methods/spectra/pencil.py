@@ -214,6 +214,7 @@ def _dense_triplets(a: Host, count: int) -> tuple[Host, Host, Host, float]:
 
 def mass_solver(mass: Any) -> tuple[Callable[[Host], Host], float]:
     """Return a function that solves with M, and a positive number below its lowest value."""
+    factor: Callable[[Any], Any]
     if sp.issparse(mass):
         solve, eye, factor = SparseMass(mass).solve, sp.eye_array(mass.shape[0]), factor_definite
     else:

@@ -189,8 +189,8 @@ class Interpolator:
         shared = self._op.backend is HOST and cost > _WORTH_THREADS
         try:
             with threads.team(self._sweep.options.workers, shared):
-                surrogate, earlier = self._job.surrogate, self._study
-                study = Study(self._target, surrogate, samples, self._scale, self._gauge, earlier)
+                surrogate, last = self._job.surrogate, self._study
+                study = Study(self._target, surrogate, samples, self._scale, self._gauge, last)
         finally:
             self._budget.spend(self._gauge.take_overhead())
         self._study = study

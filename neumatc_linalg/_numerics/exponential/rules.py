@@ -60,7 +60,7 @@ class Rules:
     @property
     def strictness(self) -> Host:
         """For each result, the residual that a relative error of one in every row would give."""
-        return np.maximum(1, self._root * (self._sizes / self._scales).max(axis=1))
+        return np.asarray(np.maximum(1, self._root * (self._sizes / self._scales).max(axis=1)))
 
     def residual(self, distances: Host, truncation: Host, rounding: Host) -> Host:
         """Combine each row's distance from a reference with the relative errors of that reference.

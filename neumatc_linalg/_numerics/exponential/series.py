@@ -32,7 +32,7 @@ def is_metzler(matrix: Any) -> bool:
     if matrix.dtype.kind == "c":
         return False
     values = matrix if isinstance(matrix, np.ndarray) else matrix.data
-    return np.count_nonzero(values < 0) == np.count_nonzero(matrix.diagonal() < 0)
+    return bool(np.count_nonzero(values < 0) == np.count_nonzero(matrix.diagonal() < 0))
 
 
 def shifted(matrix: Any, lowest: bool) -> tuple[Any, Any]:

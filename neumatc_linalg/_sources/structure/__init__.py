@@ -124,7 +124,8 @@ def _from_terms(terms: Terms, points: Host, chosen: Rows, look: Look) -> Structu
 
 def _from_samples(layout: Layout, points: Host, chosen: Rows, look: Look) -> Structure:
     kept: dict[int, Matrices] = {}
-    found, pattern, samples = None, Pattern(layout.shape), []
+    samples: list[Host] = []
+    found, pattern = None, Pattern(layout.shape)
     for row in chosen.tolist():
         if (matrices := look(row)) is not None and matrices.not_finite(None) is None:
             kept[row] = matrices

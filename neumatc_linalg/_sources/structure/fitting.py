@@ -157,7 +157,7 @@ def _choose_pivots(known: Host, entries: Host, count: int) -> Rows:
         tables[:, :, slot] = unit[:, able].T
         scores = _cancellation(tables, swapped, unit).sum(axis=(1, 2))
         chosen[slot] = int(able[np.argmin(scores)])
-    return np.array(chosen[fixed:], np.intp) - fixed
+    return np.array([column - fixed for column in chosen[fixed:]], np.intp)
 
 
 def least_rank(entries: Host, constant: bool, eps: float) -> tuple[int, Host, Host]:
@@ -186,7 +186,7 @@ def find_basis(powers: Host, entries: Host, constant: bool, eps: float) -> Basis
         inside[0] |= constant
         ones = (0,) * bool(inside[0])
         options = [tuple(np.flatnonzero(inside)[:rank].tolist()), ones, (0,) * constant]
-        fitting = []
+        fitting: list[tuple[float, int, Basis]] = []
         for option in dict.fromkeys(options):
             known = np.array(option, np.intp)
             basis = Basis(known, _choose_pivots(powers[:, known], entries, rank - len(known)))

@@ -90,7 +90,7 @@ class DeclaredSum(Sum):
         if given is None:
             return np.zeros((len(points), self.terms.count)), nowhere, nowhere
         if self._merged is None:
-            return given, np.isfinite(given).all(axis=1), nowhere
+            return given, np.asarray(np.isfinite(given).all(axis=1)), nowhere
         basis, mixing = self._merged
         with np.errstate(all="ignore"):
             table = basis.table(monomials(points), given)
@@ -142,4 +142,4 @@ class SampledSum(Sum):
                 return table, holds, holds
             at = np.flatnonzero(changed.any(axis=0))  # perhaps only by rounding
             holds &= _fits(table, self._rows[:, at], abs(self._rows[:, at]), entries[:, at], eps)
-            return table, holds, ~changed.any(axis=1)
+            return table, holds, np.asarray(~changed.any(axis=1))
