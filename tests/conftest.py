@@ -13,9 +13,11 @@ def dear_determinants(monkeypatch):
 
 @pytest.fixture(autouse=True)
 def lapack_prices(request, monkeypatch):
-    """Price the vector kernels as LAPACK, so that small matrices exercise the other methods too.
+    """Price kernels as LAPACK and checks as cheap, so that small matrices exercise every method.
 
-    The kernels still do the factoring. Their own tests see the true prices.
+    The kernels still do the factoring. Their own tests, and those of prices, see the true ones.
     """
-    if "kernels" not in request.path.parts[-2:]:
+    if "kernels" not in request.path.parts[-2:] and request.path.name != "test_prices.py":
+        monkeypatch.setattr("neumatc_linalg._core.costs.COLD_CHECK", 1.0)
+        monkeypatch.setattr("neumatc_linalg._operations.cholesky.Cholesky.relative_cost", 0.42)
         monkeypatch.setattr("neumatc_linalg._arrays.host_solvers.HostSolvers.share", lambda *_: 1.0)

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 _T = TypeVar("_T")
@@ -104,31 +105,45 @@ class _Team(NamedTuple):
 _TEAM: ContextVar[_Team | None] = ContextVar("team", default=None)
 
 
-class _Crew(NamedTuple):
+@dataclass(slots=True)
+class _Crew:
     """What the teams of one call share: starting a thread can take a millisecond."""
 
-    pools: dict[int, ThreadPoolExecutor]
-    size: int | None  # what BLAS was allowed before the call limited it
+    pools: dict[int, ThreadPoolExecutor] = field(default_factory=dict)
+    size: int | None = None  # what BLAS was allowed, while `quiet_blas` limits it
 
 
 _CREW: ContextVar[_Crew | None] = ContextVar("crew", default=None)
 
 
 @contextmanager
-def crew(limit_blas: bool = False) -> Iterator[_Crew]:
-    """Keep threads from team to team.
-
-    `limit_blas` limits BLAS in between too: its idle threads spin on the cores that ours need.
-    """
-    own = _Crew({}, blas_threads() if limit_blas else None)
-    token = _CREW.set(own)
+def crew() -> Iterator[_Crew]:
+    """Keep threads from team to team."""
+    token = _CREW.set(own := _Crew())
     try:
-        with one_blas_thread() if limit_blas else nullcontext():
-            yield own
+        yield own
     finally:
         _CREW.reset(token)
         for pool in own.pools.values():
             pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def quiet_blas(wanted: bool) -> Iterator[None]:
+    """Limit BLAS between a crew's teams too: after a product, its threads spin for a long time."""
+    if not wanted or (own := _CREW.get()) is None:
+        yield
+        return
+    own.size = blas_threads()
+    try:
+        with one_blas_thread():
+            yield
+    finally:
+        own.size = None
+
+
+def is_quiet() -> bool:
+    return (own := _CREW.get()) is not None and own.size is not None
 
 
 @contextmanager
@@ -146,7 +161,8 @@ def team(workers: int | None, wanted: bool = True) -> Iterator[None]:
         finally:
             _TEAM.reset(token)
         return
-    with one_blas_thread(), crew() if known is None else nullcontext(known) as (pools, _):
+    with one_blas_thread(), crew() if known is None else nullcontext(known) as shared:
+        pools = shared.pools
         if size > 1 and size not in pools:
             # Under OpenMP the limit holds per thread, so each worker sets it again.
             pools[size] = ThreadPoolExecutor(size, "neumatc", _BLAS.limit_worker)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from neumatc_linalg._core.types import DType
 
+COLD_CHECK = 3.5  # a dense check reads each matrix once, from memory and on one core
 PYTHON_CALL = 1.5  # calling a trivial A(p) and stacking its result
 # A GPU against these two cores, on large stacks: from timings in CuPy's issues 2735 and 3936.
 GPU_SPEEDUP = 50.0

@@ -26,12 +26,13 @@ def _choose(sweep: Sweep, rows: Rows, objection: str | None) -> tuple[list[Metho
     """Answer the rows. Return the methods that were tried, and the reason for the report."""
     kinds = [Exact] if objection else [kind for kind in METHODS if kind.applies(sweep)]
     offers = []
-    for method in [kind(sweep) for kind in kinds]:
-        offer = method.offer(rows)
-        if isinstance(offer, Refusal):
-            objection = offer.reason or objection
-        else:
-            offers.append((offer if method.on_device else offer * sweep.speedup, method))
+    with threads.quiet_blas(sweep.exact.spurns_blas_threads(len(rows))):
+        for method in [kind(sweep) for kind in kinds]:
+            offer = method.offer(rows)
+            if isinstance(offer, Refusal):
+                objection = offer.reason or objection
+            else:
+                offers.append((offer if method.on_device else offer * sweep.speedup, method))
     exact = offers[-1][0]  # it is listed last, and never refuses
     offers.sort(key=lambda x: x[0] / (_CERTAINTY if x[0] < exact and not x[1].guesses else 1))
     tried = []
@@ -39,7 +40,10 @@ def _choose(sweep: Sweep, rows: Rows, objection: str | None) -> tuple[list[Metho
         if len(rows):
             method.rival = next((x for x, m in offers[i + 1 :] if not m.guesses), method.rival)
             tried.append(method)
-            rows = method.answer(rows)
+            with threads.quiet_blas(
+                sweep.exact.spurns_blas_threads(len(rows), method.factors_singly)
+            ):
+                rows = method.answer(rows)
     served = "; ".join([method.served for method in tried if method.served])
     why = next((method.why for method in tried if method.why), None)
     if served and why and sweep.answers.exact_solves and not sweep.training:
@@ -85,7 +89,7 @@ def answer(
     try:
         while True:
             try:
-                with threads.crew(limit_blas=sweep.exact.spurns_blas_threads):
+                with threads.crew():
                     tried, reason = _choose(sweep, np.flatnonzero(~answers.done), objection)
                 break
             except Widened:

@@ -9,6 +9,7 @@ from neumatc_linalg._sweep.method import Method
 
 class Exact(Method):
     name = "exact"
+    factors_singly = False
     on_device = True
 
     @classmethod

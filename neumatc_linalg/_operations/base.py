@@ -180,6 +180,7 @@ class Operation(ABC):
     passes = 1.0  # thin products with the result that a check makes
     check_bytes = 0  # the least size of a block of matrices to check
 
+    holds_lock = False  # `exact` keeps the interpreter's lock, so only BLAS's threads can help
     kernel_share = 1.0  # of LAPACK's cost, where a vector kernel takes its place
     solver_note: str | None = None  # for the report
 

@@ -36,7 +36,7 @@ def positive_diagonal(backend: Backend, factor: Array) -> Array:
 
 class Cholesky(Operation):
     name = "cholesky"
-    relative_cost, passes = 0.42, 4.0
+    relative_cost, passes = 0.25, 4.0
     check_bytes = 8 << 20  # the many small steps of a triangular solve are shared by a block
 
     def __init__(self, context: Context, upper: bool) -> None:

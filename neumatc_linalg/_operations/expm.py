@@ -20,6 +20,7 @@ from neumatc_linalg._operations.base import Block, Context, Operation
 from neumatc_linalg._sources.matrices import Matrices
 
 _REFERENCE_SHARE = 1e-2  # of tol, which is a tenth of what a point may measure
+_THREADED_BLAS, _NO_SQUARING = 90, 5.0  # the order from which BLAS shares a product, and a growth
 _TERMS_PER_STEP = 30  # of a full Taylor step
 
 
@@ -46,6 +47,11 @@ class Exponential(Operation):
 
     def exact(self, block: Block) -> Fields:
         return (self.solvers.expm(block.matrices.dense()),)
+
+    @property
+    def holds_lock(self) -> bool:  # type: ignore[override]
+        """SciPy keeps it, but for the squarings."""
+        return self.n > _THREADED_BLAS and self.growth < _NO_SQUARING
 
     @property
     def lapack_cost(self) -> float:

@@ -36,6 +36,10 @@ class QR(Operation):
         elif mode == "raw":
             self.outputs = [((n, m), dtype), ((self.rank,), dtype)]
 
+    @property
+    def check_cost(self) -> float:
+        return super().check_cost + 0.15 * self.rank  # inverting the diagonal blocks
+
     def factor(self, matrices: Matrices, mode: str) -> Fields:
         backend, xp = matrices.backend, matrices.backend.xp
         *q, r = self.solvers.qr(matrices.dense(), mode)

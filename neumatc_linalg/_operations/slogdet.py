@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.results import SlogdetResult
 from neumatc_linalg._core.types import Array, Fields
@@ -29,6 +30,10 @@ class LogDeterminant(OnSparseFactors):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.outputs = [((), self.dtype), ((), self.real)]
+
+    @property
+    def held_size(self) -> int:
+        return self.n if HOST.solvers.kernels else self.output_size  # the pivots, or NumPy's result
 
     @property
     def check_cost(self) -> float:

@@ -57,6 +57,10 @@ class Spectral(Operation):
     def sample_cost(self) -> float:
         """Of a decomposition with vectors."""
 
+    @property
+    def held_size(self) -> int:
+        return max(self.output_size, self.rank)
+
     def sparse(self, matrices: Matrices) -> Sequence[Any] | None:
         return matrices.sparse() if self.keeps_sparse else None
 

@@ -13,6 +13,7 @@ from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.terms import AffineMatrices, Terms, times
 
 _PEAKS: WeakKeyDictionary[Terms, tuple[Host, Host]] = WeakKeyDictionary()
+_SHORT_ROW = 64
 _FEW_TERMS = 8  # with more, bounds from their peaks are loose, and cost as much as A(p)
 
 
@@ -40,6 +41,8 @@ def row_sizes(matrices: Matrices) -> tuple[Array, Array]:
 def _of_stack(backend: Backend, stack: Array) -> Array:
     if backend.is_host and (stack.dtype.kind == "f" or stack.flags.c_contiguous):
         parts = stack.view(real_dtype(stack.dtype))
+        if parts.shape[2] <= _SHORT_ROW:  # NumPy reduces across rows faster than along short ones
+            return np.abs(parts.mT, order="C").max(axis=1)
         return np.maximum(parts.max(axis=2), -parts.min(axis=2))  # no temporary of A's size
     return backend.xp.max(backend.xp.abs(stack), axis=2)
 

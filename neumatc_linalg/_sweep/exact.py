@@ -26,6 +26,7 @@ _HOLDS_GIL = 500  # NumPy keeps the interpreter's lock while it computes no more
 _GIL_BYTES = 32 << 20  # of matrices in a block, at most, for the sake of that
 # BLAS gains nothing from its threads below the first size, and all that ours do above the second.
 _SMALL, _LARGE = 200, 2000
+_MEDIUM = 700  # up to here, the odd product gains less from them than their spinning costs
 
 
 class _Attempt(NamedTuple):
@@ -39,6 +40,11 @@ def factor(op: Operation, block: Block, solver: Callable[[Block], Any]) -> Any:
     if op.factorises and block.matrices.not_finite(op.lower) is not None:
         raise np.linalg.LinAlgError("A(p) has a NaN or infinite entry")
     return solver(block)
+
+
+def _fewest_matrices() -> int:
+    """Return from how many large matrices our threads beat those of BLAS."""
+    return 2 if threads.is_quiet() else 2 * threads.blas_threads(limited=False)
 
 
 class ExactPath:
@@ -85,20 +91,21 @@ class ExactPath:
         with threads.team(self._op.context.options.workers, shared and size < len(rows)):
             threads.pipeline(self._reading.blocks(rows, size), work, finish)
 
-    @property
-    def spurns_blas_threads(self) -> bool:
-        """Whether the call will use our threads, on matrices too small for those of BLAS."""
-        small = min(self._op.layout.shape) <= _SMALL and not self._op.layout.sparse
-        return small and self._suits_threads(len(self._reading.points))
+    def spurns_blas_threads(self, count: int, singly: bool = False) -> bool:
+        """Say whether our threads will do the work. `singly`: matrices are factored one by one."""
+        small = min(self._op.layout.shape) <= (_SMALL if singly else _MEDIUM)
+        return small and not self._op.layout.sparse and self._suits_threads(count)
 
     def _suits_threads(self, count: int) -> bool:
         """Choose between a matrix for each of our threads, and all of BLAS's for each matrix."""
         op, size = self._op, min(self._op.layout.shape)
         if count < 2 or op.backend is not HOST or op.solvers is not HOST.solvers:
             return False
+        if op.holds_lock:
+            return False
         if op.layout.sparse and op.keeps_sparse:
             import scipy.sparse.linalg  # noqa: F401  # its BLAS must be loaded before it is limited
-        elif size > _LARGE or (size > _SMALL and count < 2 * threads.blas_threads(limited=False)):
+        elif size > _LARGE or (size > _SMALL and count < _fewest_matrices()):
             return False
         return count * op.exact_cost > _WORTH_THREADS
 

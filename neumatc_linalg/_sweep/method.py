@@ -21,6 +21,7 @@ class Method(ABC):
 
     name: str
     operations: tuple[str, ...] | None = None  # the names of those it can serve; None for any
+    factors_singly = True  # so that BLAS's threads are of use while it prepares
     guesses = False  # its offer rests on how soon training is likely to converge
     rival = math.inf  # the lowest later offer that is no guess; spending more than that is a loss
     on_device = False  # its arithmetic runs where the matrices are, not on the host

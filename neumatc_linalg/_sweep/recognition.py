@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +25,7 @@ _NOTHING = Structure()
 _FEWEST_POINTS = 4  # distinct ones, to find two terms of a plain function and confirm them
 _FEWEST_SAMPLES, _SEARCH_SHARE = 5, 0.04  # enough for three terms; and of the loop's cost
 _USUAL_SHARE = 0.4  # of the most that recognising costs: a search mostly ends early
+_FITTING_SHARE = 0.1  # of the loop's cost, for recovering terms, which mostly pays
 _HELD_MATRICES = 8  # about what recognising holds at once
 _RETRY_SHARE = 0.005  # of the loop's cost: all that a family without structure pays in later calls
 
@@ -71,7 +74,9 @@ def _find(sweep: Sweep) -> Structure:
         if not able or not sweep.budget.allows(cost):
             return _NOTHING
     chosen = spread(sweep.points.host, np.arange(count), samples)
-    structure = recognise(reader, sweep.points.host, chosen, lambda row: _look(sweep, row))
+    loop = count * (sweep.op.exact_cost + reader.cost)
+    allowance = math.inf if sweep.training else _FITTING_SHARE * loop + sweep.budget.account.balance
+    structure = recognise(reader, sweep.points.host, chosen, partial(_look, sweep), allowance)
     sweep.budget.spend(_USUAL_SHARE * cost * len(chosen) / samples)
     record = Record({} if reader.terms is not None else to_arrays(structure))
     record.live = _Known(structure, reader.terms, len(chosen))

@@ -17,6 +17,7 @@ _SEARCH_SHARE = 0.03  # of the exact sweep's cost, which the search for a joint 
 
 class Gram(Method):
     name = "gram"
+    factors_singly = False
     operations = ("svd",)
     _model: GramModel
 

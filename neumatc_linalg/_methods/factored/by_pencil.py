@@ -90,7 +90,7 @@ class PencilMethod(Factoring):
         elif sweep.checker.sampling:
             check = 0 if blind else op.check_cost + sweep.reader.cost
         else:
-            check = op.layout.product_cost(2) if op.name in BOUNDED else op.check_cost
+            check = found.match_cost if op.name in BOUNDED else op.check_cost
         reading = costs.thin_product(op.n * self._order, 1, op.dtype) * (op.name != "slogdet")
         singly = 0 if found.declared or blind else count * min(1, op.layout.entries / 250_000)
         return count * (each + check) + (1 + singly) * (BLOCK_OVERHEAD + reading)

@@ -112,6 +112,7 @@ class Target:
     def serving_cost(self, rank: float) -> float:
         """Return the cost of evaluating and checking one point, not counting A(p)."""
         checking = 0.0 if self.sweep.checker.sampling else self._check_cost
+        checking *= 1 if self.op.layout.sparse else costs.COLD_CHECK
         return 0.04 + self.evaluation_cost(rank) + checking
 
     @cached_property

@@ -15,6 +15,7 @@ _SAMPLES_PER_CYCLE = 12  # a result has several times the bandwidth of its matri
 
 class Interpolation(Piecewise):
     name = "surrogate"
+    factors_singly = False
     on_device = True
 
     def offer(self, rows: Rows) -> float | Refusal:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+from contextlib import AbstractContextManager
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, threads
+from neumatc_linalg._arrays import threads
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._methods.learning import sampling
@@ -125,6 +126,10 @@ class Interpolator:
             least = 2 if self._parameters == 1 else count // 8
             wanted = int(min(max(needed - count + 0.5, least), growth, self._most - count))
 
+    def _team(self, cost: float) -> AbstractContextManager[None]:
+        shared = threads.is_quiet() and cost > _WORTH_THREADS
+        return threads.team(self._sweep.options.workers, shared)
+
     def _stalled(self, best: Candidate) -> bool:
         """Say whether the error has stopped falling, as it does at the noise of the samples."""
         count, previous = len(self._piece.samples), self._previous
@@ -186,9 +191,8 @@ class Interpolator:
         count = len(samples)
         self._budget.spend(cost := self._study_cost(count))
         self._studied = count
-        shared = self._op.backend is HOST and cost > _WORTH_THREADS
         try:
-            with threads.team(self._sweep.options.workers, shared):
+            with self._team(cost):
                 surrogate, last = self._job.surrogate, self._study
                 study = Study(self._target, surrogate, samples, self._scale, self._gauge, last)
         finally:
@@ -248,7 +252,8 @@ class Interpolator:
             if not job.make_room(nbytes * (2 if self._gauge.cost else 1), piece):
                 return Outcome(self._rows, why=TOO_LARGE)
             self._budget.spend(cost)
-            fit, dropped = self._study.build(chosen, self._goal / piece.strictness)
+            with self._team(cost):
+                fit, dropped = self._study.build(chosen, self._goal / piece.strictness)
             residuals = self._scout(fit)
             high, middle = residuals[-2:][0], residuals[len(residuals) // 2]  # one may be at a bump
             # A marginal fit is improved while that is possible, and then used as it is.

@@ -6,6 +6,7 @@ with the true A(p) entry by entry, because a norm would hide a change in the sma
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -74,19 +75,25 @@ def recognition_cost(reader: Reader, samples: int = SAMPLES) -> float:
     nbytes = reader.layout.entries * reader.layout.dtype.itemsize
     if reader.terms is not None:
         return 600 + reader.terms.count * costs.stream(nbytes)
-    search = 300 + 12 * (samples - CONFIRMATIONS) ** 3
+    search = 1200 + 16 * (samples - CONFIRMATIONS) ** 3
     return search + samples * (costs.fresh(nbytes) / 2 + 3 * costs.stream(nbytes))
 
 
 def recognise(
-    reader: Reader, points: Host, rows: Rows | None = None, look: Look | None = None
-) -> Structure:
-    """Look at up to ten of these rows of a call, whose points are `points`."""
+    reader: Reader, points: Host, rows: Rows | None = None, look: Look | None = None,
+    allowance: float = math.inf,
+) -> Structure:  # fmt: skip
+    """Look at up to ten of these rows of a call, whose points are `points`.
+
+    A sum whose terms would cost more than the `allowance` to recover is not found.
+    """
     chosen = spread(points, np.arange(len(points)) if rows is None else rows)
     with np.errstate(all="ignore"):
         if reader.terms is not None:
             return _from_terms(reader.terms, points, chosen, look or partial(_look, reader))
-        return _from_samples(reader.layout, points, chosen, look or partial(_look, reader))
+        return _from_samples(
+            reader.layout, points, chosen, look or partial(_look, reader), allowance
+        )
 
 
 def _look(reader: Reader, row: int) -> Matrices:
@@ -122,7 +129,9 @@ def _from_terms(terms: Terms, points: Host, chosen: Rows, look: Look) -> Structu
     return Structure(found, declared_low_rank(pattern, terms.backend.to_host(terms.entries), table))
 
 
-def _from_samples(layout: Layout, points: Host, chosen: Rows, look: Look) -> Structure:
+def _from_samples(
+    layout: Layout, points: Host, chosen: Rows, look: Look, allowance: float
+) -> Structure:
     kept: dict[int, Matrices] = {}
     samples: list[Host] = []
     found, pattern = None, Pattern(layout.shape)
@@ -134,6 +143,6 @@ def _from_samples(layout: Layout, points: Host, chosen: Rows, look: Look) -> Str
             if layout.sparse:
                 pattern = Pattern.covering([a for m in kept.values() for a in m.sparse() or ()])
             samples = [pattern.read(m)[0][0] for m in kept.values()]
-            if found := find_sum(pattern, samples, points[list(kept)], layout.dtype):
+            if found := find_sum(pattern, samples, points[list(kept)], layout.dtype, allowance):
                 break
     return Structure(found, find_low_rank(pattern, samples))

@@ -26,7 +26,14 @@ _MANY = 10_000  # entries, beyond which fitting the sketch first is cheaper than
 _TRIES = 4  # at extending the sketch; each can reveal several more terms
 
 
-def find_sum(pattern: Pattern, samples: list[Host], points: Host, dtype: DType) -> Sum | None:
+def fitting_cost(samples: int, moving: int, dtype: DType) -> float:
+    """Of recovering the terms, once the entries that move are known to be a sum."""
+    return 2500 + samples * moving * (0.09 if dtype.kind == "c" else 0.05)
+
+
+def find_sum(
+    pattern: Pattern, samples: list[Host], points: Host, dtype: DType, allowance: float
+) -> Sum | None:
     """Choose coefficients on a few entries, then fit all; entries that misfit join the few."""
     first, eps, powers = samples[0], epsilon(dtype), finite_monomials(points)
     changed = differs(samples[1], first)
@@ -38,6 +45,8 @@ def find_sum(pattern: Pattern, samples: list[Host], points: Host, dtype: DType) 
     def gather(positions: Rows) -> Host:
         return np.array([s[positions] for s in samples], np.promote_types(dtype, np.float64))
 
+    if fitting_cost(len(samples), len(moving), dtype) > allowance:
+        return None
     sketch = np.arange(len(moving))
     if len(moving) > _SKETCH:
         sketch = scattered(_SKETCH, len(moving))

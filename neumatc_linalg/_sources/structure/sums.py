@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neumatc_linalg._arrays import HOST
+from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import DType, Host, Rows, epsilon, real_dtype
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.structure.entries import Pattern, differs
@@ -18,6 +19,7 @@ from neumatc_linalg._sources.terms import Terms
 # Epsilons of the entry itself that a misfit never exceeds, however much its terms cancel.
 _CANCELLED = 2.0**28
 _GATHER_SHARE = 0.2  # if more entries move, picking them out costs more than testing all
+_TEST_COST = 0.001  # for each byte of the entries that are tested
 _CHUNK = 1 << 14  # entries tested at once, so that the temporaries stay in the core's cache
 
 
@@ -58,6 +60,11 @@ class Sum(ABC):
     polynomial: Host | None = None
     samples: Host  # the coefficients at the sampled points, which show their range
     moving: Rows | None = None  # if only these few entries differed between the samples
+
+    @property
+    def match_cost(self) -> float:
+        """Of `match` at one point."""
+        return 0.0
 
     @abstractmethod
     def inspect(self, matrices: Matrices, points: Host) -> tuple[Host, Host, Host]:
@@ -109,6 +116,12 @@ class SampledSum(Sum):
         if moving is not None and len(moving) < _GATHER_SHARE * self._rows.shape[1]:
             self.moving = moving
         self._still: dict[str, Host] = {}  # in the dtype of A they compare fastest
+
+    @property
+    def match_cost(self) -> float:
+        count, itemsize = self._rows.shape[1], self._rows.itemsize
+        tested = count if self.moving is None else len(self.moving)
+        return costs.stream(2 * count * itemsize) + _TEST_COST * tested * itemsize
 
     @cached_property
     def _tested(self) -> tuple[Host, Host]:
