@@ -97,6 +97,35 @@ def test_workers_factor_with_blas_on_one_thread(solver_threads):
     assert all(counts <= {1} for counts in solver_threads.values())
 
 
+@pytest.mark.parametrize("n", [24, 56], ids=["by a kernel", "by LAPACK"])
+def test_a_keeps_the_threads_of_blas_beside_tiny_matrices(n, solver_threads):
+    base, ps, seen = noise(n), grid(2000), set()
+
+    def matrix(p):
+        if p in ps[::250]:
+            seen.update(blas_threads())
+        return base(p)
+
+    verify(ParametricFamily(matrix, method="exact"), "inv", ps, base)
+    assert seen == blas_threads()
+    assert n == 24 or all(counts <= {1} for name, counts in solver_threads.items() if "neu" in name)
+
+
+@pytest.mark.parametrize("workers", [1, 3])
+def test_the_first_failure_is_named_where_a_and_the_workers_take_turns(workers):
+    base, ps = noise(56), grid(1000)
+
+    def matrix(p):
+        if p == ps[300]:
+            raise KeyError(p)
+        return base(p) * (p != ps[210])
+
+    with pytest.raises(np.linalg.LinAlgError, match="index 210"):
+        ParametricFamily(matrix, method="exact", workers=workers).inv(ps)
+    with pytest.raises(KeyError):
+        ParametricFamily(matrix, method="exact", workers=workers).inv(ps[211:])
+
+
 def test_the_default_follows_blas(solver_threads):
     with threadpoolctl.threadpool_limits(1, "blas"):
         ParametricFamily(noise(N), method="exact").inv(grid(300))

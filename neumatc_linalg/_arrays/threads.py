@@ -11,6 +11,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any, NamedTuple, TypeVar
 
 _T = TypeVar("_T")
@@ -110,6 +111,7 @@ class _Crew:
     """What the teams of one call share: starting a thread can take a millisecond."""
 
     pools: dict[int, ThreadPoolExecutor] = field(default_factory=dict)
+    limits: bool = True  # BLAS, while our threads work
     size: int | None = None  # what BLAS was allowed, while `quiet_blas` limits it
 
 
@@ -117,9 +119,9 @@ _CREW: ContextVar[_Crew | None] = ContextVar("crew", default=None)
 
 
 @contextmanager
-def crew() -> Iterator[_Crew]:
+def crew(limits: bool = True) -> Iterator[_Crew]:
     """Keep threads from team to team."""
-    token = _CREW.set(own := _Crew())
+    token = _CREW.set(own := _Crew(limits=limits))
     try:
         yield own
     finally:
@@ -131,7 +133,7 @@ def crew() -> Iterator[_Crew]:
 @contextmanager
 def quiet_blas(wanted: bool) -> Iterator[None]:
     """Limit BLAS between a crew's teams too: after a product, its threads spin for a long time."""
-    if not wanted or (own := _CREW.get()) is None:
+    if not wanted or (own := _CREW.get()) is None or own.size is not None:
         yield
         return
     own.size = blas_threads()
@@ -144,6 +146,11 @@ def quiet_blas(wanted: bool) -> Iterator[None]:
 
 def is_quiet() -> bool:
     return (own := _CREW.get()) is not None and own.size is not None
+
+
+def is_limited() -> bool:
+    """Say whether a team keeps BLAS limited from start to end."""
+    return (own := _CREW.get()) is None or own.limits or own.size is not None
 
 
 @contextmanager
@@ -161,7 +168,8 @@ def team(workers: int | None, wanted: bool = True) -> Iterator[None]:
         finally:
             _TEAM.reset(token)
         return
-    with one_blas_thread(), crew() if known is None else nullcontext(known) as shared:
+    limit = one_blas_thread() if is_limited() else nullcontext()
+    with limit, crew() if known is None else nullcontext(known) as shared:
         pools = shared.pools
         if size > 1 and size not in pools:
             # Under OpenMP the limit holds per thread, so each worker sets it again.
@@ -218,6 +226,24 @@ def pipeline(items: Iterable[_T], work: Callable[[_T], _R], finish: Callable[[_R
     finally:
         for future in [future for future in flying if not future.cancel()]:
             future.exception()  # waits, because a running task may write to the result
+
+
+def in_turns(
+    items: Iterator[_T], count: int, work: Callable[[_T], _R], finish: Callable[[_R], None]
+) -> None:
+    """Do the same, but take so many items at a time, and limit BLAS only while working on them."""
+    while True:
+        taken: list[_T] = []
+        try:
+            taken.extend(islice(items, count))
+        except Exception:  # earlier items come first, and may fail as well
+            with one_blas_thread():
+                pipeline(taken, work, finish)
+            raise
+        if not taken:
+            return
+        with one_blas_thread():
+            pipeline(taken, work, finish)
 
 
 def each(work: Callable[[_T], _R], items: Iterable[_T]) -> list[_R]:

@@ -40,9 +40,8 @@ def _choose(sweep: Sweep, rows: Rows, objection: str | None) -> tuple[list[Metho
         if len(rows):
             method.rival = next((x for x, m in offers[i + 1 :] if not m.guesses), method.rival)
             tried.append(method)
-            with threads.quiet_blas(
-                sweep.exact.spurns_blas_threads(len(rows), method.factors_singly)
-            ):
+            quiet = sweep.exact.spurns_blas_threads(len(rows), method.factors_singly)
+            with threads.quiet_blas(quiet and sweep.exact.limits_blas):
                 rows = method.answer(rows)
     served = "; ".join([method.served for method in tried if method.served])
     why = next((method.why for method in tried if method.why), None)
@@ -89,7 +88,7 @@ def answer(
     try:
         while True:
             try:
-                with threads.crew():
+                with threads.crew(sweep.exact.limits_blas):
                     tried, reason = _choose(sweep, np.flatnonzero(~answers.done), objection)
                 break
             except Widened:

@@ -208,7 +208,8 @@ class Solve(Operation):
 
     @property
     def check_cost(self) -> float:
-        return self.column_cost(self.rhs.columns)
+        rows = 0.05 * self.n * (1 + (self.dtype.kind == "c")) * (self.n < loose_bound.LEAST_ORDER)
+        return self.column_cost(self.rhs.columns) + rows  # the sizes of short rows are slow to find
 
     def column_cost(self, columns: int) -> float:
         """Of checking so many columns."""

@@ -51,6 +51,7 @@ class Reader(ABC):
     layout: Layout
     # Set where A(p) = Σ fᵢ(p) Mᵢ is declared, so that checks need not build A(p).
     terms: Terms | None = None
+    opaque = False  # each matrix comes from the user's function, which may use BLAS
     singly = False  # large host matrices, each from its own call of A
     breaks: Host | None = None  # where A(p) is known not to be smooth
 

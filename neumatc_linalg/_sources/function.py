@@ -56,6 +56,8 @@ class CallableSource(Source):
 
 
 class _CallableReader(Reader):
+    opaque = True
+
     def __init__(self, values: Evaluator, points: Points, name: str) -> None:
         if len(values.shape) != 2:
             what, advice = _NOT_A_MATRIX[min(len(values.shape), 3)]

@@ -26,6 +26,7 @@ _HOLDS_GIL = 500  # NumPy keeps the interpreter's lock while it computes no more
 _GIL_BYTES = 32 << 20  # of matrices in a block, at most, for the sake of that
 # BLAS gains nothing from its threads below the first size, and all that ours do above the second.
 _SMALL, _LARGE = 200, 2000
+_TINY, _TINY_COST, _TURN_BYTES = 64, 300.0, 16 << 20
 _MEDIUM = 700  # up to here, the odd product gains less from them than their spinning costs
 
 
@@ -88,8 +89,19 @@ class ExactPath:
         # Neither choice depends on `workers`, so the results do not.
         shared = self._suits_threads(len(rows))
         size = 1 if len(rows) == 1 else self._block_rows(len(rows), shared)
-        with threads.team(self._op.context.options.workers, shared and size < len(rows)):
-            threads.pipeline(self._reading.blocks(rows, size), work, finish)
+        blocks, op = self._reading.blocks(rows, size), self._op
+        with threads.team(op.context.options.workers, shared and size < len(rows)):
+            if not threads.in_team() or threads.is_limited() or op.kernel_share < 1:
+                threads.pipeline(blocks, work, finish)
+            else:  # LAPACK needs the limit, and A is spared it
+                count = max(1, self._reading.block_rows(_TURN_BYTES) // size)
+                threads.in_turns(blocks, count, work, finish)
+
+    @property
+    def limits_blas(self) -> bool:
+        """Whether A runs under the limit too. Beside tiny factorisations, A may be all the cost."""
+        tiny = max(self._op.layout.shape) <= _TINY and self._op.exact_cost < _TINY_COST
+        return not (tiny and self._reading.reader.opaque)
 
     def spurns_blas_threads(self, count: int, singly: bool = False) -> bool:
         """Say whether our threads will do the work. `singly`: matrices are factored one by one."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from neumatc_linalg._arrays import threads
 from neumatc_linalg._core.types import Rows
 from neumatc_linalg._methods.learning.job import Job, Outcome
 from neumatc_linalg._methods.learning.pieces import Piece
@@ -34,7 +35,8 @@ class Interpolation(Piecewise):
     def train(self, job: Job, piece: Piece, rows: Rows) -> Outcome:
         settings = job.sweep.options.gradient
         if settings is None:
-            return Interpolator(job, piece, rows).run()
+            with threads.quiet_blas(job.sweep.exact.spurns_blas_threads(len(rows))):
+                return Interpolator(job, piece, rows).run()
         from neumatc_linalg._methods.surrogate.gradient import train_by_gradient  # imports torch
 
         return train_by_gradient(job, piece, rows, settings)
