@@ -7,6 +7,8 @@ import pytest
 import scipy.sparse as sp
 
 from neumatc_linalg import ParametricFamily
+from tests.contract import assert_served, verify
+from tests.families import gaussian, grid
 
 RNG = np.random.default_rng(0)
 TERMS = RNG.standard_normal((27, 4, 4))
@@ -156,3 +158,15 @@ def test_bad_arguments_are_named(arguments, error, message):
 def test_a_power_that_overflows_names_its_point():
     with pytest.raises(np.linalg.LinAlgError, match="index 1"):
         ParametricFamily.polynomial(TERMS).inv([0.5, 1e100])
+
+
+@pytest.mark.parametrize(
+    ("op", "powers", "by"), [("expm", [1], "exponential"), ("slogdet", [0, 2], "pencil")]
+)
+def test_a_skipped_power_is_no_term(op, powers, by):
+    matrices = np.zeros((max(powers) + 1, 60, 60))
+    matrices[powers] = np.eye(60) + gaussian((len(powers), 60, 60)) / 30
+    family = ParametricFamily.polynomial(matrices)
+    verify(family, op, grid(1000), lambda p: sum(p**j * matrices[j] for j in powers))
+    assert_served(family, 0.99, by)
+    assert "3" not in family.last_report.reason

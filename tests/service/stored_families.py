@@ -44,3 +44,46 @@ FAMILIES = {
     "gauge": Case("svd"),
     "network": Case("inv", options={"tol": 0.1, "training": GradientTraining(depth=2, width=8)}),
 }
+
+
+# Models that are not fits, which format 2 has added. Some are matched to their terms bit by bit, so
+# every entry is exact.
+
+
+def chain(n):
+    return np.diag(np.arange(2.0, n + 2)) + np.eye(n, k=1) + np.eye(n, k=-1)
+
+
+SKEWED = chain(12) + np.triu((np.arange(144) ** 2 % 7 - 3).reshape(12, 12) / 4, 2)
+TILT = np.diag(np.arange(256) ** 2 % 7 / 4)
+
+
+@dataclass
+class Model:
+    by: str
+    op: str
+    terms: list
+    arguments: dict = field(default_factory=dict)
+    declared: bool = True
+
+    def matrix(self, p):
+        return sum(p**power * term for power, term in self.terms)
+
+    def family(self, cache):
+        terms = [(lambda p, power=power: p**power, term) for power, term in self.terms]
+        if self.declared:
+            return ParametricFamily.affine(terms, cache=cache)
+        return ParametricFamily(self.matrix, cache=cache)
+
+
+SHIFTED = [(0, SKEWED), (1, np.eye(12))]
+MODELS = {
+    "pencil": Model("pencil", "inv", SHIFTED),
+    "structure": Model("pencil", "inv", [(0, chain(12)), (1, np.eye(12))], declared=False),
+    "schur": Model(
+        "schur", "svdvals", [(0, chain(48)), (1, np.eye(48))], {"k": 1, "which": "smallest"}
+    ),
+    "ritz": Model("ritz", "eigvalsh", [(0, chain(256)), (1, TILT)], {"k": 2}),
+    "powers": Model("exponential", "expm", [(1, -SKEWED)]),
+    "march": Model("exponential", "expm_multiply", [(1, -chain(96) / 8)], {"b": np.ones(96)}),
+}

@@ -18,6 +18,7 @@ _SCHUR, _QZ = 25.0, 120.0  # in inversions, with the test of the factors
 _USUAL_STEPS = 16
 _BLOCK_ROWS = 1024
 _MATRICES = 14  # complex ones that the factorisation holds at once
+_SERVED = "schur: one triangular form serves every point"
 
 
 class Schur(Method):
@@ -81,13 +82,14 @@ class Schur(Method):
             sweep.vault.use(self._key, record)
         record.live, record.live_bytes = factored, 2 * factored.form.upper.nbytes
         if sweep.training:
+            self.served = _SERVED
             return rows[:0]
         cost = self._serving(len(rows), len(factored.form.upper)) / len(rows)
         model = SchurModel(op, factored, sweep.points.host, int(sweep.rng.integers(2**63)), cost)
         model.least_rows = _BLOCK_ROWS
         with threads.one_blas_thread():  # each product is too short to share
             if sweep.checker.serve(model, rows).passed:
-                self.served = "schur: one triangular form serves every point"
+                self.served = _SERVED
         if len(rest := sweep.answers.waiting(rows)):
             self.why = "the smallest values could not be confirmed from the triangular form"
         return rest

@@ -83,9 +83,11 @@ def find_sum(
 def declared_sum(terms: Terms, pattern: Pattern, table: Host, points: Host) -> Sum:
     """Describe declared terms, given their finite coefficients at a few points."""
     rows, eps = terms.backend.to_host(terms.entries), epsilon(table.dtype)
-    found = DeclaredSum(
-        terms if terms.backend is HOST else host_terms(pattern, rows, terms.dtype), pattern
-    )
+    used = np.flatnonzero(rows.any(axis=1) | (not rows.any()))  # a polynomial may skip a power
+    if len(used) < terms.count or terms.backend is not HOST:
+        rows, table = rows[used], table[:, used]
+        terms = host_terms(pattern, rows, terms.dtype)
+    found = DeclaredSum(terms, pattern, used)
     found.samples = table
     if len(table) <= CONFIRMATIONS:
         return found
@@ -95,7 +97,7 @@ def declared_sum(terms: Terms, pattern: Pattern, table: Host, points: Host) -> S
         mixing = fit_terms(fewer, table, eps)
         if mixing is not None:
             found = DeclaredSum(
-                host_terms(pattern, mixing @ rows, terms.dtype), pattern, (basis, mixing)
+                host_terms(pattern, mixing @ rows, terms.dtype), pattern, used, (basis, mixing)
             )
             found.samples = fewer
     found.polynomial = find_polynomial(found.samples, points, eps)

@@ -88,20 +88,25 @@ class DeclaredSum(Sum):
 
     declared = True
 
-    def __init__(self, terms: Terms, pattern: Pattern, merged: tuple[Basis, Host] | None = None):
-        self.terms, self.pattern, self._merged = terms, pattern, merged
+    def __init__(
+        self, terms: Terms, pattern: Pattern, used: Rows, merged: tuple[Basis, Host] | None = None
+    ) -> None:
+        """Only the `used` ones of the user's terms are not zero."""
+        self.terms, self.pattern, self._used, self._merged = terms, pattern, used, merged
         self.rounding = 0.0 if merged is None else ROUNDING * epsilon(terms.dtype)
 
     def inspect(self, matrices: Matrices, points: Host) -> tuple[Host, Host, Host]:
         given, nowhere = matrices.coefficients, np.zeros(len(points), bool)
         if given is None:
             return np.zeros((len(points), self.terms.count)), nowhere, nowhere
+        finite, given = np.asarray(np.isfinite(given).all(axis=1)), given[:, self._used]
         if self._merged is None:
-            return given, np.asarray(np.isfinite(given).all(axis=1)), nowhere
+            return given, finite, nowhere
         basis, mixing = self._merged
         with np.errstate(all="ignore"):
             table = basis.table(monomials(points), given)
-            return table, _fits(table, mixing, abs(mixing), given, epsilon(table.dtype)), nowhere
+            fits = _fits(table, mixing, abs(mixing), given, epsilon(table.dtype))
+            return table, finite & fits, nowhere
 
 
 class SampledSum(Sum):
