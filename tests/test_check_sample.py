@@ -77,7 +77,7 @@ def test_points_beyond_the_training_range_are_not_trusted(outside):
 )
 def test_rough_point_that_training_has_seen(profile):
     matrix = perturbed(lambda p: 0.3 * profile(p), 64)
-    family = ParametricFamily(matrix, check="sample")
+    family = ParametricFamily(matrix, check="sample", method="surrogate")
     for _ in range(2):
         verify(family, "inv", grid(600), matrix)
     assert_served(family, 0.5)

@@ -70,7 +70,7 @@ def test_rectangular(op, mode, shape):
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize(("method", "by"), [("surrogate", "surrogate"), ("auto", "pencil")])
 def test_a_model_serves_both_passes(op, dtype, method, by, monkeypatch):
-    inputs = ps, weights, b = leaf(grid(400)), leaf(direction(N, dtype)), leaf(gaussian(N, dtype))
+    inputs = ps, weights, b = leaf(grid(600)), leaf(direction(N, dtype)), leaf(gaussian(N, dtype))
     matrix, arguments = pencil(weights, N, dtype), [b] * (op == "solve")
     expected = getattr(torch.linalg, op)(torch.stack([matrix(p) for p in ps]), *arguments)
     seed, inputs = torch.tensor(gaussian(expected.shape, dtype)), inputs[: 2 + len(arguments)]

@@ -75,7 +75,7 @@ def recognition_cost(reader: Reader, samples: int = SAMPLES) -> float:
     nbytes = reader.layout.entries * reader.layout.dtype.itemsize
     if reader.terms is not None:
         return 600 + reader.terms.count * costs.stream(nbytes)
-    search = 1200 + 16 * (samples - CONFIRMATIONS) ** 3
+    search = 800 + 16 * (samples - CONFIRMATIONS) ** 3
     return search + samples * (costs.fresh(nbytes) / 2 + 3 * costs.stream(nbytes))
 
 

@@ -26,9 +26,9 @@ _MANY = 10_000  # entries, beyond which fitting the sketch first is cheaper than
 _TRIES = 4  # at extending the sketch; each can reveal several more terms
 
 
-def fitting_cost(samples: int, moving: int, dtype: DType) -> float:
-    """Of recovering the terms, once the entries that move are known to be a sum."""
-    return 2500 + samples * moving * (0.09 if dtype.kind == "c" else 0.05)
+def _fitting_cost(terms: int, entries: int, dtype: DType) -> float:
+    """Of recovering the terms, from so many sampled entries that move."""
+    return 700 * terms + entries * (0.09 if dtype.kind == "c" else 0.05)
 
 
 def find_sum(
@@ -45,13 +45,14 @@ def find_sum(
     def gather(positions: Rows) -> Host:
         return np.array([s[positions] for s in samples], np.promote_types(dtype, np.float64))
 
-    if fitting_cost(len(samples), len(moving), dtype) > allowance:
-        return None
     sketch = np.arange(len(moving))
     if len(moving) > _SKETCH:
         sketch = scattered(_SKETCH, len(moving))
-    if least_rank(gather(moving[sketch]), constant, eps)[0] > len(samples) - CONFIRMATIONS:
+    rank = least_rank(gather(moving[sketch]), constant, eps)[0]
+    if rank > len(samples) - CONFIRMATIONS:
         return None  # the usual refusal, which has looked at a few entries only
+    if _fitting_cost(rank, len(samples) * len(moving), dtype) > allowance:
+        return None
     if len(moving) > _MANY and not find_basis(powers, gather(moving[sketch]), constant, eps):
         return None
     entries = gather(moving)
