@@ -65,3 +65,10 @@ def test_a_zero_diagonal_takes_the_full_check():
     family = ParametricFamily(lambda p: swap @ (chain + p * np.eye(N)))
     verify(family, "solve", 1 + grid(600), lambda p: swap @ (chain + p * np.eye(N)), b=B)
     assert family.last_report.exact.mean() < 0.1
+
+
+def test_a_pencil_is_checked_at_a_glance(monkeypatch):
+    monkeypatch.delattr("neumatc_linalg._operations.solve.Solve.relative_residual")
+    family = ParametricFamily(shifted)
+    verify(family, "solve", PS, shifted, b=B)
+    assert_served(family, 1, "pencil")

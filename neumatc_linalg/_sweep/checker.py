@@ -151,7 +151,7 @@ class Checker:
             self._answers.accept(chunk[~suspect], model.method, np.nan)
             self._progress.update(len(chunk) - int(suspect.sum()))
             checked = chunk[suspect]
-        elif state.glances and valid is None:
+        elif state.glances and (valid is None or valid.all()):
             checked = self._glance(state, chunk, fields)
 
         def check(block: Block) -> tuple[Block, Host]:
