@@ -25,7 +25,7 @@ _SMALL_CHUNK_BYTES = 1 << 20  # small results are predicted and checked without 
 _SCRATCH_BYTES = 48 << 20  # predictions that cannot be written in place pass through this much
 _LONG_RUN = 16  # consecutive rows that are worth a product of their own
 _BAIL_FAILURES = 8  # and one in this many, before a pass stops
-_GLANCED_ROWS = 64
+_GLANCED_ROWS, _FEW_ENTRIES = 64, 12_000
 _WORTH_THREADS = 8000.0  # less work in a pass does not repay starting them
 _TASK_BYTES = 4 << 20  # a task of many small steps would spend its time waiting for the others
 
@@ -85,12 +85,15 @@ class Checker:
             probes.margin = MARGIN * float(tightening(self._failures[rows]).min())
         on_host = op.backend is HOST and op.layout.backend is HOST
         shared = on_host and not model.serial_check and len(rows) * model.cost > _WORTH_THREADS
-        light = on_host and self._reading.reader.singly and op.light_check
+        reader = self._reading.reader
+        light = on_host and reader.singly and op.light_check
         state = _Pass(model, probes, bail, max(op.check_bytes, _TASK_BYTES * shared))
         state.glances = light and model.near_rounding and not self._reading.points.chosen
         if shared:
             probes.share()
-        with threads.team(1 if light else op.context.options.workers, shared):
+        # Small sparse matrices keep both A and the check in the interpreter.
+        alone = light or (reader.opaque and op.layout.sparse and op.layout.entries < _FEW_ENTRIES)
+        with threads.team(1 if alone else op.context.options.workers, shared):
             if isinstance(model, BlindModel):
                 for chunk, targets in self._chunks(model, rows):
                     if not state.bailed:

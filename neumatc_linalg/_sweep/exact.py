@@ -26,6 +26,7 @@ _HOLDS_GIL = 500  # NumPy keeps the interpreter's lock while it computes no more
 _GIL_BYTES = 32 << 20  # of matrices in a block, at most, for the sake of that
 # BLAS gains nothing from its threads below the first size, and all that ours do above the second.
 _SMALL, _LARGE = 200, 2000
+_SMALL_SPARSE = 8000  # and NumPy's spinning threads can slow SuperLU's fourfold
 _TINY, _TINY_COST, _TURN_BYTES = 64, 300.0, 16 << 20
 _MEDIUM = 700  # up to here, the odd product gains less from them than their spinning costs
 
@@ -105,8 +106,10 @@ class ExactPath:
 
     def spurns_blas_threads(self, count: int, singly: bool = False) -> bool:
         """Say whether our threads will do the work. `singly`: matrices are factored one by one."""
-        small = min(self._op.layout.shape) <= (_SMALL if singly else _MEDIUM)
-        return small and not self._op.layout.sparse and self._suits_threads(count)
+        op, most = self._op, _SMALL if singly else _MEDIUM
+        if op.layout.sparse:
+            most = _SMALL_SPARSE * op.keeps_sparse
+        return min(op.layout.shape) <= most and self._suits_threads(count)
 
     def _suits_threads(self, count: int) -> bool:
         """Choose between a matrix for each of our threads, and all of BLAS's for each matrix."""
