@@ -21,6 +21,7 @@ from neumatc_linalg._sources.rhs import RightHandSide
 from neumatc_linalg._sources.row_sizes import row_sizes
 
 _ESTIMATE_SAFETY = 4.0  # an entry's error may exceed its estimate by this factor
+_LONG_BYTES = 400 << 10  # longer solutions are checked one by one, each within the cache
 _FEW_COLUMNS = 4  # with which reading A limits a product
 
 
@@ -136,6 +137,11 @@ class Solve(Operation):
     # The check
 
     def residual(self, block: Block, fields: Fields, probes: Probes) -> Array:
+        count, nbytes = len(block.rows), self.n * self.rhs.columns * self.dtype.itemsize
+        if count > 1 and nbytes > _LONG_BYTES and self.layout.sparse:
+            take, points = self.backend.take, np.arange(count)[:, None]
+            parts = ((block.select(at), tuple([take(x, at) for x in fields])) for at in points)
+            return self.backend.xp.concat([self.residual(*part, probes) for part in parts])
         matrices = block.matrices
         error = matrices.apply(move(fields[0], self.backend, matrices.backend)) - block.b
         b = block.b if self.rhs.fixed is None else block.b[:1, ...]

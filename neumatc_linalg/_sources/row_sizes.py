@@ -54,7 +54,7 @@ def _from_peaks(terms: Terms, coefficients: Host) -> tuple[Host, Host]:
         columns = [_peak_columns(m) for m in operators]
         values = np.array([[np.asarray(m[rows, at]).ravel() for at in columns] for m in operators])
         peaks = np.abs(np.einsum("kki->ki", values))
-        distinct = np.unique(columns, axis=0, return_index=True)[1]
+        distinct = list({at.tobytes(): i for i, at in enumerate(columns)}.values())
         _PEAKS[terms] = np.ascontiguousarray(values[:, distinct]), peaks
     values, peaks = _PEAKS[terms]
     sums = times(values.reshape(len(values), -1).T, np.ascontiguousarray(coefficients.T))
