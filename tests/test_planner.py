@@ -1,4 +1,4 @@
-"""Promise 2, by counts: when a family trains, when it declines, and what it says."""
+"""Never much slower, by counts: when a family trains, when it declines, and what it says."""
 
 import re
 

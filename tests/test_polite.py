@@ -1,4 +1,4 @@
-"""Promise 3: where and how `A` is called, and that nothing of the user's is changed."""
+"""Where and how `A` is called, and that nothing of the user's is changed."""
 
 import threading
 

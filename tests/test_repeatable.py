@@ -1,4 +1,4 @@
-"""Promise 4: the same calls give the same bits, and no global state is touched."""
+"""The same calls give the same bits, and no global state is touched."""
 
 import copy
 import itertools
