@@ -9,10 +9,11 @@ import numpy as np
 
 from neumatc_linalg._arrays import HOST, move
 from neumatc_linalg._arrays.pooled import PooledSolvers
-from neumatc_linalg._core.types import Array, Fields, Host, Rows, Shape
+from neumatc_linalg._core.types import Array, Fields, Host
 from neumatc_linalg._numerics.exponential import action
-from neumatc_linalg._operations.base import Block, Context, Operation, Tape
+from neumatc_linalg._operations.base import Block, Context, Tape
 from neumatc_linalg._operations.left import Left
+from neumatc_linalg._operations.on_vectors import OnVectors
 from neumatc_linalg._operations.request import Request
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.rhs import RightHandSide
@@ -25,46 +26,16 @@ def _actions(matrices: Sequence[Any], b: Host) -> Fields:
     return (x,)
 
 
-class ExponentialAction(Operation):
+class ExponentialAction(OnVectors):
     name = "expm_multiply"
-    keeps_sparse = True
 
     def __init__(self, context: Context, rhs: RightHandSide, left: Left | None) -> None:
-        if left is not None:
-            left.bind(context, context.layout.shape[1])
-        super().__init__(context, np.promote_types(context.layout.dtype, rhs.dtype))
-        self.require_square()
-        if rhs.shape[0] != self.n:
-            raise ValueError(
-                f"b has {rhs.shape[0]} rows, but A(p) has shape {self.layout.shape}. For one "
-                "vector per point, pass b[..., None]: only a 1-D b counts as a vector"
-            )
-        self.rhs, self.left = rhs, left
+        super().__init__(context, rhs, left)
         self.growth = action.STEP  # of the powers of A(p), as far as that is known
-        self.outputs = [((self.n, rhs.columns), self.dtype)]
-        if left is not None:
-            wide = self.backend.narrow(np.promote_types(self.dtype, left.dtype))
-            self.outputs = [((left.rows, rhs.columns), wide)]
         if self.layout.backend is HOST:
             import scipy.linalg  # noqa: F401  # its BLAS must be loaded before threads are limited
 
             self.attach = self._attach  # elsewhere, autograd goes through the exponential itself
-
-    @property
-    def shapes(self) -> list[Shape]:
-        return [self.rhs.shape if self.left is None else self.left.shape(self.rhs.shape)]
-
-    @property
-    def held_size(self) -> int:
-        return max(self.output_size, self.n * self.rhs.columns)
-
-    def aliases(self, out: Array) -> bool:
-        return self.rhs.overlaps(out)
-
-    def read(self, rows: Rows, matrices: Matrices) -> Block:
-        backend = matrices.backend
-        dtype = backend.narrow(np.promote_types(self.layout.dtype, self.rhs.dtype))
-        return Block(rows, matrices, self.rhs.at(rows, backend, dtype))
 
     def exact(self, block: Block) -> Fields:
         backend, b = block.matrices.backend, block.b

@@ -9,12 +9,13 @@ import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend, move
 from neumatc_linalg._core import costs
-from neumatc_linalg._core.types import Array, Fields, Host, Rows, Shape
+from neumatc_linalg._core.types import Array, Fields, Host
 from neumatc_linalg._numerics.probes import Probes
 from neumatc_linalg._operations import loose_bound
-from neumatc_linalg._operations.base import Block, Context, Operation, Tape
+from neumatc_linalg._operations.base import Block, Context, Tape
 from neumatc_linalg._operations.inv import Inverse
 from neumatc_linalg._operations.left import Left
+from neumatc_linalg._operations.on_vectors import OnVectors
 from neumatc_linalg._operations.request import Request
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.rhs import RightHandSide
@@ -43,48 +44,17 @@ def ratio(backend: Backend, error: Array, size: Array) -> Array:
     return ratios[:, 0] if ratios.shape[1] == 1 else xp.max(ratios, axis=1)
 
 
-class Solve(Operation):
+class Solve(OnVectors):
     """The fields are (x,). Where single entries must be right, they are (x, their errors)."""
 
     name = "solve"
-    keeps_sparse = True
     probed = False
     accepted_share = 0.5  # the rest is room for rounding, and for the √2 of `row_sizes`
 
     def __init__(self, context: Context, rhs: RightHandSide, left: Left | None) -> None:
-        dtype = np.promote_types(context.layout.dtype, rhs.dtype)
-        if left is not None:
-            left.bind(context, context.layout.shape[1])
-        super().__init__(context, dtype)
-        self.require_square()
-        if rhs.shape[0] != self.n:
-            raise ValueError(
-                f"b has {rhs.shape[0]} rows, but A(p) has shape {self.layout.shape}. For one "
-                "vector per point, pass b[..., None]: only a 1-D b counts as a vector"
-            )
-        self.rhs, self.left, self.x_dtype = rhs, left, self.dtype
+        super().__init__(context, rhs, left)
         self.estimates = left is not None or context.options.entrywise
         self.direct = not self.estimates
-        self.outputs = [((self.n, rhs.columns), self.dtype)]
-        if left is not None:
-            wide = self.backend.narrow(np.promote_types(dtype, left.dtype))
-            self.outputs = [((left.rows, rhs.columns), wide)]
-
-    @property
-    def shapes(self) -> list[Shape]:
-        return [self.rhs.shape if self.left is None else self.left.shape(self.rhs.shape)]
-
-    @property
-    def held_size(self) -> int:
-        return max(self.output_size, self.n * self.rhs.columns)
-
-    def aliases(self, out: Array) -> bool:
-        return self.rhs.overlaps(out)
-
-    def read(self, rows: Rows, matrices: Matrices) -> Block:
-        backend = matrices.backend
-        dtype = backend.narrow(np.promote_types(self.layout.dtype, self.rhs.dtype))
-        return Block(rows, matrices, self.rhs.at(rows, backend, dtype))
 
     def exact(self, block: Block) -> Fields:
         return (self.select(block.matrices.backend, self.factor(block)[0]),)
