@@ -41,7 +41,9 @@ def _choose(sweep: Sweep, rows: Rows, objection: str | None) -> tuple[list[Metho
             method.rival = next((x for x, m in offers[i + 1 :] if not m.guesses), method.rival)
             tried.append(method)
             quiet = sweep.exact.spurns_blas_threads(len(rows), method.factors_singly)
-            with threads.quiet_blas(quiet and sweep.exact.limits_blas):
+            with threads.quiet_blas(
+                quiet and sweep.exact.limits_blas and not sweep.checker.sampling
+            ):
                 rows = method.answer(rows)
     served = "; ".join([method.served for method in tried if method.served])
     why = next((method.why for method in tried if method.why), None)

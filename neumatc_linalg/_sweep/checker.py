@@ -85,6 +85,7 @@ class Checker:
             probes.margin = MARGIN * float(tightening(self._failures[rows]).min())
         on_host = op.backend is HOST and op.layout.backend is HOST
         shared = on_host and not model.serial_check and len(rows) * model.cost > _WORTH_THREADS
+        shared &= spots is None  # one product is then all the work, and BLAS shares it best
         reader = self._reading.reader
         light = on_host and reader.singly and op.light_check
         state = _Pass(model, probes, bail, max(op.check_bytes, _TASK_BYTES * shared))
