@@ -17,6 +17,10 @@ typedef struct {
 // An overlap whose square is below this has no phase worth following.
 #define NO_OVERLAP 1e-60
 
+INLINE double get_imaginary(const char *entry, bool single, int parts) {
+    return parts == 2 ? get(entry, 1, single) : 0;
+}
+
 // Find the unit factors that make each vector's overlap with its predecessor real and positive.
 INLINE void transport(Path path, bool single, int parts) {
     const Stack s = path.vectors;
@@ -26,8 +30,8 @@ INLINE void transport(Path path, bool single, int parts) {
             const char *now = s.data + path.order[t] * s.next + j * s.down;
             const char *before = s.data + path.order[t - (t > 0)] * s.next + j * s.down;
             for (int i = 0; t > 0 && i < s.cols; i++, now += s.right, before += s.right) {
-                double a = get(now, 0, single), b = parts == 2 ? get(now, 1, single) : 0;
-                double c = get(before, 0, single), d = parts == 2 ? get(before, 1, single) : 0;
+                double a = get(now, 0, single), b = get_imaginary(now, single, parts);
+                double c = get(before, 0, single), d = get_imaginary(before, single, parts);
                 re += a * c + b * d;
                 im += a * d - b * c;
             }
@@ -50,7 +54,7 @@ INLINE void rephase(Path path, bool single, int parts) {
             const double c = phase[0], d = parts == 2 ? phase[1] : 0;
             char *entry = s.data + path.order[t] * s.next + j * s.down;
             for (int i = 0; i < s.cols; i++, entry += s.right) {
-                double a = get(entry, 0, single), b = parts == 2 ? get(entry, 1, single) : 0;
+                double a = get(entry, 0, single), b = get_imaginary(entry, single, parts);
                 put(entry, parts - 1, single, a * d + b * c);
                 put(entry, 0, single, a * c - b * d);
             }
