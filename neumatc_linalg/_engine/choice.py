@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from neumatc_linalg._arrays import threads
-from neumatc_linalg._core.outcome import Trace
-from neumatc_linalg._core.report import Report
+from neumatc_linalg._core.report import Report, Trace
 from neumatc_linalg._core.types import Array, Rows
 from neumatc_linalg._engine.accelerator import restricted
 from neumatc_linalg._engine.single import answer_single

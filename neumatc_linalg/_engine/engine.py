@@ -14,8 +14,7 @@ from weakref import WeakSet
 import numpy as np
 
 from neumatc_linalg._arrays import HOST, is_jax, is_out_of_memory, no_gradients
-from neumatc_linalg._core.outcome import Trace
-from neumatc_linalg._core.report import Report
+from neumatc_linalg._core.report import Report, Trace
 from neumatc_linalg._core.types import Array
 from neumatc_linalg._core.vault import Vault
 from neumatc_linalg._engine import autograd, shortage

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from neumatc_linalg._arrays import HOST
-from neumatc_linalg._core.outcome import Trace
-from neumatc_linalg._core.report import Report
+from neumatc_linalg._core.report import Report, Trace
 from neumatc_linalg._operations.base import Block, Operation
 from neumatc_linalg._operations.request import Request
 from neumatc_linalg._operations.solve import Solve

@@ -15,8 +15,7 @@ import numpy as np
 
 from neumatc_linalg._arrays import HOST, threads
 from neumatc_linalg._arrays.general import ranking
-from neumatc_linalg._core.outcome import Trace
-from neumatc_linalg._core.report import Report
+from neumatc_linalg._core.report import Report, Trace
 from neumatc_linalg._core.types import Array, Host, Rows, epsilon
 from neumatc_linalg._engine.modes import Decomposition, times_mass
 from neumatc_linalg._engine.parts import Answer, flattened, reopened

@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from neumatc_linalg._core.outcome import Trace
+from neumatc_linalg._core.report import Trace
 from neumatc_linalg._core.types import Rows
 from neumatc_linalg._options import Options
 from neumatc_linalg._sweep.sweep import Sweep

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from neumatc_linalg._core.outcome import Trace
+from neumatc_linalg._core.report import Trace
 from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._methods.learning import grids
 from neumatc_linalg._methods.learning.axes import PLANE
