@@ -30,7 +30,8 @@ __all__ = [
     "no_gradients",
 ]
 
-_NO_MEMORY = ("out of memory", "Out of memory", "can't allocate memory", "can't start new thread")
+# What the libraries say, in lower case. "malloc fail" covers SuperLU's several messages.
+_NO_MEMORY = ("out of memory", "can't allocate memory", "can't start new thread", "malloc fail")
 _HOST_TYPES = (np.ndarray, np.generic, float, int, complex, list, tuple, range)
 
 
@@ -75,11 +76,11 @@ def no_gradients() -> AbstractContextManager[Any]:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    """Say whether an allocation has failed. torch, JAX and `threading` raise RuntimeError then."""
+    """Say whether an allocation has failed. Many libraries raise RuntimeError then."""
     if isinstance(error, MemoryError):
         return True
-    named = type(error).__name__ == "OutOfMemoryError"
-    return isinstance(error, RuntimeError) and (named or any(x in str(error) for x in _NO_MEMORY))
+    named, message = type(error).__name__ == "OutOfMemoryError", str(error).lower()
+    return isinstance(error, RuntimeError) and (named or any(x in message for x in _NO_MEMORY))
 
 
 def common_backend(*named: tuple[str, Backend]) -> Backend:

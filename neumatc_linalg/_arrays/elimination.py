@@ -7,18 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-import scipy.sparse.linalg as spla
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from neumatc_linalg._arrays.pencils import NOT_DEFINITE
-from neumatc_linalg._arrays.sparse import means_singular
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host
+from neumatc_linalg._linalg.factoring import try_factor
+from neumatc_linalg._linalg.factorisation import Factorisation, Kind
 
 _HUB = 10  # a row with this many times √n entries is eliminated last, and causes no fill
-_PIVOT_THRESHOLD = 0.1  # keeps most of a symmetric ordering, and bounds the growth of an entry
-_STRONG_DIAGONAL = 0.4  # of its row: nearly dominant, as for a shift among the lowest modes
-_SOUND_FACTORS = 1e-3  # any relative error below 1 leaves the signs of the eigenvalues alone
 
 
 class Forecast(NamedTuple):
@@ -52,75 +49,39 @@ def forecast(a: Any) -> Forecast:
     return Forecast(factor, product + weight * fill / 600, product, n / float(fronts.mean()))
 
 
-def _factor(a: Any, threshold: float | None) -> Any:
-    """Factor with a symmetric ordering, or with partial pivoting if there is no threshold."""
-    options = {"SymmetricMode": True}
-    try:
-        if threshold is None:
-            return spla.splu(sp.csc_array(a))
-        return spla.splu(
-            sp.csc_array(a), "MMD_AT_PLUS_A", diag_pivot_thresh=threshold, options=options
-        )
-    except RuntimeError as error:
-        if not means_singular(error):
-            raise
-        return None
-
-
-def factor_indefinite(a: Any) -> Any:
+def factor_indefinite(a: Any) -> Factorisation | None:
     """Return the factors of a Hermitian matrix; None if it is singular."""
-    # Row exchanges undo a symmetric ordering, and a weak diagonal forces many of them.
-    strong = abs(a.diagonal()) >= _STRONG_DIAGONAL * (abs(a) @ np.ones(a.shape[0]))
-    return _factor(a, _PIVOT_THRESHOLD if strong.all() else None)
+    return try_factor(a, Kind.HERMITIAN)
 
 
-def _pivots(lu: Any) -> Host | None:
-    """Without row exchanges, the pivots have the signs of the eigenvalues."""
-    if lu is None or (lu.perm_r != lu.perm_c).any():
-        return None
-    return np.asarray(lu.U.diagonal().real)
-
-
-def factor_definite(a: Any, known: bool = False) -> Any:
+def factor_definite(a: Any, known: bool = False) -> Factorisation | None:
     """Return the factors of a Hermitian matrix; None unless it is positive definite."""
-    if not (a.diagonal().real > 0).all():
-        return None
-    lu = _factor(a, 0.0)
-    return lu if known or ((pivots := _pivots(lu)) is not None and (pivots > 0).all()) else None
+    return try_factor(a, Kind.PROVEN_DEFINITE if known else Kind.DEFINITE)
 
 
 def count_negative(a: Any, probes: Host) -> float:
     """Count the negative eigenvalues of a Hermitian matrix; NaN if that is unsure."""
-    a = a.astype(np.promote_types(np.promote_types(a.dtype, probes.dtype), np.float64))
-    lu = _factor(a, 0.0) if np.isfinite(a.data).all() else None
-    if lu is None or (pivots := _pivots(lu)) is None:
-        return np.nan
-    # Elimination without exchanges can be unstable, so its factors are checked too.
-    sound = np.linalg.norm(a @ lu.solve(probes.astype(a.dtype)) - probes) <= _SOUND_FACTORS
-    return float((pivots < 0).sum()) if sound else np.nan
+    factors = try_factor(a, Kind.INERTIA) if np.isfinite(a.data).all() else None
+    return np.nan if factors is None else factors.negative_count(probes)
 
 
 class SparseMass:
     """A positive definite matrix with its factors."""
 
     def __init__(self, matrix: Any) -> None:
-        self.matrix, self._lu = sp.csr_array(matrix), factor_definite(matrix)
-        if self._lu is None:
+        if (factors := factor_definite(matrix)) is None:
             raise np.linalg.LinAlgError(NOT_DEFINITE)
+        self.matrix, self._factors = sp.csr_array(matrix), factors
 
     def times(self, x: Host) -> Host:
         return np.asarray(self.matrix @ x)
 
     def solve(self, x: Host) -> Host:
-        if x.dtype.kind == "c" and self.matrix.dtype.kind != "c":
-            return np.asarray(self.solve(x.real) + 1j * self.solve(x.imag))
-        return np.asarray(self._lu.solve(np.asarray(x, self.matrix.dtype)))
+        return self._factors.solve(x)
 
     @cached_property
     def _root(self) -> Any:
-        """G with M = GGᴴ."""
-        scaled = self._lu.L @ sp.diags_array(np.sqrt(self._lu.U.diagonal().real))
-        return sp.csr_array(scaled)[self._lu.perm_r]
+        return self._factors.root()
 
     def isotropic(self, gaussian: Host) -> Host:
         return self.solve(self._root @ gaussian)

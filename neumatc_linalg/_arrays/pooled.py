@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from neumatc_linalg._arrays import is_sparse
 from neumatc_linalg._arrays.host import HOST
 from neumatc_linalg._arrays.solvers import Solvers
 from neumatc_linalg._arrays.threads import one_blas_thread
@@ -40,16 +41,18 @@ def _each(solver: Callable[..., Fields], *items: Sequence[Any]) -> Fields:
     return HOST.solvers.each(solver, 0.0, *items)
 
 
-def _sparse_solve(matrices: Sequence[Any], b: Host) -> Fields:
-    """SuperLU's factors cannot be pickled, so only their size comes back."""
-    x, fill, _ = HOST.solvers.sparse_solve(matrices, b)
-    return x, np.array([fill])
+def _nbytes(item: Any) -> int:
+    """Return the bytes of a dense array, or roughly those of a sparse one with its indices."""
+    if is_sparse(item):
+        return int(2 * item.data.nbytes)
+    return item.nbytes if isinstance(item, np.ndarray) else 0
 
 
 class PooledSolvers(Solvers):
     """Only matrices travel, so the user's functions need not be picklable."""
 
     block_bytes = 128 << 20  # all that can be in flight at once
+    in_process = False
 
     def __init__(self, executor: Executor) -> None:
         super().__init__(HOST)
@@ -88,13 +91,9 @@ class PooledSolvers(Solvers):
     def expm(self, a: Array) -> Array:
         return self._dense("expm", [a])[0]
 
-    def sparse_solve(self, matrices: Sequence[Any], b: Host) -> tuple[Host, int, Any]:
-        x, fills = self._sparse(_sparse_solve, matrices, b)
-        return x, int(fills[-1]), None
-
     def each(self, solver: Callable[..., Fields], cost: float, *items: Sequence[Any]) -> Fields:
-        count, first = len(items[0]), items[0][0]
-        nbytes = count * (first if isinstance(first, np.ndarray) else first.data).nbytes
+        count = len(items[0])
+        nbytes = count * sum(_nbytes(item[0]) for item in items)
         return self.spread(partial(_each, solver), items, count * cost, nbytes)
 
     def _dense(self, name: str, stacks: Sequence[Host], *settings: Any) -> Fields:
@@ -102,11 +101,6 @@ class PooledSolvers(Solvers):
         cost = len(a) * costs.inversion(a.shape[1], a.shape[2], a.dtype)
         nbytes = sum(stack.nbytes for stack in stacks)
         return self.spread(partial(_host, name, settings), stacks, cost, nbytes)
-
-    def _sparse(self, solver: Callable[..., Fields], matrices: Sequence[Any], *b: Host) -> Fields:
-        cost = sum(costs.sparse_lu(a.shape[0], 4 * a.nnz, a.dtype) for a in matrices)
-        nbytes = sum(2 * a.data.nbytes for a in matrices) + sum(x.nbytes for x in b)
-        return self.spread(solver, [list(matrices), *b], cost, nbytes)
 
     def spread(
         self, solver: Callable[..., Fields], stacks: Sequence[Any], cost: float, nbytes: int

@@ -9,7 +9,7 @@ import numpy as np
 
 from neumatc_linalg._arrays.pade import expm
 from neumatc_linalg._arrays.primitives import Primitives
-from neumatc_linalg._core.types import Array, Fields, Host
+from neumatc_linalg._core.types import Array, Fields
 
 
 class Solvers:
@@ -17,6 +17,7 @@ class Solvers:
 
     # Matrices go to the solver in blocks of at least this size, besides the back end's own.
     block_bytes = 0
+    in_process = True  # otherwise an executor does the work, and only arrays come back
 
     def __init__(self, backend: Primitives) -> None:
         self.backend = backend
@@ -96,13 +97,6 @@ class Solvers:
 
     def expm(self, a: Array) -> Array:
         return expm(self.backend, a, self.solve)
-
-    def sparse_solve(self, matrices: Sequence[Any], b: Host) -> tuple[Host, int, Any]:
-        """Solve by SuperLU. Also return the last factors' size and, if in this process, them."""
-        from neumatc_linalg._arrays import sparse
-
-        x, lu = sparse.solve(matrices, b)
-        return x, lu.nnz, lu
 
     def each(self, solver: Callable[..., Fields], cost: float, *items: Sequence[Any]) -> Fields:
         """Stack what a picklable host function returns for each matrix, at this cost apiece."""

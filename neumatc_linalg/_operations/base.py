@@ -15,12 +15,14 @@ from neumatc_linalg._arrays.solvers import Solvers
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows, Shape, real_dtype
 from neumatc_linalg._core.vault import Vault
+from neumatc_linalg._linalg.factoring import SparseSolver
 from neumatc_linalg._numerics.probes import MARGIN, PROBES, Probes
 from neumatc_linalg._options import Options
 from neumatc_linalg._sources.base import Layout
 from neumatc_linalg._sources.matrices import Matrices, adjoint_product
 
 _DEFAULT_TOL = {"d": 1e-6, "f": 1e-3}
+_DENSE_IS_FASTER = 100  # Up to this order, LAPACK on the whole matrix beats a sparse set-up.
 
 
 @dataclass(slots=True)
@@ -34,6 +36,10 @@ class Context:
     vault: Vault
     # Autograd needs results that are never written in place, from differentiable routines.
     differentiable: bool = False
+
+    @property
+    def sparse_solver(self) -> SparseSolver:
+        return SparseSolver(self.vault.history)
 
 
 @dataclass(slots=True)
@@ -106,6 +112,14 @@ class Operation(ABC):
     @abstractmethod
     def exact(self, block: Block) -> Fields:
         """Return the outputs, on the back end of the matrices."""
+
+    def factor_each(self, read: Callable[..., Fields], *items: Any, **options: Any) -> Fields:
+        """Factor sparse matrices where the exact solves run; see `SparseSolver.read_each`."""
+
+        def each(task: Callable[..., Fields], stacks: Sequence[Any]) -> Fields:
+            return self.solvers.each(task, self.exact_cost, *stacks)
+
+        return self.context.sparse_solver.read_each(each, read, *items, **options)
 
     def finish(self, outputs: Fields, order: Callable[[], Rows]) -> Fields:
         """Adjust the complete outputs. `order` gives the answered rows, sorted by p."""
@@ -196,6 +210,11 @@ class Operation(ABC):
             self.solver_note = HOST.solvers.describe(*problem)
 
     @property
+    def fill(self) -> int:
+        """Entries in the sparse factors of A."""
+        return self.context.sparse_solver.fill(self.layout.entries)
+
+    @property
     def exact_cost(self) -> float:
         return self.kernel_share * self.lapack_cost
 
@@ -207,3 +226,18 @@ class Operation(ABC):
     def check_cost(self) -> float:
         result = costs.thin_product(self.m * self.n, PROBES, self.dtype)
         return self.layout.product_cost(PROBES) + self.passes * result
+
+
+class OnFactors(Operation):
+    """An operation that reads its result off the factors, which stay sparse if A is large."""
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.require_square()
+        self.keeps_sparse = self.layout.sparse and self.n > _DENSE_IS_FASTER
+
+    @property
+    def lapack_cost(self) -> float:
+        if not self.keeps_sparse:
+            return super().lapack_cost
+        return 150 + costs.sparse_lu(self.n, self.fill, self.dtype)

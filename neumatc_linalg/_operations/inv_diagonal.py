@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Fields
-from neumatc_linalg._operations.base import Block, Context
-from neumatc_linalg._operations.sparse_lu import OnSparseFactors
+from neumatc_linalg._linalg.factorisation import Factorisation, Kind
+from neumatc_linalg._operations.base import Block, Context, OnFactors
 
 _COLUMN_STEP = 50.0  # nominal microseconds that selected inversion spends on each column
 
 
-class InverseDiagonal(OnSparseFactors):
+def _read(factors: Factorisation) -> Fields:
+    return (factors.inverse_diagonal(),)
+
+
+class InverseDiagonal(OnFactors):
     name = "inv_diagonal"
     probed = False
     accepted_share = 0.5  # of a bound; the rest is room for rounding to the result's precision
@@ -27,8 +31,7 @@ class InverseDiagonal(OnSparseFactors):
         return super().lapack_cost + min(solves, _COLUMN_STEP * self.n)
 
     def exact(self, block: Block) -> Fields:
-        if self.keeps_sparse:
-            from neumatc_linalg._arrays import sparse_factors
-
-            return self.factor_each(sparse_factors.inverse_diagonal, block.matrices.sparse())
+        if self.keeps_sparse and (sparse := block.matrices.sparse()) is not None:
+            (diagonals,) = self.factor_each(_read, sparse, kind=Kind.OFTEN_DEFINITE)
+            return (diagonals.astype(self.layout.dtype, copy=False),)
         return (block.matrices.backend.diagonal(self.solvers.inv(block.matrices.dense())),)

@@ -6,20 +6,31 @@ which bounds the errors of the logarithm and of the sign together.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.results import SlogdetResult
-from neumatc_linalg._core.types import Array, Fields
+from neumatc_linalg._core.types import Array, DType, Fields, real_dtype
+from neumatc_linalg._linalg.factorisation import Factorisation, Kind
 from neumatc_linalg._numerics.probes import PROBES, Probes
 from neumatc_linalg._numerics.triangular import LowerTriangular
-from neumatc_linalg._operations.base import Block, Context
+from neumatc_linalg._operations.base import Block, Context, OnFactors
 from neumatc_linalg._operations.cholesky import Cholesky, positive_diagonal, whitened_residual
-from neumatc_linalg._operations.sparse_lu import OnSparseFactors
 
 
-class LogDeterminant(OnSparseFactors):
+def _outputs(dtype: DType, sign: complex, logarithm: float) -> Fields:
+    return np.array(sign, dtype), np.array(logarithm, real_dtype(dtype))
+
+
+def _read(dtype: DType, factors: Factorisation) -> Fields:
+    return _outputs(dtype, *factors.slogdet())
+
+
+class LogDeterminant(OnFactors):
     """The fields are (L, U), or (L,) where U = Lᴴ. The check reads all of A either way."""
 
     name = "slogdet"
@@ -40,10 +51,13 @@ class LogDeterminant(OnSparseFactors):
         return 4 * costs.thin_product(self.n**2, PROBES, self.dtype) + 0.1 * self.n
 
     def exact(self, block: Block) -> Fields:
-        if self.keeps_sparse:
-            from neumatc_linalg._arrays import sparse_factors
-
-            return self.factor_each(sparse_factors.slogdet, block.matrices.sparse())
+        if self.keeps_sparse and (sparse := block.matrices.sparse()) is not None:
+            return self.factor_each(
+                partial(_read, self.layout.dtype),
+                sparse,
+                kind=Kind.OFTEN_DEFINITE,
+                if_singular=_outputs(self.layout.dtype, 0, -np.inf),
+            )
         return self.solvers.slogdet(block.matrices.dense())
 
     def wrap(self, outputs: Fields) -> Any:

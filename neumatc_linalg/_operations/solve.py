@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from neumatc_linalg._arrays import HOST, Backend, move
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, Fields, Host
+from neumatc_linalg._linalg.factorisation import Factorisation
 from neumatc_linalg._numerics.probes import Probes
 from neumatc_linalg._operations import loose_bound
 from neumatc_linalg._operations.base import Block, Context, Tape
@@ -44,6 +45,10 @@ def ratio(backend: Backend, error: Array, size: Array) -> Array:
     return ratios[:, 0] if ratios.shape[1] == 1 else xp.max(ratios, axis=1)
 
 
+def _solution(factors: Factorisation, b: Host) -> Fields:
+    return (np.ascontiguousarray(factors.solve(b), b.dtype),)
+
+
 class Solve(OnVectors):
     """The fields are (x,). Where single entries must be right, they are (x, their errors)."""
 
@@ -57,21 +62,25 @@ class Solve(OnVectors):
         self.direct = not self.estimates
 
     def exact(self, block: Block) -> Fields:
-        return (self.select(block.matrices.backend, self.factor(block)[0]),)
+        return (self.select(block.matrices.backend, self.factor(block, keep=False)[0]),)
 
-    def factor(self, block: Block) -> tuple[Array, Any]:
-        """Return the solutions, and the last point's sparse factors if they are at hand."""
+    def factor(self, block: Block, keep: bool = True) -> tuple[Array, Factorisation | None]:
+        """Return the solutions and, if it can `keep` them, the last point's sparse factors."""
         backend, b, sparse = block.matrices.backend, block.b, block.matrices.sparse()
         if not backend.finite(b if self.rhs.fixed is None else b[:1, ...]).all():
             raise np.linalg.LinAlgError("b has a NaN or infinite entry")
         if sparse is None:
             a = backend.asarray(block.matrices.dense(), backend.dtype(b))
             return self.solvers.solve(a, b), None
-        x, fill, lu = self.solvers.sparse_solve(sparse, b)
-        history = self.context.vault.history
-        if fill > history.fill:  # the largest does not depend on the order of the threads
-            history.fill = fill
-        return x, lu
+        if not (keep and self.solvers.in_process):
+            return self.sparse_solve(sparse, b), None
+        earlier = [self.sparse_solve(sparse[:-1], b[:-1])] if len(b) > 1 else []
+        factors = self.context.sparse_solver.factor(sparse[-1])
+        return np.concatenate([*earlier, _solution(factors, b[-1])[0][None]]), factors
+
+    def sparse_solve(self, matrices: Sequence[Any], b: Host) -> Host:
+        """Solve with b of shape (points, n, k). The solutions have its dtype."""
+        return np.asarray(self.factor_each(_solution, matrices, b)[0])
 
     def select(self, backend: Backend, x: Array) -> Array:
         return x if self.left is None else self.left.times(backend, x)
@@ -94,7 +103,7 @@ class Solve(OnVectors):
                 x = self.solvers.solve(own.adjoint(stack) if adjoint else stack, vectors)
             else:
                 sparse = [m.conj().T.tocsc() for m in sparse] if adjoint else sparse
-                x = self.solvers.sparse_solve(sparse, vectors)[0]
+                x = self.sparse_solve(sparse, vectors)
             return move(x, own, backend)
 
         a, b = (
@@ -178,7 +187,7 @@ class Solve(OnVectors):
     def lapack_cost(self) -> float:
         columns, dtype = self.rhs.columns, self.layout.dtype
         if self.layout.sparse:
-            fill = self.context.vault.history.fill or 4 * self.layout.entries
+            fill = self.fill
             return costs.sparse_lu(self.n, fill, dtype) + costs.sparse_product(fill, columns, dtype)
         return (0.3 + 0.7 * columns / max(self.n, 1)) * costs.inversion(self.n, self.n, self.dtype)
 

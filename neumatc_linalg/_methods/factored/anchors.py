@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from neumatc_linalg._core.types import Host
+from neumatc_linalg._linalg.factoring import try_factor
+from neumatc_linalg._linalg.factorisation import Kind
 from neumatc_linalg._methods.factored.scaling import EPS
 
 _SKEW = 64  # epsilons of skew part that a Hermitian term may have from rounding
@@ -114,13 +116,11 @@ def definite_anchor(terms: list[Host], basis: Host, samples: Host, shifted: bool
         if not (weights @ diagonals > 0).all():
             continue
         b = member(pair, weights)
-        try:
-            root = (
-                np.sqrt(weights @ diagonals)
-                if diagonal_of(b) is not None
-                else np.linalg.cholesky(b)
-            )
-        except np.linalg.LinAlgError:
+        if diagonal_of(b) is not None:
+            root = np.sqrt(weights @ diagonals)
+        elif (factors := try_factor(b, Kind.DEFINITE)) is not None:
+            root = factors.root()
+        else:
             continue
         if root.ndim == 1 or (abs(root.diagonal()) ** 2 > EPS**0.75 * b.diagonal().real).all():
             return Anchor(_partner(weights, norms + EPS) @ basis, root)

@@ -205,7 +205,7 @@ class Projector:
         if recent is None or recent.lu is None:
             return math.inf
         substitution = 1.5 * costs.sparse_product(
-            recent.lu.nnz, self._space.shape[1], self._op.dtype
+            recent.lu.fill, self._space.shape[1], self._op.dtype
         )
         return substitution + products + self._vector_cost() / 2
 
@@ -234,10 +234,9 @@ class Projector:
         x = self._job.surrogate.backend.to_host(recent.sample.fields[0])
 
         def solve(b: Host) -> Host:
-            from neumatc_linalg._arrays.sparse import substitute  # imports SciPy
-
-            sides = zip(np.split(b, len(b) // self._op.n), "NT", strict=False)
-            return np.concatenate([substitute(recent.lu, part, None, how) for part, how in sides])
+            sides = zip(np.split(b, len(b) // self._op.n), (False, True), strict=False)
+            solved = [recent.lu.solve(part, transposed) for part, transposed in sides]
+            return np.concatenate(solved)
 
         terms = [space.operator(term) for term in space.terms]
         space.extend(moments(solve, terms, x, offsets[rows], coefficients, rhs, order))

@@ -87,11 +87,9 @@ class OutputsTarget(Target):
         if sparse is None:
             y = op.solvers.solve(block.matrices.dense().mT.astype(self.dtype, copy=False), dual)
         elif lu is None or len(x) > 1:
-            y = op.solvers.sparse_solve([a.T.tocsc() for a in sparse], dual)[0]
+            y = op.sparse_solve([a.T.tocsc() for a in sparse], dual)
         else:
-            from neumatc_linalg._arrays.sparse import substitute  # imports SciPy
-
-            y = substitute(lu, dual[0], transpose="T")[None]
+            y = lu.solve(dual[0], transposed=True)[None]
         w = np.concatenate([x @ self._mix.astype(op.real), y], axis=1, dtype=self.dtype)
         return (op.select(HOST, x),), Learned((w,), lu)
 

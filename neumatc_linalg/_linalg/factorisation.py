@@ -1,0 +1,88 @@
+"""What every factored matrix can do, whichever library or formula stands behind it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from enum import Enum, auto
+
+import numpy as np
+
+from neumatc_linalg._core.types import DType, Host, Rows
+
+_COLUMN_BYTES = 4 << 20  # A pass over the inverse holds this many bytes of it at a time.
+
+
+class Kind(Enum):
+    """What the caller knows about a matrix, or needs of its factors."""
+
+    GENERAL = auto()
+    OFTEN_DEFINITE = auto()  # general, but worth a first attempt as a definite matrix
+    HERMITIAN = auto()
+    INERTIA = auto()  # Hermitian, and factored for `negative_count`; solves may be unstable
+    DEFINITE = auto()  # Hermitian; factoring fails unless it is positive definite
+    PROVEN_DEFINITE = auto()  # positive definite, which need not be verified
+
+
+class Factorisation(ABC):
+    """A square matrix A, factored in double precision. Any thread may use it, or drop it.
+
+    A subclass gives `_solve`, `slogdet` and `negative_count`. The rest follows from solves,
+    unless the subclass knows a faster way.
+    """
+
+    n: int
+    dtype: DType
+    fill: int  # entries in the factors, from which a solve is priced
+    nbytes: int
+
+    def solve(self, b: Host, transposed: bool = False) -> Host:
+        """Return A⁻¹b, or A⁻ᵀb, for a vector or for columns of any dtype."""
+        if b.dtype.kind == "c" and self.dtype.kind != "c":
+            return self.solve(b.real, transposed) + 1j * self.solve(b.imag, transposed)
+        return self._solve(np.asarray(b, self.dtype), transposed)
+
+    @abstractmethod
+    def _solve(self, b: Host, transposed: bool) -> Host:
+        """Solve with a small backward error, for a b of our own dtype."""
+
+    def solve_roughly(self, b: Host, transposed: bool = False) -> Host:
+        """Solve for a caller who checks the residual, and so needs no small backward error."""
+        return self.solve(b, transposed)
+
+    @abstractmethod
+    def slogdet(self) -> tuple[complex, float]:
+        """Return the sign of the determinant, and the logarithm of its size."""
+
+    @abstractmethod
+    def negative_count(self, probes: Host | None = None) -> float:
+        """Count the negative eigenvalues of a Hermitian A; NaN if that is unsure.
+
+        Factors that may be unstable are tested on `probes`, or else on a vector of ones.
+        """
+
+    def root(self) -> Host:
+        """Return G with A = GGᴴ, which is sparse if A is."""
+        raise TypeError("only a matrix that was factored as positive definite has a root")
+
+    def inverse_lines(self, indices: Rows, axis: int) -> Host:
+        """Return some rows (axis 0) or columns (axis 1) of A⁻¹, each along a new last axis."""
+        distinct, places = np.unique(indices, return_inverse=True)
+        units = np.zeros((len(distinct), self.n), self.dtype)
+        units[np.arange(len(distinct)), distinct] = 1
+        solved = self.solve(units.T, transposed=not axis).T
+        return np.asarray(solved[places.reshape(indices.shape)])
+
+    def inverse_columns(self) -> Iterator[tuple[Rows, Host]]:
+        """Go through A⁻¹ a few columns at a time. Give their indices, and each as a row."""
+        step = max(1, _COLUMN_BYTES // (self.n * self.dtype.itemsize))
+        for start in range(0, self.n, step):
+            indices = np.arange(start, min(start + step, self.n))
+            yield indices, self.inverse_lines(indices, axis=1)
+
+    def inverse_diagonal(self) -> Host:
+        """Return the diagonal of A⁻¹."""
+        diagonal = np.empty(self.n, self.dtype)
+        for indices, columns in self.inverse_columns():
+            diagonal[indices] = columns.diagonal(indices[0])
+        return diagonal
