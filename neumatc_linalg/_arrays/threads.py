@@ -1,10 +1,7 @@
-"""Our own threads, and the limit on those of BLAS while ours work."""
+"""Our own threads, which work with BLAS limited to one."""
 
 from __future__ import annotations
 
-import os
-import sys
-import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,90 +9,14 @@ from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
+
+from neumatc_linalg._arrays.blas import blas_threads as blas_threads
+from neumatc_linalg._arrays.blas import limit_thread
+from neumatc_linalg._arrays.blas import one_blas_thread as one_blas_thread
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
-
-
-def _set_threads(library: Any, count: int) -> None:
-    # From 3.8, threadpoolctl's public setter ignores all threads but one. We count holders instead.
-    getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
-
-
-class _Blas:
-    """The limit is one for the whole process, so it lasts until its last holder has left."""
-
-    def __init__(self) -> None:
-        self.lock, self.holders = threading.RLock(), 0
-        self.original: dict[str, tuple[Any, int]] = {}  # by library, while the limit is held
-        self._libraries: dict[bool, list[Any]] = {}
-
-    def libraries(self) -> list[Any]:
-        with_scipy = "scipy.linalg" in sys.modules  # which brings a BLAS of its own
-        if with_scipy not in self._libraries:
-            from threadpoolctl import ThreadpoolController
-
-            found = ThreadpoolController().select(user_api="blas").lib_controllers
-            self._libraries[with_scipy] = found
-        return self._libraries[with_scipy]
-
-    def limit(self) -> list[tuple[Any, int]]:
-        """Return the earlier counts of the libraries whose limit may hold for this thread alone."""
-        with self.lock:
-            before = [(library, library.num_threads) for library in self.libraries()]
-            for library, count in before:
-                self.original.setdefault(library.filepath, (library, count))
-                _set_threads(library, 1)
-        return [pair for pair in before if getattr(pair[0], "threading_layer", "") != "pthreads"]
-
-    def limit_worker(self) -> None:
-        """A new thread may start only after its team has left, and must then set nothing."""
-        with self.lock:
-            if self.holders:
-                self.limit()
-
-    def restore(self) -> None:
-        for library, count in self.original.values():
-            _set_threads(library, count)
-        self.original = {}
-
-    def after_fork(self) -> None:
-        """The holders are threads of the parent."""
-        self.lock, self.holders = threading.RLock(), 0
-        self.restore()
-
-
-_BLAS = _Blas()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_BLAS.after_fork)
-
-
-def blas_threads(limited: bool = True) -> int:
-    """Return how many threads BLAS may use: now or, if not `limited`, apart from our own limit."""
-    with _BLAS.lock:
-        if _BLAS.original and not limited:
-            return min(count for _, count in _BLAS.original.values())
-        counts = [int(library.num_threads) for library in _BLAS.libraries()]
-    asked = os.environ.get("OMP_NUM_THREADS", "")  # for a BLAS that does not say, such as Apple's
-    return min(counts, default=max(1, int(asked)) if asked.isdigit() else os.cpu_count() or 1)
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    with _BLAS.lock:
-        _BLAS.holders += 1
-    own = []
-    try:
-        own = _BLAS.limit()
-        yield
-    finally:
-        with _BLAS.lock:
-            for library, count in own:
-                _set_threads(library, count)
-            _BLAS.holders = max(_BLAS.holders - 1, 0)
-            if not _BLAS.holders:
-                _BLAS.restore()
 
 
 class _Team(NamedTuple):
@@ -172,8 +93,7 @@ def team(workers: int | None, wanted: bool = True) -> Iterator[None]:
     with limit, crew() if known is None else nullcontext(known) as shared:
         pools = shared.pools
         if size > 1 and size not in pools:
-            # Under OpenMP the limit holds per thread, so each worker sets it again.
-            pools[size] = ThreadPoolExecutor(size, "neumatc", _BLAS.limit_worker)
+            pools[size] = ThreadPoolExecutor(size, "neumatc")
         token = _TEAM.set(_Team(pools.get(size), size))
         try:
             yield
@@ -189,7 +109,8 @@ def _alone(work: Callable[[_T], _R], item: _T) -> _R:
     """Do a task, which gets no further threads."""
     token, shared = _TEAM.set(None), _CREW.set(None)
     try:
-        return work(item)
+        with limit_thread():
+            return work(item)
     finally:
         _TEAM.reset(token)
         _CREW.reset(shared)

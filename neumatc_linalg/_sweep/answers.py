@@ -38,7 +38,8 @@ class Answers:
             out = np.asarray(self._out) if op.backend is HOST else self._out
             return (op.backend.xp.reshape(out, (count, *op.outputs[0][0])),)
         nbytes = count * sum(math.prod(shape) * dtype.itemsize for shape, dtype in op.outputs)
-        if op.backend is HOST and not memory.fits(nbytes):
+        in_memory = op.backend is HOST or str(op.backend.device) == "cpu"
+        if in_memory and not memory.fits(nbytes):
             raise MemoryError(
                 f"the result of {op.name} at {count:,} points needs {memory.describe(nbytes)}, "
                 "which is more than the free memory. Pass a C-ordered np.memmap of the result's "

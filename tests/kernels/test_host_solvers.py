@@ -5,6 +5,7 @@ import pytest
 import scipy.linalg
 
 from neumatc_linalg._arrays import HOST
+from neumatc_linalg._arrays.blas import one_blas_thread
 from neumatc_linalg._arrays.kernels import AVAILABLE, determinants
 from tests.kernels.matrices import adjoint, gaussian
 
@@ -101,10 +102,13 @@ def test_lapack_is_not_called_for_small_matrices(kernels, monkeypatch):
             assert np.isfinite(fields(getattr(HOST.solvers, name)(a, *arguments))[0]).all()
 
 
-def test_large_determinants_are_numpys(kernels, dtype):
-    a = gaussian(dtype, 50, 50)
+def test_large_determinants_are_numpys(kernels, dtype, monkeypatch):
+    a = gaussian(dtype, 50, 50, 20)
     a[3, :, 7] = 0
-    (sign, logarithm), expected = determinants.slogdet(a), np.linalg.slogdet(a)
+    expected = np.linalg.slogdet(a)
+    monkeypatch.delattr(np.linalg, "slogdet")
+    with one_blas_thread():
+        sign, logarithm = determinants.slogdet(a)
     assert (sign.dtype, logarithm.dtype) == (expected.sign.dtype, expected.logabsdet.dtype)
     eps = np.finfo(dtype).eps
     np.testing.assert_allclose(sign, expected.sign, rtol=100 * eps)

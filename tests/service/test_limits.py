@@ -1,6 +1,8 @@
 """`max_memory`, results that cannot fit, and results on the disk."""
 
+import os
 import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -68,6 +70,75 @@ def test_a_result_that_cannot_fit_is_refused_before_training():
     with pytest.raises(MemoryError, match=r"72\.0 TB.*memmap.*out=.*Dask"):
         ParametricFamily(matrix).inv(grid(1_000_000))
     assert len(matrix.points) == 1
+
+
+def test_a_torch_result_that_cannot_fit_is_refused_too(monkeypatch):
+    torch = pytest.importorskip("torch")
+    monkeypatch.setattr(memory, "fits", lambda nbytes: nbytes < 3200)
+    family = ParametricFamily(lambda p: torch.eye(2, dtype=torch.float64))
+    assert family.inv(grid(99)).shape == (99, 2, 2)
+    with pytest.raises(MemoryError, match=r"3\.2 kB"):
+        family.inv(grid(100))
+
+
+GB = 1 << 30
+UNIFIED = "30 23 0:26 / /cg rw shared:4 - cgroup2 cgroup2 rw"
+SYSTEMS = {
+    "systemd, with the limit on a slice": {
+        "/proc/self/cgroup": "0::/user.slice/job.scope",
+        "/proc/self/mountinfo": UNIFIED,
+        "/cg/user.slice/job.scope/memory.max": "max\n",
+        "/cg/user.slice/memory.max": f"{GB}\n",
+        "/cg/other.slice/memory.max": "4096\n",
+    },
+    "Slurm on cgroups 1": {
+        "/proc/self/cgroup": "5:cpu,cpuacct:/other\n4:memory:/slurm/job_7/step_0\n0::/",
+        "/proc/self/mountinfo": f"{UNIFIED}\n40 36 0:36 / /v1 rw - cgroup cgroup rw,memory",
+        "/v1/slurm/job_7/step_0/memory.limit_in_bytes": "9223372036854771712\n",
+        "/v1/slurm/job_7/memory.limit_in_bytes": f"{GB}\n",
+        "/v1/other/memory.limit_in_bytes": "4096\n",
+    },
+    "a container that sees its own part": {
+        "/proc/self/cgroup": "4:memory:/docker/abc",
+        "/proc/self/mountinfo": "40 36 0:36 /docker/abc /v1 ro - cgroup cgroup rw,memory",
+        "/v1/memory.limit_in_bytes": f"{GB}\n",
+    },
+    "a container with a namespace": {
+        "/proc/self/cgroup": "0::/",
+        "/proc/self/mountinfo": UNIFIED,
+        "/cg/memory.max": f"{GB}\n",
+    },
+}
+
+
+@pytest.fixture
+def files(monkeypatch):
+    """Stand in for /proc and /sys."""
+    texts = {}
+    monkeypatch.setattr(memory, "_read", lambda path: texts.get(path, ""))
+    monkeypatch.setattr(memory, "_installed", memory._installed.__wrapped__)
+    return texts
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_the_limit_of_any_enclosing_cgroup_counts(system, files):
+    files.update(SYSTEMS[system])
+    assert memory.default_limit() == GB // 4
+    assert memory.fits(GB) and not memory.fits(GB + 1)
+
+
+def test_windows_is_asked_through_psutil_if_that_is_installed(files, monkeypatch):
+    psutil = SimpleNamespace(
+        virtual_memory=lambda: SimpleNamespace(total=8 * GB, available=2 * GB),
+        swap_memory=lambda: SimpleNamespace(free=GB),
+    )
+    monkeypatch.setattr(os, "sysconf_names", {}, raising=False)
+    monkeypatch.setattr(memory, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(memory, "_psutil", lambda: psutil)
+    assert memory.default_limit() == 2 * GB
+    assert memory.fits(3 * GB) and not memory.fits(3 * GB + 1)
+    monkeypatch.setattr(memory, "_psutil", lambda: None)
+    assert memory.default_limit() == 4 * GB and memory.fits(100 * GB)
 
 
 def test_memmap_is_filled_in_place(tmp_path, monkeypatch):

@@ -12,12 +12,16 @@ import numpy as np
 
 from neumatc_linalg._core.types import Host
 
+_SETS: tuple[tuple[str, int], ...] = ()
+ABSENCE = ""  # why there are no kernels
 try:
-    from neumatc_linalg._arrays.kernels import _lanes
-except ImportError:  # installed without a compiler
-    _SETS: tuple[tuple[str, int], ...] = ()
-else:
+    import neumatc_linalg._arrays.kernels._lanes as _lanes
+
     _SETS = _lanes.instruction_sets()
+except ModuleNotFoundError:
+    ABSENCE = "the install could not build them: it needs GCC or Clang, and `pip -v` shows more"
+except ImportError as error:
+    ABSENCE = f"they were built, but do not load: {error}"
 
 _REAL = {"f": "f", "d": "d", "F": "f", "D": "d"}
 

@@ -1,4 +1,4 @@
-"""`slogdet` by NumPy's own LAPACK, but without the interpreter's lock.
+"""`slogdet` by SciPy's LAPACK, without the interpreter's lock.
 
 NumPy keeps that lock for stacks of up to 500 determinants, so threads would gain nothing.
 """
@@ -6,42 +6,37 @@ NumPy keeps that lock for stacks of up to 500 determinants, so threads would gai
 from __future__ import annotations
 
 import ctypes
-import importlib
-from functools import cache
 
 import numpy as np
 
+from neumatc_linalg._arrays import blas
+from neumatc_linalg._arrays.lapack import INTEGER, _routine
 from neumatc_linalg._core.types import Fields, Host, real_dtype
 
-_LEAST_ENTRIES = 40_000  # a smaller stack is done before another thread could use the lock
-_NAMES = {np.int64: ("scipy_{}getrf_64_", "{}getrf_64_"), np.int32: ("scipy_{}getrf_", "{}getrf_")}
+_LEAST_ENTRIES = 40_000  # A smaller stack is done before another thread could use the lock.
 
 
-@cache
-def _getrf(letter: str) -> tuple[int, type] | None:
-    """Find the routine that NumPy is linked to, and the type of its integers."""
-    try:
-        module = importlib.import_module("numpy.linalg._umath_linalg")
-        library, integer = ctypes.CDLL(module.__file__), np.int64 if module._ilp64 else np.int32
-    except (ImportError, AttributeError, OSError):
-        return None
-    for name in _NAMES[integer]:
-        if routine := getattr(library, name.format(letter), None):
-            return ctypes.cast(routine, ctypes.c_void_p).value or 0, integer
-    return None
+def _factor(a: Host) -> tuple[Host, Host]:
+    """Return the LU factors, transposed, and the pivots."""
+    from neumatc_linalg._arrays.kernels import _lanes
+
+    is_complex, n = a.dtype.kind == "c", a.shape[-1]
+    getrf = ctypes.cast(_routine("zgetrf" if is_complex else "dgetrf", 6), ctypes.c_void_p)
+    factors = np.array(a.mT, complex if is_complex else float, order="C")
+    pivots = np.zeros((len(a), n), INTEGER)
+    with blas.one_blas_thread():  # SciPy's library may have been loaded only just now
+        _lanes.getrf_each(getrf.value or 0, n, factors, pivots)
+    # Pivots count from 1, so a zero is left only by a library with narrower integers.
+    return factors, pivots if pivots[0, -1] else pivots.view(np.intc)[:, :n]
 
 
 def slogdet(a: Host) -> Fields:
-    """Return NumPy's result. Needs the extension."""
-    is_complex, n = a.dtype.kind == "c", a.shape[-1]
+    """Return what NumPy does. Needs the extension."""
+    n = a.shape[-1]
     suited = a.size >= _LEAST_ENTRIES and a.shape[1:] == (n, n) and a.dtype.char in "fdFD"
-    if not suited or (found := _getrf("z" if is_complex else "d")) is None:
+    if not suited or not blas.holds_limit():  # no thread of ours is waiting for the lock
         return tuple(np.linalg.slogdet(a))
-    from neumatc_linalg._arrays.kernels import _lanes
-
-    factors = np.array(a.mT, complex if is_complex else float, order="C")
-    pivots: Host = np.empty((len(a), n), found[1])
-    _lanes.getrf_each(found[0], n, factors, pivots)
+    factors, pivots = _factor(a)
     diagonal = np.linalg.diagonal(factors)
     swaps = np.count_nonzero(pivots != np.arange(1, n + 1), axis=1)
     with np.errstate(all="ignore"):  # a singular matrix has sign 0 and logarithm -inf

@@ -1,0 +1,54 @@
+"""`show_config`, with the kernels and without."""
+
+import doctest
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import neumatc_linalg
+from neumatc_linalg._arrays import blas
+from neumatc_linalg._arrays.kernels import AVAILABLE
+
+
+def test_the_public_names():
+    names = {"GradientTraining", "ParametricFamily", "Report", "show_config"}
+    assert set(neumatc_linalg.__all__) == names
+
+
+def test_the_example_runs():
+    (example,) = doctest.DocTestFinder().find(neumatc_linalg.show_config)
+    assert tuple(doctest.DocTestRunner().run(example)) == (0, 2)
+
+
+def test_it_shows_what_is_in_use(capsys):
+    neumatc_linalg.show_config()
+    rows = {x[:16].strip(): x[16:] for x in capsys.readouterr().out.splitlines()}
+    assert f"numpy {np.__version__}," in rows["Required"]
+    assert all(library.name in rows["BLAS"] for library in blas.libraries())
+    assert rows["Threads"] == str(blas.blas_threads())
+    assert rows["Vector kernels"].startswith(AVAILABLE[-1].name if AVAILABLE else "not installed")
+
+
+@pytest.mark.parametrize(
+    ("error", "cause"),
+    [("ModuleNotFoundError", "could not build them"), ("ImportError", "do not load: bad ELF")],
+)
+def test_it_says_why_there_are_no_kernels_and_imports_no_extras(error, cause):
+    script = f"""
+import sys
+
+class Refuser:
+    def find_spec(name, *_):
+        if name.endswith("._lanes"):
+            raise {error}("bad ELF")
+
+sys.meta_path.insert(0, Refuser)
+import neumatc_linalg
+neumatc_linalg.show_config()
+assert not {{"torch", "jax", "dask"}} & set(sys.modules)
+"""
+    root = Path(__file__).parents[2]
+    assert cause in subprocess.check_output([sys.executable, "-c", script], cwd=root, text=True)
