@@ -72,3 +72,20 @@ def test_the_diagonal_carries_a_gradient():
     family = ParametricFamily(lambda p: p * torch.eye(3, dtype=torch.float64))
     family.inv_diagonal(ps).sum().backward()
     np.testing.assert_allclose(ps.grad, [-3, -0.75])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+@pytest.mark.parametrize("op", ["solve", "slogdet", "inv_diagonal"])
+def test_single_precision_is_factored_in_double(op, dtype):
+    """A beam's entries are exact in single precision, but its condition number is 1e10."""
+    line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(500, 500))
+    beam, b = sp.csc_array(line @ line, dtype=dtype), np.ones(500, dtype)
+    family = ParametricFamily(lambda p: beam, method="exact")
+    if op == "solve":
+        ours, true = family.solve(0.0, b), np.linalg.solve(beam.toarray(), b)
+    elif op == "slogdet":
+        ours, true = family.slogdet(0.0)[1], np.linalg.slogdet(beam.toarray())[1]
+    else:
+        ours, true = family.inv_diagonal(0.0), np.linalg.inv(beam.toarray()).diagonal()
+    assert ours.dtype == true.dtype
+    np.testing.assert_allclose(ours, true, rtol=1e-5)
