@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
+from dataclasses import MISSING, dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -19,28 +19,83 @@ from neumatc_linalg._sources.points import Domain, parse_domain
 _MAX_TOL = 0.5  # the bounds behind the checks need residuals well below 1
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Options:
+    """Takes the arguments of `ParametricFamily`, and holds them in the forms annotated here."""
+
     domain: Domain | None
-    n_params: int | None  # None: points are scalars
     tol: float | None
     check: str
+    n_params: int | None  # None: points are scalars
     vectorized: bool
     on_error: str
     basis: str
-    gradient: GradientTraining | None
+    training: GradientTraining | str
     cache: Path | None
     max_memory: int
-    default_memory: bool  # the limit is ours, so a device's memory may lower it
     like: Backend | None
-    jax: Jax | None  # if `like` is a JAX array
     executor: GuardedExecutor | None
     progress: bool | str
     seed: int
     method: str
-    entrywise: bool
-    always_fit: bool  # a fit answers even where the exact solver would be faster
     workers: int | None  # None: as many as BLAS may use at the time
+    accuracy: str
+
+    # The fields with a default follow from those above.
+    default_memory: bool = False  # the limit is ours, so a device's memory may lower it
+    jax: Jax | None = None  # if `like` is a JAX array
+    always_fit: bool = False  # a fit answers even where the exact solver would be faster
+    validated: bool = False  # so `replace` takes values in their final forms
+
+    def __post_init__(self) -> None:
+        if not self.validated:
+            vars(self).update(self._final_forms(), validated=True)
+
+    def _final_forms(self) -> dict[str, Any]:
+        method = choice("method", self.method, "auto", "exact", "surrogate")
+        basis = choice("basis", self.basis, "auto", "sine", "rational", "projection", "chebyshev")
+        choice("check", self.check, "each", "sample")
+        choice("on_error", self.on_error, "raise", "nan")
+        choice("progress", self.progress, "auto", True, False)
+        choice("accuracy", self.accuracy, "norm", "entrywise")
+        domain = None if self.domain is None else parse_domain(self.domain)
+        gradient = _gradient(self.training, basis)
+        return {
+            "domain": domain,
+            "tol": _tolerance(self.tol),
+            "n_params": _parameter_count(domain, self.n_params),
+            "vectorized": flag("vectorized", self.vectorized),
+            "training": gradient or "direct",
+            "cache": _folder(self.cache),
+            "max_memory": _memory_limit(self.max_memory),
+            "like": _like(self.like),
+            "executor": _guarded(self.executor),
+            "seed": integer("seed", self.seed, 0),
+            "method": "surrogate" if method == "auto" and (basis != "auto" or gradient) else method,
+            "workers": None if self.workers is None else integer("workers", self.workers, 1),
+            "default_memory": self.max_memory is None,
+            "jax": jax_of(self.like),
+            "always_fit": method == "surrogate" or gradient is not None,
+        }
+
+    @property
+    def gradient(self) -> GradientTraining | None:
+        return self.training if isinstance(self.training, GradientTraining) else None
+
+    @property
+    def entrywise(self) -> bool:
+        return self.accuracy == "entrywise"
+
+    def as_given(self) -> dict[str, Any]:
+        """Return arguments that give these options again, but `like` and `executor` as held."""
+        given = {f.name: getattr(self, f.name) for f in fields(self) if f.default is MISSING}
+        domain, implied = self.domain, self.method == "surrogate" and not self.always_fit
+        return given | {
+            "domain": domain and np.stack([domain.lo, domain.hi], axis=1).tolist(),
+            "cache": self.cache and str(self.cache),
+            "max_memory": None if self.default_memory else self.max_memory,
+            "method": "auto" if implied else self.method,
+        }
 
 
 def _parameter_count(domain: Domain | None, n_params: Any) -> int | None:
@@ -61,64 +116,39 @@ def _like(like: Any) -> Backend | None:
     return backend
 
 
-def parse_options(
-    *,
-    domain: Any,
-    tol: Any,
-    check: Any,
-    n_params: Any,
-    vectorized: Any,
-    on_error: Any,
-    basis: Any,
-    training: Any,
-    cache: Any,
-    max_memory: Any,
-    like: Any,
-    executor: Any,
-    progress: Any,
-    seed: Any,
-    method: Any,
-    workers: Any,
-    accuracy: Any,
-) -> Options:
-    method = choice("method", method, "auto", "exact", "surrogate")
-    box = None if domain is None else parse_domain(domain)
-    basis = choice("basis", basis, "auto", "sine", "rational", "projection", "chebyshev")
-    if not isinstance(training, GradientTraining):
-        gradient = choice("training", training, "direct", "gradient") == "gradient"
-        training = GradientTraining() if gradient else None
-    if training is not None:
-        require_torch()
-        if basis not in ("auto", "sine"):
-            raise ValueError(f'gradient training learns a sine network; pass basis="sine" or "auto"'
-                             f", not {basis!r}")  # fmt: skip
+def _tolerance(tol: Any) -> float | None:
+    usage = f"a number above 0 and at most {_MAX_TOL}"
+    return None if tol is None else positive("tol", tol, usage, _MAX_TOL)
+
+
+def _gradient(training: Any, basis: str) -> GradientTraining | None:
+    if isinstance(training, GradientTraining):
+        settings = training
+    elif choice("training", training, "direct", "gradient") == "gradient":
+        settings = GradientTraining()
+    else:
+        return None
+    require_torch()
+    if basis not in ("auto", "sine"):
+        raise ValueError(
+            f'gradient training learns a sine network; pass basis="sine" or "auto", not {basis!r}'
+        )
+    return settings
+
+
+def _folder(cache: Any) -> Path | None:
     if cache is not None and not isinstance(cache, str | os.PathLike):
         raise TypeError(f"cache must be the path of a directory, not {cache!r}")
+    return None if cache is None else Path(cache).expanduser().absolute()
+
+
+def _memory_limit(limit: Any) -> int:
+    if limit is None:
+        return memory.default_limit()
+    return int(min(positive("max_memory", limit, "a positive number of bytes"), 2.0**62))
+
+
+def _guarded(executor: Any) -> GuardedExecutor | None:
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise TypeError(f"executor must be a concurrent.futures.Executor, not {executor!r}")
-    if max_memory is not None:
-        max_memory = min(positive("max_memory", max_memory, "a positive number of bytes"), 2.0**62)
-    if tol is not None:
-        tol = positive("tol", tol, f"a number above 0 and at most {_MAX_TOL}", _MAX_TOL)
-    return Options(
-        domain=box,
-        n_params=_parameter_count(box, n_params),
-        tol=tol,
-        check=choice("check", check, "each", "sample"),
-        vectorized=flag("vectorized", vectorized),
-        on_error=choice("on_error", on_error, "raise", "nan"),
-        basis=basis,
-        gradient=training,
-        cache=None if cache is None else Path(cache).expanduser().absolute(),
-        max_memory=memory.default_limit() if max_memory is None else int(max_memory),
-        default_memory=max_memory is None,
-        like=_like(like),
-        jax=jax_of(like),
-        executor=None if executor is None else GuardedExecutor(executor),
-        progress=choice("progress", progress, "auto", True, False),
-        seed=integer("seed", seed, 0),
-        method="surrogate" if method == "auto" and (basis != "auto" or training) else method,
-        entrywise=choice("accuracy", accuracy, "norm", "entrywise") == "entrywise",
-        always_fit=method == "surrogate" or training is not None,
-        workers=None if workers is None else integer("workers", workers, 1),
-    )
+    return None if executor is None else GuardedExecutor(executor)

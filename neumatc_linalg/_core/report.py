@@ -1,8 +1,6 @@
 """What happened in one call, as text and as a picture."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -86,6 +84,16 @@ class Report:
         """With `track`, flags the points at which the match of any column is unclear."""
         return np.asarray(self.doubtful_modes.any(axis=-1))
 
+    def __getstate__(self) -> list[Any]:
+        """Return plain data, so that a pickle names no private class. The order is fixed."""
+        trace = {each.name: getattr(self._trace, each.name) for each in fields(Trace)}
+        return [self.exact, self.residual, self.failed, self.exact_solves, self.reason, trace]
+
+    def __setstate__(self, state: list[Any]) -> None:
+        *values, trace = state
+        known = {each.name: trace[each.name] for each in fields(Trace) if each.name in trace}
+        Report.__init__(self, *values, _trace=Trace(**known))
+
     def __repr__(self) -> str:
         total, checked = self.exact.size, self.residual[~np.isnan(self.residual)]
         method, failed = self.method, int(self.failed.sum())
@@ -106,7 +114,19 @@ class Report:
     def plot(self, ax: Any = None) -> Any:
         """Draw the residual against p, with the tolerance, samples, pieces and fallbacks.
 
-        Needs the `plot` extra. Draws on the given Matplotlib axes, or new ones, and returns them.
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Raises
+        ------
+        ImportError
+            If Matplotlib, the `plot` extra, is not installed.
         """
         return _draw(self, self._trace, ax)
 

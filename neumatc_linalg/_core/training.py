@@ -1,7 +1,5 @@
 """Settings of gradient training. This module does not import torch."""
 
-from __future__ import annotations
-
 import importlib.util
 import math
 import numbers
@@ -39,24 +37,44 @@ class GradientTraining:
     Adam minimises the error at exact samples plus λ times the residual of the operation's own
     equation, such as AX − I, at collocation points.
 
-    Args:
-        depth: Hidden layers of the network Φ.
-        width: Units in each hidden layer.
-        frequency: ω of the first layer, whose input is p scaled to [-1, 1]. Raise it for results
-            that oscillate many times.
-        latent_dim: The most slices d in each latent tensor. None keeps as many as `tol` needs.
-        structure_weight: λ. Zero trains on the samples alone.
-        steps: The most Adam steps for one piece.
-        goal: The residual at which training stops, and above which a point counts as a failure.
-            None takes half of what the check accepts. Zero uses all the steps.
-        learning_rate: Adam's largest step size, which then decays over `steps`.
-        samples: Exact solves for one piece. None takes 40 for one parameter and more for several,
-            but leaves most of a call's points to the surrogate.
-        collocation: Collocation points at the start.
-        add_every: Steps between reviews, which either stop training or add collocation points.
-        add_count: Collocation points added at a review.
-        sampling: "adaptive" adds the points with the largest residuals, "random" adds any.
-        activation: Of the hidden layers.
+    Parameters
+    ----------
+    depth : int
+        Hidden layers of the network Φ.
+    width : int
+        Units in each hidden layer.
+    frequency : float
+        ω of the first layer, whose input is p scaled to [-1, 1]. Raise it for results
+        that oscillate many times.
+    latent_dim : int, optional
+        The most slices d in each latent tensor. None keeps as many as `tol` needs.
+    structure_weight : float
+        λ. Zero trains on the samples alone.
+    steps : int
+        The most Adam steps for one piece.
+    goal : float, optional
+        The residual at which training stops, and above which a point counts as a failure.
+        None takes half of what the check accepts. Zero uses all the steps.
+    learning_rate : float
+        Adam's largest step size, which then decays over `steps`.
+    samples : int, optional
+        Exact solves for one piece. None takes 40 for one parameter and more for several,
+        but leaves most of a call's points to the surrogate.
+    collocation : int
+        Collocation points at the start.
+    add_every : int
+        Steps between reviews, which either stop training or add collocation points.
+    add_count : int
+        Collocation points added at a review.
+    sampling : {"adaptive", "random"}
+        "adaptive" adds the points with the largest residuals, "random" adds any.
+    activation : {"sine", "relu", "tanh", "gelu", "sigmoid"}
+        Of the hidden layers.
+
+    Examples
+    --------
+    >>> GradientTraining(depth=2, steps=500).width
+    64
     """
 
     depth: int = 3

@@ -72,6 +72,7 @@ def _coefficient(i: int, f: Any, matrix: Any) -> Function:
 
 class AffineSource(Source):
     kind = "affine"
+    layout: Layout
 
     def __init__(self, terms: Any, vectorized: bool) -> None:
         try:
@@ -97,8 +98,8 @@ class AffineSource(Source):
         live = any(getattr(m, "requires_grad", False) for m in given)
         self.live = given if live else None
         self._terms = None if live else self._copy(given)
-        shape, self._jax = given[0].shape, jax_of(*(matrix for _, matrix in pairs))
-        self.layout = Layout((shape[0], shape[1]), self._dtype, self._backend, jax=self._jax)
+        shape, jax = given[0].shape, jax_of(*(matrix for _, matrix in pairs))
+        self.layout = Layout((shape[0], shape[1]), self._dtype, self._backend, jax=jax)
 
     def _copy(self, matrices: list[Any]) -> Terms:
         sparse = self._backend is HOST and any(is_sparse(m) for m in matrices)
@@ -109,11 +110,19 @@ class AffineSource(Source):
     def current_terms(self) -> Terms:
         return self._terms or self._copy(self.live or [])
 
+    def arguments(self) -> tuple[str, dict[str, Any]]:
+        functions = [f.value if isinstance(f, _Constant) else f for f in self.functions]
+        return "affine", {"terms": list(zip(functions, self.matrices(), strict=True))}
+
+    def matrices(self) -> list[Any]:
+        return self.live or self.current_terms().matrices()
+
     def at(self, p: Any) -> Any:
         terms = self._terms
         if self.vectorized or terms is None or terms.sparse or terms.backend is not HOST:
             return None
-        if self._jax or terms.dtype.char not in "dD":  # coefficients may promote single precision
+        # Coefficients may promote single precision.
+        if self.layout.jax or terms.dtype.char not in "dD":
             return None
         values = [call_at(f, name, p) for f, name in zip(self.functions, self._names, strict=True)]
         if not _PLAIN_NUMBERS.issuperset(map(type, values)):

@@ -83,6 +83,10 @@ class Source(ABC):
     def open(self, points: Points) -> Reader:
         """Start a call. There is at least one point."""
 
+    def arguments(self) -> tuple[str, dict[str, Any]]:
+        """Name the public constructor of an equal family, and give its arguments but no options."""
+        raise TypeError(f"a {self.kind} family cannot be pickled")
+
     def outside(self, points: Points) -> Host | None:
         """Flag the finite points at which there is no matrix."""
         return None

@@ -28,6 +28,10 @@ class Coefficients(ABC):
     def traced(self, backend: Backend, points: Array) -> Array:
         """Return shape (count, terms), by operations that autograd follows."""
 
+    def arguments(self) -> dict[str, Any]:
+        """Return what the family's constructor takes besides the matrices."""
+        return {}
+
     def table(self, points: Host) -> Host:
         return np.asarray(self.traced(HOST, points))
 
@@ -79,6 +83,9 @@ class Waves(Coefficients):
         price = sum(len(distinct) + _PRODUCT_SHARE * count for distinct, _ in axes)
         # On a lattice, a few exponentials per axis give all the others as products.
         self._axes = axes if price < count and self.live is None else None
+
+    def arguments(self) -> dict[str, Any]:
+        return {"shifts": self._shifts if self.live is None else self.live}
 
     def traced(self, backend: Backend, points: Array) -> Array:
         xp, dtype = backend.xp, backend.narrow(np.dtype(complex))

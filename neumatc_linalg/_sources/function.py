@@ -38,6 +38,9 @@ class CallableSource(Source):
         refuse_operator(matrix, name)
         self._matrix, self._vectorized, self._name = matrix, vectorized, name
 
+    def arguments(self) -> tuple[str, dict[str, Any]]:
+        return "function", {"matrix": self._matrix}
+
     def open(self, points: Points) -> Reader:
         values = Evaluator(self._matrix, self._name, points, self._vectorized)
         return _CallableReader(values, points, self._name)

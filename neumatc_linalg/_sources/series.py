@@ -41,7 +41,6 @@ class SeriesSource(Source):
         self.coefficients = coefficients(len(given))
         self.kind = self.coefficients.kind
         self._held = AffineSource([(abs, matrix) for matrix in given], True)
-        assert self._held.layout is not None
         self.layout = self._held.layout._replace(dtype=self._dtype(self._held.layout, None))
 
     def _dtype(self, terms: Layout | Terms, points: Points | None) -> DType:
@@ -51,6 +50,9 @@ class SeriesSource(Source):
         if self.coefficients.is_complex or (points is not None and points.host.dtype.kind == "c"):
             return np.promote_types(dtype, np.complex64)
         return dtype
+
+    def arguments(self) -> tuple[str, dict[str, Any]]:
+        return self.kind, {**self.coefficients.arguments(), "matrices": self._held.matrices()}
 
     def _terms(self) -> Terms:
         return self._held.current_terms()

@@ -128,6 +128,14 @@ class TableSource(Source):
             weights, backend.xp.reshape(values, (len(x), -1)), values.shape[1:]
         )
 
+    def arguments(self) -> tuple[str, dict[str, Any]]:
+        ps = self.knots if self._rows else self.knots[np.argsort(self._order)]
+        return "from_samples", {
+            "ps": ps.astype(np.float32) if self._epsilon >= _SINGLE else ps,
+            "matrices": self._rows[0] if self._rows else self._live,
+            "interpolation": "cubic" if self._cubic else "linear",
+        }
+
     def clipped(self, domain: Any) -> tuple[float, float]:
         """Return the part of a domain that the table covers; for None, the whole table."""
         lo, hi = self.knots[[0, -1]].tolist()

@@ -53,6 +53,15 @@ class Terms:
 
         return sp.csc_array((entries, *self._pattern), self.shape)
 
+    def matrices(self) -> list[Any]:
+        """Return the terms, each as a matrix of its own."""
+        if self.sparse:
+            return [self._sparse_matrix(row) for row in self.entries]
+        backend = self.backend
+        views = [backend.xp.reshape(self.entries[i, ...], self.shape) for i in range(self.count)]
+        # torch would pickle all the terms for each view of them.
+        return views if backend is HOST else [backend.copy(view) for view in views]
+
     @cached_property
     def operators(self) -> list[Any]:
         """Each term alone, on the host, in the form that multiplies fastest."""

@@ -1,1 +1,1 @@
-"""The cache directory, which keeps surrogates between processes. docs/cache.md has its format."""
+"""Models between processes: the cache directory, and pickles. docs/cache.md has the formats."""

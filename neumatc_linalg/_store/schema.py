@@ -13,7 +13,7 @@ import numpy as np
 from neumatc_linalg._arrays import Backend
 from neumatc_linalg._core.types import Host
 from neumatc_linalg._core.vault import Key, Record
-from neumatc_linalg._methods.learning.axes import Scale
+from neumatc_linalg._methods.learning.axes import Line, Scale
 from neumatc_linalg._methods.learning.bases.base import Basis
 from neumatc_linalg._methods.learning.bases.chebyshev import Chebyshev
 from neumatc_linalg._methods.learning.bases.network import ACTIVATIONS, Network
@@ -63,6 +63,20 @@ def _subject(identity: Identity) -> dict[str, Any]:
         "origin": pair(identity.line.origin),
         "direction": pair(identity.line.direction),
     } | ({} if identity.method == "surrogate" else {"method": identity.method})
+
+
+def decode_identity(index: Document) -> Identity:
+    """Return what an index says that its surrogate is for."""
+    with _decoding():
+        subject = index.content["subject"]
+        return Identity(
+            (subject["operation"], *subject["variant"]),
+            tuple(subject["shape"]),
+            subject["dtype"],
+            subject["parameters"],
+            Line(complex(*subject["origin"]), complex(*subject["direction"])),
+            subject.get("method", "surrogate"),
+        )
 
 
 def stem(identity: Identity) -> str:

@@ -1,0 +1,1078 @@
+"""The public class: signatures and their documentation. The numerics are elsewhere."""
+
+import inspect
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
+
+import numpy as np
+
+from neumatc_linalg._arrays import Jax
+from neumatc_linalg._core import memory
+from neumatc_linalg._core.arguments import choice
+from neumatc_linalg._core.report import Report
+from neumatc_linalg._core.results import EighResult, EigResult, SlogdetResult
+from neumatc_linalg._core.training import GradientTraining
+from neumatc_linalg._core.types import Array
+from neumatc_linalg._engine.engine import Engine
+from neumatc_linalg._operations import (
+    cholesky,
+    derived,
+    eig,
+    eigh,
+    expm,
+    expm_multiply,
+    inv,
+    inv_diagonal,
+    lstsq,
+    measures,
+    pinv,
+    power,
+    qr,
+    slogdet,
+    solve,
+    svd,
+)
+from neumatc_linalg._operations.matrix import Evaluate
+from neumatc_linalg._operations.pinv import NOT_GIVEN
+from neumatc_linalg._operations.request import Request
+from neumatc_linalg._operations.tracked import tracked
+from neumatc_linalg._options import Options
+from neumatc_linalg._sources.affine import AffineSource
+from neumatc_linalg._sources.base import Source
+from neumatc_linalg._sources.coefficients import Powers, Waves
+from neumatc_linalg._sources.function import CallableSource
+from neumatc_linalg._sources.points import Points, parse_points
+from neumatc_linalg._sources.series import SeriesSource
+from neumatc_linalg._sources.table import TableSource
+from neumatc_linalg._store import early_pickles
+
+_STATE_KEY = "neumatc_linalg"  # in a pickle's state, beside the user's own attributes
+_STATE_VERSION = 1
+
+
+class _Fit(NamedTuple):
+    """Stands for `ps` while `fit` has an operation's own method read its arguments."""
+
+    points: Points | None
+
+
+class ParametricFamily:
+    """A matrix family A(p), with `numpy.linalg`'s operations over many points at once.
+
+    `ParametricFamily(A).inv(ps)` replaces `np.linalg.inv(np.stack([A(p) for p in ps]))`. Each
+    call takes the cheapest method that applies. Whatever is not factored itself is checked against
+    the true A(p), and the exact solver answers wherever the check fails.
+
+    Parameters
+    ----------
+    matrix : callable
+        Returns the (m, n) matrix at one point: dense, SciPy sparse, torch, CuPy or JAX.
+    domain : (lo, hi), or one such pair per parameter, optional
+        A may be called anywhere in it; without it, only at requested points. Points outside it
+        are answered too.
+    tol : float, optional
+        The largest residual accepted where a matrix is not factored itself. By default 1e-6 in
+        double precision and 1e-3 in single.
+    check : {"each", "sample"}
+        "each" checks every point. "sample" checks a few per call, so A is rarely called and a
+        feature between them can be missed.
+    n_params : int, optional
+        The number of parameters, if there are several and no domain.
+    vectorized : bool
+        `matrix` takes a batch of points and returns a stack.
+    on_error : {"raise", "nan"}
+        "nan" gives NaN at a point without an answer, where "raise" raises.
+    basis : {"auto", "sine", "rational", "projection", "chebyshev"}
+        The map from p to the weights of a surrogate; "auto" chooses per piece. Any other rules
+        out the methods that do not train.
+    training : {"direct", "gradient"} or GradientTraining
+        Least squares, or Adam, which needs torch.
+    cache : path, optional
+        A directory that keeps this family's models between processes.
+    max_memory : float, optional
+        Bytes that models and their training may hold. By default a quarter of the machine's.
+    like : array, optional
+        The evaluation and the results use its library and device.
+    executor : concurrent.futures.Executor, optional
+        Computes the exact solves.
+    progress : "auto" or bool
+        "auto" shows a bar after two seconds on a terminal or in a notebook.
+    seed : int
+        Of the probes and of every other random choice.
+    method : str
+        "auto" takes the cheapest. "exact" factors every matrix. "surrogate" allows only a trained
+        surrogate and the exact solver, and always uses a fit that it has.
+    workers : int, optional
+        Threads for our own arithmetic. By default as many as BLAS may use. While they run, BLAS
+        is limited to one thread, also within `matrix`.
+    accuracy : {"norm", "entrywise"}
+        "entrywise" also holds every entry of an `inv`, `solve` or `expm` result to √tol relative,
+        however small.
+
+    Notes
+    -----
+    These rules hold for every operation. Norms are Frobenius norms.
+
+    `ps` holds the points, real or complex, in any order. With one parameter it has any shape; with
+    several, its last axis runs over them. Its other axes are the batch shape, written "...", with
+    which every result starts. A result that is one array can be written into `out`.
+
+    An operation raises `numpy.linalg.LinAlgError` if A has the wrong shape for it, or if a point
+    has no answer, unless `on_error="nan"`. An invalid argument raises `ValueError` or `TypeError`.
+    An error from A itself keeps its type, and gains a note that names the point.
+
+    Examples
+    --------
+    The examples of the methods use this family too.
+
+    >>> import numpy as np
+    >>> from neumatc_linalg import ParametricFamily
+    >>> family = ParametricFamily(lambda p: np.array([[p, 1.0], [1.0, p]]))
+    >>> family.inv(np.linspace(2, 3, 500)).shape
+    (500, 2, 2)
+    """
+
+    def __init__(
+        self,
+        matrix: Callable[[Any], Any],
+        domain: Sequence[complex] | Sequence[Sequence[float]] | None = None,
+        *,
+        tol: float | None = None,
+        check: Literal["each", "sample"] = "each",
+        n_params: int | None = None,
+        vectorized: bool = False,
+        on_error: Literal["raise", "nan"] = "raise",
+        basis: Literal["auto", "sine", "rational", "projection", "chebyshev"] = "auto",
+        training: Literal["direct", "gradient"] | GradientTraining = "direct",
+        cache: str | os.PathLike[str] | None = None,
+        max_memory: float | None = None,
+        like: Array | None = None,
+        executor: Executor | None = None,
+        progress: Literal["auto"] | bool = "auto",
+        seed: int = 0,
+        method: Literal["auto", "exact", "surrogate"] = "auto",
+        workers: int | None = None,
+        accuracy: Literal["norm", "entrywise"] = "norm",
+    ) -> None:
+        options = Options(**{k: v for k, v in locals().items() if k not in ("self", "matrix")})
+        early_pickles.end(self)
+        source: Any = matrix
+        if not isinstance(source, Source):
+            if not callable(matrix):
+                raise TypeError(
+                    f"matrix must be a function A(p), not {type(matrix).__name__}; for a table "
+                    "of matrices, use ParametricFamily.from_samples"
+                )
+            source = CallableSource(matrix, options.vectorized)
+        self._engine = Engine(source, options)
+        self._local = threading.local()
+
+    # Other ways to build a family
+
+    @classmethod
+    def affine(
+        cls,
+        terms: Iterable[tuple[Callable[..., Any] | complex, Any]],
+        domain: Sequence[complex] | Sequence[Sequence[float]] | None = None,
+        **options: Any,
+    ) -> Self:
+        """Build A(p) = sum(f(p) * M for f, M in terms).
+
+        Parameters
+        ----------
+        terms : list of (f, M)
+            Each f is a function of p, or a number. With `vectorized=True`, a function takes a
+            batch of points. Each M is dense or sparse, of shape (m, n), and is copied.
+        domain, **options
+            As in the constructor.
+
+        Raises
+        ------
+        ValueError
+            If the matrices are not 2-D and of one shape.
+
+        Examples
+        --------
+        >>> ParametricFamily.affine([(1, np.eye(2)), (np.sqrt, np.ones((2, 2)))])(4.0)
+        array([[3., 2.],
+               [2., 3.]])
+        """
+        source: Any = AffineSource(terms, bool(options.get("vectorized", False)))
+        return cls(source, domain, **options)
+
+    @classmethod
+    def polynomial(
+        cls, matrices: Any, domain: Sequence[complex] | None = None, **options: Any
+    ) -> Self:
+        """Build A(p) = Σ pʲ Mⱼ from M₀, M₁, ….
+
+        Parameters
+        ----------
+        matrices : list of J matrices, or array of shape (J, m, n)
+            Dense or sparse. They are copied.
+        domain, **options
+            As in the constructor.
+
+        Raises
+        ------
+        ValueError
+            If the matrices are not 2-D and of one shape.
+
+        Examples
+        --------
+        >>> ParametricFamily.polynomial([[[1.0]], [[0.0]], [[2.0]]])(3.0)
+        array([[19.]])
+        """
+        return cls._series(SeriesSource(matrices, Powers), domain, options)
+
+    @classmethod
+    def fourier(
+        cls,
+        shifts: Any,
+        matrices: Any,
+        domain: Sequence[complex] | Sequence[Sequence[float]] | None = None,
+        **options: Any,
+    ) -> Self:
+        """Build A(p) = Σ exp(2πi p·sⱼ) Mⱼ.
+
+        Parameters
+        ----------
+        shifts : array of shape (J,), or (J, k) for k parameters
+            The sⱼ: minus the delays of a channel, or the lattice vectors of a crystal.
+        matrices : list of J matrices, or array of shape (J, m, n)
+            Dense or sparse. They are copied.
+        domain, **options
+            As in the constructor.
+
+        Raises
+        ------
+        ValueError
+            If `shifts` does not match the matrices, or the number of parameters.
+
+        Examples
+        --------
+        >>> ParametricFamily.fourier([-1, 1], [[[1.0]], [[1.0]]])(0.5).real
+        array([[-2.]])
+        """
+        return cls._series(SeriesSource(matrices, partial(Waves, shifts)), domain, options)
+
+    @classmethod
+    def from_samples(
+        cls,
+        ps: Any,
+        matrices: Any,
+        *,
+        interpolation: Literal["linear", "cubic"] = "linear",
+        axis: int = 0,
+        **options: Any,
+    ) -> Self:
+        """Build a family from a table of matrices over one real parameter.
+
+        At a row's own p the matrix is that row. A point outside the table, by more than rounding,
+        has no answer.
+
+        Parameters
+        ----------
+        ps : array of shape (J,)
+        matrices : list of J matrices, or array of shape (J, m, n)
+            They are copied.
+        interpolation : {"linear", "cubic"}
+            Of each entry between rows. The cubic spline is not-a-knot.
+        axis : int
+            The axis of `matrices` that runs over `ps`.
+        **options
+            As in the constructor.
+
+        Raises
+        ------
+        ValueError
+            If a point is repeated, or `matrices` does not have one matrix for each.
+
+        Examples
+        --------
+        >>> ParametricFamily.from_samples([0, 1], [[[2.0]], [[4.0]]])(0.5)
+        array([[3.]])
+        """
+        table = TableSource(ps, matrices, interpolation, axis)
+        source: Any = table
+        return cls(source, table.clipped(options.pop("domain", None)), **options)
+
+    @classmethod
+    def _series(cls, series: SeriesSource, domain: Any, options: dict[str, Any]) -> Self:
+        source: Any = series
+        wanted = series.coefficients.parameters
+        if options.get("n_params") is None and domain is None:
+            options["n_params"] = wanted
+        family = cls(source, domain, **options)
+        if (given := family._engine.options.n_params or 1) != wanted:
+            raise ValueError(
+                f"n_params or domain gives {given} parameter(s), but this {series.kind} family has "
+                f"{wanted}; for k parameters, use fourier with shifts of shape (J, k)"
+            )
+        return family
+
+    # Matrices, training and reports
+
+    def __call__(self, ps: Any, *, out: Array | None = None) -> Array:
+        """Return the matrices A(p), as one dense stack.
+
+        Returns
+        -------
+        array of shape (..., m, n)
+
+        Examples
+        --------
+        >>> family(3.0)
+        array([[3., 1.],
+               [1., 3.]])
+        """
+        return self._run(Request(Evaluate), ps, out)
+
+    def fit(self, op: str, ps: Any = None, **arguments: Any) -> Self:
+        """Prepare a model now, whatever that costs, and return the family.
+
+        Parameters
+        ----------
+        op : str
+            The name of an operation.
+        ps : array, optional
+            The points that the model covers. By default, the domain.
+        **arguments
+            The operation's own.
+
+        Raises
+        ------
+        ValueError
+            If there are neither points nor a domain.
+
+        Examples
+        --------
+        >>> family.fit("solve", np.linspace(2, 3, 50), b=[1.0, 0.0]) is family
+        True
+        """
+        method = getattr(self, choice("op", op, *_operations()))
+        try:
+            if "out" in inspect.signature(method).bind(ps, **arguments).arguments:
+                raise TypeError("got an unexpected keyword argument 'out'")
+        except TypeError as error:
+            raise TypeError(f"fit({op!r}): {error}") from None
+        options = self._engine.options
+        points = None if ps is None else parse_points(ps, options.n_params)
+        if points is None and options.domain is None:
+            raise ValueError(
+                "fit needs to know where to train: pass ps, or give the family a domain"
+            )
+        if points is not None and not len(points):
+            raise ValueError("ps is empty, so there is nothing to fit; pass some points")
+        method(_Fit(points), **arguments)
+        return self
+
+    @property
+    def last_report(self) -> Report | None:
+        """How this thread's last call went; None before the first, and after one that raised.
+
+        Examples
+        --------
+        >>> inverses = family.inv([2.0, 3.0])
+        >>> family.last_report.failed
+        array([False, False])
+        """
+        report: Report | None = getattr(self._local, "report", None)
+        return report
+
+    # Linear systems and factors
+
+    def inv(self, ps: Any, *, out: Array | None = None) -> Array:
+        """Return the inverses X, with ‖AX − I‖ ≤ tol.
+
+        Returns
+        -------
+        array of shape (..., n, n)
+
+        Raises
+        ------
+        LinAlgError
+            If a matrix is singular.
+
+        Examples
+        --------
+        >>> family.inv(3.0)
+        array([[ 0.375, -0.125],
+               [-0.125,  0.375]])
+        """
+        return self._run(Request(inv.Inverse), ps, out)
+
+    def solve(self, ps: Any, b: Any, *, left: Any = None, out: Array | None = None) -> Array:
+        """Return x with ‖Ax − b‖ ≤ tol·‖b‖ in each column. A sparse A stays sparse.
+
+        Parameters
+        ----------
+        b : array of shape (n,) or (..., n, K), or a function b(p)
+            As in NumPy, it is a vector only if it is 1-D. Its leading axes broadcast with `ps`.
+        left : vector, or dense or sparse matrix of shape (L, n), optional
+            Return `left @ x` instead. Each of its entries is then within √tol relative, however
+            small against x.
+
+        Returns
+        -------
+        array of shape (..., n) or (..., n, K)
+            With `left`, L takes the place of n.
+
+        Raises
+        ------
+        LinAlgError
+            If a matrix is singular.
+
+        Examples
+        --------
+        >>> family.solve([3.0, 7.0], [8.0, 8.0])
+        array([[2., 2.],
+               [1., 1.]])
+        """
+        return self._run(solve.request(b, left), ps, out)
+
+    def lstsq(self, ps: Any, b: Any, rcond: float | None = None) -> tuple[Array, ...]:
+        """Return the least-squares solutions of Ax = b.
+
+        Parameters
+        ----------
+        b : array of shape (m,) or (..., m, K), or a function b(p)
+            As in `solve`.
+        rcond : float, optional
+            Singular values below this share of the largest count as zero.
+
+        Returns
+        -------
+        x : array of shape (..., n) or (..., n, K)
+        residuals : array
+            If m > n, ‖Ax − b‖² for each column of b, whatever the rank. Otherwise it is empty.
+        rank : array of shape (...)
+        s : array of shape (..., min(m, n))
+            The singular values.
+
+        Examples
+        --------
+        >>> family.lstsq(1.0, [2.0, 2.0])[0]
+        array([1., 1.])
+        """
+        result: tuple[Array, ...] = self._run(lstsq.request(b, rcond), ps, None)
+        return result
+
+    def pinv(
+        self,
+        ps: Any,
+        rcond: Any = None,
+        hermitian: bool = False,
+        *,
+        rtol: Any = NOT_GIVEN,
+        out: Array | None = None,
+    ) -> Array:
+        """Return the pseudo-inverses, within a relative distance tol of NumPy's.
+
+        Parameters
+        ----------
+        rcond, rtol : float or array, optional
+            Singular values below this share of the largest count as zero. Pass at most one.
+        hermitian : bool
+            A is Hermitian.
+
+        Returns
+        -------
+        array of shape (..., n, m)
+
+        Examples
+        --------
+        >>> family.pinv(1.0)
+        array([[0.25, 0.25],
+               [0.25, 0.25]])
+        """
+        return self._run(pinv.request(rcond, hermitian, rtol), ps, out)
+
+    def inv_diagonal(self, ps: Any, *, out: Array | None = None) -> Array:
+        """Return the diagonal of A⁻¹, within tol relative to its norm. A sparse A stays sparse.
+
+        Returns
+        -------
+        array of shape (..., n)
+
+        Raises
+        ------
+        LinAlgError
+            If a matrix is singular.
+
+        Examples
+        --------
+        >>> family.inv_diagonal(3.0)
+        array([0.375, 0.375])
+        """
+        return self._run(Request(inv_diagonal.InverseDiagonal), ps, out)
+
+    def qr(
+        self,
+        ps: Any,
+        mode: Literal["reduced", "complete", "r", "raw"] = "reduced",
+        *,
+        out: Array | None = None,
+    ) -> Any:
+        """Return (Q, R), with ‖AR⁻¹ − Q‖ ≤ tol, ‖QᴴQ − I‖ ≤ tol and R's diagonal real and ≥ 0.
+
+        Parameters
+        ----------
+        mode : {"reduced", "complete", "r", "raw"}
+            As in NumPy. "r" returns R alone.
+
+        Returns
+        -------
+        Q : array of shape (..., m, K)
+        R : array of shape (..., K, n)
+            K is min(m, n), or m with "complete".
+
+        Examples
+        --------
+        >>> family.qr(0.75).R.diagonal()
+        array([1.25, 0.35])
+        """
+        request = qr.request(mode)
+        _single_array(out, mode == "r", 'mode="r"')
+        return self._run(request, ps, out)
+
+    def cholesky(self, ps: Any, *, upper: bool = False, out: Array | None = None) -> Array:
+        """Return L, with ‖L⁻¹AL⁻ᴴ − I‖ ≤ tol. Only the lower triangle of A is read.
+
+        Parameters
+        ----------
+        upper : bool
+            Read the upper triangle, and return Lᴴ.
+
+        Returns
+        -------
+        array of shape (..., n, n)
+
+        Raises
+        ------
+        LinAlgError
+            If a matrix is not positive definite.
+
+        Examples
+        --------
+        >>> family.cholesky(4.0)[:, 0]
+        array([2. , 0.5])
+        """
+        return self._run(cholesky.request(upper), ps, out)
+
+    def slogdet(self, ps: Any) -> SlogdetResult:
+        """Return the sign and the logarithm of the determinant. A sparse A stays sparse.
+
+        Returns
+        -------
+        sign, logabsdet : arrays of shape (...)
+            Each is within tol·√n. The sign of a real determinant is exact.
+
+        Examples
+        --------
+        >>> family.slogdet([0.0, 2.0]).sign
+        array([-1.,  1.])
+        """
+        result: SlogdetResult = self._run(Request(slogdet.LogDeterminant), ps, None)
+        return result
+
+    def det(self, ps: Any, *, out: Array | None = None) -> Array:
+        """Return the determinants, from `slogdet`: within about √n·tol relative.
+
+        Returns
+        -------
+        array of shape (...)
+
+        Examples
+        --------
+        >>> family.det([2.0, 3.0])
+        array([3., 8.])
+        """
+        return self._run(Request(derived.Determinant), ps, out)
+
+    # Singular values and eigenvalues
+
+    def svd(
+        self,
+        ps: Any,
+        full_matrices: bool = True,
+        compute_uv: bool = True,
+        hermitian: bool = False,
+        *,
+        k: int | None = None,
+        which: Literal["largest", "smallest"] = "largest",
+        track: bool = False,
+        out: Array | None = None,
+    ) -> Any:
+        """Return (U, S, Vh), with ‖A − UΣVᴴ‖ ≤ tol·‖A‖ and U, V orthonormal to tol.
+
+        Each value is right to √tol of itself. Vectors keep their signs and phases from one point
+        to the next.
+
+        Parameters
+        ----------
+        full_matrices, compute_uv, hermitian : bool
+            As in NumPy. Without `compute_uv`, S is returned alone.
+        k : int, optional
+            Return only k triplets. A sparse A then stays sparse.
+        which : {"largest", "smallest"}
+            Which k triplets. Both kinds come in descending order.
+        track : bool
+            As in `eigh`.
+
+        Returns
+        -------
+        U : array of shape (..., m, K)
+        S : array of shape (..., K)
+        Vh : array of shape (..., K, n)
+            K is k, or min(m, n). Without k, `full_matrices` makes U and Vh square.
+
+        Examples
+        --------
+        >>> family.svd(3.0).S
+        array([4., 2.])
+        """
+        _single_array(out, not compute_uv, "compute_uv=False")
+        request = svd.request(full_matrices, compute_uv, hermitian, k, which)
+        return self._run(tracked(request, track), ps, out)
+
+    def svdvals(
+        self,
+        ps: Any,
+        *,
+        k: int | None = None,
+        which: Literal["largest", "smallest"] = "largest",
+        track: bool = False,
+        out: Array | None = None,
+    ) -> Array:
+        """Return the singular values, descending.
+
+        Parameters
+        ----------
+        k, which, track
+            As in `svd`.
+
+        Returns
+        -------
+        array of shape (..., k) or (..., min(m, n))
+
+        Examples
+        --------
+        >>> family.svdvals(3.0, k=1, which="smallest")
+        array([2.])
+        """
+        return self._run(tracked(svd.request(True, False, False, k, which), track), ps, out)
+
+    def eigh(
+        self,
+        ps: Any,
+        UPLO: str = "L",
+        *,
+        k: int | None = None,
+        sigma: float | None = None,
+        M: Any = None,
+        track: bool = False,
+    ) -> EighResult:
+        """Return ascending eigenvalues of a Hermitian A and vectors, with ‖AV − VΛ‖ ≤ tol·‖A‖.
+
+        Each value is right to √tol of itself.
+
+        Parameters
+        ----------
+        UPLO : {"L", "U"}
+            The triangle that is read, of A and of M.
+        k : int, optional
+            Return only the k lowest pairs. A sparse A then stays sparse.
+        sigma : float, optional
+            With `k`, return the k pairs nearest to this number instead.
+        M : matrix, function M(p) or family, optional
+            Solve Av = λMv, with VᴴMV = I.
+        track : bool
+            Start in the usual order at the lowest p, and let each column follow its own mode
+            from there. `last_report.doubtful` flags the steps where that is unclear.
+
+        Returns
+        -------
+        eigenvalues : array of shape (..., K)
+        eigenvectors : array of shape (..., n, K)
+            K is k, or n. The vectors keep their signs and phases from one point to the next.
+
+        Raises
+        ------
+        LinAlgError
+            If M is not positive definite.
+
+        Examples
+        --------
+        >>> family.eigh(3.0).eigenvalues
+        array([2., 4.])
+        """
+        request = eigh.request(UPLO, True, k, sigma, _mass_of(self, M))
+        result: EighResult = self._run(tracked(request, track), ps, None)
+        return result
+
+    def eigvalsh(
+        self,
+        ps: Any,
+        UPLO: str = "L",
+        *,
+        k: int | None = None,
+        sigma: float | None = None,
+        M: Any = None,
+        track: bool = False,
+        out: Array | None = None,
+    ) -> Array:
+        """Return the eigenvalues of a Hermitian A, ascending.
+
+        Parameters
+        ----------
+        UPLO, k, sigma, M, track
+            As in `eigh`.
+
+        Returns
+        -------
+        array of shape (..., k) or (..., n)
+
+        Examples
+        --------
+        >>> family.eigvalsh(3.0, M=2 * np.eye(2))
+        array([1., 2.])
+        """
+        request = eigh.request(UPLO, False, k, sigma, _mass_of(self, M))
+        return self._run(tracked(request, track), ps, out)
+
+    def eig(
+        self,
+        ps: Any,
+        *,
+        k: int | None = None,
+        sigma: complex | None = None,
+        M: Any = None,
+        track: bool = False,
+    ) -> EigResult:
+        """Return the eigenvalues and their unit vectors. Every matrix is factored.
+
+        As in NumPy, the results are real if A and every eigenvalue of the call are, and the values
+        are in no particular order.
+
+        Parameters
+        ----------
+        k : int, optional
+            Return only the k values of largest modulus, ordered as by `np.sort`. A sparse A then
+            stays sparse.
+        sigma : complex, optional
+            With `k`, return the k values nearest to this number instead.
+        M : matrix, function M(p) or family, optional
+            Solve Av = λMv. A singular M gives infinite values.
+        track : bool
+            As in `eigh`.
+
+        Returns
+        -------
+        eigenvalues : array of shape (..., K)
+        eigenvectors : array of shape (..., n, K)
+            K is k, or n. The vectors keep their signs and phases from one point to the next.
+
+        Examples
+        --------
+        >>> np.sort(family.eig(3.0).eigenvalues.real)
+        array([2., 4.])
+        """
+        request = eig.request(True, k, sigma, _mass_of(self, M))
+        result: EigResult = self._run(tracked(request, track), ps, None)
+        return result
+
+    def eigvals(
+        self,
+        ps: Any,
+        *,
+        k: int | None = None,
+        sigma: complex | None = None,
+        M: Any = None,
+        track: bool = False,
+        out: Array | None = None,
+    ) -> Array:
+        """Return the eigenvalues.
+
+        Parameters
+        ----------
+        k, sigma, M, track
+            As in `eig`.
+
+        Returns
+        -------
+        array of shape (..., k) or (..., n)
+
+        Examples
+        --------
+        >>> family.eigvals(3.0, k=1).real
+        array([4.])
+        """
+        request = eig.request(False, k, sigma, _mass_of(self, M), out)
+        return self._run(tracked(request, track), ps, out)
+
+    # Measures
+
+    def cond(self, ps: Any, p: Any = None, *, out: Array | None = None) -> Array:
+        """Return the condition numbers; inf where a matrix is singular.
+
+        Parameters
+        ----------
+        p : {None, 1, -1, 2, -2, inf, -inf, "fro", "nuc"}
+            The norm. By default the 2-norm.
+
+        Returns
+        -------
+        array of shape (...)
+
+        Examples
+        --------
+        >>> family.cond([2.0, 3.0])
+        array([3., 2.])
+        """
+        return self._run(measures.cond_request(p), ps, out)
+
+    def matrix_rank(
+        self,
+        ps: Any,
+        tol: Any = None,
+        hermitian: bool = False,
+        *,
+        rtol: Any = None,
+        out: Array | None = None,
+    ) -> Array:
+        """Count the singular values above a threshold, by default NumPy's.
+
+        Parameters
+        ----------
+        tol, rtol : float or array, optional
+            The threshold itself, or as a share of the largest value. Pass at most one.
+        hermitian : bool
+            A is Hermitian.
+
+        Returns
+        -------
+        array of shape (...)
+
+        Examples
+        --------
+        >>> family.matrix_rank([1.0, 2.0])
+        array([1, 2])
+        """
+        return self._run(measures.rank_request(tol, hermitian, rtol), ps, out)
+
+    def matrix_norm(
+        self, ps: Any, *, keepdims: bool = False, ord: Any = "fro", out: Array | None = None
+    ) -> Array:
+        """Return the norms. That of order 2 comes from `svdvals`, and has its tolerance.
+
+        Parameters
+        ----------
+        keepdims : bool
+            Give the result the shape (..., 1, 1).
+        ord : {"fro", "nuc", 1, -1, 2, -2, inf, -inf}
+            The norm.
+
+        Returns
+        -------
+        array of shape (...)
+
+        Examples
+        --------
+        >>> family.matrix_norm([2.0, 3.0], ord=1)
+        array([3., 4.])
+        """
+        return self._run(measures.norm_request(ord, keepdims), ps, out)
+
+    # Functions of a matrix
+
+    def matrix_power(self, ps: Any, n: int, *, out: Array | None = None) -> Array:
+        """Return Aⁿ.
+
+        Parameters
+        ----------
+        n : int
+            The exponent. With −1 this is `inv`.
+
+        Returns
+        -------
+        array of shape (..., m, m)
+
+        Raises
+        ------
+        LinAlgError
+            If n is negative and a matrix is singular.
+
+        Examples
+        --------
+        >>> family.matrix_power(2.0, 2)
+        array([[5., 4.],
+               [4., 5.]])
+        """
+        return self._run(power.request(n), ps, out)
+
+    def expm(self, ps: Any, *, out: Array | None = None) -> Array:
+        """Return the matrix exponentials E, with ‖E − eᴬ‖ ≤ tol·‖eᴬ‖ and each row within √tol.
+
+        Where A is real with no negative entry off its diagonal, no entry of E is negative, and
+        each one above 1e-10 of the largest is within √tol.
+
+        Returns
+        -------
+        array of shape (..., n, n)
+
+        Examples
+        --------
+        >>> family.expm(0.0).round(3)
+        array([[1.543, 1.175],
+               [1.175, 1.543]])
+        """
+        return self._run(Request(expm.Exponential), ps, out)
+
+    def expm_multiply(
+        self, ps: Any, b: Any, *, left: Any = None, out: Array | None = None
+    ) -> Array:
+        """Return x = eᴬb, within tol relative in each column. A sparse A stays sparse.
+
+        Parameters
+        ----------
+        b : array of shape (n,) or (..., n, K), or a function b(p)
+            As in `solve`.
+        left : vector, or dense or sparse matrix of shape (L, n), optional
+            Return `left @ x`, and do not keep x. The tolerance is still that of x, so a tiny
+            output may have no correct digit.
+
+        Returns
+        -------
+        array of shape (..., n) or (..., n, K)
+            With `left`, L takes the place of n.
+
+        Examples
+        --------
+        >>> family.expm_multiply(0.0, [1.0, 0.0]).round(3)
+        array([1.543, 1.175])
+        """
+        return self._run(expm_multiply.request(b, left), ps, out)
+
+    def _run(self, request: Request, ps: Any, out: Array | None) -> Any:
+        self._local.report = None
+        if type(ps) is _Fit:
+            self._local.report = self._engine.fit(request, ps.points)
+            return None
+        dask = sys.modules.get("dask.array")
+        if dask is not None and isinstance(ps, getattr(dask, "Array", ())):
+            from neumatc_linalg._engine.lazy import run_lazily
+
+            result, self._local.report = run_lazily(self._engine, request, ps, out)
+            return result
+        points = parse_points(ps, self._engine.options.n_params)
+        result, self._local.report = self._engine.run(request, points, out)
+        return result
+
+    def __repr__(self) -> str:
+        engine = self._engine
+        layout = engine.layout or engine.source.layout
+        parts = [engine.source.kind]
+        if layout is not None:
+            parts.append(f"{layout.shape[0]}×{layout.shape[1]} {layout.dtype}")
+        trained = [
+            text for entry in list(engine.vault.entries.values()) if (text := entry.describe())
+        ]
+        state = f"trained: {', '.join(trained)}" if trained else "untrained"
+        return (
+            f"<ParametricFamily {' '.join(parts)}, {state}, {memory.describe(engine.vault.nbytes)}>"
+        )
+
+    # Pickling. docs/cache.md describes the state.
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return object.__new__, (type(self),), self.__getstate__()
+
+    def __getstate__(self) -> dict[str, Any]:
+        from neumatc_linalg._store import state
+
+        engine = self._engine
+        with engine.lock:
+            constructor, arguments = engine.source.arguments()
+            jax = engine.source.layout and engine.source.layout.jax
+            stored = {
+                "version": _STATE_VERSION,
+                "constructor": constructor,
+                "arguments": arguments,
+                "jax": jax and tuple(jax),
+                "options": state.encode_options(engine.options),
+                "models": state.encode_models(engine.vault),
+            }
+        own = {k: v for k, v in vars(self).items() if k not in ("_engine", "_local")}
+        return own | {_STATE_KEY: stored}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        from neumatc_linalg._store import state
+
+        early_pickles.end(self)
+        own = dict(attributes)
+        stored = own.pop(_STATE_KEY, None) or early_pickles.convert(own.pop("_engine"))
+        if stored["version"] > _STATE_VERSION:
+            raise ValueError(
+                f"the pickled family has the newer version {stored['version']}, and this release "
+                f"reads up to {_STATE_VERSION}; upgrade neumatc-linalg"
+            )
+        name = stored["constructor"]
+        build: Any = ParametricFamily if name == "function" else getattr(ParametricFamily, name)
+        engine = build(**stored["arguments"], **state.decode_options(stored["options"]))._engine
+        if stored["jax"]:  # as JAX arrays, the matrices could have lost their double precision
+            engine.source.layout = engine.source.layout._replace(jax=Jax(*stored["jax"]))
+        state.decode_models(stored["models"], engine.vault)
+        vars(self).update(own, _engine=engine, _local=threading.local())
+
+    def __copy__(self) -> Self:
+        """A shallow copy shares the models."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _local=threading.local())
+        return other
+
+    if not TYPE_CHECKING:  # or a type checker would accept every misspelt name and argument
+
+        def __new__(cls, *arguments, **options):
+            """Only the pickles of early releases, and some subclasses, pass no arguments."""
+            family = super().__new__(cls)
+            if not arguments and not options:
+                caller = sys._getframe(1)
+                while caller.f_code.co_name == "__new__":  # a subclass's
+                    caller = caller.f_back
+                early_pickles.begin(family, caller)
+            return family
+
+        __new__.__wrapped__ = __init__  # for `inspect.signature`
+
+        def __getattr__(self, name: str) -> Any:
+            message = f"{type(self).__name__!r} object has no attribute {name!r}"
+            if name in np.linalg.__all__ and name.islower():
+                message += f"; use np.linalg.{name}(family(ps))"
+            raise AttributeError(message, name=name, obj=self)
+
+
+def _operations() -> list[str]:
+    """Name the methods that sweep over `ps`."""
+    methods = filter(inspect.isfunction, vars(ParametricFamily).values())
+    return sorted(m.__name__ for m in methods if m.__code__.co_varnames[1:2] == ("ps",))
+
+
+def _single_array(out: Array | None, single: bool, remedy: str) -> None:
+    if out is not None and not single:
+        raise TypeError(f"out is for results that are one array; drop it, or pass {remedy}")
+
+
+def _mass_of(family: ParametricFamily, mass: Any) -> Any:
+    """Return the argument M, or its source if it is another family."""
+    if not isinstance(mass, ParametricFamily):
+        return mass
+    ours, theirs = (each._engine.options.n_params or 1 for each in (family, mass))
+    if ours != theirs:
+        raise ValueError(f"M must have as many parameters as A, which has {ours}, not {theirs}")
+    return mass._engine.source
