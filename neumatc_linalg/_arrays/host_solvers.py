@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._arrays.kernels import AVAILABLE, Attempt, Kernels, determinants, reach
+from neumatc_linalg._arrays.kernels import AVAILABLE, Attempt, Kernels, absence, determinants, reach
 from neumatc_linalg._arrays.solvers import Solvers
 from neumatc_linalg._core.types import Array, DType, Fields, Host
 
@@ -36,11 +36,8 @@ class HostSolvers(Solvers):
 
     def describe(self, operation: str, count: int, m: int, n: int, dtype: DType) -> str | None:
         """Name what factors small matrices, for the report."""
-        if self.kernels is None:
-            missed = reach.takes(operation, 16, count, m, n, dtype)
-            return "by LAPACK, since the compiled kernels are not installed" if missed else None
         taken = self.share(operation, count, m, n, dtype) < 1
-        return f"by the {self.kernels.name} kernel" if taken else None
+        return f"by the {self.kernels.name} kernel" if self.kernels and taken else None
 
     def _solve(
         self,
@@ -51,6 +48,8 @@ class HostSolvers(Solvers):
         *others: Host,
     ) -> Fields:
         kernels = self.kernels
+        if kernels is None:
+            absence.note(operation, a, *others)
         if kernels is None or not reach.suits(operation, kernels.vector_bytes, a, *others):
             return _fields(lapack(a, *others))
         fields, declined = attempt(kernels)

@@ -33,7 +33,7 @@ def _blas() -> str:
 
 def _kernels() -> str:
     if not kernels.AVAILABLE:
-        return f"not installed, so LAPACK factors every matrix ({kernels.ABSENCE})"
+        return f"not installed, so LAPACK factors every matrix ({kernels.WHY_ABSENT})"
     widest = kernels.AVAILABLE[-1]
     return f"{widest.name}, {widest.vector_bytes // 8} matrices at once"
 

@@ -14,6 +14,7 @@ from weakref import WeakSet
 import numpy as np
 
 from neumatc_linalg._arrays import HOST, is_jax, is_out_of_memory, no_gradients
+from neumatc_linalg._arrays.kernels import absence
 from neumatc_linalg._core.report import Report, Trace
 from neumatc_linalg._core.types import Array
 from neumatc_linalg._core.vault import Vault
@@ -116,6 +117,7 @@ class Engine(Family):
                     raise cause from None
                 raise
 
+    @absence.reported
     def run(self, request: Request, points: Points, out: Array | None) -> tuple[Any, Report]:
         """Answer a request."""
         if not points.shape and out is None:

@@ -1,8 +1,10 @@
 """`show_config`, with the kernels and without."""
 
 import doctest
+import shutil
 import subprocess
 import sys
+from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 
 import numpy as np
@@ -32,23 +34,16 @@ def test_it_shows_what_is_in_use(capsys):
     assert rows["Vector kernels"].startswith(AVAILABLE[-1].name if AVAILABLE else "not installed")
 
 
-@pytest.mark.parametrize(
-    ("error", "cause"),
-    [("ModuleNotFoundError", "could not build them"), ("ImportError", "do not load: bad ELF")],
-)
-def test_it_says_why_there_are_no_kernels_and_imports_no_extras(error, cause):
-    script = f"""
-import sys
-
-class Refuser:
-    def find_spec(name, *_):
-        if name.endswith("._lanes"):
-            raise {error}("bad ELF")
-
-sys.meta_path.insert(0, Refuser)
-import neumatc_linalg
+@pytest.mark.parametrize("damaged", [False, True])
+def test_it_says_why_there_are_no_kernels_and_imports_no_extras(damaged, tmp_path):
+    package, copy = Path(neumatc_linalg.__file__).parent, tmp_path / "neumatc_linalg"
+    shutil.copytree(package, copy, ignore=shutil.ignore_patterns("_lanes.*"))
+    if damaged:
+        (copy / "_arrays" / "kernels" / f"_lanes{EXTENSION_SUFFIXES[0]}").write_text("no library")
+    script = """
+import sys, neumatc_linalg
 neumatc_linalg.show_config()
-assert not {{"torch", "jax", "dask"}} & set(sys.modules)
+assert not {"torch", "jax", "dask"} & set(sys.modules)
 """
-    root = Path(__file__).parents[2]
-    assert cause in subprocess.check_output([sys.executable, "-c", script], cwd=root, text=True)
+    output = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
+    assert ("built, but do not load" if damaged else "could not build them") in output

@@ -34,6 +34,16 @@ def test_without_the_kernels_the_report_says_so(monkeypatch):
     assert "by LAPACK, since the compiled kernels are not installed" in family.last_report.reason
 
 
+@pytest.mark.parametrize("ps", [INDICES, 5], ids=["a sweep", "one point"])
+@pytest.mark.parametrize("name", ["inv", "det", "cond", "matrix_rank", "inv_diagonal", "eigvals"])
+def test_every_call_that_misses_a_kernel_says_so_and_no_other(name, ps, monkeypatch):
+    monkeypatch.setattr(HOST.solvers, "kernels", None)
+    family = family_of(STACK)
+    for _ in range(2):  # a repeated point takes a shorter path
+        getattr(family, name)(ps)
+        assert family.last_report.reason.count("not installed") == (name != "eigvals")
+
+
 @pytest.mark.parametrize("name", ["inv", "cholesky"])
 def test_one_bad_point_is_named_and_spoils_no_other(name):
     spoiled = STACK.copy()

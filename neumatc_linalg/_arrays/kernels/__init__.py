@@ -6,22 +6,24 @@ does not converge, or that LAPACK might solve more accurately; the caller gives 
 
 from __future__ import annotations
 
+from importlib.util import find_spec
 from typing import NamedTuple
 
 import numpy as np
 
 from neumatc_linalg._core.types import Host
 
-_SETS: tuple[tuple[str, int], ...] = ()
-ABSENCE = ""  # why there are no kernels
 try:
-    import neumatc_linalg._arrays.kernels._lanes as _lanes
-
-    _SETS = _lanes.instruction_sets()
-except ModuleNotFoundError:
-    ABSENCE = "the install could not build them: it needs GCC or Clang, and `pip -v` shows more"
+    from neumatc_linalg._arrays.kernels import _lanes as _lanes
 except ImportError as error:
-    ABSENCE = f"they were built, but do not load: {error}"
+    _SETS: tuple[tuple[str, int], ...] = ()
+    WHY_ABSENT = (
+        f"they were built, but do not load: {error}"
+        if find_spec(f"{__name__}._lanes")
+        else "the install could not build them: it needs GCC or Clang, and `pip -v` shows more"
+    )
+else:
+    _SETS = _lanes.instruction_sets()
 
 _REAL = {"f": "f", "d": "d", "F": "f", "D": "d"}
 
