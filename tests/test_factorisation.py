@@ -10,7 +10,7 @@ from neumatc_linalg._linalg.factorisation import Kind
 from neumatc_linalg._linalg.superlu import BackedBySuperLU
 from tests.families import gaussian, membrane
 
-SIDE = 22  # the smallest mesh for which an ordering is chosen
+SIDE = 25  # large enough for an ordering to be chosen
 N = SIDE**2
 EYE, SKEW = sp.eye_array(N), sp.eye_array(N, k=1) - sp.eye_array(N, k=-1)
 DEFINITE = membrane(SIDE) + 0.4j * SKEW + EYE

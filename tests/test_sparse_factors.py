@@ -12,8 +12,8 @@ def mesh(side):
     return sp.csc_array(sp.kronsum(line, line))
 
 
-K, EYE = mesh(22), sp.eye_array(22**2)
-SHUFFLE = np.random.default_rng(0).permutation(22**2)
+K, EYE = mesh(25), sp.eye_array(25**2)
+SHUFFLE = np.random.default_rng(0).permutation(25**2)
 MATRICES = {
     "dominant": lambda p: K + p * EYE,
     "definite": lambda p: K @ K + p * EYE,

@@ -21,10 +21,9 @@ LEAK = 1 << 20  # bytes; SuperLU reserves about three times as many for one fact
 
 
 class _Heap(ctypes.Structure):
-    _fields_ = tuple(
-        (name, ctypes.c_size_t)
-        for name in ["a", "b", "c", "d", "mapped", "e", "f", "used", "g", "h"]
-    )
+    """What `mallinfo2` returns."""
+
+    _fields_ = (("counts", ctypes.c_size_t * 10),)
 
 
 @pytest.fixture
@@ -39,8 +38,8 @@ def growth():
     def allocated_after(task):
         task()
         gc.collect()
-        now = heap()
-        return now.mapped + now.used
+        counts = heap().counts
+        return counts[4] + counts[7]  # in mapped blocks, and in the arenas
 
     return lambda task: -allocated_after(task) + allocated_after(task)
 

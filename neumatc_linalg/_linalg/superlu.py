@@ -17,11 +17,13 @@ from neumatc_linalg._linalg.selected_inversion import selected_diagonal
 from neumatc_linalg._linalg.superlu_memory import OwnedFactors
 
 # Below this many entries, choosing an ordering costs more than it saves.
-_ORDERING_PAYS = 2000
+_ORDERING_PAYS = 3000
 # A matrix with at most this many entries in a column, on average, fills in little in any order.
 _CHAIN_ENTRIES = 3
-# Up to this many entries in a column, on average, supernodes are too small to repay padding.
-_THIN_ENTRIES = 16
+# Up to this many entries, supernodes are too small to repay updating many columns at once.
+_NARROW_PANELS = 20_000
+# So they are in a symmetric ordering, with up to this many entries in a column, as on a plane mesh.
+_PLANE_ENTRIES = 9
 # Below this many entries in the factors, a solve for each column beats selected inversion.
 _SELECTION_PAYS = 40_000
 # A diagonal entry that is this share of its row is nearly dominant, as among the lowest modes.
@@ -41,7 +43,7 @@ def factor(a: Any, kind: Kind) -> Factorisation:
         return SuperLU(a, _PIVOT_THRESHOLD if strong.all() else None)
     if kind in (Kind.DEFINITE, Kind.PROVEN_DEFINITE):
         return _definite(a, verify=kind is Kind.DEFINITE)
-    if a.nnz >= max(_ORDERING_PAYS, _CHAIN_ENTRIES * a.shape[0]):
+    if len(a.data) >= max(_ORDERING_PAYS, _CHAIN_ENTRIES * a.shape[0]):
         with suppress(np.linalg.LinAlgError):  # row exchanges may yet succeed
             if _is_dominant(a) and _has_symmetric_pattern(a):
                 return SuperLU(a, threshold=0.0)
@@ -86,9 +88,11 @@ def _parity(permutation: Host) -> int:
 
 
 def _splu(a: Any, threshold: float | None) -> Any:
-    settings: dict[str, Any] = {}
-    if a.nnz <= _THIN_ENTRIES * a.shape[0]:
-        settings.update(panel_size=4, relax=1)
+    # By default SuperLU pads small supernodes with zeros, which can double the time on a mesh.
+    settings: dict[str, Any] = {"relax": 1}
+    entries = len(a.data)
+    if entries <= _NARROW_PANELS or (threshold == 0 and entries <= _PLANE_ENTRIES * a.shape[0]):
+        settings.update(panel_size=4)
     if threshold is not None:
         settings.update(permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=threshold)
         settings.update(options={"SymmetricMode": True})
@@ -109,7 +113,7 @@ class SuperLU(Factorisation):
         self._matrix, self._threshold, self._definite = a, threshold, definite
         self._owned = OwnedFactors(partial(_splu, a, threshold))
         self.n, self.dtype, self.fill = a.shape[0], a.dtype, self._owned.lu.nnz
-        self.nbytes = (self.fill + a.nnz) * (a.dtype.itemsize + 4)
+        self.nbytes = (self.fill + len(a.data)) * (a.dtype.itemsize + 4)
 
     def _solve(self, b: Host, transposed: bool) -> Host:
         return np.asarray(self._owned.lu.solve(b, "T" if transposed else "N"))
