@@ -254,3 +254,26 @@ def test_a_sparse_first_order_form_in_any_unit_of_time(frequency, sigma):
 def test_a_sparse_penalty_does_not_push_the_shift_away():
     a = sp.diags_array([np.r_[1e30, 1:130], np.full(129, 0.3)], offsets=[0, 1])
     assert_allclose(ParametricFamily(lambda p: a).eigvals(0.0, k=3, sigma=4.0), [3, 4, 5])
+
+
+def graded_chain(seed):
+    """Three masses on springs in first-order form: one has no mass, and all have odd units."""
+    rng, eye = np.random.default_rng(seed), np.eye(3)
+    links, masses = eye - np.eye(3, k=-1), 10 ** rng.uniform(-12, 3, 3) * (np.arange(3) != seed % 3)
+    stiffness = (links.T * 10 ** rng.uniform(0, 9, 3)) @ links
+    a = np.block([[0 * eye, eye], [-stiffness, -np.diag(10 ** rng.uniform(-2, 2, 3))]])
+    units = np.outer(*10 ** (rng.uniform(-8, 8, (2, 6)) * (seed % 2)))
+    return a * units, scipy.linalg.block_diag(eye, np.diag(masses)) * units
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_a_singular_mass_beside_light_ones_in_any_units(seed):
+    mpmath = pytest.importorskip("mpmath")
+    a, mass = graded_chain(seed)
+    with mpmath.workdps(100):
+        inverted = mpmath.inverse(mpmath.matrix(a.tolist())) * mpmath.matrix(mass.tolist())
+        true = [complex(1 / x) for x in mpmath.eig(inverted, right=False) if abs(x) > 1e-40]
+    family = ParametricFamily(lambda p: a)
+    for values in family.eigvals(0.0, M=mass), family.eig(0.0, M=mass).eigenvalues:
+        assert np.isinf(values).sum() == 1
+        assert_same_values([values[np.isfinite(values)]], [np.array(true)], rtol=1e-5)
