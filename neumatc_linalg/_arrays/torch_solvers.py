@@ -14,6 +14,7 @@ from neumatc_linalg._core.types import Array, Fields
 
 # After `torch.set_num_threads`, MKL can hang in a batched LU of matrices above about 150 rows.
 _LONE_LU = 128
+_CLEAR_CUTOFF = 4  # A cut-off of this many roundings for each row is clear of an SVD's own.
 
 
 @contextmanager
@@ -136,5 +137,29 @@ class TorchSolvers(Solvers):
         # Unlike a gradient through the SVD, torch's is finite at repeated singular values.
         a = self.backend.symmetrised(a, lower=True) if hermitian else a
         a = backend.widened(a) if backend.rounds_products(dtype) else a
+        wide = a.shape[1] < a.shape[2]
         with _converging("SVD"), backend.without_autocast():
-            return backend.asarray(self._own("pinv", a, rtol=cutoff), dtype)
+            kept = self._truncated(a.mH, cutoff).mH if wide else self._truncated(a, cutoff)
+            return backend.asarray(self._own("pinv", kept, rtol=cutoff), dtype)
+
+    def _truncated(self, a: Array, cutoff: Array) -> Array:
+        """Take what `cutoff` drops out of tall matrices: torch differentiates as if it were zero.
+
+        The dropped space turns against the kept one, at a rate that only their gap sets.
+        """
+        values = self._own("svdvals", a.detach())
+        # A cut-off at rounding drops only zeros, and what is left of them could pass it again.
+        clear = cutoff > _CLEAR_CUTOFF * a.shape[1] * torch.finfo(values.dtype).eps
+        dropped = (values <= cutoff[:, None] * values[:, :1]) & clear[:, None]
+        if not self.backend.to_host(dropped).any():
+            return a
+        scale = torch.where(values[:, :1] > 0, values[:, :1], 1)
+        squares, across = (values / scale) ** 2, dropped[:, :, None] != dropped[:, None, :]
+        gaps = torch.where(across, squares[:, None, :] - squares[:, :, None], torch.inf)
+        v = self._own("svd", a.detach(), full_matrices=False)[2].mH
+        for _ in range(2):  # each step makes one more derivative right
+            image = a @ v / scale[:, :, None]
+            gram = image.mH @ image
+            turn = (gram - gram.detach()) / gaps
+            v = v + v @ (turn + turn @ turn / 2)
+        return a - (a @ v * dropped[:, None, :]) @ v.mH

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend
-from neumatc_linalg._core.types import Array, Fields, Host, Rows, Shape, epsilon
+from neumatc_linalg._core.types import Array, Fields, Host, Rows, Shape, epsilon, real_dtype
 from neumatc_linalg._operations.base import Block, Context, Operation
 from neumatc_linalg._operations.measures import mark_failures
 from neumatc_linalg._operations.request import Request
@@ -59,6 +59,8 @@ class LeastSquares(Operation):
         if backend is HOST and self._rank >= _ONE_BY_ONE:
             solver = partial(_by_driver, rcond=self._rcond)
             x, ranks, values = self.solvers.each(solver, self.exact_cost, list(a), list(b))
+        elif backend.needs_gradient(a):
+            x, ranks, values = self._with_gradient(backend, a, b)
         else:
             x, ranks, values = self._by_svd(backend, a, b)
         if self.m <= self.n:
@@ -72,6 +74,13 @@ class LeastSquares(Operation):
         divisors = xp.where(kept, s, xp.full_like(s, xp.inf))
         x = adjoint_product(backend, vh, adjoint_product(backend, u, b) / divisors[:, :, None])
         return x, backend.asarray(backend.to_host(kept).sum(axis=1)), s
+
+    def _with_gradient(self, backend: Backend, a: Array, b: Array) -> Fields:
+        """Singular vectors have no derivative at repeated values, so x takes that of A⁺b."""
+        x, ranks, _ = self._by_svd(backend, backend.detach(a), backend.detach(b))
+        cutoff = backend.asarray(np.full(a.shape[0], self._rcond), real_dtype(self._wide))
+        smooth = backend.matmul(self.solvers.pinv(a, cutoff, False), b)
+        return x + (smooth - backend.detach(smooth)), ranks, self.solvers.svdvals(a, False)
 
     def finish(self, outputs: Fields, order: Callable[[], Rows]) -> Fields:
         mark_failures(self, outputs[2], order)

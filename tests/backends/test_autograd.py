@@ -171,3 +171,40 @@ def test_single_and_empty_points():
     family = ParametricFamily(pencil(leaf(direction(3)), 3), (0, 1))
     assert family.inv(leaf(0.5)).shape == (3, 3) and family.inv(0.5).requires_grad
     assert family.inv(leaf(np.zeros(0))).shape == (0, 3, 3)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("shape", [(6, 4), (4, 4), (4, 5)], ids=str)
+@pytest.mark.parametrize(("low", "rcond"), [(2.0, None), (0.5, 0.4), (0.0, 0.4)])
+@pytest.mark.parametrize("op", ["lstsq", "pinv"])
+def test_repeated_singular_values_leave_a_solution_its_derivatives(op, low, rcond, shape, dtype):
+    a = torch.tensor(np.eye(*shape, dtype=dtype) * np.array([2, 2, low, low, 0][: shape[1]]))
+    ways = torch.tensor(gaussian((2, *shape), dtype))
+
+    def function(t, b):
+        family = ParametricFamily(lambda p: p * a + t[0] * ways[0] + t[1] * ways[1])
+        return family.lstsq([1.0], b, rcond)[0] if op == "lstsq" else family.pinv([1.0], rcond) @ b
+
+    inputs = leaf([0.0, 0.0]), leaf(gaussian(shape[0], dtype))
+    assert gradcheck(function, inputs, fast_mode=True)
+    assert gradgradcheck(function, inputs, fast_mode=True)
+
+
+@pytest.mark.parametrize("n", [5, 80])
+@pytest.mark.parametrize(
+    "measure",
+    [
+        lambda family: family.cond(1.0),
+        lambda family: family.cond(1.0, "nuc"),
+        lambda family: family.matrix_norm(1.0, ord=2),
+        lambda family: family.matrix_norm(1.0, ord=-2),
+        lambda family: family.matrix_norm(1.0, ord="nuc"),
+        lambda family: family.svdvals(1.0, k=1).sum(),
+        lambda family: family.pinv(1.0, hermitian=True).sum(),
+        lambda family: family.eigvalsh(1.0, M=2 * np.eye(len(family(1.0)))).square().sum(),
+        lambda family: family.lstsq(1.0, np.ones(len(family(1.0))))[3].sum(),
+    ],
+)
+def test_measures_have_a_gradient_beside_repeated_values(measure, n):
+    a, way = torch.tensor(np.diag(np.r_[3, np.full(n - 2, 2), 1.0])), torch.tensor(gaussian((n, n)))
+    assert gradcheck(lambda t: measure(ParametricFamily(lambda p: a + t * way)), leaf(0.0))
