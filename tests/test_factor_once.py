@@ -403,3 +403,72 @@ def test_a_consistent_system_on_a_pole_is_a_failed_point(declared):
     family.solve(np.r_[0, LINE], EYE[0] - EYE[-1])
     assert np.flatnonzero(family.last_report.failed).tolist() == [0]
     assert_served(family, 0.99, "pencil")
+
+
+CHAIN = 2 * EYE - np.eye(N, k=1) - np.eye(N, k=-1)
+
+
+@pytest.mark.parametrize(("dtype", "decades"), [(np.float32, 7), (np.float64, 15)])
+@pytest.mark.parametrize("at", [0, 3])
+def test_a_stiff_spring_does_not_make_a_chain_singular(at, dtype, decades):
+    chain, link = CHAIN - np.diag(EYE[-1]), EYE[at] - EYE[at + 1]  # held at one end only
+
+    def matrix(p):
+        return (chain + p * np.outer(link, link)).astype(dtype)
+
+    ps = np.round(np.logspace(0, decades, 150))
+    family = ParametricFamily(matrix)
+    np.testing.assert_allclose(family.inv(ps), np.linalg.inv([matrix(p) for p in ps]), rtol=0.03)
+    assert "update" in family.last_report.reason
+
+
+@pytest.mark.parametrize("strength", [1e2, 1e6, 1e12, 1e20])
+@pytest.mark.parametrize("method", ["update", "pencil", "multiple"])
+def test_each_variance_is_right(method, strength):
+    prior = 1e-4 * Q @ SPD @ Q.T
+    matrix, ps = {
+        "update": (lambda k: prior + np.diag(strength * EYE[k]), np.arange(N)),
+        "pencil": (
+            lambda p: prior + np.diag(p * (np.arange(N) % 2)),
+            np.geomspace(1e-4, strength, N),
+        ),
+        "multiple": (lambda p: p * (prior + np.diag(strength * EYE[7])), LINE),
+    }[method]
+    family, true = ParametricFamily(matrix), np.linalg.inv([matrix(p) for p in ps])
+    np.testing.assert_allclose(family.inv_diagonal(ps), np.einsum("pii->pi", true), rtol=1e-3)
+    if strength == 1e2:
+        assert_served(family, 0.9, method)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csc_array])
+@pytest.mark.parametrize("phase", [0, 1.5])
+@pytest.mark.parametrize("decades", [0, 2, 4, 6])
+@pytest.mark.parametrize("seed", range(3))
+def test_outages_with_complex_and_widely_spread_admittances(seed, decades, phase, form):
+    rng = np.random.default_rng(seed)
+    weights = 10 ** rng.uniform(-decades, decades, 52)
+    dense = network(weights * np.exp(-1j * rng.uniform(0, phase, 52)) if phase else weights)
+    family = ParametricFamily(lambda k: form(dense(k)), on_error="nan")
+    b = np.r_[rng.standard_normal(40), 1, 1]
+    x, report = family.solve(np.arange(52), b), family.last_report
+    assert not report.failed[:50].any() and report.failed[51]
+    assert report.method[50] != "update"  # an island too, unless rounding has left it a ground
+    for k in np.flatnonzero(report.method == "update"):
+        assert np.linalg.norm(dense(k) @ x[k] - b) <= 1e-6 * np.linalg.norm(b)
+        np.testing.assert_allclose(x[k], np.linalg.solve(dense(k), b), atol=1e-5 * abs(x[k]).max())
+    if decades <= 2:
+        assert (report.method[:50] == "update").mean() > 0.9 and report.failed[50]
+
+
+@pytest.mark.parametrize("tie", [1e-9, 1e-13, 1e-14])
+@pytest.mark.parametrize("unit", [1.0, 1 - 3j])
+def test_a_weak_tie_keeps_a_network_whole(tie, unit):
+    lines, weak = EYE - np.eye(N, k=-1), EYE[0] - EYE[-1]
+
+    def matrix(k):
+        kept = np.delete(lines, k, axis=0)
+        return unit * (kept.T @ kept + tie * np.outer(weak, weak))
+
+    ks, family = np.arange(1, N), ParametricFamily(matrix)
+    true = np.linalg.solve([matrix(k) for k in ks], B)
+    np.testing.assert_allclose(family.solve(ks, B), true, rtol=1e-3, atol=1e-9)

@@ -221,7 +221,5 @@ class UpdateMethod(_OnBase):
             return models[-1]
 
         self.serve(model, rows)
-        singular = np.unique(np.concatenate([rows[:0], *(r for m in models for r in m.singular)]))
-        sweep.exact.reject(
-            sweep.answers.waiting(singular), np.linalg.LinAlgError("Singular matrix")
-        )
+        cut = np.unique(np.concatenate([rows[:0], *(r for m in models for r in m.islands)]))
+        sweep.exact.reject(sweep.answers.waiting(cut), np.linalg.LinAlgError("Singular matrix"))

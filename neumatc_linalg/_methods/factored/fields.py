@@ -19,11 +19,21 @@ _SPREAD = 100  # how much less accurate the solver may be for a residual than it
 _TINY = 1e-300
 
 
-def relative_norm(errors: Host, values: Host) -> Host:
-    """Bound the error of each row relative to the norm of the true row."""
-    error = HOST.norms(errors)
-    size = HOST.norms(values) - error
-    return np.where(size > 0, error / size, np.inf)
+def diagonal_fields(op: Operation, diagonal: Host, errors: Host) -> Fields:
+    """Hold each diagonal to tol in norm, and each entry to √tol if all could be variances.
+
+    That covers every Hermitian positive definite A, without the cost of proving it so.
+    """
+    error, root = HOST.norms(errors), op.tol**0.5
+    size = HOST.norms(diagonal) - error
+    bounds = np.where(size > 0, error / size, np.inf)
+    positive = np.flatnonzero((diagonal.real >= -errors).all(axis=1))
+    values, errors = diagonal[positive], errors[positive]
+    real = (abs(values.imag) <= errors + root * abs(values.real)).all(axis=1)
+    least = values.real - errors
+    entries = root * np.where(least > 0, errors / least, np.inf).max(axis=1)
+    bounds[positive] = np.maximum(bounds[positive], np.where(real, entries, 0))
+    return diagonal, bounds
 
 
 def determinant_fields(op: Operation, sign: Host, log: Host, error: Host) -> Fields:

@@ -12,8 +12,8 @@ from neumatc_linalg._methods.factored.fields import (
     BOUNDED,
     HostModel,
     determinant_fields,
+    diagonal_fields,
     refined,
-    relative_norm,
     right_hand_sides,
 )
 from neumatc_linalg._methods.factored.pencil import Pencil
@@ -95,8 +95,7 @@ class PencilModel(HostModel):
             return (form.inverse(at, real),)
         slack, certificate = pencil.slack(table, points, settled), pencil.certificate
         if op.name == "inv_diagonal":
-            diagonal, errors = form.inverse_diagonal(at, slack)
-            return diagonal, relative_norm(errors, diagonal)
+            return diagonal_fields(op, *form.inverse_diagonal(at, slack))
         assert certificate is not None
         sign, log, error = form.slogdet(at, slack, certificate.probes)
         return determinant_fields(

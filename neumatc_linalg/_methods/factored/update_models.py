@@ -7,17 +7,18 @@ from collections.abc import Callable
 import numpy as np
 
 from neumatc_linalg._arrays import HOST
-from neumatc_linalg._core.types import Fields, Host, Rows, epsilon
+from neumatc_linalg._core.types import Fields, Host, Rows
 from neumatc_linalg._methods.factored.base_matrix import BaseMatrix
 from neumatc_linalg._methods.factored.fields import (
     BOUNDED,
     HostModel,
     determinant_fields,
+    diagonal_fields,
     refined,
-    relative_norm,
     right_hand_sides,
 )
-from neumatc_linalg._methods.factored.scaling import double
+from neumatc_linalg._methods.factored.islands import has_island
+from neumatc_linalg._methods.factored.scaling import EPS, double
 from neumatc_linalg._methods.factored.updates import DenseUpdate, EntryUpdate, Lines, Update
 from neumatc_linalg._methods.factored.woodbury import Woodbury
 from neumatc_linalg._operations.base import Block, Operation
@@ -109,6 +110,12 @@ class Updates:
     def __call__(self, block: Block) -> Woodbury:
         return Woodbury(self._find(block.matrices))
 
+    def cuts(self, point: Block) -> bool:
+        """Say whether the change at one point leaves an island."""
+        matrices = point.matrices
+        each = matrices.sparse() or matrices.backend.to_host(matrices.dense())
+        return has_island(each[0], self._change.base)
+
     def _find(self, matrices: Matrices) -> Update:
         base, change, lines, given = self._base, self._change, self._lines, matrices.coefficients
         if not change.width:
@@ -149,33 +156,21 @@ class BaseModel(HostModel):
                 op.name, "size"
             ),
         )
-        # An update that costs half the digits may have made the matrix singular. That has a
-        # determinant, which the exact solver gives.
-        self._suspect = epsilon(op.layout.dtype) ** -0.5
-        self.singular: list[Rows] = []  # points proved so; threads append in any order
+        # An update that costs half the digits, or all that the base has left, may have made the
+        # matrix singular.
+        self._suspect = min(EPS**-0.5, 1 / (base.backward * base.inverse_norm))
+        self.islands: list[Rows] = []  # points without an answer; threads append in any order
 
     def predict(self, block: Block, targets: Fields | None) -> Prediction:
         local = self._at(block)
-        valid = local.valid
-        suspects = np.flatnonzero(~(local.amplification < self._suspect))
-        if len(suspects) and self.op.name != "slogdet":
-            singular = np.zeros(len(block.rows), bool)
-            for i in suspects:
-                singular[i] = self._is_singular(block.select(np.array([i])))
-            self.singular.append(block.rows[singular])
-            # A consistent singular system has a small residual, and still no answer.
-            valid = ~singular if valid is None else valid & ~singular
+        valid, suspect = local.valid, ~(local.amplification < self._suspect)
+        if suspect.any() and isinstance(self._at, Updates) and self.op.name != "slogdet":
+            cut = [i for i in np.flatnonzero(suspect) if self._at.cuts(block.select(np.array([i])))]
+            self.islands.append(block.rows[cut])
+            # A consistent singular system has a small residual, so the exact solver must decide.
+            valid = ~suspect if valid is None else valid & ~suspect
         out = targets[0] if targets and self.op.backend is HOST else None
         return self.deliver(self._fields(block, local, out), targets, valid)
-
-    def _is_singular(self, block: Block) -> bool:
-        local, sparse = self._at(block), block.matrices.sparse()
-        a = (
-            block.matrices.backend.to_host(block.matrices.dense())[0]
-            if sparse is None
-            else sparse[0]
-        )
-        return isinstance(local, Woodbury) and local.is_singular(a, epsilon(self.op.layout.dtype))
 
     def _fields(self, block: Block, local: Multiple | Woodbury, out: Host | None) -> Fields:
         op, base = self.op, self._base
@@ -184,8 +179,7 @@ class BaseModel(HostModel):
         if op.name == "slogdet":
             return determinant_fields(op, *local.slogdet())
         if op.name == "inv_diagonal":
-            diagonal, errors = local.inverse_diagonal()
-            return diagonal, relative_norm(errors, diagonal)
+            return diagonal_fields(op, *local.inverse_diagonal())
         unchanged = self._unchanged
         x = local.solve(
             base.solve_each(right_hand_sides(block)) if unchanged is None else unchanged

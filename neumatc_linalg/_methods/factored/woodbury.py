@@ -6,17 +6,10 @@ All of it is in the base's equilibrated coordinates.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from neumatc_linalg._core.types import Host
 from neumatc_linalg._methods.factored.updates import Update
-
-_NEGLIGIBLE = 1e-8  # of a null vector's largest entry; smaller ones are noise
-_SINGULAR = 8  # epsilons by which the entries may have to move to make the matrix exactly singular
-_NO_DIGITS = 1e-13  # this close to singular, entry by entry, no solver keeps three digits
-_CANCELLED = 1e-12  # of an entry, however much larger it was before the update
 
 
 def _amplified(delta: Host) -> Host:
@@ -85,32 +78,6 @@ class Woodbury:
         errors *= (backward * _amplified(delta + backward * base.inverse_norm))[:, None]
         scales = base.row_scales * base.column_scales
         return values * scales, errors * scales
-
-    def is_singular(self, a: Any, eps: float) -> bool:
-        """At a single point, look for a z with |Az| within rounding of |A||z|.
-
-        The small matrix alone proves nothing: it is also singular where a penalty is taken away.
-        """
-        base, update, delta = self.base, self._update, self._update.delta
-        if not np.isfinite(self._small).all():
-            return False
-        u, values, vh = np.linalg.svd(self._small[0])
-        null = vh[-1].conj()[None, :, None]
-        kept = values > _NEGLIGIBLE
-        kept[-1] = False
-        partial = (vh[kept].conj().T / values[kept]) @ u[:, kept].conj().T * self._weights[0].T
-        gain = delta @ partial if self._tall else partial @ delta
-        z, sizes = update.spread(delta @ null if self._tall else null)[0, :, 0], abs(a)
-        for _ in range(3):
-            z = np.where(abs(z) > _NEGLIGIBLE * abs(z).max(), z, 0)
-            vector = z * base.column_scales
-            image, own = a @ vector, sizes @ abs(vector)
-            earlier = np.minimum(_SINGULAR * eps * (base.sizes @ abs(vector)), _CANCELLED * own)
-            if z.any() and (abs(image) <= max(_SINGULAR * eps, _NO_DIGITS) * own + earlier).all():
-                return True
-            step = base.solve_each(image[None, :, None])
-            z = z - (step - update.spread(gain @ update.restrict(step)))[0, :, 0]
-        return False
 
 
 def _inverses(stack: Host) -> Host:
