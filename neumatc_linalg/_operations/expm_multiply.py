@@ -11,6 +11,7 @@ from neumatc_linalg._arrays import HOST, move
 from neumatc_linalg._arrays.pooled import PooledSolvers
 from neumatc_linalg._core.types import Array, Fields, Host
 from neumatc_linalg._numerics.exponential import action
+from neumatc_linalg._numerics.exponential.formed import formed_action
 from neumatc_linalg._operations.base import Block, Context, Tape
 from neumatc_linalg._operations.left import Left
 from neumatc_linalg._operations.on_vectors import OnVectors
@@ -54,10 +55,7 @@ class ExponentialAction(OnVectors):
             if backend is not HOST or self._dense_cost(1) < self._series_cost(1):
                 # In the precision of the result, which b may raise.
                 dtype = np.promote_types(backend.dtype(each), np.finfo(backend.dtype(b)).dtype)
-                exponentials = self.solvers.expm(backend.asarray(each, dtype))
-                if backend is not HOST:
-                    exponentials = backend.asarray(exponentials, backend.dtype(b))
-                return backend.matmul(exponentials, b)
+                return formed_action(backend, backend.asarray(each, dtype), b, self.solvers.expm)
         elif adjoint:
             each = [a.conj().T for a in each]
         if isinstance(self.solvers, PooledSolvers):

@@ -8,6 +8,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
+import scipy.stats
 
 from neumatc_linalg import ParametricFamily
 from tests.contract import assert_exact, assert_served, held_bytes
@@ -251,3 +252,45 @@ def test_gradients():
 
     a, ps = torch.tensor(m, requires_grad=True), torch.tensor(ts, requires_grad=True)
     assert torch.autograd.gradcheck(through, [a, ps, b, left])
+
+
+def assert_rare_events(x, true):
+    assert x.min() >= 0
+    counted = true > 1e-10 * true.max(axis=-1, keepdims=True)
+    assert (true < 1e-8 * true.max(axis=-1, keepdims=True))[counted].any()
+    np.testing.assert_allclose(x[counted], true[counted], rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("method", [BY, "exact"])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("rate", [0.01, 1.0, 40.0])
+def test_every_count_of_a_poisson_process(rate, dtype, method, form, tmp_path):
+    n, ts = 160, np.linspace(0, 2, 65).astype(dtype)
+    m, b = form((rate * (np.eye(n, k=-1) - np.eye(n))).astype(dtype)), np.eye(n, dtype=dtype)[0]
+    true = scipy.stats.poisson.pmf(np.arange(n), rate * ts[:, None].astype(float))
+    for left in (None, None, np.eye(n, dtype=dtype)):  # the second family reads the cache
+        family = multiple(m, method="auto" if method == BY else method, cache=tmp_path)
+        assert_rare_events(family.expm_multiply(ts, b, left=left), true)
+        assert (family.last_report.method == method).all()
+
+
+@pytest.mark.parametrize("method", [BY, "exact"])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_the_far_tail_of_a_settled_queue(method, dtype):
+    q = np.eye(30, k=-1) / 4 + np.eye(30, k=1)
+    q, b = (q - np.diag(q.sum(axis=0))).astype(dtype), np.eye(30, dtype=dtype)[0]
+    ts = np.geomspace(200, 1e6 if dtype is np.float64 else 300, 200).astype(dtype)
+    family = multiple(q, method="auto" if method == BY else method)
+    assert_rare_events(family.expm_multiply(ts, b), np.tile(0.75 / 4.0 ** np.arange(30), (200, 1)))
+    assert (family.last_report.method == method).all()
+
+
+def test_a_formed_exponential_keeps_what_decays_beside_what_grows():
+    n, order = 12, np.random.default_rng(0).permutation(12)
+    a = np.zeros((n, n))
+    a[:6, :6] = np.eye(6, k=-1) / 20 + np.eye(6, k=1) - 30 * np.eye(6)
+    a[6:, 6:], a[:6, 6:] = 2.0, 50.0  # it feeds the first block, but b never reaches it
+    true = np.r_[np.exp(-30) * scipy.linalg.expm(a[:6, :6] + 30 * np.eye(6))[:, 0], np.zeros(6)]
+    family = ParametricFamily(lambda p: a[np.ix_(order, order)])
+    assert_rare_events(family.expm_multiply(0.0, np.eye(n)[0, order]), true[order])

@@ -12,12 +12,13 @@ from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, Fields, Host, Rows
 from neumatc_linalg._methods.exponential import propagator
 from neumatc_linalg._methods.exponential.base import Job, RayModel
-from neumatc_linalg._methods.exponential.march import March, State, column_norms
+from neumatc_linalg._methods.exponential.march import COMPRESSION, March, State, column_norms
 from neumatc_linalg._methods.exponential.propagator import digits, expected_degree, mixing_cost
 from neumatc_linalg._methods.exponential.ray import Ray
 from neumatc_linalg._methods.exponential.trajectory import Trajectory, segments
 from neumatc_linalg._numerics.exponential import action, series
 from neumatc_linalg._numerics.exponential.ladder import SIGNED_STEP, Ladder
+from neumatc_linalg._numerics.exponential.rules import FLOOR, floor_strictness
 from neumatc_linalg._numerics.exponential.shadow import Shadow
 from neumatc_linalg._numerics.probes import MARGIN, Probes
 from neumatc_linalg._operations.expm_multiply import ExponentialAction
@@ -26,7 +27,6 @@ from neumatc_linalg._sweep.sweep import Sweep
 _STEPS = (action.STEP, 2.0, 0.5)  # growths of a step; shorter ones hold fewer vectors at once
 _HELD_BYTES = 256 << 20  # of one step's vectors, and again of segments, unless the first need more
 _HELD_SEGMENTS = 1024  # up to so many steps, all are kept for later calls, with points or not
-_COMPRESSION = 1e-2  # of tol, which is a tenth of what a point may measure
 _SEGMENT_COST = 400.0  # what Python adds to a step
 _KEPT_VECTORS = 10  # in a compressed segment, about
 
@@ -58,7 +58,8 @@ class _Action(RayModel):
 class _Powers:
     """e^(tM) b from a ladder, with its distance from that of the shadow."""
 
-    def __init__(self, own: Shadow, shadow: Shadow, b: Host, left: Any) -> None:
+    def __init__(self, own: Shadow, shadow: Shadow, b: Host, left: Any, strictness: float) -> None:
+        self._strictness = strictness  # how much truncation, which is bounded in norm, counts
         self._own, self._shadow, self.b, self._left = own, shadow, b, left
 
     def covers(self, times: Host) -> Host:
@@ -68,7 +69,7 @@ class _Powers:
         x, other = (one.images(HOST, times, self.b) for one in (self._own, self._shadow))
         out[...] = x if self._left is None else self._left.times(HOST, x)
         sizes = np.maximum(column_norms(x), np.finfo(np.float64).tiny)
-        certain = self._own.ladder.truncation(times) + self._shadow.drift * times
+        certain = self._strictness * self._own.ladder.truncation(times) + self._shadow.drift * times
         return np.asarray((column_norms(x - other) / sizes).max(axis=1) + MARGIN * certain)
 
 
@@ -78,6 +79,7 @@ class _ActionJob(Job):
         self._op = op = cast(ExponentialAction, sweep.op)
         self._b = series.doubled(op.rhs.backend.to_host(op.rhs.fixed))
         self._dtype = np.result_type(self._b, ray.matrix.dtype)
+        self._positive = ray.metzler and bool(series.nonnegative(self._b))
         self._writing = 3 * costs.stream(op.output_size * self._dtype.itemsize)
 
 
@@ -88,12 +90,16 @@ class MarchJob(_ActionJob):
         super().__init__(sweep, ray, times)
         op, vector, limit = self._op, self._b.size * self._dtype.itemsize, sweep.vault.limit
         self._left = None if op.left is None else op.left.host
-        self._accuracy = 0.0 if sweep.options.entrywise else _COMPRESSION * op.tol
+        self._compression = 0.0 if sweep.options.entrywise else op.tol
         self._held = min(limit // 2, _HELD_BYTES)
         sizes = {growth: expected_degree(growth, series.EXACT) for growth in _STEPS}
         growth = next((g for g in _STEPS if sizes[g] * vector <= self._held), _STEPS[-1])
         left = () if self._left is None else (self._left,)
-        record = self.find("march", growth, self._accuracy, self._b, *left)
+        # The key is that of earlier releases, but for the marches that lost their rare events.
+        promise = (op.tol, FLOOR) if self._positive else ()
+        record = self.find(
+            "march", growth, COMPRESSION * self._compression, self._b, *left, *promise
+        )
         if record is not None and record.live is None:
             record.live = Trajectory.from_arrays(record.arrays)
         self._known: Trajectory | None = None if record is None else record.live
@@ -105,12 +111,12 @@ class MarchJob(_ActionJob):
             self._missing = np.setdiff1d(self._missing, list(self._known.segments))
             if not (self._missing < self._known.state.steps).any():
                 self._start = self._known.state
-        vectors = _KEPT_VECTORS if self._left is None and self._accuracy else sizes[growth]
+        vectors = _KEPT_VECTORS if self._left is None and self._compression else sizes[growth]
         each = mixing_cost(vectors, op.output_size, self._dtype) + self._writing
         self.serving = len(times) * each
         if len(self._missing):
             steps = self._missing[-1] + 1 - (0 if self._start is None else self._start.steps)
-            passes = 1.3 if ray.metzler and (self._b.real >= 0).all() else 2.3
+            passes = 1.3 if self._positive else 2.3
             terms = sizes[growth] * (passes * steps + 2)
             self.preparation = terms * op.term_cost + (steps + 3) * _SEGMENT_COST
             if sizes[growth] * vector > limit:
@@ -127,7 +133,8 @@ class MarchJob(_ActionJob):
 
         trajectory = self._known
         if len(self._missing):
-            march = March(self.ray.matrix, self._b, self._step, self.ray.rounding, self.sweep.rng)
+            ray, tol = self.ray, self._op.tol
+            march = March(ray.matrix, self._b, self._step, ray.rounding, tol, self.sweep.rng)
             if not march.converges:
                 return
             kept = {} if self._known is None else dict(self._known.segments)
@@ -135,8 +142,8 @@ class MarchJob(_ActionJob):
             wanted, held = self._missing, sum(one.vectors.nbytes for one in kept.values())
             if wanted[-1] < _HELD_SEGMENTS:
                 wanted = np.setdiff1d(np.arange(state.steps, wanted[-1] + 1), list(kept))
-            form = self._step, self._left is None and bool(self._accuracy), self._left is not None
-            for after, segment in segments(march, state, wanted, self._left, self._accuracy):
+            form = self._step, self._left is not None
+            for after, segment in segments(march, state, wanted, self._left, self._compression):
                 if held > self._held or len(kept) >= _HELD_SEGMENTS:
                     if self.sweep.training:
                         break
@@ -180,7 +187,8 @@ class PowersJob(_ActionJob):
         own, shadow = own.reaching(self.span), shadow.reaching(self.span)
         if own is not self._own or shadow is not self._shadow:
             self.keep(own.ladder.arrays() | shadow.arrays(), (own, shadow))
-        values = _Powers(own, shadow, self._b, self._op.left)
+        strictness = floor_strictness(self._op.n, self._op.tol) if self._positive else 1.0
+        values = _Powers(own, shadow, self._b, self._op.left, strictness)
         self.serve(_Action(self.sweep, ray, self.serving / len(rows), values), rows, self.times)
 
 

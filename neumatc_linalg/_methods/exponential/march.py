@@ -7,7 +7,7 @@ pass to the latest t, which costs about one exact solve, answers every t on the 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -16,10 +16,12 @@ import numpy as np
 from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core.types import Host
 from neumatc_linalg._numerics.exponential import series
+from neumatc_linalg._numerics.exponential.rules import FLOOR, FLOOR_GOAL, floor_strictness
 from neumatc_linalg._numerics.exponential.taylor import SURE
 from neumatc_linalg._numerics.probes import MARGIN, PROBES
 
 _SPARE_NODES = 40  # resolve the factor e^(−σf), for any σ that a step can have
+COMPRESSION = 1e-2  # of tol, which is a tenth of what a point may measure; for an entry, of √tol
 _MAX_RATE = 16.0  # twice the growth of a step
 
 
@@ -42,6 +44,7 @@ class Segment:
     error: Host  # relative, for each column, against a norm that runs from 1 to `ends`
     ends: Host
     dropped: Host  # bounds the norm of what compression left out, for each column
+    compressed: bool = False
 
 
 @dataclass(eq=False)
@@ -68,18 +71,26 @@ class March:
     """
 
     def __init__(
-        self, matrix: Any, b: Host, step: float, rounding: float, rng: np.random.Generator
+        self,
+        matrix: Any,
+        b: Host,
+        step: float,
+        rounding: float,
+        tol: float,
+        rng: np.random.Generator,
     ) -> None:
         metzler = series.is_metzler(matrix)
         self.dtype = np.result_type(matrix.dtype, b.dtype)
-        self.positive = metzler and b.dtype.kind != "c" and bool((b >= 0).all())
+        self.positive = metzler and bool(series.nonnegative(b))
         self._shift, rest = series.shifted(step * matrix, metzler)
         exact = metzler or not isinstance(rest, np.ndarray)
         sizes = _sizes(rest) if exact else _probed_sizes(rest, rng)
-        self.degree, self._remainder = series.remainder(sizes, series.EXACT)
+        goal = FLOOR_GOAL if self.positive else series.EXACT
+        self.degree, self._remainder = series.remainder(sizes, goal)
         self._rest, self._shadow = rest.astype(self.dtype, copy=False), None
         diagonal = step * float(abs(matrix.diagonal()).max())
-        if self.positive:
+        if self.positive:  # rounding is relative in each entry, but truncation only in norm
+            self._remainder *= floor_strictness(len(b), tol)
             summed = int((rest != 0).sum(axis=1).max()) + 3
             moved = rounding + series.UNIT
             self._rounding = self.degree * (summed * series.UNIT + moved) + 2 * diagonal * moved
@@ -146,25 +157,45 @@ def _transform(count: int) -> tuple[Host, Host]:
     return (1 + np.cos(angles)) / 2, matrix
 
 
-def compressed(segment: Segment, accuracy: float) -> Segment:
-    """Rewrite a segment in Chebyshev polynomials, without those that `accuracy` does not need."""
-    terms, sizes = segment.vectors, column_norms(segment.vectors)
+def _largest_ratios(vectors: Host, weights: Host) -> Host:
+    """Return the largest weighted entry in each column of each vector."""
+    return np.array([abs(vector * weights).max(axis=0) for vector in vectors])
+
+
+def compressed(segment: Segment, tol: float, positive: bool) -> Segment:
+    """Rewrite a segment in Chebyshev polynomials, without those that `tol` does not need.
+
+    A `positive` one also keeps each entry above FLOOR, and stays as it is where that takes all
+    digits: in the first steps, entries rise from nothing.
+    """
+    terms, columns = segment.vectors, len(segment.ends)
     rate = float(np.clip(np.log(segment.ends).mean(), -_MAX_RATE, _MAX_RATE))
     ends = segment.ends / np.exp(rate)
     nodes, transform = _transform(len(terms) + _SPARE_NODES)
     change = transform @ (np.exp(-rate * nodes)[:, None] * np.vander(nodes, len(terms), True))
     # The transform's own rounding, which would otherwise add up over the unneeded coefficients.
     noise = 8 * series.UNIT * abs(change[0])
-    allowed = accuracy * np.minimum(ends, 1)
+    allowed = COMPRESSION * tol * np.minimum(ends, 1)
+    if positive:  # no term is negative, so no entry falls below e^(−rate) times its first value
+        floors = np.maximum(terms[0], FLOOR * terms[0].max(axis=0))
+        weights = 1 / np.where(floors > 0, floors, 1)
+        allowed = np.r_[allowed, np.full(columns, COMPRESSION * tol**0.5 / np.exp(rate))]
+
+    def measured(vectors: Host) -> Host:
+        norms = column_norms(vectors)
+        return np.hstack([norms, _largest_ratios(vectors, weights)]) if positive else norms
 
     def cut(norms: Host) -> tuple[int, Host]:
         tails = np.cumsum(np.r_[norms, 0 * norms[:1]][::-1], axis=0)[::-1]
         count = max(1, int((tails > allowed).any(axis=1).sum()))
         return count, tails[count]
 
+    sizes = measured(terms)
+    if (noise @ sizes > allowed)[columns:].any():
+        return replace(segment, vectors=terms.copy())
     count, unformed = cut(np.where(abs(change) > noise, abs(change), 0) @ sizes)
     vectors = HOST.mix(change[:count], terms.reshape(len(terms), -1), terms.shape[1:])
-    count, dropped = cut(column_norms(vectors))
-    dropped = dropped + unformed + noise @ sizes
+    count, dropped = cut(measured(vectors))
+    dropped = (dropped + unformed + noise @ sizes)[:columns]
     kept = vectors[:count].copy()
-    return Segment(kept, segment.rate + rate, segment.scales, segment.error, ends, dropped)
+    return Segment(kept, segment.rate + rate, segment.scales, segment.error, ends, dropped, True)

@@ -15,11 +15,10 @@ from neumatc_linalg._methods.exponential.pieces import Piece
 from neumatc_linalg._methods.exponential.trajectory import groups
 from neumatc_linalg._numerics.exponential import series
 from neumatc_linalg._numerics.exponential.ladder import SIGNED_STEP, Flow, Ladder
-from neumatc_linalg._numerics.exponential.rules import FLOOR
+from neumatc_linalg._numerics.exponential.rules import FLOOR, FLOOR_GOAL
 from neumatc_linalg._numerics.exponential.taylor import host_norms
 
 _POSITIVE_STEPS = (1.0, 2.0, 4.0, 8.0, 16.0)  # growths of a step to choose from, if none cancels
-_FLOOR_GOAL = 1e-23  # truncation per step that a million steps keep below the entries at FLOOR
 _ENTRYWISE_GOAL = 1e-80  # smaller entries go to the exact solver
 
 
@@ -27,7 +26,7 @@ def goal(positive: bool, entrywise: bool) -> float:
     """Return the relative error that truncation may add in one step."""
     if not positive:
         return series.EXACT
-    return _ENTRYWISE_GOAL if entrywise else _FLOOR_GOAL
+    return _ENTRYWISE_GOAL if entrywise else FLOOR_GOAL
 
 
 def product_cost(n: int, dtype: DType) -> float:

@@ -31,11 +31,11 @@ def groups(labels: Host) -> Iterator[tuple[int, Rows]]:
 
 
 def segments(
-    march: March, state: State, wanted: Host, left: Any, accuracy: float
+    march: March, state: State, wanted: Host, left: Any, tol: float
 ) -> Iterator[tuple[State, Segment]]:
     """March through the wanted steps, which ascend, and yield each with the state after it.
 
-    Without `left`, segments are compressed to `accuracy`, unless that is zero.
+    Without `left`, segments are compressed for `tol`, unless that is zero.
     """
     terms = np.empty((march.degree + 1, *state.x.shape), march.dtype)
     for step in wanted:
@@ -44,16 +44,15 @@ def segments(
         state, segment = march.advance(state, terms)
         if left is not None:
             yield state, replace(segment, vectors=np.stack([left @ term for term in terms]))
-        elif not accuracy:
+        elif not tol:
             yield state, replace(segment, vectors=terms.copy())
         else:
-            yield state, compressed(segment, accuracy)
+            yield state, compressed(segment, tol, march.positive)
 
 
 @dataclass(frozen=True, eq=False)
 class Trajectory:
     step: float
-    compressed: bool
     projected: bool  # the vectors have been multiplied by `left`
     positive: bool  # no entry of the solution is negative
     segments: dict[int, Segment]  # by their number of steps from t = 0
@@ -61,12 +60,14 @@ class Trajectory:
 
     def arrays(self) -> dict[str, Host]:
         state, kept = self.state, self.segments.values()
-        form = [self.step, self.compressed, self.projected, self.positive, state.steps]
+        compressed = [one.compressed for one in kept]
+        form = [self.step, all(compressed), self.projected, self.positive, state.steps]
         return {
             "form": np.array(form, float),
             "state": np.stack([state.x, state.shadow]),
             "scales": state.scales,
             "steps": np.array(list(self.segments), np.int64),
+            "compressed": np.array(compressed, np.int64),
             "rates": np.array([one.rate for one in kept]),
             "columns": np.array([(one.scales, one.error, one.ends, one.dropped) for one in kept]),
             **{f"vectors{i}": one.vectors for i, one in enumerate(kept)},
@@ -75,12 +76,15 @@ class Trajectory:
     @classmethod
     def from_arrays(cls, arrays: dict[str, Host]) -> Trajectory:
         step, compressed, projected, positive, steps = arrays["form"].tolist()
-        kept = {
-            number: Segment(arrays[f"vectors{i}"], arrays["rates"][i], *arrays["columns"][i])
-            for i, number in enumerate(arrays["steps"].tolist())
-        }
+        numbers = arrays["steps"].tolist()
+        flags = arrays.get("compressed", np.full(len(numbers), compressed))  # older caches lack it
+        kept = {}
+        for i, number in enumerate(numbers):
+            scales, error, ends, dropped = arrays["columns"][i]
+            vectors, rate = arrays[f"vectors{i}"], arrays["rates"][i]
+            kept[number] = Segment(vectors, rate, scales, error, ends, dropped, bool(flags[i]))
         state = State(int(steps), arrays["state"][0], arrays["state"][1], arrays["scales"])
-        return cls(step, bool(compressed), bool(projected), bool(positive), kept, state)
+        return cls(step, bool(projected), bool(positive), kept, state)
 
     def covers(self, times: Host) -> Host:
         return np.isin(np.floor(times / self.step), list(self.segments))
@@ -101,7 +105,9 @@ class Trajectory:
 
     def _within(self, segment: Segment, f: Host, out: Host | None) -> tuple[Host, Host]:
         vectors, count = segment.vectors, len(segment.vectors)
-        weights = chebvander(2 * f - 1, count - 1) if self.compressed else np.vander(f, count, True)
+        weights = (
+            chebvander(2 * f - 1, count - 1) if segment.compressed else np.vander(f, count, True)
+        )
         logs = segment.scales + (segment.rate * f)[:, None]
         factors = np.exp(logs)
         # One column's factor goes into the weights, unless that could underflow their products.
@@ -113,7 +119,7 @@ class Trajectory:
             norms = column_norms(x) / (abs(factors) if folded else 1)
             absolute = errors * segment.ends ** f[:, None] + segment.dropped
             errors = np.where(norms == 0, 0, absolute / norms)  # only b = 0 gives 0
-            if self.positive and self.compressed:
+            if self.positive and segment.compressed:
                 np.maximum(x, 0, out=x)
         if not folded:
             x *= factors[:, None, :]

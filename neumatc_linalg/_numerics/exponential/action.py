@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import DType, Host
 from neumatc_linalg._numerics.exponential import series
+from neumatc_linalg._numerics.exponential.formed import formed_action
 
 STEP = 8.0  # growth of one step; longer ones save few products, and lose digits to cancellation
 _ENDLESS = 1e9  # steps that no machine would finish
@@ -62,7 +64,8 @@ def action(matrix: Any, b: Host, expm: Callable[[Host], Host]) -> Host:
     n, sparse = len(b), not isinstance(matrix, np.ndarray)
     cost = series_cost(growth, term_cost(n, matrix.nnz if sparse else None, b.shape[1], x.dtype))
     if may_densify(n, sparse, growth) and not cost < dense_cost(n, growth, matrix.dtype):
-        return np.asarray(expm((matrix.toarray() if sparse else matrix)[None])[0] @ x)
+        dense = matrix.toarray() if sparse else matrix
+        return np.asarray(formed_action(HOST, dense[None], x[None], expm)[0])
     if not growth < STEP * _ENDLESS:
         raise np.linalg.LinAlgError(
             f"A(p) has eigenvalues of about {growth:.0e}, too large for the series of e^A b"

@@ -9,6 +9,7 @@ from neumatc_linalg._core.types import Array, Host
 from neumatc_linalg._numerics.exponential.taylor import host_norms
 
 FLOOR = 1e-10  # of the largest entry; above it, each entry of a Metzler exponential is right
+FLOOR_GOAL = 1e-23  # truncation per step that a million steps keep below the entries at FLOOR
 _GLANCE = 4  # rows, in which nearly every matrix that is not Metzler has a negative entry
 
 
@@ -31,6 +32,11 @@ def metzler(backend: Backend, stack: Array) -> Host:
 
     first = flags(min(n, _GLANCE))
     return flags(n) if n > _GLANCE and first.any() else first
+
+
+def floor_strictness(n: int, tol: float) -> float:
+    """Return the residual that a relative error of one in a vector gives its entries at FLOOR."""
+    return float(max(1, (n * tol) ** 0.5 / FLOOR))
 
 
 class Rules:

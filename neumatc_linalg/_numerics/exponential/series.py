@@ -35,6 +35,11 @@ def is_metzler(matrix: Any) -> bool:
     return bool(np.count_nonzero(values < 0) == np.count_nonzero(matrix.diagonal() < 0))
 
 
+def nonnegative(b: Host) -> Host:
+    """Say whether a matrix, or each one in a stack, is real with no negative entry."""
+    return np.asarray(((b.real >= 0) & (b.imag == 0)).all(axis=(-2, -1)))
+
+
 def shifted(matrix: Any, lowest: bool) -> tuple[Any, Any]:
     """Write M = μI + B. Return μ, the lowest or else the mean diagonal entry, and B.
 
