@@ -6,8 +6,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from neumatc_linalg._core.arguments import choice, flag, integer
 from neumatc_linalg._core.results import SVDResult
 from neumatc_linalg._core.types import Array, Fields, Rows
@@ -19,10 +17,6 @@ from neumatc_linalg._operations.small_values import projected_misfit
 from neumatc_linalg._operations.spectral import Spectral
 from neumatc_linalg._sources.matrices import Matrices, Operators, adjoint_product
 
-# The Gram matrix gives triplet j with (σ₁/σⱼ)² roundings, so it serves only σⱼ above this share.
-_GRAM_RANGE = 0.03
-_GRAM_SIZE = 16  # below this it saves nothing
-
 
 class SVD(Spectral):
     name = "svd"
@@ -33,8 +27,7 @@ class SVD(Spectral):
         which: str = "largest",
     ) -> None:  # fmt: skip
         super().__init__(context, vectors, k)
-        largest = which == "largest"
-        self.plain = largest or self.count == self.rank
+        self.plain = which == "largest" or self.count == self.rank
         self._wanted = slice(0, self.count) if self.plain else slice(self.rank - self.count, None)
         if hermitian:
             self.require_square()
@@ -46,8 +39,6 @@ class SVD(Spectral):
         values = ((self.count,), self.real)
         factors = [((self.m, left), self.dtype), values, ((right, self.n), self.dtype)]
         self.outputs = factors if vectors else [values]
-        few = largest and not hermitian and self.rank >= max(4 * self.count, _GRAM_SIZE)
-        self._gram = few and not context.differentiable and self.real == np.float64
 
     @property
     def sample_cost(self) -> float:
@@ -56,11 +47,11 @@ class SVD(Spectral):
     @property
     def _vector_cost(self) -> float:
         spare = max(self.widths) / self.rank - 1 if self.full and self.rank else 0
-        return self.dense_cost(1.9 if self._gram or self.hermitian else 4.3 + 0.3 * spare)
+        return self.dense_cost(1.9 if self.hermitian else 4.3 + 0.3 * spare)
 
     @property
     def lapack_cost(self) -> float:
-        return self._vector_cost * (1 if self.vectors or self._gram or self._stays_sparse else 0.5)
+        return self._vector_cost * (1 if self.vectors or self._stays_sparse else 0.5)
 
     def exact(self, block: Block) -> Fields:
         if self.vectors or self.sparse(block.matrices) is not None:
@@ -78,35 +69,9 @@ class SVD(Spectral):
             )
             s, u, vh = self.solvers.each(solver, self.exact_cost, sparse)
             return s.astype(self.real), u.astype(self.dtype), vh.astype(self.dtype)
-        if self._gram and (triplets := self._by_gram(matrices, count)) is not None:
-            return triplets
         u, s, vh = self.solvers.svd(matrices.dense(), self.full, self.hermitian)
         kept = slice(0, count) if self.plain else self._wanted
         return (s, u, vh) if self.k is None else (s[:, kept], u[:, :, kept], vh[:, kept, :])
-
-    def _by_gram(self, matrices: Matrices, count: int) -> Fields | None:
-        """Get leading triplets from the smaller Gram matrix; None where that would lose digits."""
-        backend, xp, a = matrices.backend, matrices.backend.xp, matrices.dense()
-        scale, wide = backend.norms(a), self.m <= self.n
-        if not (backend.to_host(scale) > 1e-290).all():
-            return None
-        a = (a if wide else backend.adjoint(a)) * (1 / scale)[:, None, None]
-
-        def in_range(s: Array) -> bool:
-            return bool(backend.to_host(s[:, count - 1] >= _GRAM_RANGE * s[:, 0]).all())
-
-        # A cheap look first, so that a refusal wastes no factorisation.
-        mixer = np.random.default_rng(0).standard_normal((a.shape[2], 2 * count + 4))
-        sketch = backend.matmul(a[:1, ...], backend.asarray(mixer, backend.dtype(a)))
-        if not in_range(self.solvers.svdvals(sketch, False)):
-            return None
-        squares, vectors = self.solvers.eigh(-backend.matmul(a, backend.adjoint(a)), True)
-        s, short = xp.sqrt(xp.abs(squares[:, :count])), vectors[:, :, :count]
-        if not in_range(s):
-            return None
-        long = backend.matmul(backend.adjoint(short / s[:, None, :]), a)
-        u, vh = (short, long) if wide else (backend.adjoint(long), backend.adjoint(short))
-        return s * scale[:, None], u, vh
 
     def fields(self, decomposition: Fields) -> Fields:
         (s, u, vh), k = decomposition, self.k

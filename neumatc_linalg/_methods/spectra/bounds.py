@@ -86,13 +86,15 @@ def estimate(goal: Goal, span: Span, anchors: Anchors, sites: Sites, count: int)
     values, sizes = wanted(pairs.values), wanted(pairs.sizes)
     stretch = 1.0 if pencil.units is None else pencil.units.max() ** 2 / floors.mass
     noise = _OWN_ROUNDINGS * _EPS * np.abs(pairs.values).max(axis=1) + stretch * sites.slack
-    noise = noise[:, None] + (goal.rounding + _OWN_ROUNDINGS * _EPS) * sizes
+    reduction = _OWN_ROUNDINGS * _EPS * wanted(pairs.gross_sizes)
+    noise = noise[:, None] + goal.rounding * sizes + reduction
     relative, least = tol**0.5 * np.abs(values), (_ROUNDINGS * _EPS) * sizes
     most = tol * sites.norms[:, None] if pencil.mass is None else np.inf
     allowed = np.minimum(np.maximum(relative, least), most)
     aimed = np.minimum(np.maximum(_VALUE_SHARE * relative, least), most)
-    errors = np.maximum(values - wanted(lower), 0)
-    excess = np.maximum(errors / aimed, (errors + noise) / allowed).max(axis=1)
+    # A Ritz value is an upper bound. Below its floor, it shows by how much rounding has moved one.
+    gaps = values - wanted(lower)
+    excess = np.maximum(gaps / aimed, (np.abs(gaps) + noise) / allowed).max(axis=1)
     if goal.sigma is not None:
         # Values below the window are no higher than their Ritz values. The next one above may be
         # lower than its own, and must not be nearer than the first of the window.

@@ -22,6 +22,7 @@ class RitzPairs(NamedTuple):
     residuals: Host  # estimates of ‖Av − λMv‖ in the pencil's own scaling
     user_residuals: Host  # the same in the user's, for v of unit length
     sizes: Host  # upper bounds on |v|ᵀ|A||v|, which rounding errors are proportional to
+    gross_sizes: Host  # the same if nothing cancelled in v: the reduced matrix is rounded by these
 
 
 def _grown(matrices: Host, basis: Host, images: list[Host]) -> Host:
@@ -121,9 +122,10 @@ class Span:
         residuals = user = np.linalg.norm(error[:, :SKETCH], axis=1)
         if d.size:
             user = np.linalg.norm(error[:, SKETCH:], axis=1) / _forms(self._lengths, y) ** 0.5
-        return RitzPairs(
-            values, y, residuals, user, _forms(np.tensordot(abs(c), self._sizes, 1), y)
-        )
+        sizes = np.tensordot(abs(c), self._sizes, 1)
+        # Basis vectors may reach into a penalty's rows, and cancel there only in the Ritz vector.
+        gross = np.einsum("pi,pij->pj", abs(sizes.diagonal(axis1=1, axis2=2)) ** 0.5, abs(y)) ** 2
+        return RitzPairs(values, y, residuals, user, _forms(sizes, y), gross)
 
     def imbalance(self, weights: Host) -> Host:
         """Return ‖UᴴU − I‖ for the two halves of stacked singular vectors."""
