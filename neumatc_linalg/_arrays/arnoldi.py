@@ -12,6 +12,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
 from neumatc_linalg._arrays.general import SINGULAR_PENCIL, wanted
+from neumatc_linalg._arrays.grading import are_uneven, singular_weights
 from neumatc_linalg._arrays.sparse import factor
 from neumatc_linalg._core.types import Fields, Host
 
@@ -80,10 +81,19 @@ def _nearest(a: Any, mass: Any, count: int, sigma: complex) -> tuple[Host, Host]
         found, error = _search(operator, count), _NO_CONVERGENCE
         distances = np.sort(size / abs(found[0]))
         if distances[-1] > _RANGE * distances[0]:
-            offset += 10 * min(distances[-1], size) / _RANGE
+            # The furthest distance may be mere rounding, so the step is limited.
+            offset += 10 * min(distances[-1], max(size, _RANGE**2 * offset)) / _RANGE
             continue
         inverses, v = _complete(operator, found, partial(_least_inverse, count, offset / size))
-        return sigma + offset + size / inverses, _in_units(v, units)
+        values, v = sigma + offset + size / inverses, _in_units(v, units)
+        # A graded matrix can determine values far below the offset, which has cost them digits.
+        near = int((abs(values - sigma) + abs(sigma) < offset / _RANGE).sum())
+        if 0 < near < count and are_uneven(singular_weights(a)[None])[0]:
+            again, own = _nearest(a, mass, near, sigma)
+            old, new = wanted(values, near, sigma), wanted(again, near, sigma)
+            values, v = values.astype(complex), v.astype(complex)
+            values[old], v[:, old] = again[new], own[:, new]
+        return values, v
     raise np.linalg.LinAlgError(error)
 
 

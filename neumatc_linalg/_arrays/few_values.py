@@ -52,8 +52,12 @@ def dense_pairs(
 ) -> Fields:  # fmt: skip
     """Return eigenvalues, and vectors or none. With M's `factor`, M is known to be Hermitian."""
     wanted = count if sigma is None else len(a)
-    if mass is None:
-        values, v = lowest_of(a if lower else a.conj().T, wanted, vectors)
+    if mass is None and lower:
+        values, v = lowest_of(a, wanted, vectors)
+    elif mass is None:
+        # LAPACK reduces an upper triangle from its last row, which matters to a graded matrix.
+        values, v = lowest_of(a[::-1, ::-1], wanted, vectors)
+        v = v[::-1]
     else:
         if factor is None:
             mass = hermitian_part(mass, lower)

@@ -15,8 +15,10 @@ from neumatc_linalg._arrays.elimination import (
     factor_indefinite,
     forecast,
 )
+from neumatc_linalg._arrays.grading import are_uneven, singular_weights
 from neumatc_linalg._arrays.lanczos import Dominant, Operator, Stalled, dominant
 from neumatc_linalg._arrays.pencils import NOT_DEFINITE, Lowest
+from neumatc_linalg._arrays.sparse import factor
 from neumatc_linalg._core.types import Fields, Host
 
 _EPS = float(np.finfo(np.float64).eps)
@@ -31,6 +33,7 @@ _CLEARANCE = 1e3  # roundings of the rows where its vector lives: between a shif
 _MOST_EXTRA = 64  # values that are computed because the shift had to leave sigma
 _DAMPING = 1e-10  # of the smallest column: keeps the solves for a singular matrix accurate
 _DAMPED = 100  # values below this many times the damping are taken from A itself
+_UNDAMPED_RANGE = 1e11  # without damping, values up to this factor above the least keep ten digits
 _NO_CONVERGENCE = "the wanted values did not converge"
 
 
@@ -230,6 +233,26 @@ def _orthonormal(x: Host) -> Host:
     return np.asarray(q * np.where(r.diagonal().real < 0, -1, 1))
 
 
+def _by_inverse(a: Any, weights: Host, count: int, accuracy: float) -> Fields | None:
+    """Return the smallest triplets of a square matrix, ascending; None if it is nearly singular."""
+    # Balanced, so that the units of the equations do not steer the pivoting.
+    rows, columns = np.split(np.where(weights > 0, weights, 1) ** -0.5, 2)
+    try:
+        lu = factor(sp.csc_array(sp.diags_array(rows) @ a @ sp.diags_array(columns)))
+
+        def left(v: Host) -> Host:
+            return np.asarray(rows * lu.solve((columns * v).conj(), "T").conj())
+
+        right = Operator(lambda v, _: columns * lu.solve(rows * left(v)), len(rows), a.dtype, True)
+        found = _finished(right, count, 0, accuracy)
+    except np.linalg.LinAlgError:
+        return None
+    squares, v = found.values[:count], found.vectors[:, :count]
+    if not squares[0] < _UNDAMPED_RANGE**2 * squares[-1]:
+        return None
+    return _orthonormal(np.column_stack([left(x) for x in v.T])), squares**-0.5, v
+
+
 def trailing_triplets(a: Any, count: int, accuracy: float) -> Fields:
     """Return the smallest singular triplets, descending."""
     m, n = a.shape
@@ -237,6 +260,11 @@ def trailing_triplets(a: Any, count: int, accuracy: float) -> Fields:
         v, s, uh = trailing_triplets(a.conj().T, count, accuracy)
         return uh.conj().T, s, v.conj().T
     a, scale = _in_double(a)
+    # The values of a graded matrix can lie far below any damping that its columns suggest.
+    graded = m == n and are_uneven((weights := singular_weights(a))[None])[0]
+    if graded and (triplets := _by_inverse(a, weights, count, accuracy)) is not None:
+        u, s, v = (x[..., ::-1] for x in triplets)
+        return u, s * scale, v.conj().T
     sizes = abs(a).sum(axis=0)
     damping = _DAMPING * float(sizes[sizes > 0].min(initial=1))
     # The inverse of [[δI, A], [Aᴴ, −δI]] holds (AᴴA + δ²I)⁻¹ without forming that product.

@@ -9,13 +9,14 @@ from __future__ import annotations
 import cmath
 import numbers
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend, backend_of, move
 from neumatc_linalg._arrays.general import dense_pairs, wanted
+from neumatc_linalg._arrays.grading import swamped
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.arguments import integer
 from neumatc_linalg._core.results import EigResult
@@ -28,6 +29,13 @@ from neumatc_linalg._sources.matrices import Matrices
 
 _DENSE_BELOW = 100  # a sparse matrix this small is factored faster as a dense one
 _FEW = 4  # Arnoldi's method pays for at most one value in so many
+_SPARE = 2  # ARPACK finds all but this many values
+
+
+@cache
+def _numpy_casts_to_real() -> bool:
+    """Before 2.5, NumPy gives real arrays if a real matrix has only real values."""
+    return np.linalg.eigvals(np.ones((1, 1))).dtype.kind != "c"
 
 
 class Eig(Operation):
@@ -78,24 +86,43 @@ class Eig(Operation):
         if mass is not None and mass.not_finite(None) is not None:
             raise np.linalg.LinAlgError("M has a NaN or infinite entry")
         if self._stays_sparse:
-            found = self._sparse(matrices, mass)
+            assert self._k is not None
+            found = self._sparse(matrices, mass, self._k)
         else:
             found = self._on_device(matrices, mass) or self._on_host(matrices, mass)
             found = found if self._k is None else self._selected(backend, found, self._k)
+            if self._sigma is not None and matrices.sparse() is not None:
+                found = self._keeping_modes(matrices, mass, found)
         if not self._real_out:
             return found
         if backend.to_host(found[0]).imag.any():
             raise TypeError(f"out is real, but some eigenvalues are not; pass {self.dtype}")
         return backend.real(found[0]), *found[1:]
 
-    def _sparse(self, matrices: Matrices, mass: Matrices | None) -> Fields:
+    def _sparse(self, matrices: Matrices, mass: Matrices | None, count: int) -> Fields:
         from neumatc_linalg._arrays.arnoldi import sparse_pairs
 
         masses = [None] if mass is None else list(mass.sparse() or _host(mass))
         masses *= len(matrices) // len(masses)
-        assert self._k is not None
-        solver = partial(sparse_pairs, count=self._k, sigma=self._sigma, vectors=self._vectors)
+        solver = partial(sparse_pairs, count=count, sigma=self._sigma, vectors=self._vectors)
         return self.solvers.each(solver, self.exact_cost, matrices.sparse() or (), masses)
+
+    def _keeping_modes(self, matrices: Matrices, mass: Matrices | None, found: Fields) -> Fields:
+        """Shift and invert for those values that a sparse matrix has lost by being dense."""
+        assert self._sigma is not None
+        found, m = tuple(x.astype(complex) for x in found), None if mass is None else _host(mass)
+        lost = swamped(found[0], _host(matrices), m).sum(axis=1)
+        for row, count in enumerate(np.minimum(lost, self.n - _SPARE).tolist()):
+            if count > 0:
+                at = np.array([row])
+                own = mass if mass is None or len(mass) == 1 else mass.select(at)
+                places = wanted(found[0][row], count, self._sigma)
+                again = self._sparse(matrices.select(at), own, count)
+                for x, better in zip(found, again, strict=True):
+                    x[row][..., places] = better[0]
+        order = np.argsort(found[0], axis=1, kind="stable")
+        vectors = [np.take_along_axis(v, order[:, None, :], 2) for v in found[1:]]
+        return np.take_along_axis(found[0], order, 1), *vectors
 
     def _on_device(self, matrices: Matrices, mass: Matrices | None) -> Fields | None:
         """Use the library's own routine, if it has one."""
@@ -132,7 +159,8 @@ class Eig(Operation):
     def finish(self, outputs: Fields, order: Callable[[], Rows]) -> Fields:
         backend, real_problem = self.backend, self._given.kind != "c"
         values = backend.to_host(outputs[0])
-        if real_problem and not values.imag.any() and all(map(self._is_real, outputs[1:])):
+        casts = real_problem and _numpy_casts_to_real()
+        if casts and not values.imag.any() and all(map(self._is_real, outputs[1:])):
             outputs = tuple([backend.copy(backend.real(x)) for x in outputs])
         if not self._vectors or not values.size or len(values) < 2:
             return outputs

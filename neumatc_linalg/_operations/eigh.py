@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend, move
+from neumatc_linalg._arrays.grading import pairs_by_qr
 from neumatc_linalg._core.arguments import choice, integer
 from neumatc_linalg._core.results import EighResult
 from neumatc_linalg._core.types import Array, Fields, Host, Rows
@@ -19,7 +20,7 @@ from neumatc_linalg._numerics.probes import Probes
 from neumatc_linalg._operations.base import Block, Context
 from neumatc_linalg._operations.request import PencilBlock, Request
 from neumatc_linalg._operations.small_values import projected_misfit
-from neumatc_linalg._operations.spectral import Spectral
+from neumatc_linalg._operations.spectral import Spectral, overwrite
 from neumatc_linalg._sources.mass import Mass, mass_source
 from neumatc_linalg._sources.matrices import Matrices, Operators
 
@@ -32,11 +33,11 @@ class Eigh(Spectral):
 
     def __init__(
         self, context: Context, lower: bool, vectors: bool, k: int | None,
-        sigma: float | None = None, mass: Mass | None = None,
+        sigma: float | None = None, mass: Mass | None = None, for_values: bool = False,
     ) -> None:  # fmt: skip
         layout = context.layout
         dtype = np.promote_types(layout.dtype, (mass.layout(layout) if mass else layout).dtype)
-        super().__init__(context, vectors, k, dtype)
+        super().__init__(context, vectors, for_values, k, dtype)
         self.require_square()
         self.lower = self._lower = lower
         self.sigma, self.mass, self.plain = sigma, mass, sigma is None and mass is None
@@ -61,12 +62,19 @@ class Eigh(Spectral):
         return PencilBlock(rows, matrices, None, self.mass.at(rows))
 
     def exact(self, block: Block) -> Fields:
-        matrices, backend = block.matrices, block.matrices.backend
+        matrices = block.matrices
         mass = block.mass if isinstance(block, PencilBlock) else None
         if mass is not None and mass.not_finite(self._lower) is not None:
             raise np.linalg.LinAlgError("M has a NaN or infinite entry")
         if self.sparse(matrices) is not None:
             return self.extract(self._sparse_pairs(matrices, mass, self.count, self.vectors))
+        found = self._dense(matrices, mass)
+        if self.vectors and mass is None:
+            found = self._keeping_values(matrices, found, self._window)
+        return self._keeping_modes(matrices, mass, found)
+
+    def _dense(self, matrices: Matrices, mass: Matrices | None) -> Fields:
+        backend = matrices.backend
         if self._one_by_one:
             return self.extract(self._dense_pairs(matrices.dense(), mass))
         if mass is not None and self.n:
@@ -78,8 +86,25 @@ class Eigh(Spectral):
         elif self.vectors:
             found = self.solvers.eigh(matrices.dense(), self._lower)
         else:
-            found = (self.solvers.eigvalsh(matrices.dense(), self._lower),)
+            found = (self._all_values(matrices.dense()),)
         return self._window(backend, self.extract(found))
+
+    def _all_values(self, a: Array) -> Array:
+        return self.solvers.eigvalsh(a, self._lower)
+
+    @property
+    def _by_qr(self) -> Callable[[Host], Fields]:
+        return partial(pairs_by_qr, lower=self._lower)
+
+    def _keeping_modes(self, matrices: Matrices, mass: Matrices | None, found: Fields) -> Fields:
+        """Shift and invert after all, where a sparse matrix has lost a mode by being dense."""
+        if len(rows := self._spoiled(matrices, found[0], mass)):
+            mass = mass if mass is None or len(mass) == 1 else mass.select(rows)
+            again = self._sparse_pairs(
+                matrices.select(rows), mass, found[0].shape[1], vectors=len(found) > 1
+            )
+            overwrite(found, rows, again[: len(found)])
+        return found
 
     def _window(self, backend: Backend, found: Fields) -> Fields:
         """Keep the wanted columns out of all."""
@@ -142,8 +167,12 @@ class Eigh(Spectral):
     def decompose(self, matrices: Matrices, count: int) -> Fields:
         if self.sparse(matrices) is not None:
             return self._sparse_pairs(matrices, None, count, vectors=True)
-        values, vectors = self.solvers.eigh(matrices.dense(), self._lower)
-        return values[:, :count], vectors[:, :, :count]
+
+        def lowest(_: Backend, found: Fields) -> Fields:
+            return tuple(x[..., :count] for x in found)
+
+        found = lowest(matrices.backend, self.solvers.eigh(matrices.dense(), self._lower))
+        return self._keeping_modes(matrices, None, self._keeping_values(matrices, found, lowest))
 
     def fields(self, decomposition: Fields) -> Fields:
         return decomposition[0][:, : self.count], decomposition[1][:, :, : self.count]
@@ -225,4 +254,4 @@ def request(uplo: Any, vectors: bool, k: Any, sigma: Any, mass: Any) -> Request:
         if count is None:
             raise ValueError("sigma selects the k values nearest to it; pass k as well")
     arguments = {"lower": lower, "vectors": vectors, "k": count, "sigma": sigma}
-    return Request(Eigh, arguments, mass=mass_source(mass))
+    return Request(Eigh, {**arguments, "for_values": not vectors}, mass=mass_source(mass))

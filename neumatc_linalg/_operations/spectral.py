@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from neumatc_linalg._arrays import HOST, Backend
+from neumatc_linalg._arrays.grading import is_graded, swamped
 from neumatc_linalg._core import costs
-from neumatc_linalg._core.types import Array, DType, Fields, Host
+from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows, epsilon
 from neumatc_linalg._numerics.definite import has_cholesky, is_definite
 from neumatc_linalg._numerics.probes import PROBES, Probes
-from neumatc_linalg._operations.base import Block, Context, Operation
+from neumatc_linalg._operations.base import Context, Operation
 from neumatc_linalg._operations.small_values import Side, allowances
 from neumatc_linalg._sources.matrices import Matrices
 
@@ -24,15 +26,26 @@ _PROOF_SHARE = 0.4  # of an exact solve, for a proof by factorisation
 _SLOW_PROOFS = 3  # after so many, a call stops trying iteration first
 
 
+def overwrite(found: Fields, rows: Rows, better: Fields) -> None:
+    """Replace the answers at some points of host stacks."""
+    for stack, part in zip(found, better, strict=True):
+        stack[rows] = part
+
+
 class Spectral(Operation):
-    """A decomposition is (values, U) or (values, U, Vh)."""
+    """A decomposition is (values, U) or (values, U, Vh).
+
+    With `for_values`, vectors only serve to learn or to follow values, and must cost them no digit.
+    """
 
     plain = True  # all values of A itself are wanted, or the leading ones
 
     def __init__(
-        self, context: Context, vectors: bool, k: int | None, dtype: DType | None = None
-    ) -> None:
+        self, context: Context, vectors: bool, for_values: bool, k: int | None,
+        dtype: DType | None = None,
+    ) -> None:  # fmt: skip
         super().__init__(context, dtype)
+        self._for_values = for_values and not context.differentiable
         self.vectors, self.direct = vectors, vectors and k is None
         self.rank = min(self.m, self.n)
         if k is not None and k > self.rank:
@@ -47,6 +60,15 @@ class Spectral(Operation):
     @abstractmethod
     def decompose(self, matrices: Matrices, count: int) -> Fields:
         """Return decompositions with at least `count` values."""
+
+    @abstractmethod
+    def _all_values(self, a: Array) -> Array:
+        """Return the values of a dense stack, by the routine that computes no vectors."""
+
+    @property
+    @abstractmethod
+    def _by_qr(self) -> Callable[[Host], Fields]:
+        """A slower solver for one matrix, with vectors and with values as accurate as those."""
 
     @abstractmethod
     def fields(self, decomposition: Fields) -> Fields:
@@ -64,8 +86,38 @@ class Spectral(Operation):
     def sparse(self, matrices: Matrices) -> Sequence[Any] | None:
         return matrices.sparse() if self.keeps_sparse else None
 
-    def exact(self, block: Block) -> Fields:
-        return self.extract(self.fields(self.decompose(block.matrices, self.count)))
+    def _keeping_values(
+        self, matrices: Matrices, found: Fields, wanted: Callable[[Backend, Fields], Fields]
+    ) -> Fields:
+        """Give a dense decomposition the values that it would have had without its vectors.
+
+        `wanted` cuts a complete decomposition, or just its values, to the width of `found`.
+        """
+        if not self._for_values or not self.count:
+            return found
+        backend, rough = matrices.backend, matrices.backend.to_host(found[0])
+        sizes, eps = np.abs(rough), epsilon(self.real)
+        norms = sizes.max(axis=1) if self.k is None else backend.to_host(matrices.norms())
+        # Elsewhere the two routines agree to three quarters of their digits.
+        if not len(rows := np.flatnonzero(~(sizes.min(axis=1) >= eps**0.25 * norms))):
+            return found
+        a = backend.take(matrices.dense(), rows)
+        (values,) = wanted(backend, (self._all_values(a),))
+        better = backend.to_host(values)
+        lost = (np.abs(rough[rows] - better) > eps**0.5 * np.abs(better)).any(axis=1)
+        # The vectors of lost values are wrong too. Without grading they are as good as any.
+        if backend is HOST and (lost := lost & is_graded(a)).any():
+            again = self.solvers.each(self._by_qr, 3 * self.sample_cost, list(a[lost]))
+            overwrite(found, rows[lost], wanted(HOST, again))
+        backend.put(found[0], rows, values)
+        return found
+
+    def _spoiled(self, matrices: Matrices, values: Array, mass: Matrices | None = None) -> Rows:
+        """Return the points at which a sparse matrix has lost a wanted value by being dense."""
+        if not self.layout.sparse or self.k is None or matrices.sparse() is None:
+            return np.empty(0, np.intp)
+        m = None if mass is None else mass.backend.to_host(mass.dense())
+        return np.flatnonzero(swamped(values, matrices.dense(), m).any(axis=1))
 
     def ordered(self, values: Array) -> Array:
         """Say which points have ascending values."""

@@ -6,15 +6,17 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from neumatc_linalg._arrays import Backend
+from neumatc_linalg._arrays.grading import triplets_by_qr
 from neumatc_linalg._core.arguments import choice, flag, integer
 from neumatc_linalg._core.results import SVDResult
-from neumatc_linalg._core.types import Array, Fields, Rows
+from neumatc_linalg._core.types import Array, Fields, Host, Rows
 from neumatc_linalg._numerics.continuity import rescale, transport_phases
 from neumatc_linalg._numerics.probes import Probes
 from neumatc_linalg._operations.base import Block, Context
 from neumatc_linalg._operations.request import Request
 from neumatc_linalg._operations.small_values import projected_misfit
-from neumatc_linalg._operations.spectral import Spectral
+from neumatc_linalg._operations.spectral import Spectral, overwrite
 from neumatc_linalg._sources.matrices import Matrices, Operators, adjoint_product
 
 
@@ -24,9 +26,9 @@ class SVD(Spectral):
 
     def __init__(
         self, context: Context, full: bool, vectors: bool, hermitian: bool, k: int | None,
-        which: str = "largest",
+        which: str = "largest", for_values: bool = False,
     ) -> None:  # fmt: skip
-        super().__init__(context, vectors, k)
+        super().__init__(context, vectors, for_values, k)
         self.plain = which == "largest" or self.count == self.rank
         self._wanted = slice(0, self.count) if self.plain else slice(self.rank - self.count, None)
         if hermitian:
@@ -54,24 +56,47 @@ class SVD(Spectral):
         return self._vector_cost * (1 if self.vectors or self._stays_sparse else 0.5)
 
     def exact(self, block: Block) -> Fields:
-        if self.vectors or self.sparse(block.matrices) is not None:
-            return super().exact(block)
-        return (self.solvers.svdvals(block.matrices.dense(), self.hermitian)[:, self._wanted],)
+        matrices = block.matrices
+        if self.vectors or self.sparse(matrices) is not None:
+            return self.extract(self.fields(self.decompose(matrices, self.count)))
+        return self._keeping_modes(matrices, (self._all_values(matrices.dense())[:, self._wanted],))
 
     def decompose(self, matrices: Matrices, count: int) -> Fields:
-        sparse = self.sparse(matrices)
-        if sparse is not None:
-            from neumatc_linalg._arrays.few_values import sparse_triplets
-
-            wanted: dict[str, Any] = {"count": self.count, "guards": count - self.count}
-            solver = partial(
-                sparse_triplets, hermitian=self.hermitian, largest=self.plain, **wanted
-            )
-            s, u, vh = self.solvers.each(solver, self.exact_cost, sparse)
-            return s.astype(self.real), u.astype(self.dtype), vh.astype(self.dtype)
-        u, s, vh = self.solvers.svd(matrices.dense(), self.full, self.hermitian)
+        if self.sparse(matrices) is not None:
+            return self._sparse_triplets(matrices, count)
         kept = slice(0, count) if self.plain else self._wanted
-        return (s, u, vh) if self.k is None else (s[:, kept], u[:, :, kept], vh[:, kept, :])
+
+        def wanted(_: Backend, found: Fields) -> Fields:
+            if self.k is None:
+                return found
+            return *(x[..., kept] for x in found[:2]), *(vh[:, kept, :] for vh in found[2:])
+
+        u, s, vh = self.solvers.svd(matrices.dense(), self.full, self.hermitian)
+        found = self._keeping_values(matrices, wanted(matrices.backend, (s, u, vh)), wanted)
+        return self._keeping_modes(matrices, found)
+
+    def _sparse_triplets(self, matrices: Matrices, count: int) -> Fields:
+        from neumatc_linalg._arrays.few_values import sparse_triplets
+
+        wanted: dict[str, Any] = {"count": self.count, "guards": count - self.count}
+        solver = partial(sparse_triplets, hermitian=self.hermitian, largest=self.plain, **wanted)
+        s, u, vh = self.solvers.each(solver, self.exact_cost, matrices.sparse() or ())
+        return s.astype(self.real), u.astype(self.dtype), vh.astype(self.dtype)
+
+    def _all_values(self, a: Array) -> Array:
+        return self.solvers.svdvals(a, self.hermitian)
+
+    @property
+    def _by_qr(self) -> Callable[[Host], Fields]:
+        return partial(triplets_by_qr, full=self.full, hermitian=self.hermitian)
+
+    def _keeping_modes(self, matrices: Matrices, found: Fields) -> Fields:
+        """Invert after all, where a sparse matrix has lost its smallest values by being dense."""
+        invertible = not self.plain and self.m == self.n
+        if invertible and len(rows := self._spoiled(matrices, found[0])):
+            again = self._sparse_triplets(matrices.select(rows), self.count)
+            overwrite(found, rows, again[: len(found)])
+        return found
 
     def fields(self, decomposition: Fields) -> Fields:
         (s, u, vh), k = decomposition, self.k
@@ -165,4 +190,4 @@ def request(
         "k": None if k is None else integer("k", k, 1),
         "which": choice("which", which, "largest", "smallest"),
     }
-    return Request(SVD, arguments)
+    return Request(SVD, {**arguments, "for_values": not arguments["vectors"]})

@@ -28,6 +28,8 @@ class Tracked(Request):
         arguments = {**self.arguments, "vectors": True}
         if self.arguments["k"] is not None:
             arguments["k"] = width
+            if "for_values" in arguments:  # the width chooses the driver, but not the accuracy
+                arguments["for_values"] = True
         if "full" in arguments:
             arguments["full"] &= self.arguments["vectors"]
         return replace(self.untracked(), arguments=arguments)
@@ -38,10 +40,10 @@ class Tracked(Request):
     def widths(self, op: Operation) -> list[int]:
         """Return how many modes to compute: at first, and each time that one is about to leave."""
         k, most = self.count(op), min(op.m, op.n)
+        if not op.layout.sparse and (most <= _ALL_BELOW or op.name == "eig"):
+            return [most]  # the solver finds all of them anyway
         if op.layout.sparse and op.keeps_sparse:
             most = min(most, max(_SPARSE_MODES, _SPARSE_GROWTH * k))
-        elif most <= _ALL_BELOW or op.name == "eig":  # the solver finds all of them anyway
-            return [most]
         widths = [min(most, k + max(_GUARD, k // 2))]
         while widths[-1] < most:
             widths.append(min(most, 2 * widths[-1]))

@@ -49,10 +49,14 @@ def test_numpys_results(dtype, ps):
     assert_array_equal(family.eigvals(ps), np.linalg.eigvals(a), strict=True)
 
 
-def test_results_are_real_only_if_all_values_of_the_call_are():
+@pytest.mark.parametrize("casts", [False, True])
+def test_results_are_real_only_if_all_values_of_the_call_are(casts, monkeypatch):
+    monkeypatch.setattr("neumatc_linalg._operations.eig._numpy_casts_to_real", lambda: casts)
     family = ParametricFamily(lambda p: np.array([[0, 1], [p, 0]]))
     for track in False, True:
-        assert [x.dtype for x in family.eig([1, 2], track=track)] == [float, float]
+        assert [x.dtype for x in family.eig([1, 2], track=track)] == [
+            float if casts else complex
+        ] * 2
         assert [x.dtype for x in family.eig([1, -2], track=track)] == [complex, complex]
     assert ParametricFamily(lambda p: np.diag([p, 1 + 0j])).eigvals(PS).dtype == complex
 

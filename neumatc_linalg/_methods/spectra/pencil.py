@@ -22,6 +22,7 @@ from neumatc_linalg._arrays.elimination import (
     factor_definite,
     forecast,
 )
+from neumatc_linalg._arrays.grading import hermitian_weights, singular_weights
 from neumatc_linalg._arrays.pencils import (
     NOT_DEFINITE,
     Lowest,
@@ -94,8 +95,8 @@ class Pencil(ABC):
         """Return Aⱼ V for each term."""
 
     @abstractmethod
-    def row_sums(self) -> Host:
-        """Return the absolute row sums of each term."""
+    def row_weights(self) -> Host:
+        """Return for each term T the r with |v|ᵀ|T||v| ≤ Σ rᵢ|vᵢ|²."""
 
     @abstractmethod
     def lowest(self, point: Host, count: int, guards: int) -> Lowest:
@@ -134,8 +135,8 @@ class Definite(Pencil):
     def images(self, vectors: Host) -> list[Host]:
         return [times(m, vectors) for m in self.terms.operators]
 
-    def row_sums(self) -> Host:
-        return np.array([_row_sums(m) for m in self.terms.operators])
+    def row_weights(self) -> Host:
+        return np.array([hermitian_weights(m) for m in self.terms.operators])
 
     def range_of(self, matrix: Any) -> tuple[float, float]:
         return hermitian_range(matrix)
@@ -178,8 +179,8 @@ class Singular(Pencil):
         pairs = ([times(m, right), times(m.T, left).conj()] for m in self.terms.operators)
         return [-np.vstack(pair) for pair in pairs]
 
-    def row_sums(self) -> Host:
-        return np.array([np.r_[_row_sums(m), _row_sums(m.T)] for m in self.terms.operators])
+    def row_weights(self) -> Host:
+        return np.array([singular_weights(m) for m in self.terms.operators])
 
     def range_of(self, matrix: Any) -> tuple[float, float]:
         norm = float(_row_sums(matrix).max() * _row_sums(matrix.T).max()) ** 0.5

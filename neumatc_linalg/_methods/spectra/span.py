@@ -43,7 +43,7 @@ class Span:
         self._pencil, self._reference = pencil, pencil.split(point)[1]
         self._metric = None if pencil.mass is None else summed(pencil.mass, self._reference)
         self.basis = np.empty((pencil.n, 0), pencil.dtype)
-        self._row_sums = pencil.row_sums()
+        self._weights = pencil.row_weights()
         self._terms = self._masses = self._sizes = self._lengths = np.empty((1, 0, 0))
         self.draw(rng)
 
@@ -94,7 +94,7 @@ class Span:
         self.extended = True  # since the sketch was drawn
         self.basis = basis = np.hstack([self.basis, new])
         self._terms = _grown(self._terms, basis, images[: pencil.terms.count])
-        self._sizes = _grown(self._sizes, basis, [row[:, None] * new for row in self._row_sums])
+        self._sizes = _grown(self._sizes, basis, [row[:, None] * new for row in self._weights])
         self._sketches = np.concatenate([self._sketches, self._sketched(images)], axis=2)
         if pencil.units is not None:
             self._masses = _grown(self._masses, basis, images[pencil.terms.count :])
