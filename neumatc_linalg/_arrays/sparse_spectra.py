@@ -34,6 +34,7 @@ _MOST_EXTRA = 64  # values that are computed because the shift had to leave sigm
 _DAMPING = 1e-10  # of the smallest column: keeps the solves for a singular matrix accurate
 _DAMPED = 100  # values below this many times the damping are taken from A itself
 _UNDAMPED_RANGE = 1e11  # without damping, values up to this factor above the least keep ten digits
+_PATIENCE = 20  # an undamped run is given up after this many times the usual steps
 _NO_CONVERGENCE = "the wanted values did not converge"
 
 
@@ -233,24 +234,44 @@ def _orthonormal(x: Host) -> Host:
     return np.asarray(q * np.where(r.diagonal().real < 0, -1, 1))
 
 
+def _outside(known: Host, x: Host) -> Host:
+    for _ in range(2):  # a known direction can dwarf the rest
+        x = x - known @ (known.conj().T @ x)
+    return x
+
+
 def _by_inverse(a: Any, weights: Host, count: int, accuracy: float) -> Fields | None:
-    """Return the smallest triplets of a square matrix, ascending; None if it is nearly singular."""
+    """Return the smallest triplets of a square matrix, ascending; None if it is singular."""
     # Balanced, so that the units of the equations do not steer the pivoting.
     rows, columns = np.split(np.where(weights > 0, weights, 1) ** -0.5, 2)
     try:
         lu = factor(sp.csc_array(sp.diags_array(rows) @ a @ sp.diags_array(columns)))
-
-        def left(v: Host) -> Host:
-            return np.asarray(rows * lu.solve((columns * v).conj(), "T").conj())
-
-        right = Operator(lambda v, _: columns * lu.solve(rows * left(v)), len(rows), a.dtype, True)
-        found = _finished(right, count, 0, accuracy)
     except np.linalg.LinAlgError:
         return None
-    squares, v = found.values[:count], found.vectors[:, :count]
-    if not squares[0] < _UNDAMPED_RANGE**2 * squares[-1]:
-        return None
-    return _orthonormal(np.column_stack([left(x) for x in v.T])), squares**-0.5, v
+    s, (u, v) = np.empty(0), np.empty((2, len(rows), 0), a.dtype)
+
+    def left(x: Host) -> Host:
+        return _outside(u, rows * lu.solve((columns * _outside(v, x)).conj(), "T").conj())
+
+    def right(x: Host, _: Host) -> Host:
+        return _outside(v, columns * lu.solve(rows * left(x)))
+
+    # Values too far apart for one run are found singly, each deflated between the two solves.
+    operator, batch = Operator(right, len(rows), a.dtype, graded=True), count
+    while len(s) < count:
+        try:
+            found = dominant(operator, batch, 0, accuracy, _PATIENCE * inverse_steps(batch))
+            sound = found.values[0] < _UNDAMPED_RANGE**2 * found.values[batch - 1]
+        except (Stalled, np.linalg.LinAlgError):
+            sound = False
+        if not sound and batch == 1:
+            return None
+        if sound:
+            new = found.vectors[:, :batch]
+            u = _orthonormal(np.column_stack([u, *(left(x) for x in new.T)]))
+            s, v = np.r_[s, found.values[:batch] ** -0.5], np.hstack([v, new])
+        batch = 1
+    return u, np.maximum.accumulate(s), v
 
 
 def trailing_triplets(a: Any, count: int, accuracy: float) -> Fields:
