@@ -13,8 +13,8 @@ import scipy.sparse.linalg as spla
 
 from neumatc_linalg._arrays.general import SINGULAR_PENCIL, wanted
 from neumatc_linalg._arrays.grading import are_uneven, singular_weights
-from neumatc_linalg._arrays.sparse import factor
 from neumatc_linalg._core.types import Fields, Host
+from neumatc_linalg._linalg.factoring import factor
 
 _ROUGH = 1e-3  # ARPACK's `tol`, where it only has to tell whether a nearer value exists
 _TIE = 1e-9  # of their distance: values that are no nearer than the k-th by more may be left out

@@ -18,8 +18,8 @@ from neumatc_linalg._arrays.elimination import (
 from neumatc_linalg._arrays.grading import are_uneven, singular_weights
 from neumatc_linalg._arrays.lanczos import Dominant, Operator, Stalled, dominant
 from neumatc_linalg._arrays.pencils import NOT_DEFINITE, Lowest
-from neumatc_linalg._arrays.sparse import factor
 from neumatc_linalg._core.types import Fields, Host
+from neumatc_linalg._linalg.factoring import factor
 
 _EPS = float(np.finfo(np.float64).eps)
 VECTOR_ACCURACY = 1e-13  # relative residuals
