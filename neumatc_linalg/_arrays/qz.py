@@ -108,9 +108,9 @@ class _Spectrum(NamedTuple):
         with np.errstate(all="ignore"):
             residual, sizes = _residual(a, mass, values, x)
             mirrored, spans = _residual(a.T, mass.T, values, y.conj())
-            errors = abs(np.vecdot(y, residual, axis=0)) + _EPS * np.vecdot(abs(y), sizes, axis=0)
-            errors /= abs(np.vecdot(y, mass @ x, axis=0))
-            loose = (abs(residual) > _AGREED * sizes).any(axis=0)
+            errors = abs(np.vecdot(y.T, residual.T)) + _EPS * np.vecdot(abs(y).T, sizes.T)
+            errors /= abs(np.vecdot(y.T, (mass @ x).T))
+            loose = np.asarray((abs(residual) > _AGREED * sizes).any(axis=0))
             loose &= (abs(mirrored) > _AGREED * spans).any(axis=0)
         return cls(values, x, y, np.where(np.isnan(errors), np.inf, errors), loose)
 
