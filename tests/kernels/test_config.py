@@ -4,6 +4,7 @@ import doctest
 import shutil
 import subprocess
 import sys
+import sysconfig
 from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 
@@ -18,6 +19,13 @@ from neumatc_linalg._arrays.kernels import AVAILABLE
 def test_the_public_names():
     names = {"GradientTraining", "ParametricFamily", "Report", "show_config"}
     assert set(neumatc_linalg.__all__) == names
+
+
+def test_loading_the_kernels_leaves_the_process_as_it_was():
+    """Linking with -ffast-math flushes denormals, and a careless module brings the GIL back."""
+    assert (np.array([sys.float_info.min]) / 4).view(np.int64)[0] != 0
+    if sysconfig.get_config_var("Py_GIL_DISABLED"):
+        assert not sys._is_gil_enabled()
 
 
 def test_the_example_runs():

@@ -5,6 +5,10 @@
 #include <stdbool.h>
 #include <stddef.h>
 
+#if defined(__FAST_MATH__) || __FINITE_MATH_ONLY__
+#error "The kernels rely on NaN, on infinity and on the order of their operations."
+#endif
+
 #define INLINE static inline __attribute__((always_inline))
 
 typedef enum { INV, SOLVE, SLOGDET, CHOLESKY, QR, EIGH, SVD, EXPM, OPERATIONS } Operation;

@@ -19,9 +19,10 @@ ptrdiff_t RUNNER(const Job *job) {
     size_t entries = 0;
     for (const Stack *stack = job->stacks; stack < job->stacks + MAX_STACKS; stack++)
         entries += (size_t)(stack->rows + PADDING) * (size_t)(stack->cols + PADDING);
-    Vec *scratch = aligned_alloc(sizeof(Num), COPIES * entries * sizeof(Num));
-    if (!scratch)
+    void *memory = malloc((COPIES * entries + 1) * sizeof(Num)); // Windows has no aligned_alloc
+    if (!memory)
         return -1;
+    Vec *scratch = (Vec *)((char *)memory + (-(uintptr_t)memory % sizeof(Num)));
     ptrdiff_t declined = 0;
     for (ptrdiff_t first = 0; first < job->count; first += LANES) {
         Group group = {
@@ -34,6 +35,6 @@ ptrdiff_t RUNNER(const Job *job) {
             declined += !group.good[lane];
         }
     }
-    free(scratch);
+    free(memory);
     return declined;
 }
