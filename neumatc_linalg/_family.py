@@ -105,8 +105,9 @@ class ParametricFamily:
     seed : int
         Of the probes and of every other random choice.
     method : str
-        "auto" takes the cheapest. "exact" factors every matrix. "surrogate" allows only a trained
-        surrogate and the exact solver, and always uses a fit that it has.
+        "auto" takes the cheapest. "exact" factors every matrix. Any other name that the report
+        can show allows only that method and the exact solver, whatever it costs: "multiple",
+        "update", "pencil", "exponential", "ritz", "schur", "gram", "galerkin" or "surrogate".
     workers : int, optional
         Threads for our own arithmetic. By default as many as BLAS may use. While they run, BLAS
         is limited to one thread, also within `matrix`.
@@ -155,7 +156,7 @@ class ParametricFamily:
         executor: Executor | None = None,
         progress: Literal["auto"] | bool = "auto",
         seed: int = 0,
-        method: Literal["auto", "exact", "surrogate"] = "auto",
+        method: str = "auto",
         workers: int | None = None,
         accuracy: Literal["norm", "entrywise"] = "norm",
     ) -> None:

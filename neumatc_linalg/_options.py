@@ -16,6 +16,9 @@ from neumatc_linalg._core.arguments import choice, flag, integer, positive
 from neumatc_linalg._core.training import GradientTraining, require_torch
 from neumatc_linalg._sources.points import Domain, parse_domain
 
+METHOD_NAMES = (
+    "multiple", "update", "pencil", "exponential", "ritz", "schur", "gram", "galerkin", "surrogate",
+)  # fmt: skip
 _MAX_TOL = 0.5  # the bounds behind the checks need residuals well below 1
 
 
@@ -44,7 +47,7 @@ class Options:
     # The fields with a default follow from those above.
     default_memory: bool = False  # the limit is ours, so a device's memory may lower it
     jax: Jax | None = None  # if `like` is a JAX array
-    always_fit: bool = False  # a fit answers even where the exact solver would be faster
+    forced: bool = False  # the method answers even where the exact solver would be faster
     validated: bool = False  # so `replace` takes values in their final forms
 
     def __post_init__(self) -> None:
@@ -52,7 +55,7 @@ class Options:
             vars(self).update(self._final_forms(), validated=True)
 
     def _final_forms(self) -> dict[str, Any]:
-        method = choice("method", self.method, "auto", "exact", "surrogate")
+        method = choice("method", self.method, "auto", "exact", *METHOD_NAMES)
         basis = choice("basis", self.basis, "auto", "sine", "rational", "projection", "chebyshev")
         choice("check", self.check, "each", "sample")
         choice("on_error", self.on_error, "raise", "nan")
@@ -60,6 +63,7 @@ class Options:
         choice("accuracy", self.accuracy, "norm", "entrywise")
         domain = None if self.domain is None else parse_domain(self.domain)
         gradient = _gradient(self.training, basis)
+        _require_training_method(method, basis, gradient)
         return {
             "domain": domain,
             "tol": _tolerance(self.tol),
@@ -75,7 +79,7 @@ class Options:
             "workers": None if self.workers is None else integer("workers", self.workers, 1),
             "default_memory": self.max_memory is None,
             "jax": jax_of(self.like),
-            "always_fit": method == "surrogate" or gradient is not None,
+            "forced": method not in ("auto", "exact") or gradient is not None,
         }
 
     @property
@@ -89,7 +93,7 @@ class Options:
     def as_given(self) -> dict[str, Any]:
         """Return arguments that give these options again, but `like` and `executor` as held."""
         given = {f.name: getattr(self, f.name) for f in fields(self) if f.default is MISSING}
-        domain, implied = self.domain, self.method == "surrogate" and not self.always_fit
+        domain, implied = self.domain, self.method == "surrogate" and not self.forced
         return given | {
             "domain": domain and np.stack([domain.lo, domain.hi], axis=1).tolist(),
             "cache": self.cache and str(self.cache),
@@ -134,6 +138,13 @@ def _gradient(training: Any, basis: str) -> GradientTraining | None:
             f'gradient training learns a sine network; pass basis="sine" or "auto", not {basis!r}'
         )
     return settings
+
+
+def _require_training_method(method: str, basis: str, gradient: GradientTraining | None) -> None:
+    trains = method == "surrogate" or (method, basis) == ("galerkin", "projection")
+    if (basis != "auto" or gradient) and method not in ("auto", "exact") and not trains:
+        option = "training" if gradient else "basis"
+        raise ValueError(f"{option} rules out method={method!r}; drop one of the two")
 
 
 def _folder(cache: Any) -> Path | None:

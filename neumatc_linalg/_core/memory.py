@@ -17,6 +17,16 @@ _ALWAYS_FITS = 128 << 20  # below this, asking the system costs more than it can
 _LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
 
 
+class TooLarge(MemoryError):
+    """Our refusal to allocate `nbytes`."""
+
+    nbytes = 0
+
+    def by(self, nbytes: int) -> TooLarge:
+        self.nbytes = nbytes
+        return self
+
+
 def _read(path: str) -> str:
     try:
         return Path(path).read_text(errors="replace")

@@ -24,46 +24,62 @@ class Part(NamedTuple):
 
 
 class Entry(ABC):
+    """What a method has prepared and may use again."""
+
+    label: str | None = None  # a few words for the family's `repr`, if it can answer points
+    structure: object = None  # what it was prepared or verified for
     unsaved = False  # the cache directory lacks its latest state
     used = 0  # the call that last used it
+    divisible = False  # it is never dropped as a whole, only through `parts`
 
     @property
     @abstractmethod
     def nbytes(self) -> int: ...
 
-    @abstractmethod
+    def to_arrays(self) -> dict[str, Host]:
+        """Return the host arrays from which another process can restore it, if there are any."""
+        return {}
+
+    def for_cache(self) -> Entry | None:
+        """Return what the cache directory stores."""
+        if not (arrays := self.to_arrays()):
+            return None
+        record = Record(arrays, self.label)
+        record.used = self.used
+        return record
+
     def portable(self) -> Entry | None:
-        """Return a copy with what another process needs. It may share arrays that never change."""
+        """Return a copy for another process. It may share arrays that never change."""
+        return self.for_cache()
 
     def parts(self, spare: object) -> Iterator[Part]:
         """Return what can be freed short of dropping the entry, leaving `spare` alone."""
         return iter(())
 
     def describe(self) -> str | None:
-        """Return a few words for the family's `repr`, if the entry can answer points."""
-        return None
+        return self.label
 
 
 @dataclass(eq=False)
 class Record(Entry):
-    """A model as named host arrays. `live` is built from them, and stays in this process."""
+    """An entry from a cache or a pickle, which its method has yet to verify."""
 
     arrays: dict[str, Host]
-    live: Any = None
-    live_bytes: int = 0
     label: str | None = None
 
     @property
     def nbytes(self) -> int:
-        return self.live_bytes + sum(array.nbytes for array in self.arrays.values())
+        return sum(array.nbytes for array in self.arrays.values())
 
-    def portable(self) -> Entry | None:
-        other = copy.copy(self)
-        other.live, other.live_bytes = None, 0
-        return other if self.arrays else None
+    def to_arrays(self) -> dict[str, Host]:
+        return self.arrays
 
-    def describe(self) -> str | None:
-        return self.label
+
+class Failure(NamedTuple):
+    """An attempt that gave no working model."""
+
+    points: int
+    structure: object
 
 
 class Cache(Protocol):
@@ -96,6 +112,8 @@ class Vault:
         self.limit, self.history = limit, History()
         self.entries: dict[Key, Entry] = {}  # least recently used first
         self.cache: Cache | None = None
+        self.failures: dict[Key, Failure] = {}
+        self.wanted: list[Key] = []  # models that the latest calls could not afford
 
     def portable(self) -> Vault:
         vault = Vault(self.limit)
@@ -122,20 +140,20 @@ class Vault:
             for other in [other for other in self.entries if other[0] == key[0]][:-_VARIANTS]:
                 del self.entries[other]
 
-    def keep(self, key: Key, record: Record) -> bool:
+    def keep(self, key: Key, entry: Entry) -> bool:
         """Add a new model, for the cache directory too. Say whether `max_memory` allows that."""
         self.entries.pop(key, None)
-        if not self.make_room(record.nbytes):
+        if not self.make_room(entry.nbytes):
             return False
-        record.unsaved = bool(record.arrays)
-        self.use(key, record)
+        entry.unsaved |= not entry.divisible  # such an entry says for itself when it has changed
+        self.use(key, entry)
         return True
 
     def save(self) -> None:
         """Write what has changed to the cache directory, if there is one."""
         for key, entry in list(self.entries.items()):
-            if entry.unsaved and self.cache is not None:
-                self.cache.save(key, entry)
+            if entry.unsaved and self.cache is not None and (stored := entry.for_cache()):
+                self.cache.save(key, stored)
             entry.unsaved = False
 
     @property
@@ -158,6 +176,6 @@ class Vault:
                 excess -= part.nbytes
                 part.drop()
         for key, entry in list(self.entries.items()):
-            if excess > 0 and isinstance(entry, Record) and entry is not spare:
+            if excess > 0 and not entry.divisible and entry is not spare:
                 excess -= self.entries.pop(key).nbytes
         return self.nbytes + nbytes <= self.limit

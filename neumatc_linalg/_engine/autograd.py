@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -15,36 +16,34 @@ import numpy as np
 from neumatc_linalg._arrays import HOST, backend_of, move
 from neumatc_linalg._core.report import Report
 from neumatc_linalg._core.types import Array, Rows
-from neumatc_linalg._engine.choice import answer
+from neumatc_linalg._engine.answer import answer
 from neumatc_linalg._operations.request import Request
 from neumatc_linalg._sources.base import GradientRequired, Layout, Widened
 from neumatc_linalg._sources.held import HeldReader
 from neumatc_linalg._sources.matrices import DenseMatrices, Matrices
 from neumatc_linalg._sources.points import Points
-from neumatc_linalg._sweep.sweep import Family, Opened
+from neumatc_linalg._sweep.sweep import Family, Sweep
 
 
-def opened(family: Family, request: Request, points: Points) -> Opened:
-    prepared = request.prepare(points, allow_gradient=True)
-    result = Opened.of(family, request, prepared, _read_all(family, prepared.points))
-    if not result.op.backend.differentiates:
+def opened(family: Family, request: Request, points: Points) -> Sweep:
+    sweep = Sweep(family, request, points, partial(_read_all, family), differentiable=True)
+    backend = sweep.op.backend
+    if not backend.differentiates:
         raise TypeError(
-            f"a gradient is required, but like puts the result in {result.op.backend.name}, which "
+            f"a gradient is required, but like puts the result in {backend.name}, which "
             "has none; drop like, or call under torch.no_grad()"
         )
-    if result.op.attach is None and not result.reader.layout.backend.differentiates:
+    if sweep.op.attach is None and not sweep.reader.layout.backend.differentiates:
         # The gradient of b passes through the solver, so the matrices must join it.
-        backend, held = result.op.backend, cast(HeldReader, result.reader).matrices
-        stack = move(held.dense(), held.backend, backend)
-        return Opened.of(family, request, prepared, _holding(stack))
-    return result
+        held = cast(HeldReader, sweep.reader).matrices
+        sweep.reader = _holding(move(held.dense(), held.backend, backend))
+        sweep.op = sweep.operation(sweep.reader.layout)
+    return sweep
 
 
-def run(family: Family, opened: Opened, exclusively: Callable[..., Any]) -> tuple[Any, Report]:
+def run(sweep: Sweep, exclusively: Callable[..., Any]) -> tuple[Any, Report]:
     """A backward pass may call the family again, which it does through `exclusively`."""
-    if opened.op.attach is None:
-        return answer(family, opened)
-    return _Tape(family, opened, exclusively).run()
+    return answer(sweep) if sweep.op.attach is None else _Tape(sweep, exclusively).run()
 
 
 def detached(points: Points) -> Points:
@@ -90,19 +89,19 @@ def _read_on_host(family: Family, points: Points) -> HeldReader | None:
 class _Tape:
     """A forward pass by any method, and what its backward pass needs."""
 
-    def __init__(self, family: Family, opened: Opened, exclusively: Callable[..., Any]) -> None:
-        request, prepared, reader = opened.request, opened.prepared, cast(HeldReader, opened.reader)
-        self._family, self._exclusively = family, exclusively
-        self._points, layout = detached(prepared.points), reader.layout
+    def __init__(self, sweep: Sweep, exclusively: Callable[..., Any]) -> None:
+        request, reader = sweep.request, cast(HeldReader, sweep.reader)
+        self._family, self._exclusively = sweep.family, exclusively
+        self._points, layout = detached(sweep.points), reader.layout
         self._graph = reader if layout.backend.differentiates else None
         if self._graph is not None:
             values = layout.backend.detach(reader.matrices.dense())
             reader = HeldReader(DenseMatrices(layout.backend, values), layout)
-        if prepared.rhs is not None:
-            request = replace(request, b=prepared.rhs.hold())
+        if "rhs" in sweep.arguments:
+            request = replace(request, b=sweep.arguments["rhs"].hold())
         plain = {k: getattr(v, "detached", lambda v=v: v)() for k, v in request.arguments.items()}
         self._request, self._reader = replace(request, arguments=plain), reader
-        self._op = prepared.build(layout, family.options, family.vault)  # b's dtype is known now
+        self._op = sweep.operation(layout)  # b's dtype is known now
         self.rows: Rows = np.arange(len(self._points))
         self.served = False
 
@@ -121,8 +120,7 @@ class _Tape:
         return backend.xp.reshape(result, self._points.shape + op.shapes[0]), report
 
     def _call(self, request: Request) -> tuple[Array, Report]:
-        prepared = request.prepare(self._points)
-        return answer(self._family, Opened.of(self._family, request, prepared, self._reader))
+        return answer(Sweep(self._family, request, self._points, self._reader))
 
     def graph(self) -> Array | None:
         return None if self._graph is None else self._graph.read(self.rows).dense()

@@ -1,115 +1,206 @@
-"""Answering one call: the cheapest offer first, and what fails goes to the next."""
+"""The choice of a method: the cheapest offer first, and what fails goes to the next.
+
+Only this module finds, verifies, affords and keeps the states of methods.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from neumatc_linalg._arrays import threads
-from neumatc_linalg._core.report import Report, Trace
-from neumatc_linalg._core.types import Array, Rows
-from neumatc_linalg._engine.accelerator import restricted
-from neumatc_linalg._engine.single import answer_single
-from neumatc_linalg._engine.wrappers import wrapper_of
-from neumatc_linalg._methods import METHODS, Exact
-from neumatc_linalg._sources.base import Widened
-from neumatc_linalg._sweep.budget import SERVING_OVERHEAD
-from neumatc_linalg._sweep.method import Method, Refusal
-from neumatc_linalg._sweep.sweep import Family, Opened, Sweep
+from neumatc_linalg._core.types import Rows
+from neumatc_linalg._core.vault import Entry, Failure, Key, Record
+from neumatc_linalg._methods import METHODS
+from neumatc_linalg._sweep.method import Method, Offer, Outlook, Refusal
+from neumatc_linalg._sweep.sweep import Sweep
 
-_CERTAINTY = 2.0  # a guess goes ahead of a known cost only if it is this many times lower
+_CERTAINTY = 2.0  # A guess goes ahead of a known cost only if it is this many times lower.
+_RETRY = 4  # After a failure, only a call with this many times the points tries again.
+_TELLING_POINTS = 8  # A kept state is dropped only once it has failed at this many points.
+_REMEMBERED = 16  # This many failures, and this many models that were wanted, are remembered.
 
 
-def _choose(sweep: Sweep, rows: Rows, objection: str | None) -> tuple[list[Method], str]:
-    """Answer the rows. Return the methods that were tried, and the reason for the report."""
-    kinds = [Exact] if objection else [kind for kind in METHODS if kind.applies(sweep)]
-    offers = []
-    with threads.quiet_blas(sweep.exact.spurns_blas_threads(len(rows))):
-        for method in [kind(sweep) for kind in kinds]:
-            offer = method.offer(rows)
-            if isinstance(offer, Refusal):
-                objection = offer.reason or objection
-            else:
-                offers.append((offer if method.on_device else offer * sweep.speedup, method))
-    exact = offers[-1][0]  # it is listed last, and never refuses
-    offers.sort(key=lambda x: x[0] / (_CERTAINTY if x[0] < exact and not x[1].guesses else 1))
-    tried = []
-    for i, (_, method) in enumerate(offers):
-        if len(rows):
-            method.rival = next((x for x, m in offers[i + 1 :] if not m.guesses), method.rival)
-            tried.append(method)
-            quiet = sweep.exact.spurns_blas_threads(len(rows), method.factors_singly)
-            with threads.quiet_blas(
-                quiet and sweep.exact.limits_blas and not sweep.checker.sampling
-            ):
-                rows = method.answer(rows)
-    served = "; ".join([method.served for method in tried if method.served])
-    why = next((method.why for method in tried if method.why), None)
-    if served and why and sweep.answers.exact_solves and not sweep.training:
-        return tried, f"{served}; exact elsewhere: {why}"
-    reason = why or objection or "factoring every matrix is cheapest"
-    if sweep.op.solver_note and not sweep.training:
-        reason = f"{reason}; factored {sweep.op.solver_note}"
-    return tried, served or reason
+class _Priced(NamedTuple):
+    cost: float
+    method: Method[Any]
+    offer: Offer
+    state: Entry | None
 
 
-def _objection(family: Family, opened: Opened, training: bool) -> str | None:
-    """Say why no method but the exact one need be asked."""
-    op, options = opened.op, family.options
-    if not op.factorises:
-        return "the matrices come from A(p) itself"
-    if options.method == "exact":
-        return 'method="exact" factors every matrix'
-    if op.context.differentiable:
-        return f"a gradient is required, which for {op.name} only the exact solver gives"
-    if not op.m * op.n * op.output_size:
-        return "the matrices are empty"
-    cost = len(opened.prepared.points) * (op.exact_cost + opened.reader.cost)
-    if cost < SERVING_OVERHEAD and not (training or options.always_fit):
-        return "nothing beats the exact solver on so few or so small matrices"
-    return None
+class Choice:
+    """Answers the waiting points of a call. With an `objection`, only the exact solver does."""
 
+    def __init__(self, sweep: Sweep, objection: str | None) -> None:
+        self._sweep, self._objection = sweep, objection
+        self._wanted: list[Key] = []
+        self._served: list[str] = []
+        self.tried: list[Method[Any]] = []
 
-def answer(
-    family: Family, opened: Opened, out: Array | None = None, *, training: bool = False
-) -> tuple[Any, Report]:
-    """Return the result, or None if only `training`, and the report."""
-    if (wrapper := wrapper_of(opened)) is not None:
-        return wrapper(answer, family, opened, out, training)
-    objection = _objection(family, opened, training)
-    if not (objection or training):
-        family, objection = restricted(family, opened)
-    if objection and out is None and not training and (single := answer_single(opened, objection)):
-        if family.remember is not None:
-            family.remember(opened, objection)
-        return single
-    sweep = Sweep(family, opened, out, training=training)
-    answers, points = sweep.answers, sweep.points
-    try:
-        while True:
-            try:
-                with threads.crew(sweep.exact.limits_blas):
-                    tried, reason = _choose(sweep, np.flatnonzero(~answers.done), objection)
+    def run(self) -> None:
+        sweep = self._sweep
+        rows = np.flatnonzero(~sweep.answers.done)
+        pending: list[Method[Any]] | None = [] if self._objection else None
+        while len(rows) and pending != []:
+            with threads.quiet_blas(sweep.exact.spurns_blas_threads(len(rows))):
+                pending = self._propose(rows) if pending is None else pending
+                offers = self._rank(pending, rows)
+            if not offers:
                 break
-            except Widened:
-                sweep.widen()
-        sweep.budget.close(int(np.count_nonzero(answers.exact)))
-        op, solves = sweep.op, answers.exact_solves + sweep.op.extra_solves
-        trace = Trace(op.name, op.tol, points.host, answers.codes, tuple(answers.methods))
-        trace.rejected, trace.training = sweep.checker.measured, training
-        for method in tried:
-            method.annotate(trace)
-    finally:
-        sweep.close()
-        if answers.exact_solves or sweep.op.extra_solves:
-            family.vault.make_room(0)
-    if family.learns:
-        family.vault.save()
-    shape = points.shape
-    flags = (
-        answers.exact.reshape(shape),
-        answers.residual.reshape(shape),
-        answers.failed.reshape(shape),
-    )
-    return None if training else answers.deliver(op), Report(*flags, solves, reason, _trace=trace)
+            method = offers[0].method
+            known = (x.cost for x in offers[1:] if x.method.outlook is not Outlook.GUESS)
+            method.next_offer = min(known, default=self._exact_cost(rows))
+            quiet = sweep.exact.spurns_blas_threads(len(rows), method.factors_singly)
+            with threads.quiet_blas(quiet and self._may_limit_blas):
+                rows = self._attempt(offers[0], rows)
+            pending.remove(method)
+            pending += self._hopeful(method.successor(), rows) if len(rows) else []
+        if len(rows) and not sweep.training:
+            quiet = sweep.exact.spurns_blas_threads(len(rows))
+            with threads.quiet_blas(quiet and self._may_limit_blas):
+                sweep.exact.solve(rows)
+        if self._wanted:
+            sweep.vault.wanted = [*sweep.vault.wanted, *self._wanted][-_REMEMBERED:]
+
+    @property
+    def _may_limit_blas(self) -> bool:
+        return self._sweep.exact.limits_blas and not self._sweep.checker.sampling
+
+    @property
+    def reason(self) -> str:
+        """What served the call, or why no model did."""
+        sweep, served = self._sweep, "; ".join(dict.fromkeys(self._served))
+        why = next((method.why for method in self.tried if method.why), None)
+        if served:
+            exact = why and sweep.answers.exact.any() and not sweep.training
+            return f"{served}; exact elsewhere: {why}" if exact else served
+        reason = why or self._objection
+        if reason is None and sweep.options.forced:
+            reason = f'method="{sweep.options.method}" does not apply to this family and operation'
+        reason = reason or "factoring every matrix is cheapest"
+        if sweep.op.solver_note and not sweep.training:
+            return f"{reason}; factored {sweep.op.solver_note}"
+        return reason
+
+    # Offers
+
+    def _propose(self, rows: Rows) -> list[Method[Any]]:
+        sweep, methods = self._sweep, []
+        for kind in METHODS:
+            if kind.allowed(sweep.options) and any(x in kind.provides for x in sweep.op.needs):
+                proposals = kind.propose(sweep, rows)
+                if isinstance(proposals, Refusal):
+                    self._objection = proposals.reason or self._objection
+                    continue
+                for method in proposals:
+                    methods += self._hopeful(method, rows)
+        return methods
+
+    def _hopeful(self, method: Method[Any] | None, rows: Rows) -> list[Method[Any]]:
+        """Pass over the attempts that have failed for this very family before."""
+        sweep = self._sweep
+        while method is not None and method.key is not None and not sweep.training:
+            failure = sweep.vault.failures.get(method.key)
+            if failure is None or failure.structure is not method.structure:
+                break
+            if len(rows) >= _RETRY * failure.points:
+                break
+            self._objection = f"the {method.name} method has failed for this family before"
+            method = method.successor()
+        return [] if method is None else [method]
+
+    def _exact_cost(self, rows: Rows) -> float:
+        return math.inf if self._sweep.insists else len(rows) * self._sweep.op.exact_cost
+
+    def _rank(self, methods: list[Method[Any]], rows: Rows) -> list[_Priced]:
+        """Return the offers that are no dearer than the exact solver, the best first."""
+        offers = []
+        for method in methods:
+            state = self._kept(method)
+            offer = method.offer(rows, state)
+            cost = offer if isinstance(offer, Refusal) else self._price(method, offer, rows)
+            if isinstance(cost, Refusal):
+                self._objection = cost.reason or self._objection
+            elif isinstance(offer, Offer):
+                offers.append(_Priced(cost, method, offer, state))
+        exact = self._exact_cost(rows)  # only now, since an offer may have corrected it
+
+        def rank(priced: _Priced) -> float:
+            return priced.cost / (1 if priced.method.outlook is Outlook.GUESS else _CERTAINTY)
+
+        return sorted([priced for priced in offers if priced.cost <= exact], key=rank)
+
+    def _price(self, method: Method[Any], offer: Offer, rows: Rows) -> float | Refusal:
+        """Return what an offer costs this call, if its preparation can be afforded."""
+        sweep, budget = self._sweep, self._sweep.budget
+        slowness = 1 if method.on_device else sweep.speedup
+        if not offer.prepare:
+            return offer.serve * slowness
+        if method.travels and not sweep.learns:
+            return Refusal()
+        if offer.nbytes > sweep.vault.limit:
+            return Refusal(f"the {method.name} method needs more than max_memory")
+        # What earlier calls have saved up goes only to a model that one of them wanted too.
+        withheld = 0.0 if method.key in sweep.vault.wanted else budget.savings
+        if method.key is not None and method.key not in self._wanted:
+            self._wanted.append(method.key)
+        if method.outlook is not Outlook.GUESS:
+            saving = max(len(rows) * sweep.op.exact_cost - offer.serve, 0.0)
+            outlook = Outlook.LIKELY if budget.account.failures else method.outlook
+            if not budget.allows(offer.prepare + withheld, outlook.value * saving):
+                return Refusal()
+        paid = budget.small and not sweep.training and offer.prepare + withheld <= budget.available
+        return (offer.serve + (0.0 if paid else offer.prepare)) * slowness
+
+    # States
+
+    def _kept(self, method: Method[Any]) -> Entry | None:
+        """Return the method's state from memory or from the cache, verified for this family."""
+        vault, key = self._sweep.vault, method.key
+        state: Entry | None = None if key is None else vault.find(key)
+        if key is None or state is None:
+            return None
+        if isinstance(state, Record) or state.structure is not method.structure:
+            arrays = state.to_arrays()
+            del vault.entries[key]
+            restored: Entry | None = method.restore(arrays) if arrays else None
+            if restored is not None:
+                restored.structure = method.structure
+                vault.use(key, restored)
+                vault.make_room(0)
+            return restored
+        return state
+
+    def _attempt(self, priced: _Priced, rows: Rows) -> Rows:
+        """Prepare, keep and serve. Return the rows that are left."""
+        sweep, (_, method, offer, kept) = self._sweep, priced
+        self.tried.append(method)
+        if method.outlook is not Outlook.GUESS:
+            sweep.budget.spend(offer.prepare)
+        state = method.prepare(rows, kept)
+        if state is not None and method.key is not None:
+            state.structure = method.structure
+            if state is kept:
+                sweep.vault.use(method.key, state)
+            else:
+                sweep.vault.keep(method.key, state)
+        description = None if state is None else method.serve(rows, state)
+        sweep.budget.forecast = 0.0
+        telling = state is not kept or state is None or len(rows) >= _TELLING_POINTS
+        if (state is None or method.hopeless) and telling and sweep.learns:
+            self._give_up(method, len(rows))
+        if description is not None:
+            self._served.append(description)
+            if sweep.training:
+                return method.uncovered(rows)
+        return sweep.answers.waiting(rows)
+
+    def _give_up(self, method: Method[Any], points: int) -> None:
+        vault = self._sweep.vault
+        self._sweep.budget.fail()
+        if method.key is not None:
+            vault.entries.pop(method.key, None)
+            vault.failures[method.key] = Failure(points, method.structure)
+            vault.failures = dict(list(vault.failures.items())[-_REMEMBERED:])

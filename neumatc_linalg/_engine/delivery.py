@@ -5,20 +5,19 @@ from __future__ import annotations
 from typing import Any
 
 from neumatc_linalg._arrays import HOST
-from neumatc_linalg._operations.base import Operation
-from neumatc_linalg._operations.request import Prepared, Request
-from neumatc_linalg._sweep.sweep import Family
+from neumatc_linalg._sweep.sweep import Sweep
 
 
-def in_jax(result: Any, family: Family, request: Request, prepared: Prepared, op: Operation) -> Any:
+def in_jax(result: Any, sweep: Sweep) -> Any:
     """Return the result as JAX arrays if `like` is one or, without `like`, any argument."""
-    options, declared = family.options, family.source.layout
+    options, request, op = sweep.options, sweep.request, sweep.op
+    declared = sweep.family.source.layout
     mass = request.mass and request.mass.layout
     places = {
         "like": options.jax,
         "A(p)": op.layout.jax or (declared and declared.jax),
-        "ps": prepared.points.jax,
-        "b": prepared.rhs and prepared.rhs.jax,
+        "ps": sweep.points.jax,
+        "b": getattr(sweep.arguments.get("rhs"), "jax", None),
         "M": mass and mass.jax,
         "left": getattr(request.arguments.get("left"), "jax", None),
     }

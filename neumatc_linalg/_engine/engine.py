@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import math
 import os
 import sys
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from dataclasses import replace
+from typing import Any, TypeAlias, TypeVar
 from weakref import WeakSet
 
 import numpy as np
@@ -19,24 +18,26 @@ from neumatc_linalg._core.report import Report, Trace
 from neumatc_linalg._core.types import Array
 from neumatc_linalg._core.vault import Vault
 from neumatc_linalg._engine import autograd, shortage
-from neumatc_linalg._engine.choice import answer
+from neumatc_linalg._engine.answer import answer
 from neumatc_linalg._engine.delivery import in_jax
 from neumatc_linalg._engine.screening import blanked, screened
 from neumatc_linalg._engine.single import Repeats
 from neumatc_linalg._methods.learning import grids
-from neumatc_linalg._operations.base import Operation
 from neumatc_linalg._operations.matrix import Evaluate
-from neumatc_linalg._operations.request import Prepared, Request
+from neumatc_linalg._operations.request import Request
 from neumatc_linalg._options import Options
 from neumatc_linalg._sources.base import GradientRequired, Layout, Source
 from neumatc_linalg._sources.calling import taking_points
+from neumatc_linalg._sources.held import HeldReader
+from neumatc_linalg._sources.matrices import SparseMatrices
 from neumatc_linalg._sources.points import Points
 from neumatc_linalg._sweep.answers import Answers
-from neumatc_linalg._sweep.sweep import Family, Opened
+from neumatc_linalg._sweep.sweep import Family, Sweep
 
 _T = TypeVar("_T")
+_Done: TypeAlias = tuple[Sweep, Any, Report]
 _STARTS = (0.5, 0.31, 0.77, 0.11, 0.93)  # where in the domain A is first tried
-_LOCAL = ("lock", "_repeats", "remember")  # attributes that a copy makes anew
+_LOCAL = ("lock", "_repeats")  # attributes that a copy makes anew
 _ENGINES: WeakSet[Engine] = WeakSet()
 
 
@@ -52,27 +53,10 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
 
 
-@dataclass(slots=True)
-class _Call:
-    request: Request
-    points: Points
-    out: Array | None
-    prepared: Prepared | None = None  # these two, once the first matrix has been read
-    op: Operation | None = None
-
-    def require_no_out(self) -> None:
-        if self.out is not None:
-            message = "out cannot carry a gradient; drop it, or call under torch.no_grad()"
-            raise TypeError(message) from None
-
-    @property
-    def result_bytes(self) -> int:
-        """What the result needs of the host's memory, as far as that is known."""
-        op, prepared = self.op, self.prepared
-        if op is None or prepared is None or op.backend is not HOST or self.out is not None:
-            return 0
-        point = sum(math.prod(shape) * dtype.itemsize for shape, dtype in op.outputs)
-        return len(prepared.points) * point
+def _require_no_out(out: Array | None) -> None:
+    if out is not None:
+        message = "out cannot carry a gradient; drop it, or call under torch.no_grad()"
+        raise TypeError(message) from None
 
 
 class Engine(Family):
@@ -86,7 +70,6 @@ class Engine(Family):
         """Create what cannot be pickled."""
         self.lock = threading.RLock()  # one call at a time: A may give every thread one buffer
         self._repeats = Repeats()
-        self.remember = self._repeats.remember
         _ENGINES.add(self)
         if self.options.cache is not None:
             from neumatc_linalg._store.directory import Directory
@@ -117,6 +100,9 @@ class Engine(Family):
                     raise cause from None
                 raise
 
+    def remember(self, sweep: Sweep, reason: str) -> None:
+        self._repeats.remember(sweep, reason)
+
     @absence.reported
     def run(self, request: Request, points: Points, out: Array | None) -> tuple[Any, Report]:
         """Answer a request."""
@@ -134,55 +120,44 @@ class Engine(Family):
             raise TypeError("out is a JAX array, which cannot be written to; drop out")
         if not points.finite or options.on_error == "nan":
             points, invalid = screened(self, points)
-        call = _Call(request, points, out)
         if not len(points) or request.empty or (invalid is not None and invalid.all()):
-            result, report = self._answer_nothing(call)
+            sweep, result, report = self._answer_nothing(request, points, out)
         else:
-            result, report = self._answer_somehow(call)
+            sweep, result, report = self._answer_within_memory(request, points, out)
             if invalid is not None:
                 result = blanked(result, report, invalid.reshape(points.shape), out is not None)
-        if "jax" in sys.modules and out is None:
-            assert call.prepared is not None and call.op is not None
-            result = in_jax(result, self, request, call.prepared, call.op)
-        return result, report
+        return in_jax(result, sweep) if "jax" in sys.modules and out is None else result, report
 
-    def _answer_somehow(self, call: _Call) -> tuple[Any, Report]:
+    def _answer_within_memory(self, request: Request, points: Points, out: Array | None) -> _Done:
         """If memory runs out, drop the models and try once more."""
         try:
-            return self._answer(self, call)
+            return self._answer(self, request, points, out)
         except Exception as error:
-            if not shortage.is_curable(error, self, call.result_bytes):
+            if not shortage.is_curable(error, self):
                 raise
         shortage.evict(self)
-        result, report = self._answer(shortage.frugal(self), call)
-        return result, replace(report, reason=shortage.REASON)
+        sweep, result, report = self._answer(shortage.frugal(self), request, points, out)
+        return sweep, result, replace(report, reason=shortage.REASON)
 
-    def _answer(self, family: Family, call: _Call) -> tuple[Any, Report]:
-        request, points = call.request, call.points
+    def _answer(self, family: Family, request: Request, points: Points, out: Array | None) -> _Done:
         try:
             if points.backend.needs_gradient(points.given):
                 raise GradientRequired
-            opened = Opened.of(family, request, request.prepare(points))
-            call.prepared, call.op = opened.prepared, opened.op
-            return self._sweep(family, opened, call.out)
+            sweep = Sweep(family, request, points)
+            return sweep, *self._sweep(sweep, out)
         except GradientRequired:
-            call.require_no_out()
-        opened = autograd.opened(family, request, points)
-        self.layout, call.prepared, call.op = opened.reader.layout, opened.prepared, opened.op
-        return autograd.run(family, opened, self.exclusively)
+            _require_no_out(out)
+        sweep = autograd.opened(family, request, points)
+        self.layout = sweep.reader.layout
+        return sweep, *autograd.run(sweep, self.exclusively)
 
-    def _open(self, request: Request, points: Points) -> Opened:
-        return Opened.of(self, request, request.prepare(points))
-
-    def _sweep(
-        self, family: Family, opened: Opened, out: Array | None, training: bool = False
-    ) -> tuple[Any, Report]:
-        if opened.op.backend is not HOST:
-            shortage.respect_device(self, opened.op.backend)
+    def _sweep(self, sweep: Sweep, out: Array | None, training: bool = False) -> tuple[Any, Report]:
+        if sweep.op.backend is not HOST:
+            shortage.respect_device(self, sweep.op.backend)
         try:
-            return answer(family, opened, out, training=training)
+            return answer(sweep, out, training)
         finally:
-            self.layout = opened.reader.layout
+            self.layout = sweep.reader.layout
 
     def fit(self, request: Request, points: Points | None) -> Report:
         """Train now, on the given points or over the domain."""
@@ -197,14 +172,14 @@ class Engine(Family):
         try:
             return self._fit(request, points, errors)
         except Exception as error:
-            if not shortage.is_curable(error, self, 0):
+            if not shortage.is_curable(error, self):
                 raise
         shortage.evict(self)
         return self._fit(request, points, errors)
 
     def _fit(self, request: Request, points: Points | None, errors: Any) -> Report:
         if points is None:
-            return self._sweep(self, self._in_domain(request, errors), None, training=True)[1]
+            return self._sweep(self._in_domain(request, errors), None, training=True)[1]
         points, invalid = screened(self, points)
         if invalid is not None and invalid.all():
             raise ValueError("the family has no matrix at any of ps, so there is nothing to fit")
@@ -212,9 +187,9 @@ class Engine(Family):
         if domain is not None and not request.varies_by_index:
             finer = grids.refined(points.host, domain)
         points = points if finer is None else points.like(finer)
-        return self._sweep(self, self._open(request, points), None, training=True)[1]
+        return self._sweep(Sweep(self, request, points), None, training=True)[1]
 
-    def _in_domain(self, request: Request, errors: Any) -> Opened:
+    def _in_domain(self, request: Request, errors: Any) -> Sweep:
         """Open points of our own choice, at the first of a few where A works."""
         assert self.options.domain is not None
         grid = grids.covering(self.options.domain)
@@ -222,7 +197,7 @@ class Engine(Family):
             host = grids.centre_first(grid, share)
             points = Points((len(host),), host, host, errors=errors, chosen=True)
             try:
-                return self._open(request, points)
+                return Sweep(self, request, points)
             except Exception as error:
                 ours = isinstance(error, GradientRequired) or is_out_of_memory(error)
                 if ours or share == _STARTS[-1]:
@@ -245,33 +220,33 @@ class Engine(Family):
             "ps is empty, so the shape of A(p) is unknown; pass a point, or give a domain"
         )
 
-    def _answer_nothing(self, call: _Call) -> tuple[Any, Report]:
+    def without_matrices(self, request: Request, points: Points, layout: Layout) -> Sweep:
+        """Return a sweep that gives the form of the result, and calls A nowhere."""
+        return Sweep(self, request, points, HeldReader(SparseMatrices([]), layout))
+
+    def _answer_nothing(self, request: Request, points: Points, out: Array | None) -> _Done:
         """Return an empty result, or NaN for points of which none has a matrix."""
         try:
-            if call.points.backend.needs_gradient(call.points.given):
+            if points.backend.needs_gradient(points.given):
                 raise GradientRequired
-            return self._blank(call, call.points)
+            return self._blank(request, points, out)
         except GradientRequired:
-            call.require_no_out()
+            _require_no_out(out)
         with no_gradients():
-            return self._blank(call, autograd.detached(call.points))
+            return self._blank(request, autograd.detached(points), out)
 
-    def _blank(self, call: _Call, points: Points) -> tuple[Any, Report]:
-        request = call.request
+    def _blank(self, request: Request, points: Points, out: Array | None) -> _Done:
         layout = self.known_layout(points, void=not (request.empty and points.finite))
         if callable(request.b) and (self.options.domain is not None or not len(points)):
             request = replace(request, b=self._example_rhs(request.b))
-        call.prepared = request.prepare(points)
-        op = call.op = call.prepared.build(layout, self.options, self.vault)
-        points = call.prepared.points
-        answers = Answers(op, points, call.out, training=False)
+        sweep = self.without_matrices(request, points, layout)
+        op, points = sweep.op, sweep.points
+        answers = Answers(op, points, out, training=False)
         if len(points):
             answers.store_failure(np.arange(len(points)))
-        exact, failed = answers.exact.reshape(points.shape), answers.failed.reshape(points.shape)
-        residual = answers.residual.reshape(points.shape)
         reason = "the family has no matrix at these points" if len(points) else "no points"
-        trace = Trace(op.name, op.tol, points.host)
-        return answers.deliver(op), Report(exact, residual, failed, 0, reason, _trace=trace)
+        report = answers.report(reason, Trace(op.name, op.tol, points.host))
+        return sweep, answers.deliver(op), report
 
     def _example_rhs(self, b: Any) -> Array:
         domain = self.options.domain

@@ -171,13 +171,12 @@ def _run(engine: Engine, request: Request, ps: Any) -> tuple[Any, Report | None]
     void = invalid is not None and bool(invalid.all())
     with engine.lock:
         started = engine.vault.history.calls
-        prepared, report = training.prepare(points), None
-        op = prepared.build(engine.known_layout(points, void), engine.options, engine.vault)
+        form = engine.without_matrices(training, points, engine.known_layout(points, void))
+        op, report = form.op, None
         if op.factorises and not void and (count >= _WORTH_TRAINING or engine.vault.has_models):
             report = engine.fit(training, points)
             report = replace(report, reason=f"training for Dask chunks: {report.reason}")
-            layout = engine.layout or op.layout  # the dtype may have widened
-            op = prepared.build(layout, engine.options, engine.vault)
+            op = form.operation(engine.layout or op.layout)  # the dtype may have widened
         shared = replace(request, b=None if "b" in arguments else request.b, per_point={})
         replica = Replica(engine, shared, op, started)
     nbytes = max(1, sum(math.prod(shape) * dtype.itemsize for shape, dtype in op.outputs))

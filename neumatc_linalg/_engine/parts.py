@@ -13,7 +13,7 @@ from neumatc_linalg._core.report import Report
 from neumatc_linalg._core.types import Fields, Rows
 from neumatc_linalg._operations.request import Request
 from neumatc_linalg._sources.points import Points
-from neumatc_linalg._sweep.sweep import Family, Opened
+from neumatc_linalg._sweep.sweep import Sweep
 
 Answer: TypeAlias = Callable[..., tuple[Any, Report]]
 
@@ -28,14 +28,14 @@ class _SomePoints(Points):
         return points.place(int(rows[row]))
 
 
-def reopened(family: Family, opened: Opened, request: Request, rows: Rows | None = None) -> Opened:
+def reopened(sweep: Sweep, request: Request, rows: Rows | None = None) -> Sweep:
     """Open another request at all points, or at these. Errors give the index in the whole call."""
-    points, differentiable = opened.prepared.points, opened.prepared.differentiable
+    points = sweep.points
     if rows is None:
-        return Opened.of(family, request, request.prepare(points, differentiable), opened.reader)
+        return Sweep(sweep.family, request, points, sweep.reader, sweep.differentiable)
     members = {member.name: getattr(points, member.name) for member in fields(Points)}
     members |= {"shape": (len(rows),), "host": points.host[rows], "given": points.batch(rows)}
-    return Opened.of(family, request, request.prepare(_SomePoints(**members, whole=(points, rows))))
+    return Sweep(sweep.family, request, _SomePoints(**members, whole=(points, rows)))
 
 
 def flattened(backend: Backend, result: Any, points: Points) -> Fields:

@@ -22,11 +22,11 @@ def respect_device(family: Family, backend: Backend) -> None:
         family.vault.limit = min(family.vault.limit, total // memory.SHARE)
 
 
-def is_curable(error: Exception, family: Family, result_bytes: int) -> bool:
+def is_curable(error: Exception, family: Family) -> bool:
     """Say whether an error is for lack of memory that dropping the models could provide."""
-    if not result_bytes and type(error) is MemoryError and not hasattr(error, "__notes__"):
-        return not error.args  # with a message, it is our refusal of a dense form of A
-    return is_out_of_memory(error) and memory.fits(result_bytes - family.vault.nbytes)
+    if isinstance(error, memory.TooLarge):
+        return memory.fits(error.nbytes - family.vault.nbytes)
+    return is_out_of_memory(error)
 
 
 def evict(family: Family) -> None:
@@ -43,5 +43,5 @@ def evict(family: Family) -> None:
 
 def frugal(family: Family) -> Family:
     """Return the family as it needs least memory: without models and without threads."""
-    options = replace(family.options, method="exact", workers=1)
+    options = replace(family.options, method="exact", forced=False, workers=1)
     return Family(family.source, options, family.vault, family.rng, learns=False)

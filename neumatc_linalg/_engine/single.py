@@ -16,7 +16,7 @@ from neumatc_linalg._sources.base import Source
 from neumatc_linalg._sources.matrices import DenseMatrices
 from neumatc_linalg._sources.points import Points
 from neumatc_linalg._sweep.exact import factor
-from neumatc_linalg._sweep.sweep import Opened
+from neumatc_linalg._sweep.sweep import Sweep
 
 _FIRST_ROW = np.zeros(1, np.intp)
 _SMALL = 4096  # entries; in a larger matrix the time to open a call does not show
@@ -24,14 +24,14 @@ _REMEMBERED = 16  # kinds of request
 _PLAIN = (type(None), bool, int, float, str)
 
 
-def answer_single(opened: Opened, reason: str) -> tuple[Any, Report] | None:
+def answer_single(sweep: Sweep, reason: str) -> tuple[Any, Report] | None:
     """Factor the one matrix of a call. None leaves it to a sweep, which deals with failures."""
-    op, points = opened.op, opened.prepared.points
+    op, points = sweep.op, sweep.points
     if points.shape or op.backend is not HOST or op.layout.backend is not HOST or not op.factorises:
         return None
-    block = op.read(_FIRST_ROW, opened.reader.read(_FIRST_ROW))
+    block = op.read(_FIRST_ROW, sweep.reader.read(_FIRST_ROW))
     if (answered := _answer(op, block, points, reason)) is None:
-        opened.reader.keep(block.rows, block.matrices)
+        sweep.reader.keep(block.rows, block.matrices)
     return answered
 
 
@@ -65,15 +65,15 @@ class Repeats:
     def __init__(self) -> None:
         self._known: dict[Hashable, tuple[Operation, str] | None] = {}
 
-    def remember(self, opened: Opened, reason: str) -> None:
-        op, request = opened.op, opened.request
+    def remember(self, sweep: Sweep, reason: str) -> None:
+        op, request = sweep.op, sweep.request
         if op.layout.sparse or op.layout.jax or op.layout.entries > _SMALL:
             return
         if op.context.options.like is not None:  # the result may have to become a JAX array
             return
         plain = all(isinstance(x, _PLAIN) for x in request.arguments.values())
         if plain and op.solvers is HOST.solvers and len(self._known) < _REMEMBERED:
-            key = _key(request, opened.prepared.points)
+            key = _key(request, sweep.points)
             if key is not None and self._known.get(key, True):
                 self._known[key] = op, reason
 

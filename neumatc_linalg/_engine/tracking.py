@@ -25,7 +25,7 @@ from neumatc_linalg._operations.base import Operation
 from neumatc_linalg._operations.tracked import Tracked
 from neumatc_linalg._sources.points import Points
 from neumatc_linalg._sweep.answers import Answers
-from neumatc_linalg._sweep.sweep import Family, Opened
+from neumatc_linalg._sweep.sweep import Sweep
 
 _PART_BYTES, _STRETCH_BYTES = 256 << 20, 2 << 20  # of vectors
 _LEAST_POINTS = 8  # in either
@@ -63,38 +63,34 @@ class _Piece(NamedTuple):
     images: Host | None
 
 
-def follow(
-    answer: Answer, family: Family, opened: Opened, out: Array | None, training: bool
-) -> tuple[Any, Report]:
-    request, op = opened.request, opened.op
+def follow(answer: Answer, sweep: Sweep, out: Array | None, training: bool) -> tuple[Any, Report]:
+    request, op = sweep.request, sweep.op
     assert isinstance(request, Tracked)
     if not op.m * op.n:
-        return answer(family, reopened(family, opened, request.untracked()), out, training=training)
+        return answer(reopened(sweep, request.untracked()), out, training=training)
     if training:
         plain = request.plain(request.widths(op)[0])
-        return answer(family, reopened(family, opened, plain), training=True)
+        return answer(reopened(sweep, plain), training=True)
     solves = 0
     while True:
-        tracking = _Tracking(family, opened, request, op, out)
+        tracking = _Tracking(sweep, request, op, out)
         wider = tracking.run(answer)
         solves += tracking.answers.exact_solves
         if wider is None:
             break
         op = wider
     report = tracking.report(solves)
-    if not family.learns and report.doubtful.any():  # a Dask chunk, whose report nobody sees
-        place = opened.prepared.points.place(int(report.doubtful.argmax()))
+    if not sweep.learns and report.doubtful.any():  # a Dask chunk, whose report nobody sees
+        place = sweep.points.place(int(report.doubtful.argmax()))
         message = f"tracking is doubtful at {report.doubtful.sum()} points, such as {place}"
         warnings.warn(f"{message}; add points there", RuntimeWarning, stacklevel=2)
     return tracking.answers.deliver(op), report
 
 
 class _Tracking:
-    def __init__(
-        self, family: Family, opened: Opened, request: Tracked, op: Operation, out: Array | None
-    ) -> None:
-        self._family, self._opened, self._request, self._op = family, opened, request, op
-        self._points, count = opened.prepared.points, request.count(op)
+    def __init__(self, sweep: Sweep, request: Tracked, op: Operation, out: Array | None) -> None:
+        self._sweep, self._request, self._op = sweep, request, op
+        self._points, count = sweep.points, request.count(op)
         self.answers = _PathAnswers(op, self._points, out, training=False)
         self._accuracy = Accuracy(op.tol, epsilon(op.dtype), orthonormal=op.name != "eig")
         self._follower = Follower(count, self._accuracy, self._ranking)
@@ -108,21 +104,21 @@ class _Tracking:
 
     def run(self, answer: Answer) -> Operation | None:
         """Answer every point, or stop and return the operation in the wider dtype that A has."""
-        op, family, waiting = self._op, self._family, path(self._points)
+        op, waiting = self._op, path(self._points)
         while len(waiting):
             rows = waiting[: self._capacity(_PART_BYTES)]
             whole = op.context.differentiable or len(rows) == len(self._points)
             rows, request = waiting if whole else rows, self._request.plain(self._widths[0])
-            inner = reopened(family, self._opened, request, None if whole else rows)
-            result, report = answer(family, inner)
+            inner = reopened(self._sweep, request, None if whole else rows)
+            result, report = answer(inner)
             self.answers.exact_solves += report.exact_solves
-            found = Decomposition(op.backend, flattened(op.backend, result, inner.prepared.points))
+            found = Decomposition(op.backend, flattened(op.backend, result, inner.points))
             dtype = np.promote_types(op.layout.dtype, inner.reader.layout.dtype)
             if not np.can_cast(of_vectors := op.backend.dtype(found.arrays[-1]), op.dtype):
                 dtype = np.promote_types(dtype, of_vectors)
             if dtype != op.layout.dtype:
                 layout = op.layout._replace(dtype=dtype)
-                return self._opened.prepared.build(layout, family.options, family.vault)
+                return self._sweep.operation(layout)
             positions = rows if whole else np.arange(len(rows))
             self._note(report, rows, positions, whole)
             self._follow(self._pieces(inner, found, rows, positions), len(rows))
@@ -153,11 +149,11 @@ class _Tracking:
             self._reason = report.reason
 
     def _pieces(
-        self, inner: Opened, found: Decomposition, rows: Rows, positions: Rows
+        self, inner: Sweep, found: Decomposition, rows: Rows, positions: Rows
     ) -> Iterator[_Piece]:
         answered = ~self.answers.failed[rows]
         rows, positions, op = rows[answered], positions[answered], self._op
-        mass = inner.prepared.arguments.get("mass") if self._accuracy.orthonormal else None
+        mass = inner.arguments.get("mass") if self._accuracy.orthonormal else None
         # Each piece would cost a backward pass a whole result.
         size = len(self._points) if op.context.differentiable else self._capacity(_STRETCH_BYTES)
         for first in range(0, len(rows), size):
@@ -169,7 +165,7 @@ class _Tracking:
 
     def _follow(self, pieces: Iterator[_Piece], count: int) -> None:
         shared = self._op.backend is HOST and count > self._capacity(_STRETCH_BYTES)
-        with threads.team(self._family.options.workers, shared):
+        with threads.team(self._sweep.options.workers, shared):
             threads.pipeline(pieces, self._stretch, self._advance)
 
     def _stretch(self, piece: _Piece) -> tuple[_Piece, Stretch]:
@@ -192,10 +188,5 @@ class _Tracking:
         return len(rows) < len(piece.rows)
 
     def report(self, solves: int) -> Report:
-        answers, shape = self.answers, self._points.shape
-        trace = replace(
-            self._trace, codes=answers.codes, methods=tuple(answers.methods), doubts=self._doubts
-        )
-        exact, failed = answers.exact.reshape(shape), answers.failed.reshape(shape)
-        residual = answers.residual.reshape(shape)
-        return Report(exact, residual, failed, solves, self._reason, _trace=trace)
+        self.answers.exact_solves = solves
+        return self.answers.report(self._reason, replace(self._trace, doubts=self._doubts))

@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 
@@ -20,6 +20,20 @@ from neumatc_linalg._numerics.probes import MARGIN, PROBES, Probes
 from neumatc_linalg._options import Options
 from neumatc_linalg._sources.base import Layout
 from neumatc_linalg._sources.matrices import Matrices, adjoint_product
+
+# What a model can do for an operation.
+Need: TypeAlias = Literal[
+    "solve",  # the first four are asked of a factorisation
+    "inverse",
+    "inverse_diagonal",
+    "log_determinant",
+    "exponential",
+    "exponential_action",
+    "pairs",  # a few eigenpairs or singular triplets from a subspace
+    "leading_triplets",
+    "smallest_triplets",
+    "samples",  # the result itself is smooth in p, and can be learned
+]
 
 _DEFAULT_TOL = {"d": 1e-6, "f": 1e-3}
 _DENSE_IS_FASTER = 100  # Up to this order, LAPACK on the whole matrix beats a sparse set-up.
@@ -84,6 +98,7 @@ class Operation(ABC):
     """
 
     name: str
+    needs: tuple[Need, ...] = ()  # a model that gives any one of these can serve it
     outputs: Sequence[tuple[Shape, DType]]  # for one point
     lower: bool | None = None  # which triangle of A is read, if only one is
     keeps_sparse = False

@@ -36,6 +36,7 @@ def positive_diagonal(backend: Backend, factor: Array) -> Array:
 
 class Cholesky(Operation):
     name = "cholesky"
+    needs = ("samples",)
     relative_cost, passes = 0.25, 4.0
     check_bytes = 8 << 20  # the many small steps of a triangular solve are shared by a block
 

@@ -29,6 +29,7 @@ _ONE_BY_ONE = 48  # from this size, a driver for part of the spectrum repays a c
 
 class Eigh(Spectral):
     name = "eigh"
+    needs = ("pairs", "samples")
     passes = 4.0
 
     def __init__(

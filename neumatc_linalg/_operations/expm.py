@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from neumatc_linalg._arrays import move
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, Fields, Host
-from neumatc_linalg._core.vault import Record
+from neumatc_linalg._core.vault import Entry
 from neumatc_linalg._numerics.exponential.action import dense_cost
 from neumatc_linalg._numerics.exponential.rules import Rules, metzler, row_norms
 from neumatc_linalg._numerics.exponential.shadow import Multiples, Reference
@@ -24,14 +25,18 @@ _THREADED_BLAS, _NO_SQUARING = 90, 5.0  # the order from which BLAS shares a pro
 _TERMS_PER_STEP = 30  # of a full Taylor step
 
 
-class _Kept(Record):
+@dataclass(eq=False)
+class _Kept(Entry):
+    multiples: Multiples
+
     @property
     def nbytes(self) -> int:
-        return int(self.live.nbytes)
+        return int(self.multiples.nbytes)
 
 
 class Exponential(Operation):
     name = "expm"
+    needs = ("exponential", "samples")
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -72,13 +77,13 @@ class Exponential(Operation):
             return
         key = ("ladder", self.layout[:3])
         kept = vault.entries.get(key)
-        if not isinstance(kept, _Kept) or np.isnan(kept.live.factors(matrix)[0]):
-            vault.use(key, kept := _Kept({}, Multiples(backend, matrix[0, ...])))
+        if not isinstance(kept, _Kept) or np.isnan(kept.multiples.factors(matrix)[0]):
+            vault.use(key, kept := _Kept(Multiples(backend, matrix[0, ...])))
             other = peek(int(np.argsort(distance)[(len(points) - 1) // 2]))
-            if len(points) == 1 or np.isnan(kept.live.factors(other.dense())[0]):
+            if len(points) == 1 or np.isnan(kept.multiples.factors(other.dense())[0]):
                 self.stiff = True
                 return
-        self._multiples, self.passes = kept.live, 6 + math.log2(growth) / 2
+        self._multiples, self.passes = kept.multiples, 6 + math.log2(growth) / 2
 
     def rules(self, results: Array, positive: Host) -> Rules:
         return Rules(self.backend, results, positive, self.tol, self.context.options.entrywise)

@@ -29,6 +29,7 @@ def _actions(matrices: Sequence[Any], b: Host) -> Fields:
 
 class ExponentialAction(OnVectors):
     name = "expm_multiply"
+    needs = ("exponential_action",)
 
     def __init__(self, context: Context, rhs: RightHandSide, left: Left | None) -> None:
         super().__init__(context, rhs, left)

@@ -11,6 +11,7 @@ _EVERY_ROW = 4.0  # a further margin, so that the chances of a miss in 65,000 ro
 
 class Inverse(Operation):
     name = "inv"
+    needs = ("inverse", "samples")
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)

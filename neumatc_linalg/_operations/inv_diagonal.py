@@ -16,6 +16,7 @@ def _read(factors: Factorisation) -> Fields:
 
 class InverseDiagonal(OnFactors):
     name = "inv_diagonal"
+    needs = ("inverse_diagonal",)
     probed = False
     accepted_share = 0.5  # of a bound; the rest is room for rounding to the result's precision
 

@@ -18,6 +18,7 @@ from neumatc_linalg._sources.matrices import adjoint_product
 
 class PseudoInverse(Operation):
     name = "pinv"
+    needs = ("samples",)
     relative_cost, passes = 4.6, 4.0
 
     def __init__(self, context: Context, cutoff: Host | None, hermitian: bool) -> None:

@@ -21,6 +21,7 @@ _CONDITION_MARGIN = 2.0  # the condition number is an estimate too
 
 class QR(Operation):
     name = "qr"
+    needs = ("samples",)
     passes, check_bytes = 5.0, Cholesky.check_bytes
 
     def __init__(self, context: Context, mode: str) -> None:

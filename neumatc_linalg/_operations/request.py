@@ -8,13 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, Backend, common_backend
-from neumatc_linalg._arrays.pooled import PooledSolvers
 from neumatc_linalg._core.types import Host, Rows
-from neumatc_linalg._core.vault import Vault
-from neumatc_linalg._operations.base import Block, Context, Operation
-from neumatc_linalg._options import Options
-from neumatc_linalg._sources.base import Layout, Source
+from neumatc_linalg._operations.base import Block, Operation
+from neumatc_linalg._sources.base import Source
 from neumatc_linalg._sources.mass import Mass
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.points import Points
@@ -54,9 +50,9 @@ class Request:
         """Whether an argument is known only at the requested points."""
         return bool(self.per_point) or (not callable(self.b) and _axes(self.b) > 2)
 
-    def prepare(self, points: Points, allow_gradient: bool = False) -> Prepared:
-        """Broadcast the points against the arguments."""
-        arguments, rhs = self.arguments, None
+    def bind(self, points: Points, allow_gradient: bool) -> tuple[dict[str, Any], Points]:
+        """Return the operation's arguments, and the points as broadcast against them."""
+        arguments = self.arguments
         if self.b is not None:
             rhs = RightHandSide(self.b, points, allow_gradient)
             arguments, points = {**arguments, "rhs": rhs}, rhs.points
@@ -71,33 +67,7 @@ class Request:
                     f"ps, {points.shape}"
                 ) from error
             arguments = {**arguments, name: flat}
-        return Prepared(self.operation, arguments, points, rhs, allow_gradient)
-
-
-@dataclass(slots=True)
-class Prepared:
-    operation: Callable[..., Operation]
-    arguments: dict[str, Any]
-    points: Points
-    rhs: RightHandSide | None
-    differentiable: bool
-
-    def build(self, layout: Layout, options: Options, vault: Vault) -> Operation:
-        backend, solvers = self._backend(layout, options.like), layout.backend.solvers
-        if options.executor is not None and layout.backend is HOST:
-            solvers = PooledSolvers(options.executor)
-        context = Context(layout, backend, solvers, options, vault, self.differentiable)
-        return self.operation(context, **self.arguments)
-
-    def _backend(self, layout: Layout, like: Backend | None) -> Backend:
-        """Return the back end of the result."""
-        named = [("A(p)", layout.backend), ("ps", self.points.backend)]
-        if self.rhs is not None:
-            named.append(("b", self.rhs.backend))
-        if like is HOST:
-            common_backend(*named)
-            return HOST
-        return common_backend(*named, ("like", like or HOST))
+        return arguments, points
 
 
 def _axes(b: Any) -> int:

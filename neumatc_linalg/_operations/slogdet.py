@@ -34,6 +34,7 @@ class LogDeterminant(OnFactors):
     """The fields are (L, U), or (L,) where U = Lᴴ. The check reads all of A either way."""
 
     name = "slogdet"
+    needs = ("log_determinant", "samples")
     direct = False
     relative_cost, passes = 0.3, 4.0
     check_bytes = Cholesky.check_bytes

@@ -53,6 +53,7 @@ class Solve(OnVectors):
     """The fields are (x,). Where single entries must be right, they are (x, their errors)."""
 
     name = "solve"
+    needs = ("solve", "samples")
     probed = False
     accepted_share = 0.5  # the rest is room for rounding, and for the √2 of `row_sizes`
 

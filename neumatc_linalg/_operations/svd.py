@@ -22,6 +22,7 @@ from neumatc_linalg._sources.matrices import Matrices, Operators, adjoint_produc
 
 class SVD(Spectral):
     name = "svd"
+    needs = ("pairs", "leading_triplets", "smallest_triplets", "samples")
     passes = 6.0
 
     def __init__(

@@ -67,8 +67,8 @@ def encode_models(vault: Vault) -> list[dict[str, Any]]:
             fits = {name: schema.encode_fit(fit)._asdict() for fit, name in names.items()}
             index = schema.encode_index(entry, names)._asdict()
             models.append({"index": index, "fits": fits, "place": _place_of(entry.backend)})
-        elif isinstance(entry, Record) and entry.arrays:
-            models.append({"model": schema.encode_record(key, entry)._asdict()})
+        elif isinstance(saved := entry.for_cache(), Record):
+            models.append({"model": schema.encode_record(key, saved)._asdict()})
     return models
 
 

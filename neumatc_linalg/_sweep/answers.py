@@ -9,6 +9,7 @@ import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend, as_run, backend_of, move, threads
 from neumatc_linalg._core import memory
+from neumatc_linalg._core.report import Report, Trace
 from neumatc_linalg._core.types import Array, Fields, Host, Rows, epsilon
 from neumatc_linalg._operations.base import Operation
 from neumatc_linalg._sources.points import Points
@@ -40,11 +41,11 @@ class Answers:
         nbytes = count * sum(math.prod(shape) * dtype.itemsize for shape, dtype in op.outputs)
         in_memory = op.backend is HOST or str(op.backend.device) == "cpu"
         if in_memory and not memory.fits(nbytes):
-            raise MemoryError(
+            raise memory.TooLarge(
                 f"the result of {op.name} at {count:,} points needs {memory.describe(nbytes)}, "
                 "which is more than the free memory. Pass a C-ordered np.memmap of the result's "
                 "dtype as out=, pass ps as a Dask array, or sweep in parts"
-            )
+            ).by(nbytes)
         return tuple([op.backend.empty((count, *shape), dtype) for shape, dtype in op.outputs])
 
     def _accepts(self, op: Operation, out: Array) -> bool:
@@ -104,6 +105,14 @@ class Answers:
         blanks = (np.full((len(rows), *array.shape[1:]), np.nan) for array in self.arrays)
         self.store(rows, tuple(blanks), HOST)
         self.done[rows] = self.failed[rows] = True
+
+    def report(self, reason: str, trace: Trace) -> Report:
+        trace.codes, trace.methods = self.codes, tuple(self.methods)
+        shape = self._points.shape
+        exact, failed = self.exact.reshape(shape), self.failed.reshape(shape)
+        return Report(
+            exact, self.residual.reshape(shape), failed, self.exact_solves, reason, _trace=trace
+        )
 
     def sorted_rows(self) -> Rows:
         """Return the rows that have an answer, in the order of their points."""

@@ -10,30 +10,43 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, as_run, threads
+from neumatc_linalg._arrays import HOST, as_run, backend_of, threads
 from neumatc_linalg._core.types import Fields, Host, Rows
+from neumatc_linalg._numerics import sampling
 from neumatc_linalg._numerics.probes import MARGIN, Probes, tightening
 from neumatc_linalg._operations.base import Block
 from neumatc_linalg._sweep.budget import Budget
 from neumatc_linalg._sweep.exact import ExactPath
-from neumatc_linalg._sweep.model import BlindModel, Model, Prediction
+from neumatc_linalg._sweep.model import Model, PointModel, Prediction
 from neumatc_linalg._sweep.progress import Progress
 from neumatc_linalg._sweep.reading import Reading
 
-_CHUNK_ROWS = 512  # a product with a latent tensor is efficient from a few hundred points up
-_SMALL_CHUNK_BYTES = 1 << 20  # small results are predicted and checked without leaving the cache
-_SCRATCH_BYTES = 48 << 20  # predictions that cannot be written in place pass through this much
-_LONG_RUN = 16  # consecutive rows that are worth a product of their own
-_BAIL_FAILURES = 8  # and one in this many, before a pass stops
-_GLANCED_ROWS, _FEW_ENTRIES = 64, 12_000
-_WORTH_THREADS = 8000.0  # less work in a pass does not repay starting them
-_TASK_BYTES = 4 << 20  # a task of many small steps would spend its time waiting for the others
+_CHUNK_ROWS = 512  # A product with a latent tensor is efficient from this many points up.
+_SMALL_CHUNK_BYTES = 1 << 20  # This many bytes are predicted and checked within the cache.
+_SCRATCH_BYTES = 48 << 20  # Predictions that cannot be written in place take this many bytes.
+_LONG_RUN = 16  # This many consecutive rows are worth a product of their own.
+_STOP_FAILURES = 8  # A pass stops once eight checks, and an eighth of all, have failed.
+_TRIAL_POINTS = 16  # This many points tell whether a model fails everywhere, or only in places.
+_HARMLESS = 0.05  # A check that costs this share of an exact solve may be tried at every point.
+_NEAR_MISS = 1e-2  # Refinement converges from a residual below this.
+_QUICK_ROWS = 64  # The quick check takes at most this many points at once.
+_FEW_ENTRIES = 12_000  # With fewer entries, a sparse A and its check keep the interpreter busy.
+_WORTH_THREADS = 8000.0  # A pass of fewer microseconds does not repay starting threads.
+_TASK_BYTES = 4 << 20  # A task of fewer bytes would spend its time waiting for the others.
+
+
+class SpotCheckFailed(Exception):
+    """The checker has taken back every answer that it had not checked."""
 
 
 class Served(NamedTuple):
     failed: Rows  # checked, and without an answer
-    unvisited: Rows  # left alone, because too many had failed
+    skipped: Rows  # left alone, because the points around them had failed
     passed: int = 0  # checks
+
+    def then(self, later: Served) -> Served:
+        """Join with a later pass, which was given the skipped rows."""
+        return Served(np.union1d(self.failed, later.failed), later.skipped, self[2] + later[2])
 
 
 @dataclass(slots=True)
@@ -42,16 +55,16 @@ class _Pass:
 
     model: Model
     probes: Probes
-    bail: bool
+    may_stop: bool
     block_bytes: int
-    glances: bool = False
+    quick: bool = False  # points go to the operation's quick check first
     checked: int = 0
     failures: int = 0
     failed: list[Rows] = field(default_factory=list)
 
     @property
-    def bailed(self) -> bool:
-        return self.bail and self.failures >= max(_BAIL_FAILURES, self.checked / _BAIL_FAILURES)
+    def stopped(self) -> bool:
+        return self.may_stop and self.failures >= max(_STOP_FAILURES, self.checked / _STOP_FAILURES)
 
 
 class Checker:
@@ -66,54 +79,100 @@ class Checker:
         self._failures: Host | None = None  # failed checks at each point, once there is one
         # With check="sample", until a spot check fails.
         self.sampling = self._op.context.options.check == "sample" and bool(self._answers.arrays)
+        self.spot_check_failed = False
 
     def probes(self) -> Probes:
         return Probes(self._rng, self._op.backend, self._op.dtype)
 
-    def serve(
-        self, model: Model, rows: Rows, *, bail: bool = False, spots: Rows | None = None
-    ) -> Served:
-        """Predict at ascending rows, and accept what passes the check.
+    def serve(self, model: Model, rows: Rows) -> Served:
+        """Answer as many of the ascending rows from a model as pass, wasting little on the rest."""
+        if self.sampling and isinstance(model, PointModel) and model.spot_checks and len(rows):
+            return self._spot_check(model, rows)
+        served = self._pass(model, rows, may_stop=True)
+        if len(served.skipped):
+            served = served.then(self._where_it_works(model, served.skipped))
+        near = served.failed[self.measured[served.failed] < _NEAR_MISS]
+        if not len(near) or (refined := model.refined()) is None:
+            return served
+        if 2 * len(near) > len(served.failed):  # then the skipped points would miss narrowly too
+            near = np.union1d(near, served.skipped)
+        rest = [np.setdiff1d(some, near) for some in (served.failed, served.skipped)]
+        served = Served(rest[0], rest[1], served.passed).then(self.serve(refined, near))
+        return served._replace(skipped=np.union1d(served.skipped, rest[1]))
 
-        With `bail`, stop once many checks fail. With `spots`, a blind model is checked only there;
-        the caller must retract its other answers if any of them fails.
-        """
+    def check(self, model: Model, rows: Rows) -> Served:
+        """Check a model at every one of these rows, as a trainer does to learn where it fails."""
+        return self._pass(model, rows)
+
+    def trial_points(self, rows: Rows) -> Rows:
+        """Return the positions of a few rows from all over."""
+        return sampling.spread(self._places(rows), _TRIAL_POINTS, self._rng)
+
+    def _places(self, rows: Rows) -> Host:
+        return sampling.ranks(self._reading.points.host[rows])
+
+    def _spot_check(self, model: PointModel, rows: Rows) -> Served:
+        answers, spots = self._answers, None
+        if len(rows) > model.spot_checks:
+            spots = rows[sampling.spread(self._places(rows), model.spot_checks, self._rng)]
+        served = self._pass(model, rows, spots=spots)
+        if len(served.failed):
+            self.sampling, self.spot_check_failed = False, True
+            unchecked = answers.done & np.isnan(answers.residual) & ~answers.exact & ~answers.failed
+            if unchecked.any():
+                answers.retract(np.flatnonzero(unchecked))
+                raise SpotCheckFailed
+        return served
+
+    def _where_it_works(self, model: Model, rows: Rows) -> Served:
+        """A stretch of failures says little about the other points, so try a few from all over."""
+        places, reader = self._places(rows), self._reading.reader
+        picks = sampling.spread(places, _TRIAL_POINTS, self._rng)
+        trial = self._pass(model, rows[picks])
+        passed = ~np.isin(rows[picks], trial.failed)
+        hopeful = sampling.near_any(places, picks, passed)
+        if model.cost + reader.cost * (reader.terms is None) < _HARMLESS * self._op.exact_cost:
+            hopeful |= passed.any()
+        hopeless = ~hopeful
+        hopeful[picks] = hopeless[picks] = False
+        return trial.then(self._pass(model, rows[hopeful]))._replace(skipped=rows[hopeless])
+
+    def _pass(
+        self, model: Model, rows: Rows, *, may_stop: bool = False, spots: Rows | None = None
+    ) -> Served:
+        """Predict at ascending rows, and accept what passes. With `spots`, check only those."""
         if not len(rows):
             return Served(rows, rows)
-        op, probes = self._op, self.probes()
+        op, probes, reader = self._op, self.probes(), self._reading.reader
         if self._failures is not None:
             probes.margin = MARGIN * float(tightening(self._failures[rows]).min())
         on_host = op.backend is HOST and op.layout.backend is HOST
         shared = on_host and not model.serial_check and len(rows) * model.cost > _WORTH_THREADS
         shared &= spots is None  # one product is then all the work, and BLAS shares it best
-        reader = self._reading.reader
         light = on_host and reader.singly and op.light_check
-        state = _Pass(model, probes, bail, max(op.check_bytes, _TASK_BYTES * shared))
-        state.glances = light and model.near_rounding and not self._reading.points.chosen
+        state = _Pass(model, probes, may_stop, max(op.check_bytes, _TASK_BYTES * shared))
+        state.quick = light and model.near_rounding and not self._reading.points.chosen
         if shared:
             probes.share()
-        # Small sparse matrices keep both A and the check in the interpreter.
         alone = light or (reader.opaque and op.layout.sparse and op.layout.entries < _FEW_ENTRIES)
         with threads.team(1 if alone else op.context.options.workers, shared):
-            if isinstance(model, BlindModel):
+            if isinstance(model, PointModel):
                 for chunk, targets in self._chunks(model, rows):
-                    if not state.bailed:
-                        self._serve_chunk(
-                            state, model.predict_rows(chunk, targets), chunk, targets, spots
-                        )
+                    if not state.stopped:
+                        prediction = model.predict_rows(chunk, targets)
+                        self._serve_chunk(state, prediction, chunk, targets, spots)
             else:
-                size = max(
-                    model.least_rows, self._reading.block_rows(state.block_bytes, model.entries)
-                )
-                blocks = self._reading.blocks(rows, min(size, self._scratch_rows(model)))
+                size = self._reading.block_rows(state.block_bytes, model.entries)
+                size = min(max(size, model.least_rows), self._scratch_rows(model))
+                blocks = self._reading.blocks(rows, size)
                 threads.pipeline(blocks, partial(self._predict, state), partial(self._judge, state))
         failed = np.sort(np.concatenate(state.failed)) if state.failures else rows[:0]
-        unvisited = np.setdiff1d(self._answers.waiting(rows), failed) if state.bailed else rows[:0]
-        answered = len(rows) - len(failed) - len(unvisited)
+        skipped = np.setdiff1d(self._answers.waiting(rows), failed) if state.stopped else rows[:0]
         if self._answers.arrays:
-            unread = self._reading.reader.cost * (spots is not None)
-            self._budget.saved += answered * max(op.exact_cost + unread - model.cost, 0.0)
-        return Served(failed, unvisited, state.checked - state.failures)
+            answered, unread = len(rows) - len(failed) - len(skipped), spots is not None
+            saving = op.exact_cost + unread * reader.cost - model.cost
+            self._budget.saved += answered * max(saving, 0.0)
+        return Served(failed, skipped, state.checked - state.failures)
 
     def _scratch_rows(self, model: Model) -> int:
         return max(1, _SCRATCH_BYTES // max(1, model.entries * self._op.dtype.itemsize))
@@ -148,34 +207,31 @@ class Checker:
         self, state: _Pass, prediction: Prediction, chunk: Rows, targets: Fields | None,
         spots: Rows | None,
     ) -> None:  # fmt: skip
-        model, backend, checked = state.model, self._op.backend, chunk
-        fields, valid = self._place(model, prediction, chunk, targets)
+        model, checked = state.model, chunk
+        prediction = self._place(model, prediction, chunk, targets)
+        valid = prediction.valid
         if spots is not None:
             suspect = np.isin(chunk, spots) | (False if valid is None else ~valid)
             self._answers.accept(chunk[~suspect], model.method, np.nan)
             self._progress.update(len(chunk) - int(suspect.sum()))
             checked = chunk[suspect]
-        elif state.glances and (valid is None or valid.all()):
-            checked = self._glance(state, chunk, fields)
+        elif state.quick and (valid is None or valid.all()):
+            checked = self._check_quickly(state, chunk, prediction.fields)
 
         def check(block: Block) -> tuple[Block, Host]:
-            if len(block.rows) == len(chunk):
-                return block, self._residuals(state, block, Prediction(fields, valid))
-            at = np.searchsorted(chunk, block.rows)
-            part = (
-                tuple([backend.take(x, at) for x in fields]),
-                None if valid is None else valid[at],
-            )
-            return block, self._residuals(state, block, Prediction(*part))
+            part = prediction
+            if len(block.rows) < len(chunk):
+                part = prediction.select(self._op, np.searchsorted(chunk, block.rows))
+            return block, self._residuals(state, block, part)
 
         size = 1 if len(chunk) == 1 else self._reading.block_rows(state.block_bytes, model.entries)
         threads.pipeline(self._reading.blocks(checked, size), check, partial(self._judge, state))
 
-    def _glance(self, state: _Pass, chunk: Rows, fields: Fields) -> Rows:
+    def _check_quickly(self, state: _Pass, chunk: Rows, fields: Fields) -> Rows:
         """Accept what passes the quick check, and return the rest, which are read again."""
         start, read = 0, self._reading.reader.read
-        while state.glances and start < len(chunk):
-            run = slice(start, start + min(state.checked + 1, _GLANCED_ROWS))  # few at first
+        while state.quick and start < len(chunk):
+            run = slice(start, start + min(state.checked + 1, _QUICK_ROWS))  # few at first
             rows, start = chunk[run], run.stop
             matrices = (read(rows[i : i + 1]) for i in range(len(rows)))
             residuals = self._op.glance(matrices, tuple([x[run] for x in fields]))
@@ -187,7 +243,7 @@ class Checker:
             self.measured[rows] = residuals
             self._progress.update(count)
             state.checked += count
-            state.glances = count > len(passed) * (1 - 1 / _BAIL_FAILURES)
+            state.quick = count > len(passed) * (1 - 1 / _STOP_FAILURES)
         return self._answers.waiting(chunk)
 
     def _predict(self, state: _Pass, block: Block) -> tuple[Block, Host]:
@@ -200,18 +256,23 @@ class Checker:
         self, model: Model, prediction: Prediction, rows: Rows, targets: Fields | None
     ) -> Prediction:
         """Put a prediction in the result, and flag where it breaks a rule that holds exactly."""
-        (fields, valid), backend = prediction, self._op.backend
+        (fields, valid, bound), backend = prediction, self._op.backend
         if targets is None and self._answers.arrays:
-            self._answers.store(rows, model.extract(fields), backend)
-        if (kept := model.admissible(fields)) is None:
+            self._answers.store(rows, model.extract(fields) if bound is None else fields, backend)
+        if bound is not None:
+            kept = bound <= self.threshold
+        elif (admissible := model.admissible(fields)) is not None:
+            kept = backend.to_host(admissible)
+        else:
             return prediction
-        kept = backend.to_host(kept)
-        return Prediction(fields, kept if valid is None else valid & kept)
+        return prediction._replace(valid=kept if valid is None else valid & kept)
 
     def _residuals(self, state: _Pass, block: Block, prediction: Prediction) -> Host:
-        fields, valid = prediction
-        residuals = self._op.backend.to_host(state.model.residual(block, fields, state.probes))
-        return residuals if valid is None else np.where(valid, residuals, np.inf)
+        measured = state.model.residual(block, prediction, state.probes)
+        residuals, valid = backend_of(measured).to_host(measured), prediction.valid
+        if valid is None:
+            return residuals
+        return np.where(valid | (residuals > self.threshold), residuals, np.inf)
 
     def _judge(self, state: _Pass, measured: tuple[Block, Host]) -> bool:
         """Accept what passes, and keep the other matrices for the next method. True: stop."""
@@ -241,4 +302,4 @@ class Checker:
         state.failed.append(rest.rows)
         state.failures += len(rest.rows)
         self._reading.reader.keep(rest.rows, rest.matrices)
-        return state.bailed
+        return state.stopped

@@ -11,8 +11,15 @@ from neumatc_linalg._operations.base import Block, Operation
 
 
 class Prediction(NamedTuple):
+    """With a `bound`, the fields are the outputs, and the model answers for every exact rule."""
+
     fields: Fields  # on the back end of the results
     valid: Host | None = None  # False where the model has no answer
+    bound: Host | None = None  # for each point, on the quantity that `tol` limits
+
+    def select(self, op: Operation, positions: Rows) -> Prediction:
+        fields = tuple([op.backend.take(x, positions) for x in self.fields])
+        return Prediction(fields, *[None if x is None else x[positions] for x in self[1:]])
 
 
 class Model(ABC):
@@ -20,7 +27,7 @@ class Model(ABC):
 
     method: str  # its name in the report
     cost: float  # of predicting and checking one point
-    near_rounding = False  # its residuals usually are
+    near_rounding = False  # its residuals are usually near machine precision
     least_rows = 1  # in a block, for `predict` to be efficient
 
     def __init__(self, op: Operation) -> None:
@@ -33,9 +40,11 @@ class Model(ABC):
     def predict(self, block: Block, targets: Fields | None) -> Prediction:
         """Return the fields. If `targets` are given, fill and return those."""
 
-    def residual(self, block: Block, fields: Fields, probes: Probes) -> Array:
-        """Return the operation's residual. A model with other fields returns a bound on it."""
-        return self.op.residual(block, fields, probes)
+    def residual(self, block: Block, prediction: Prediction, probes: Probes) -> Array:
+        """Return the prediction's bound if it has one, and else the operation's residual."""
+        if prediction.bound is not None:
+            return prediction.bound
+        return self.op.residual(block, prediction.fields, probes)
 
     def admissible(self, fields: Fields) -> Array | None:
         return self.op.admissible(fields)
@@ -43,9 +52,15 @@ class Model(ABC):
     def extract(self, fields: Fields) -> Fields:
         return self.op.extract(fields)
 
+    def refined(self) -> Model | None:
+        """Return a dearer model for the points that miss the tolerance narrowly."""
+        return None
 
-class BlindModel(Model):
-    """A model that needs only p. It predicts many points at once, on the caller's thread."""
+
+class PointModel(Model):
+    """A model of p alone. It predicts many points at once, on the caller's thread."""
+
+    spot_checks = 8  # with check="sample"; zero while the model has yet to earn that trust
 
     @abstractmethod
     def predict_rows(self, rows: Rows, targets: Fields | None) -> Prediction: ...

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from functools import partial
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 
-from neumatc_linalg._core.vault import Key, Record
+from neumatc_linalg._core.types import Host
+from neumatc_linalg._core.vault import Entry, Key, Record
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.structure import (
     SAMPLES,
@@ -30,10 +32,26 @@ _HELD_MATRICES = 8  # about what recognising holds at once
 _RETRY_SHARE = 0.005  # of the loop's cost: all that a family without structure pays in later calls
 
 
-class _Known(NamedTuple):
-    structure: Structure
+@dataclass(eq=False)
+class _Known(Entry):
+    found: Structure
     terms: Terms | None  # the declared ones that it describes
     points: int  # that it was recognised from
+
+    @cached_property
+    def _arrays(self) -> dict[str, Host]:
+        return to_arrays(self.found) if self.terms is None else {}
+
+    def to_arrays(self) -> dict[str, Host]:
+        return self._arrays
+
+    @property
+    def nbytes(self) -> int:
+        if self.terms is None:
+            return sum(array.nbytes for array in self._arrays.values())
+        total, change = self.found.sum, self.found.low_rank
+        copied = 0 if total is None or total.terms is self.terms else total.terms.entries.nbytes
+        return int(copied + (0 if change is None else change.entries.nbytes))
 
 
 def structure_of(sweep: Sweep) -> Structure:
@@ -58,40 +76,33 @@ def _look(sweep: Sweep, row: int) -> Matrices | None:
 
 def _find(sweep: Sweep) -> Structure:
     reader, vault, key, count = sweep.reader, sweep.vault, _key(sweep), len(sweep.points)
-    record: Record | None = vault.find(key)
-    if record is not None and record.live is None:
-        record.live = _Known(from_arrays(record.arrays, reader.layout.shape), None, SAMPLES)
+    known = vault.find(key)
+    if isinstance(known, Record):
+        known = _Known(from_arrays(known.arrays, reader.layout.shape), None, SAMPLES)
     samples = _affordable_samples(sweep)
     cost = recognition_cost(reader, samples)
-    if record is not None and record.live.terms is reader.terms:
-        known: _Known = record.live
-        vault.use(key, record)
+    if known is not None and known.terms is reader.terms:
+        vault.use(key, known)
         if not _worth_another_look(sweep, known, samples, cost):
-            return known.structure
+            return cast(Structure, known.found)
     if reader.terms is None:
         nbytes = _HELD_MATRICES * reader.layout.entries * reader.layout.dtype.itemsize
-        able = count >= _FEWEST_POINTS and nbytes <= vault.limit and sweep.family.learns
+        able = count >= _FEWEST_POINTS and nbytes <= vault.limit and sweep.learns
         if not able or not sweep.budget.allows(cost):
             return _NOTHING
     chosen = spread(sweep.points.host, np.arange(count), samples)
     loop = count * (sweep.op.exact_cost + reader.cost)
-    allowance = math.inf if sweep.training else _FITTING_SHARE * loop + sweep.budget.account.balance
+    allowance = math.inf if sweep.insists else _FITTING_SHARE * loop + sweep.budget.account.balance
     structure = recognise(reader, sweep.points.host, chosen, partial(_look, sweep), allowance)
     sweep.budget.spend(_USUAL_SHARE * cost * len(chosen) / samples)
-    record = Record({} if reader.terms is not None else to_arrays(structure))
-    record.live = _Known(structure, reader.terms, len(chosen))
-    if reader.terms is not None:
-        copied = structure.sum is not None and structure.sum.terms is not reader.terms
-        record.live_bytes = structure.sum.terms.entries.nbytes if copied and structure.sum else 0
-        record.live_bytes += structure.low_rank.entries.nbytes if structure.low_rank else 0
-    vault.keep(key, record)
+    vault.keep(key, _Known(structure, reader.terms, len(chosen)))
     return structure
 
 
 def _affordable_samples(sweep: Sweep) -> int:
     """The search for a sum grows with the cube of its terms, so short calls look for fewer."""
     reader, samples = sweep.reader, SAMPLES
-    if reader.terms is None and not sweep.training:
+    if reader.terms is None and not sweep.insists:
         allowance = _SEARCH_SHARE * len(sweep.points) * (sweep.op.exact_cost + reader.cost)
         while samples > _FEWEST_SAMPLES and recognition_cost(reader, samples) > allowance:
             samples -= 1
@@ -100,7 +111,7 @@ def _affordable_samples(sweep: Sweep) -> int:
 
 def _worth_another_look(sweep: Sweep, known: _Known, samples: int, cost: float) -> bool:
     """Say whether this call could show more than the earlier one, or shows something else."""
-    structure, count = known.structure, len(sweep.points)
+    structure, count = known.found, len(sweep.points)
     if count < _FEWEST_POINTS:
         return False
     if known.points < min(count, samples) and (known.terms is not None or structure == _NOTHING):

@@ -1,4 +1,4 @@
-"""What a method is given for one call."""
+"""One call: a request at some points of a family, with all that a method works with."""
 
 from __future__ import annotations
 
@@ -8,22 +8,23 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from neumatc_linalg._core import memory
+from neumatc_linalg._arrays import HOST, Backend, common_backend
+from neumatc_linalg._arrays.pooled import PooledSolvers
 from neumatc_linalg._core.types import Array, Host
 from neumatc_linalg._core.vault import Account, Vault
-from neumatc_linalg._operations.base import Operation
-from neumatc_linalg._operations.request import Prepared, Request
+from neumatc_linalg._operations.base import Context, Operation
+from neumatc_linalg._operations.request import Request
 from neumatc_linalg._options import Options
-from neumatc_linalg._sources.base import Reader, Source
+from neumatc_linalg._sources.base import Layout, Reader, Source
+from neumatc_linalg._sources.points import Points
 from neumatc_linalg._sweep.answers import Answers
-from neumatc_linalg._sweep.budget import Budget, Unlimited
+from neumatc_linalg._sweep.budget import Budget
 from neumatc_linalg._sweep.checker import Checker
 from neumatc_linalg._sweep.exact import ExactPath
 from neumatc_linalg._sweep.progress import Progress
 from neumatc_linalg._sweep.reading import Reading
 
 _T = TypeVar("_T")
-_DENSE_COPIES = 4  # of one matrix, in an exact solve
 
 
 @dataclass(eq=False)
@@ -35,63 +36,67 @@ class Family:
     vault: Vault
     rng: np.random.Generator
     learns: bool = True  # otherwise only the models that exist may answer
-    # Told of a single point that only the exact solver was asked for, and why.
-    remember: Callable[[Opened, str], None] | None = None
 
-
-@dataclass(slots=True)
-class Opened:
-    """A request whose points and first matrix have been read."""
-
-    request: Request
-    prepared: Prepared
-    reader: Reader
-    op: Operation
-
-    @classmethod
-    def of(
-        cls, family: Family, request: Request, prepared: Prepared, reader: Reader | None = None
-    ) -> Opened:
-        reader = reader or family.source.open(prepared.points)
-        layout = reader.layout
-        op = prepared.build(layout, family.options, family.vault)
-        op.price(len(prepared.points))
-        if layout.sparse and not op.keeps_sparse:
-            nbytes = layout.shape[0] * layout.shape[1] * layout.dtype.itemsize
-            if not memory.fits(_DENSE_COPIES * nbytes):
-                raise MemoryError(
-                    f"{op.name} needs the sparse A(p) of shape {layout.shape} as a dense matrix of "
-                    f"{memory.describe(nbytes)}, and there is not memory enough to factor that. "
-                    "solve, svd(k=...) and eigh(k=...) keep it sparse"
-                )
-        return cls(request, prepared, reader, op)
+    def remember(self, sweep: Sweep, reason: str) -> None:
+        """Hear of a single point that only the exact solver was asked for, and why."""
 
 
 class Sweep:
-    """With `training`, models are prepared and no result is returned."""
+    """Creating one reads the first matrix. `start` adds what answering many points takes."""
 
     def __init__(
-        self, family: Family, opened: Opened, out: Array | None = None, *, training: bool = False,
-        budget: Budget | None = None,
-    ) -> None:  # fmt: skip
-        self.family, self.training, self._opened = family, training, opened
+        self,
+        family: Family,
+        request: Request,
+        points: Points,
+        reader: Reader | Callable[[Points], Reader] | None = None,
+        differentiable: bool = False,
+    ) -> None:
+        """By default the matrices come from the family's source."""
+        self.family, self.request, self.differentiable = family, request, differentiable
         self.options, self.vault, self.rng = family.options, family.vault, family.rng
-        self.request, self.points, self.reader = (
-            opened.request,
-            opened.prepared.points,
-            opened.reader,
-        )
-        name, count, accounts = opened.op.name, len(self.points), self.vault.history.accounts
-        self.answers = Answers(opened.op, self.points, out, training)
+        self.learns = family.learns
+        self.arguments, self.points = request.bind(points, differentiable)
+        if not isinstance(reader, Reader):
+            reader = (reader or family.source.open)(self.points)
+        self.reader = reader
+        self.op = self.operation(reader.layout)
+
+    def operation(self, layout: Layout) -> Operation:
+        """Return the request's operation for matrices of this layout."""
+        options, solvers = self.options, layout.backend.solvers
+        if options.executor is not None and layout.backend is HOST:
+            solvers = PooledSolvers(options.executor)
+        backend = self._result_backend(layout)
+        context = Context(layout, backend, solvers, options, self.vault, self.differentiable)
+        op = self.request.operation(context, **self.arguments)
+        op.price(len(self.points))
+        return op
+
+    def _result_backend(self, layout: Layout) -> Backend:
+        named, like = [("A(p)", layout.backend), ("ps", self.points.backend)], self.options.like
+        if "rhs" in self.arguments:
+            named.append(("b", self.arguments["rhs"].backend))
+        if like is HOST:
+            common_backend(*named)
+            return HOST
+        return common_backend(*named, ("like", like or HOST))
+
+    def start(
+        self, out: Array | None = None, *, training: bool = False, budget: Budget | None = None
+    ) -> None:
+        """With `training`, models are prepared and no result is returned."""
+        name, count, accounts = self.op.name, len(self.points), self.vault.history.accounts
+        self.training = training
+        self.insists = training or self.options.forced  # on a model, whatever that costs
+        self.speedup = self.op.layout.backend.speedup
+        self.answers = Answers(self.op, self.points, out, training)
         self.progress = Progress(not training and self.options.progress, name, count)
-        self.op = opened.op
         account = accounts.get(name) or accounts.setdefault(name, Account())
-        self.speedup, kind = opened.op.layout.backend.speedup, Unlimited if training else Budget
-        self.budget = budget or kind(self._loop_cost, count, account, self.speedup)
+        self.budget = budget or Budget(self._loop_cost, count, account, self.speedup, self.insists)
         self._connect()
 
     def _connect(self) -> None:
-        self.op = self._opened.op
         self.reading = Reading(self.op, self.reader, self.points, self.answers)
         self.exact = ExactPath(self.reading, self.progress)
         self.checker = Checker(self.reading, self.exact, self.budget, self.progress, self.rng)
@@ -103,8 +108,8 @@ class Sweep:
     def widen(self) -> None:
         """Start over in the wider dtype that A(p) or b(p) has taken on."""
         self.answers.exact_solves += self.op.extra_solves
-        self._opened = Opened.of(self.family, self.request, self._opened.prepared, self.reader)
-        self.answers.widen(self._opened.op)
+        self.op = self.operation(self.reader.layout)
+        self.answers.widen(self.op)
         self._connect()
 
     def once(self, question: Callable[[Sweep], _T]) -> _T:
@@ -114,12 +119,24 @@ class Sweep:
         answer: _T = self._known[question]
         return answer
 
+    # What a method that learns step by step knows of the budget
+
+    def may_continue(self, cost: float) -> bool:
+        """Say whether work that answers no point may cost so much more."""
+        return self.budget.allows(cost)
+
+    def spend(self, cost: float) -> None:
+        self.budget.spend(cost)
+
+    def expect(self, saving: float) -> None:
+        """Note what the model in the making is forecast to save in this call."""
+        self.budget.forecast = saving
+
     def elsewhere(self, points: Host) -> Sweep:
         """Return a sweep that trains at points of our own choice, on this one's budget."""
-        opened = Opened.of(
-            self.family, self.request, self.request.prepare(self.points.like(points))
-        )
-        return Sweep(self.family, opened, training=True, budget=self.budget)
+        other = Sweep(self.family, self.request, self.points.like(points))
+        other.start(training=True, budget=self.budget)
+        return other
 
     def close(self) -> None:
         """Free the call's memory at once, which its references to itself would put off."""

@@ -5,7 +5,6 @@ import pickle
 import numpy as np
 import pytest
 
-from neumatc_linalg._methods import METHODS, Exact
 from tests.backends.structured import CASES, IDS, PS, arguments_of, assert_same, build, expected
 from tests.contract import assert_served, fields
 
@@ -14,16 +13,9 @@ LATER = np.linspace(0.11, 0.99, 200)
 each_model = pytest.mark.parametrize(("kind", "call", "by"), [c for c in CASES if c[2]], ids=str)
 
 
-@pytest.fixture
-def alone(by, monkeypatch):
-    """Leave out the method's rivals."""
-    kinds = [kind for kind in METHODS if kind.name == by]
-    monkeypatch.setattr("neumatc_linalg._engine.choice.METHODS", (*kinds, Exact))
-
-
-def fitted(kind, call, **options):
+def fitted(kind, call, by, **options):
     op, arguments = arguments_of(call, n=N)
-    return build(kind, n=N, **options).fit(op, PS, **arguments)
+    return build(kind, n=N, method=by, **options).fit(op, PS, **arguments)
 
 
 def assert_reused(family, kind, call, by):
@@ -36,26 +28,26 @@ def assert_reused(family, kind, call, by):
 
 
 @each_model
-def test_a_model_serves_later_calls_and_other_processes(kind, call, by, alone, tmp_path):
-    family = fitted(kind, call, cache=tmp_path)
+def test_a_model_serves_later_calls_and_other_processes(kind, call, by, tmp_path):
+    family = fitted(kind, call, by, cache=tmp_path)
     assert_reused(family, kind, call, by)
-    assert_reused(build(kind, n=N, cache=tmp_path), kind, call, by)
+    assert_reused(build(kind, n=N, method=by, cache=tmp_path), kind, call, by)
     if kind != "function":  # which is a lambda
-        assert_reused(pickle.loads(pickle.dumps(fitted(kind, call))), kind, call, by)
+        assert_reused(pickle.loads(pickle.dumps(fitted(kind, call, by))), kind, call, by)
 
 
 @each_model
-def test_a_model_serves_a_single_point(kind, call, by, alone):
+def test_a_model_serves_a_single_point(kind, call, by):
     op, arguments = arguments_of(call, n=400)
-    family = build(kind, n=400).fit(op, PS, **arguments)
+    family = build(kind, n=400, method=by).fit(op, PS, **arguments)
     assert_same(getattr(family, op)(0.52, **arguments), expected(kind, call, 0.52, 400))
     assert_served(family, 1, by)
 
 
 @each_model
-def test_a_model_counts_against_max_memory(kind, call, by, alone):
-    held = fitted(kind, call)._engine.vault.nbytes
-    family, (op, arguments) = fitted(kind, call, max_memory=held // 2), arguments_of(call, n=N)
+def test_a_model_counts_against_max_memory(kind, call, by):
+    held = fitted(kind, call, by)._engine.vault.nbytes
+    family, (op, arguments) = fitted(kind, call, by, max_memory=held // 2), arguments_of(call, n=N)
     assert_same(getattr(family, op)(PS, **arguments), expected(kind, call, PS, N))
     assert family._engine.vault.nbytes <= held // 2 and held >= 8 * N
 

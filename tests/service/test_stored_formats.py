@@ -39,5 +39,5 @@ def test_its_models_open_and_serve(version, name, tmp_path):
     exact = ParametricFamily(model.matrix, method="exact")
     expected = getattr(exact, model.op)(ps[::50], **model.arguments)
     np.testing.assert_allclose(result[::50], expected, rtol=1e-5, atol=1e-7)
-    opened = [entry for entry in family._engine.vault.entries.values() if entry.arrays]
+    opened = [entry for entry in family._engine.vault.entries.values() if entry.to_arrays()]
     assert len(opened) == len(list((tmp_path / name).glob("*.fit")))

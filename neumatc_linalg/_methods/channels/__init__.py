@@ -1,6 +1,5 @@
 """Methods for channels: singular triplets from Gram matrices, in the joint span of the terms."""
 
 from neumatc_linalg._methods.channels.gram import Gram
-from neumatc_linalg._sweep.method import Method
 
-METHODS: tuple[type[Method], ...] = (Gram,)
+METHODS = (Gram,)

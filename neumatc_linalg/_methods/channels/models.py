@@ -8,10 +8,9 @@ import numpy as np
 
 from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core import costs
-from neumatc_linalg._core.types import Array, DType, Fields, Host
+from neumatc_linalg._core.types import DType, Fields, Host
 from neumatc_linalg._methods.channels import triplets
 from neumatc_linalg._methods.channels.span import Span
-from neumatc_linalg._numerics.probes import Probes
 from neumatc_linalg._operations.base import Block
 from neumatc_linalg._operations.svd import SVD
 from neumatc_linalg._sources.terms import AffineMatrices
@@ -74,11 +73,7 @@ class Thin(GramModel):
 
 
 class Leading(GramModel):
-    """The k leading triplets of A(p), or of its core in the joint span of its terms.
-
-    Fields are U, S and Vh of A, then the core B with its own U and Vh, the eigenvalues of its Gram
-    matrix, and a bound on the part of A that B leaves out.
-    """
+    """The k leading triplets of A(p), or of its core in the joint span of its terms."""
 
     def __init__(self, op: SVD, span: Span | None = None) -> None:
         super().__init__(op)
@@ -107,14 +102,17 @@ class Leading(GramModel):
         u, s, vh = found if wide else _transposed(found)
         span = self._span
         whole = (u, s, vh) if span is None else (span.left @ u, s, vh @ span.right)
-        return Prediction((*self._rounded(whole), core, u, vh, squares, loss))
+        whole = self._rounded(whole)
+        bound = self._bound(whole, (u, vh), core, squares, loss)
+        return Prediction(self.op.extract(whole), self.op.admissible(whole), bound)
 
-    def residual(self, block: Block, fields: Fields, probes: Probes) -> Array:
+    def _bound(self, whole: Fields, own: Fields, core: Host, squares: Host, loss: Host) -> Host:
         """Return the residuals in full, and by Weyl's theorem the errors of the values.
 
-        Those also bound the omitted values, since the Gram matrix's eigenvalues come in order.
+        `own` are the vectors of the core, and `loss` bounds the part of A that it leaves out. The
+        omitted values are bounded too, since the Gram matrix's eigenvalues `squares` come in order.
         """
-        whole_u, s, whole_vh, core, u, vh, squares, loss = fields
+        (whole_u, s, whole_vh), (u, vh) = whole, own
         s, norms, adjoint = s.astype(float), HOST.norms, HOST.adjoint
         size, count = norms(core), self.op.count
         misfit = np.maximum(
@@ -131,10 +129,4 @@ class Leading(GramModel):
             norms(adjoint(whole_u) @ whole_u - np.eye(count)),
             norms(whole_vh @ adjoint(whole_vh) - np.eye(count)),
         ]
-        return HOST.largest(shares)
-
-    def admissible(self, fields: Fields) -> Array | None:
-        return self.op.admissible(fields[:3])
-
-    def extract(self, fields: Fields) -> Fields:
-        return self.op.extract(fields[:3])
+        return np.asarray(HOST.largest(shares))

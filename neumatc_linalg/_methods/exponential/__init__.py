@@ -1,6 +1,6 @@
 """The method for exponentials of a multiple of one matrix."""
 
-from neumatc_linalg._methods.exponential.method import Exponentiation
-from neumatc_linalg._sweep.method import Method
+from neumatc_linalg._methods.exponential.action_jobs import MarchMethod, PowersMethod
+from neumatc_linalg._methods.exponential.matrix_job import MatrixMethod
 
-METHODS: tuple[type[Method], ...] = (Exponentiation,)
+METHODS = (MatrixMethod, MarchMethod, PowersMethod)

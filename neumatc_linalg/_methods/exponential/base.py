@@ -2,22 +2,33 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from typing import Any
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, Self, TypeVar, cast
 
 import numpy as np
 
 from neumatc_linalg._core.types import Array, Fields, Host, Rows
-from neumatc_linalg._core.vault import Key, Record
+from neumatc_linalg._core.vault import Entry
 from neumatc_linalg._methods.exponential.ray import Ray, digest
+from neumatc_linalg._numerics.exponential.ladder import MAX_STEPS
 from neumatc_linalg._numerics.probes import Probes
 from neumatc_linalg._operations.base import Block
-from neumatc_linalg._sweep.model import BlindModel, Model, Prediction
+from neumatc_linalg._operations.expm import Exponential
+from neumatc_linalg._sources.structure import Sum
+from neumatc_linalg._sweep.method import Method, Offer, Outlook, Refusal
+from neumatc_linalg._sweep.model import Model, PointModel, Prediction
+from neumatc_linalg._sweep.recognition import structure_of
 from neumatc_linalg._sweep.sweep import Sweep
 
+_T = TypeVar("_T")
+
 NAME = "exponential"
-_LAYOUT = 1  # of the kept arrays; another number makes earlier ones unknown
-_SPOTS = 4  # points that are checked with check="sample", besides the first and the latest t
+_LAYOUT = 1  # This numbers the layout of the kept arrays; another makes earlier ones unknown.
+_LEAST_WORK = 1500.0  # A call of fewer microseconds cannot repay a new model.
+_FEW_ROWS = 16  # So many points are read for an offer; for more, the sampled ones stand in.
 
 
 class RayModel(Model):
@@ -57,7 +68,8 @@ class RayModel(Model):
     def predict(self, block: Block, targets: Fields | None) -> Prediction:
         return self.at(self.ray.read(block.matrices, self._points[block.rows]), targets)
 
-    def residual(self, block: Block, fields: Fields, probes: Probes) -> Array:
+    def residual(self, block: Block, prediction: Prediction, probes: Probes) -> Array:
+        fields = prediction.fields
         times, valid = self._covered(self.ray.match(block.matrices, self._points[block.rows]))
         errors = np.where(valid, self.error(times, fields, probes) if valid.any() else 0, np.inf)
         return self.op.backend.asarray(errors)
@@ -66,7 +78,7 @@ class RayModel(Model):
         return fields[:1]
 
 
-class _Unread(BlindModel):
+class _Unread(PointModel):
     """The same for check="sample", where t follows from p."""
 
     method = NAME
@@ -79,63 +91,153 @@ class _Unread(BlindModel):
     def predict_rows(self, rows: Rows, targets: Fields | None) -> Prediction:
         return self._model.at(self._times[np.searchsorted(self._rows, rows)], targets)
 
-    def residual(self, block: Block, fields: Fields, probes: Probes) -> Array:
-        return self._model.residual(block, fields, probes)
+    def residual(self, block: Block, prediction: Prediction, probes: Probes) -> Array:
+        return self._model.residual(block, prediction, probes)
 
     def extract(self, fields: Fields) -> Fields:
         return fields[:1]
 
 
-class Job(ABC):
-    """One way to answer the times on one ray, with its costs."""
+@dataclass(eq=False)
+class Kept(Entry, Generic[_T]):
+    value: _T
+    arrays: dict[str, Host]
+    label: str
 
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self.arrays.values())
+
+    def to_arrays(self) -> dict[str, Host]:
+        return self.arrays
+
+
+class RayMethod(Method[Kept[_T]]):
+    """One way to answer the points on one ray: a preparation of M serves e^(tM) at every t."""
+
+    name = NAME
+    outlook = Outlook.SAFE
     phrase: str  # for the report
-    preparation = serving = 0.0
-    _found = False
 
-    def __init__(self, sweep: Sweep, ray: Ray, times: Host) -> None:
-        self.sweep, self.ray, self.times = sweep, ray, times
-        self.span = float(times.max())
+    def __init__(self, sweep: Sweep, ray: Ray) -> None:
+        super().__init__(sweep)
+        self.ray, self.structure, self._passed = ray, ray.total, False
+
+    @classmethod
+    def propose(cls, sweep: Sweep, rows: Rows) -> Sequence[Self] | Refusal:
+        op = cast(Exponential, sweep.op)
+        small = len(rows) * op.exact_cost < _LEAST_WORK and not sweep.vault.has_models
+        if small and not sweep.may_continue(_LEAST_WORK):
+            return Refusal()
+        total = structure_of(sweep).sum
+        if total is None or total.terms.count != 1:
+            known = "samples" in op.needs or len(rows) < _FEW_ROWS
+            return Refusal(None if known else "A(p) was not found to be a multiple of one matrix")
+        table, methods, growths = _coefficients(sweep, total, rows, estimate=True), [], []
+        for sign in 1, -1:
+            ray = Ray.of(sweep.vault, total, sign, op.layout.dtype)
+            times = ray.times(table)
+            # Both rays hold t = 0, and one is enough for that.
+            if ((times > 0).any() or (sign > 0 and not table.any())) and math.isfinite(ray.growth):
+                ray.keep(sweep.vault)
+                methods.append(cls(sweep, ray))
+                growths.append(ray.growth * float(np.nanmean(times)))
+        op.growth = max(growths, default=op.growth)
+        return methods
+
+    def identify(self, name: str, *details: Any) -> None:
+        """Name the state by this very matrix and these details."""
+        self._identity = digest(_LAYOUT, self.ray.identity, *details)
+        self.key = NAME, name, self._identity.tobytes()[:6].hex()
 
     @abstractmethod
-    def run(self, rows: Rows) -> None:
-        """Prepare and keep a model, and serve the rows, which match `times`."""
+    def from_arrays(self, arrays: dict[str, Host]) -> _T: ...
 
-    def find(self, name: str, *details: Any) -> Record | None:
-        """Return the kept model, if it was made for this very matrix and these details."""
-        self._identity = digest(_LAYOUT, self.ray.identity, *details)
-        self._key: Key = (NAME, name, self._identity.tobytes()[:6].hex())
-        record: Record | None = self.sweep.vault.find(self._key)
-        if record is None or not np.array_equal(record.arrays.get("identity", ()), self._identity):
+    @abstractmethod
+    def price(self, known: _T | None) -> Offer | Refusal:
+        """Price `self.times`."""
+
+    @abstractmethod
+    def extended(self, known: _T | None) -> tuple[_T, dict[str, Host] | None] | None:
+        """Return a value that covers `self.times`, with its arrays if it is a new one."""
+
+    @abstractmethod
+    def answer(self, value: _T) -> None:
+        """Serve `self.rows` through `offer_model`."""
+
+    def _kept(self, value: _T, arrays: dict[str, Host]) -> Kept[_T]:
+        return Kept(value, {**arrays, "identity": self._identity}, f"{self.sweep.op.name} ({NAME})")
+
+    def restore(self, arrays: dict[str, Host]) -> Kept[_T] | None:
+        same = np.array_equal(arrays.get("identity", ()), self._identity)
+        return self._kept(self.from_arrays(arrays), arrays) if same else None
+
+    def _select(self, rows: Rows, estimate: bool) -> Refusal | None:
+        """Find the rows that lie on the ray, and their times."""
+        ray = self.ray
+        times = ray.times(_coefficients(self.sweep, ray.total, rows, estimate))
+        mine = times * ray.growth < min(self.sweep.op.tol / ray.rounding, MAX_STEPS)
+        if (~mine & (times >= 0)).any():
+            self.why = "A(p) is so large that its own rounding could move eᴬ beyond tol"
+        self.rows, self.times = rows[mine], times[mine]
+        self.span = float(self.times.max(initial=0))
+        return None if mine.any() else Refusal(self.why)
+
+    def offer(self, rows: Rows, state: Kept[_T] | None) -> Offer | Refusal:
+        known = None if state is None else state.value
+        offer = self._select(rows, estimate=True) or self.price(known)
+        if isinstance(offer, Refusal):
+            return offer
+        # Offers are compared per point: later methods still get those that lie on another ray.
+        scale = len(rows) / len(self.rows)
+        return Offer(scale * offer.serve, scale * offer.prepare, offer.nbytes)
+
+    def prepare(self, rows: Rows, state: Kept[_T] | None) -> Kept[_T] | None:
+        known = None if state is None else state.value
+        offer = self._select(rows, estimate=False) or self.price(known)
+        if isinstance(offer, Refusal) or (offer.prepare and offer.nbytes > self.sweep.vault.limit):
+            self.rows = rows[:0]
+            return state
+        self.point_cost = offer.serve / len(self.rows)
+        if (made := self.extended(known)) is None:
             return None
-        self.sweep.vault.use(self._key, record)
-        self._found = True
-        return record
+        return state if made[1] is None else self._kept(made[0], made[1])
 
-    def keep(self, arrays: dict[str, Host], live: Any) -> None:
-        """Keep a model in the place of the one that `find` looked for."""
-        label = f"{self.sweep.op.name} ({NAME})"
-        record = Record({**arrays, "identity": self._identity}, live, label=label)
-        self.sweep.vault.keep(self._key, record)
+    def serve(self, rows: Rows, state: Kept[_T]) -> str | None:
+        if not len(self.rows):
+            return None
+        self.answer(state.value)
+        if len(self.sweep.answers.waiting(self.rows)) and not self.sweep.training:
+            self.why = "A(p) is not that multiple, or rounding could move the result beyond tol"
+        self.hopeless = not self._passed  # A has changed, or the problem is ill-conditioned
+        return f"{NAME}: A(p) is a multiple of one matrix, {self.phrase}" if self._passed else None
 
-    def forget(self) -> None:
-        self.sweep.vault.entries.pop(self._key, None)
+    def offer_model(self, model: RayModel, flags: Host | slice = slice(None)) -> None:
+        """Hand the checker a model for some of `self.rows`."""
+        sweep, rows = self.sweep, self.rows[flags]
+        from_p = self.ray.total.from_points(sweep.points.host[:1]) is not None
+        if sweep.checker.sampling and from_p:
+            self._passed |= self.check(_Unread(model, rows, self.times[flags]), rows)
+        else:
+            self._passed |= self.check(model, rows)
 
-    def recurs(self) -> bool:
-        """Say whether the last call wanted the same model. With a changing b, it did not."""
-        last, self.ray.last_wanted = self.ray.last_wanted, self._key
-        return self._found or last == self._key
+    def uncovered(self, rows: Rows) -> Rows:
+        return np.setdiff1d(rows, self.rows)
 
-    def serve(self, model: RayModel, rows: Rows, times: Host) -> None:
-        sweep, checker = self.sweep, self.sweep.checker
-        if sweep.training or not len(rows):
-            return
-        if checker.sampling and self.ray.total.from_points(sweep.points.host[:1]) is not None:
-            spots = np.r_[
-                times.argmin(), times.argmax(), sweep.rng.integers(len(rows), size=_SPOTS)
-            ]
-            if not len(checker.serve(_Unread(model, rows, times), rows, spots=rows[spots]).failed):
-                return
-            sweep.answers.retract(rows[~sweep.answers.exact[rows] & ~sweep.answers.failed[rows]])
-            checker.sampling, rows = False, sweep.answers.waiting(rows)
-        checker.serve(model, rows, bail=True)
+
+def _coefficients(sweep: Sweep, total: Sum, rows: Rows, estimate: bool) -> Host:
+    points = sweep.points.host
+    if (known := total.from_points(points[rows])) is not None:
+        return known
+    if estimate and len(rows) > _FEW_ROWS and not total.declared:
+        return np.resize(total.samples, (len(rows), 1))
+    table = sweep.once(_unread_table)
+    unread = rows[np.isnan(table[rows, 0])]
+    reading, size = sweep.reading, max(1, len(unread))
+    for block in reading.blocks(unread, size) if total.declared else reading.look(unread):
+        table[block.rows] = total.coefficients(block.matrices, points[block.rows])
+    return table[rows]
+
+
+def _unread_table(sweep: Sweep) -> Host:
+    return np.full((len(sweep.points), 1), np.nan, complex)

@@ -10,9 +10,9 @@ import numpy as np
 
 from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core import costs
-from neumatc_linalg._core.types import Array, Fields, Host, Rows
+from neumatc_linalg._core.types import Array, Fields, Host
 from neumatc_linalg._methods.exponential import pieces, propagator
-from neumatc_linalg._methods.exponential.base import Job, RayModel
+from neumatc_linalg._methods.exponential.base import RayMethod, RayModel
 from neumatc_linalg._methods.exponential.pieces import OCTAVE_SHARE
 from neumatc_linalg._methods.exponential.propagator import (
     Evaluator,
@@ -26,6 +26,7 @@ from neumatc_linalg._numerics.exponential.ladder import Flow
 from neumatc_linalg._numerics.exponential.shadow import Shadow
 from neumatc_linalg._numerics.probes import PROBES, Probes
 from neumatc_linalg._operations.expm import Exponential
+from neumatc_linalg._sweep.method import Offer
 from neumatc_linalg._sweep.sweep import Sweep
 
 _BLOCK_ROWS = 16  # share one pass over the terms
@@ -71,36 +72,37 @@ class _Model(RayModel):
         return op.backend.to_host(op.compare(results, rules, probes, reference))
 
 
-class MatrixJob(Job):
-    def __init__(self, sweep: Sweep, ray: Ray, times: Host) -> None:
-        super().__init__(sweep, ray, times)
+class MatrixMethod(RayMethod[_Live]):
+    provides = ("exponential",)
+
+    def __init__(self, sweep: Sweep, ray: Ray) -> None:
+        super().__init__(sweep, ray)
         self.phrase = "summed by uniformisation" if ray.metzler else "whose powers are kept"
         self._goal = propagator.goal(ray.metzler, sweep.options.entrywise)
-        record = self.find("powers", self._goal, sweep.op.tol)
-        if record is not None and record.live is None:
-            shadow = None if ray.metzler else Shadow.from_arrays(record.arrays)
-            record.live = _Live(Propagator.from_arrays(record.arrays), shadow)
-        self._live: _Live | None = None if record is None else record.live
-        if self._live is not None:
-            ladder = self._live.propagator.ladder
-            self._step, degree = ladder.step, ladder.degree
+        self.identify("powers", self._goal, sweep.op.tol)
+
+    def from_arrays(self, arrays: dict[str, Host]) -> _Live:
+        shadow = None if self.ray.metzler else Shadow.from_arrays(arrays)
+        return _Live(Propagator.from_arrays(arrays), shadow)
+
+    def price(self, known: _Live | None) -> Offer:
+        ray, live, n = self.ray, known, self.sweep.op.n
+        if live is not None:
+            self._step, degree = live.propagator.ladder.step, live.propagator.ladder.degree
         else:
-            growth = propagator.step_growth(ray.dense, ray.growth * times, ray.metzler, self._goal)
+            growths = ray.growth * self.times
+            growth = propagator.step_growth(ray.dense, growths, ray.metzler, self._goal)
             self._step = growth / ray.growth if ray.growth else self.span or 1.0
             degree = propagator.expected_degree(growth, self._goal)
-        self._price(degree)
-
-    def _price(self, degree: int) -> None:
-        ray, live, n = self.ray, self._live, self.sweep.op.n
         dtype, steps = ray.matrix.dtype, self.times / self._step
         product, rungs = product_cost(n, dtype), int(steps.max()).bit_length()
-        known = 0 if live is None else degree + len(live.propagator.ladder.rungs)
-        products = max(0, degree + rungs - known)
+        made = 0 if live is None else degree + len(live.propagator.ladder.rungs)
+        products = max(0, degree + rungs - made)
         self._each = mixing_cost(degree, n * n, dtype) + 2 * costs.stream(n * n * dtype.itemsize)
         if not ray.metzler:
             products *= 2
             self._each += (3 + rungs / 2) * costs.thin_product(n * n, PROBES, dtype)
-        self.preparation = products * (product + _STEP_COST)
+        preparing = products * (product + _STEP_COST)
         climbs = digits(steps) * product
         self._least = max(_LEAST_POINTS, _TRIAL_COST / max(float(climbs.max()), 1e-9))
         if live is not None:
@@ -109,10 +111,9 @@ class MatrixJob(Job):
             octaves = np.log2(np.maximum(steps, 1)).astype(int)
             crowds = np.bincount(octaves)[octaves]
             climbs *= np.where(crowds >= OCTAVE_SHARE * self._least, _PIECE_POINTS / crowds, 1)
-        self.serving = len(steps) * self._each + float(climbs.sum())
+        serving = len(steps) * self._each + float(climbs.sum())
         self._bytes = (2 * degree + 2 * rungs + 6) * n * n * dtype.itemsize
-        if self._bytes > self.sweep.vault.limit and self.preparation:
-            self.preparation = math.inf
+        return Offer(serving, preparing, self._bytes)
 
     @property
     def _interpolates(self) -> bool:
@@ -120,23 +121,25 @@ class MatrixJob(Job):
         exacting = self.ray.metzler or self.sweep.options.entrywise
         return not exacting and len(self.times) >= self._least
 
-    def run(self, rows: Rows) -> None:
-        ray, backend = self.ray, self.sweep.op.backend
-        live = self._live or _Live(Propagator.build(ray.dense, self._step, self._goal))
+    def extended(self, known: _Live | None) -> tuple[_Live, dict[str, Host] | None] | None:
+        ray = self.ray
+        live = known or _Live(Propagator.build(ray.dense, self._step, self._goal))
         if not math.isfinite(live.propagator.ladder.remainder):
-            return
+            return None
         model, shadow = live.propagator.reaching(self.span), live.shadow
         if not ray.metzler:
             shadow = shadow or Shadow.build(ray.dense, ray.rounding, self._step)
             shadow = shadow.reaching(model.ladder.reach if self._interpolates else self.span)
             model = self._with_pieces(model, shadow) if self._interpolates else model
-        if self._live is None or model is not live.propagator or shadow is not live.shadow:
-            live = _Live(model, shadow)
-            self.keep(model.arrays() | (shadow.arrays() if shadow else {}), live)
-        if live.evaluator is None or live.evaluator.backend is not backend:
-            live.evaluator = Evaluator(model, backend)
-        cost = self.serving / len(rows)
-        self.serve(_Model(self.sweep, ray, cost, live.evaluator, shadow), rows, self.times)
+        if known is not None and model is live.propagator and shadow is live.shadow:
+            return known, None
+        return _Live(model, shadow), model.arrays() | (shadow.arrays() if shadow else {})
+
+    def answer(self, value: _Live) -> None:
+        sweep = self.sweep
+        if value.evaluator is None or value.evaluator.backend is not sweep.op.backend:
+            value.evaluator = Evaluator(value.propagator, sweep.op.backend)
+        self.offer_model(_Model(sweep, self.ray, self.point_cost, value.evaluator, value.shadow))
 
     def _with_pieces(self, model: Propagator, shadow: Shadow) -> Propagator:
         sweep, ladder = self.sweep, model.ladder

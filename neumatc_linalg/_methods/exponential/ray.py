@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from neumatc_linalg._core.types import DType, Host, epsilon
-from neumatc_linalg._core.vault import Record, Vault
+from neumatc_linalg._core.vault import Entry, Vault
 from neumatc_linalg._numerics.exponential import series, shadow
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.structure import Sum
@@ -29,11 +29,10 @@ def digest(*parts: Any) -> Host:
     return np.frombuffer(total.digest(), np.int64)
 
 
-class Ray:
+class Ray(Entry):
     def __init__(self, total: Sum, sign: int, dtype: DType) -> None:
         """`dtype` is that of A(p)."""
         self.total, self.sign, self.dtype = total, sign, dtype
-        self.last_wanted: object = None  # the key of a model
         samples = np.nan_to_num(total.samples[:, 0], posinf=0, neginf=0)
         largest = complex(samples[abs(samples).argmax()])
         phase = largest / abs(largest) if largest.imag else 1.0
@@ -48,15 +47,18 @@ class Ray:
     @classmethod
     def of(cls, vault: Vault, total: Sum, sign: int, dtype: DType) -> Ray:
         """Return the ray of an earlier call, if that describes the same family."""
-        record = vault.entries.get(("ray", sign))
-        ray = record.live if isinstance(record, Record) else None
+        ray = vault.entries.get(("ray", sign))
         if isinstance(ray, Ray) and ray.total is total and ray.dtype == dtype:
             return ray
         return cls(total, sign, dtype)
 
     def keep(self, vault: Vault) -> None:
+        vault.keep(("ray", self.sign), self)
+
+    @property
+    def nbytes(self) -> int:
         values = self.matrix if isinstance(self.matrix, np.ndarray) else self.matrix.data
-        vault.keep(("ray", self.sign), Record({}, self, 2 * values.nbytes))
+        return 2 * int(values.nbytes)
 
     @cached_property
     def matrix(self) -> Any:

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Rows
-from neumatc_linalg._core.vault import Key, Record
+from neumatc_linalg._core.vault import Entry
 from neumatc_linalg._methods.factored.base_matrix import BaseMatrix
 from neumatc_linalg._methods.factored.factoring import BLOCK_OVERHEAD, Factoring
 from neumatc_linalg._methods.factored.fields import BOUNDED
 from neumatc_linalg._methods.factored.update_models import SPARE_RANK, BaseModel, Updates, multiples
 from neumatc_linalg._operations.solve import Solve
 from neumatc_linalg._sources.structure import LowRank, Structure, Sum
-from neumatc_linalg._sweep.method import Refusal
+from neumatc_linalg._sweep.method import Offer
+from neumatc_linalg._sweep.sweep import Sweep
 
 _SET_UP = 800.0  # nominal microseconds of factoring a base, whatever its order
 _DENSE_COPIES = 6  # of the base, that a model holds
@@ -27,15 +28,25 @@ _SHARING_ROWS = 4
 _STEP = 0.002  # nominal microseconds of one elementwise step on one entry
 
 
-@dataclass(slots=True)
-class _Live:
-    structure: Structure
+@dataclass(eq=False)
+class _Base(Entry):
+    """The structure is what is cached: factoring its base again costs a few exact solves."""
+
+    base: BaseMatrix
     found: Any  # what the base belongs to
-    base: BaseMatrix | None  # None: it is singular
+    label: str
+
+    @property
+    def nbytes(self) -> int:
+        return self.base.nbytes
 
 
-class _OnBase(Factoring):
-    _structure: Structure
+class _OnBase(Factoring[_Base]):
+    travels = False
+
+    def __init__(self, sweep: Sweep, structure: Structure, attempt: int = 0) -> None:
+        super().__init__(sweep, structure, attempt)
+        self.key = self.name, sweep.op.n, attempt
 
     @abstractmethod
     def _each(self) -> float:
@@ -75,49 +86,22 @@ class _OnBase(Factoring):
         )
         return each + 2 * BLOCK_OVERHEAD * blocks
 
-    def _offer(self, rows: Rows, structure: Structure) -> float | Refusal:
-        sweep, op, self._structure = self.sweep, self.sweep.op, structure
-        if sweep.checker.sampling and sweep.reader.terms is None:
-            serving = len(rows) * (self._point() + sweep.reader.cost)  # it reads every A(p)
-        else:
-            serving = len(rows) * self._point()
-        serving += 2 * BLOCK_OVERHEAD
-        if self._kept(0) is not None:
-            return serving
+    def offer(self, rows: Rows, state: _Base | None) -> Offer:
+        sweep, op = self.sweep, self.sweep.op
+        reads = sweep.checker.sampling and sweep.reader.terms is None  # which others then do not
+        serving = len(rows) * (self._point() + reads * sweep.reader.cost) + 2 * BLOCK_OVERHEAD
+        if state is not None:
+            return Offer(serving)
         entries = self._fill if op.layout.sparse and op.name != "inv" else op.n**2
-        fits = (
-            _DENSE_COPIES * entries * (16 if op.layout.dtype.kind == "c" else 8)
-            <= sweep.vault.limit
-        )
-        saving = len(rows) * op.exact_cost - serving
-        if fits and self.affords(self._preparing(), saving, dear=False):
-            return serving + self._preparing()
-        return Refusal()
+        nbytes = _DENSE_COPIES * entries * (16 if op.layout.dtype.kind == "c" else 8)
+        return self.new_offer(rows, serving, self._preparing(), nbytes)
 
-    def _key(self, attempt: int) -> Key:
-        return self.name, self.sweep.op.n, attempt
-
-    def _kept(self, attempt: int) -> _Live | None:
-        record: Record | None = self.sweep.vault.find(self._key(attempt))
-        if record is None or record.live is None or record.live.structure is not self._structure:
-            return None
-        self.sweep.vault.use(self._key(attempt), record)
-        live: _Live = record.live
-        return live
-
-    def _factor(self, attempt: int, found: Any, matrix: Any) -> _Live:
-        """The structure is what is cached: factoring its base again costs a few exact solves."""
-        sweep = self.sweep
-        sweep.budget.spend(self._preparing())
-        sweep.answers.exact_solves += 1
+    def _factor(self, found: Any, matrix: Any) -> _Base | None:
+        self.sweep.answers.exact_solves += 1
         try:
-            base = BaseMatrix.of(matrix, sweep.rng)
+            return _Base(BaseMatrix.of(matrix, self.sweep.rng), found, self.name)
         except np.linalg.LinAlgError:
-            base = None
-        live = _Live(self._structure, found, base)
-        record = Record({}, live) if base is None else Record({}, live, base.nbytes, self.name)
-        sweep.vault.keep(self._key(attempt), record)
-        return live
+            return None
 
     def _sized(self, model: BaseModel, width: int) -> BaseModel:
         op, terms = self.sweep.op, self.sweep.reader.terms
@@ -132,35 +116,34 @@ class _OnBase(Factoring):
 class MultipleMethod(_OnBase):
     name = "multiple"
 
-    def offer(self, rows: Rows) -> float | Refusal:
-        structure = self.structure(rows)
-        return self._offer(rows, structure) if structure.count == 1 else Refusal()
+    @classmethod
+    def suits(cls, structure: Structure) -> bool:
+        return structure.count == 1
 
     def _each(self) -> float:
         return 3 * _STEP * self.sweep.op.held_size
 
-    def answer(self, rows: Rows) -> Rows:
-        found: Sum | None = self._structure.sum
-        assert found is not None
-        live = self._kept(0) or self._factor(0, found, found.pattern.matrix(found.terms.entries[0]))
-        if (base := live.base) is not None:
-            op = self.sweep.op
-            at = multiples(base, found, self.sweep.points.host, op.name in BOUNDED)
-            self.serve(
-                lambda steps: self._sized(BaseModel(op, self.name, base, at, steps), 1), rows
-            )
-        return self.conclude(rows, self._structure.phrase)
+    def prepare(self, rows: Rows, state: _Base | None) -> _Base | None:
+        found = cast(Sum, self.structure.sum)
+        return state or self._factor(found, found.pattern.matrix(found.terms.entries[0]))
+
+    def serve(self, rows: Rows, state: _Base) -> str | None:
+        op = self.sweep.op
+        at = multiples(state.base, state.found, self.sweep.points.host, op.name in BOUNDED)
+        model = self._sized(BaseModel(op, self.name, state.base, at), 1)
+        return self.conclude([model], rows, self.structure.phrase)
 
 
 class UpdateMethod(_OnBase):
     name = "update"
 
-    def offer(self, rows: Rows) -> float | Refusal:
-        structure = self.structure(rows)
-        if structure.low_rank is None:
-            return Refusal()
-        self._change = structure.low_rank
-        return self._offer(rows, structure)
+    @classmethod
+    def suits(cls, structure: Structure) -> bool:
+        return structure.low_rank is not None
+
+    @property
+    def _change(self) -> LowRank:
+        return cast(LowRank, self.structure.low_rank)
 
     def _each(self) -> float:
         op, change = self.sweep.op, self._change
@@ -179,23 +162,17 @@ class UpdateMethod(_OnBase):
         passes = {"solve": op.held_size / op.n / 4, "slogdet": 1, "inv_diagonal": 8}[op.name]
         return cost + factor * passes * _STEP * op.n * (rank if op.name == "solve" else width)
 
-    def answer(self, rows: Rows) -> Rows:
-        sweep, change = self.sweep, self._change
-        self._serve_from(self._kept(0) or self._factor(0, change, change.base), rows)
-        left = sweep.answers.waiting(rows)
-        done = not len(left) or (sweep.training and len(left) < len(rows))
-        if not done and (live := self._kept(1) or self._rebase(left)) is not None:
-            self._serve_from(live, left)
-        return self.conclude(rows, change.phrase)
+    def successor(self) -> UpdateMethod | None:
+        return None if self.attempt else UpdateMethod(self.sweep, self.structure, 1)
 
-    def _rebase(self, rows: Rows) -> _Live | None:
+    def prepare(self, rows: Rows, state: _Base | None) -> _Base | None:
+        if state is not None:
+            return state
+        return self._rebase(rows) if self.attempt else self._factor(self._change, self._change.base)
+
+    def _rebase(self, rows: Rows) -> _Base | None:
         """Where the base is singular, or far larger than A(p), take a failed point's matrix."""
         sweep, change = self.sweep, self._change
-        saving = len(rows) * (sweep.op.exact_cost - self._point()) / 2
-        if saving < 2 * self._preparing() or not self.affords(
-            self._preparing(), saving, dear=False
-        ):
-            return None
         block = next(sweep.reading.look(rows[[len(rows) // 2]]), None)
         if block is None or block.matrices.not_finite(None) is not None:
             return None
@@ -205,21 +182,13 @@ class UpdateMethod(_OnBase):
         moves = bool(change.width) and not change.fixed  # then the base's own change adds to each
         other = replace(change, entries=entries[0].copy(), coefficients=block.matrices.coefficients)
         other = replace(other, rank=change.rank * (1 + moves), width=change.width * (1 + moves))
-        return self._factor(1, other, other.base)
+        return self._factor(other, other.base)
 
-    def _serve_from(self, live: _Live, rows: Rows) -> None:
-        sweep, base, op = self.sweep, live.base, self.sweep.op
-        if base is None:
-            return
-        change: LowRank = live.found
-        at, models = Updates(base, change, sweep.reader.terms, op.name in BOUNDED, sweep.rng), []
-
-        def model(steps: int) -> BaseModel:
-            models.append(
-                self._sized(BaseModel(op, self.name, base, at, steps), change.width or op.n)
-            )
-            return models[-1]
-
-        self.serve(model, rows)
-        cut = np.unique(np.concatenate([rows[:0], *(r for m in models for r in m.islands)]))
+    def serve(self, rows: Rows, state: _Base) -> str | None:
+        sweep, op, base, change = self.sweep, self.sweep.op, state.base, state.found
+        at = Updates(base, change, sweep.reader.terms, op.name in BOUNDED, sweep.rng)
+        model = self._sized(BaseModel(op, self.name, base, at), change.width or op.n)
+        description = self.conclude([model], rows, change.phrase)
+        cut = np.unique(np.concatenate([rows[:0], *model.islands]))
         sweep.exact.reject(sweep.answers.waiting(cut), np.linalg.LinAlgError("Singular matrix"))
+        return description

@@ -7,15 +7,15 @@ from collections.abc import Callable
 import numpy as np
 
 from neumatc_linalg._arrays import HOST
-from neumatc_linalg._core.types import Array, Fields, Host
+from neumatc_linalg._core.types import Fields, Host
 from neumatc_linalg._methods.factored.scaling import EPS
-from neumatc_linalg._numerics.probes import Probes
 from neumatc_linalg._operations.base import Block, Operation
 from neumatc_linalg._operations.solve import Solve
 from neumatc_linalg._sweep.model import Model, Prediction
 
 BOUNDED = ("inv_diagonal", "slogdet")  # these have no residual that is cheaper than factoring
 _SPREAD = 100  # how much less accurate the solver may be for a residual than it was for b
+_STEPS = 2  # Each of so many steps of refinement gains as many digits as the first solution had.
 _TINY = 1e-300
 
 
@@ -42,9 +42,10 @@ def determinant_fields(op: Operation, sign: Host, log: Host, error: Host) -> Fie
 
 
 class HostModel(Model):
-    """If `bounded`, the fields are the outputs and then a bound on what `tol` limits."""
+    """If `bounded`, the host fields are the outputs and then a bound on what `tol` limits."""
 
     near_rounding = True
+    steps = 0
 
     def __init__(self, op: Operation, method: str, bounded: bool) -> None:
         super().__init__(op)
@@ -55,9 +56,7 @@ class HostModel(Model):
         """Give host fields the result's dtype and place."""
         op, backend = self.op, self.op.backend
         dtypes = [dtype for _, dtype in op.outputs] if self._bounded else [op.dtype]
-        if self._bounded:
-            passes = fields[-1] <= op.accepted_share * op.tol
-            valid = passes if valid is None else valid & passes
+        fields, bound = (fields[:-1], fields[-1]) if self._bounded else (fields, None)
         placed = []
         for x, dtype in zip(fields, [*dtypes, op.real], strict=False):
             x = x if dtype.kind == "c" else x.real
@@ -66,16 +65,16 @@ class HostModel(Model):
             if targets is not None and x is not targets[0]:
                 targets[0][...], x = x, targets[0]
             placed.append(x)
-        return Prediction(tuple(placed), valid)
+        return Prediction(tuple(placed), valid, bound)
 
-    def residual(self, block: Block, fields: Fields, probes: Probes) -> Array:
-        return fields[-1] if self._bounded else super().residual(block, fields, probes)
+    def refined(self) -> Model | None:
+        if self.steps or self._bounded or not isinstance(self.op, Solve):
+            return None
+        return self.with_steps(_STEPS)
 
-    def admissible(self, fields: Fields) -> Array | None:
-        return None if self._bounded else super().admissible(fields)
-
-    def extract(self, fields: Fields) -> Fields:
-        return fields[:-1] if self._bounded else super().extract(fields)
+    def with_steps(self, steps: int) -> Model | None:
+        """Return the model that refines each solution so many times against the true A(p)."""
+        return None
 
 
 def right_hand_sides(block: Block) -> Host:

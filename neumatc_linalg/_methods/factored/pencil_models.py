@@ -21,7 +21,7 @@ from neumatc_linalg._methods.factored.scaling import double
 from neumatc_linalg._numerics.probes import PROBES, Probes
 from neumatc_linalg._operations.base import Block, Operation
 from neumatc_linalg._operations.solve import Solve
-from neumatc_linalg._sweep.model import BlindModel, Prediction
+from neumatc_linalg._sweep.model import Model, PointModel, Prediction
 
 _BLOCK_BYTES = 1 << 20  # of one per-mode array, so that a block's temporaries stay in the cache
 _STEP = 0.004  # nominal microseconds of one elementwise step on one mode
@@ -51,7 +51,7 @@ class PencilModel(HostModel):
 
     def __init__(self, op: Operation, pencil: Pencil, points: Host, steps: int = 0) -> None:
         super().__init__(op, "pencil", op.name in BOUNDED)
-        self._pencil, self._form, self._points, self._steps = pencil, pencil.form, points, steps
+        self._pencil, self._form, self._points, self.steps = pencil, pencil.form, points, steps
         form, order = pencil.form, len(pencil.form.right)
         self._projected = None
         if isinstance(op, Solve):
@@ -80,7 +80,7 @@ class PencilModel(HostModel):
         )
         x = form.expand(form.divide(at, projected))
         scales = form.columns[: form.size]
-        fields = refined(self.op, block, x, partial(form.solve, at), scales, self._steps)
+        fields = refined(self.op, block, x, partial(form.solve, at), scales, self.steps)
         return self.deliver(fields, targets, self._pencil.regular(at))
 
     def _fields(self, table: Host, points: Host, settled: Host | None = None) -> Fields:
@@ -102,19 +102,21 @@ class PencilModel(HostModel):
             op, sign * certificate.sign, log + certificate.log, error + certificate.error
         )
 
-    def residual(self, block: Block, fields: Fields, probes: Probes) -> Array:
+    def residual(self, block: Block, prediction: Prediction, probes: Probes) -> Array:
         """A bound counts only where the sum holds, entry by entry."""
-        if not self._bounded:
-            return super().residual(block, fields, probes)
-        backend, found, points = self.op.backend, self._pencil.sum, self._points[block.rows]
+        if (bounds := prediction.bound) is None:
+            return super().residual(block, prediction, probes)
+        found, points = self._pencil.sum, self._points[block.rows]
         table, holds, settled = found.inspect(block.matrices, points)
-        bounds = backend.to_host(fields[-1])
         if found.moving is not None and (holds & ~settled).any():
             bounds = self._fields(table, points, settled)[-1]
-        return backend.asarray(np.where(holds, bounds, np.inf), self.op.real)
+        return np.where(holds, bounds, np.inf)
+
+    def with_steps(self, steps: int) -> Model:
+        return PencilModel(self.op, self._pencil, self._points, steps)
 
 
-class BlindPencilModel(PencilModel, BlindModel):
+class BlindPencilModel(PencilModel, PointModel):
     """For a plain function that is a polynomial in p: one product serves hundreds of points."""
 
     @staticmethod

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 
 import numpy as np
@@ -143,10 +144,10 @@ class BaseModel(HostModel):
 
     def __init__(
         self, op: Operation, method: str, base: BaseMatrix,
-        at: Callable[[Block], Multiple | Woodbury], steps: int,
+        at: Callable[[Block], Multiple | Woodbury],
     ) -> None:  # fmt: skip
         super().__init__(op, method, op.name in BOUNDED)
-        self._base, self._at, self._steps, self._unchanged = base, at, steps, None
+        self._base, self._at, self._unchanged = base, at, None
         if isinstance(op, Solve) and op.rhs.fixed is not None:
             self._unchanged = base.solve_each(double(op.rhs.backend.to_host(op.rhs.fixed))[None])
         # Worked out now, and not by several threads at once.
@@ -160,6 +161,11 @@ class BaseModel(HostModel):
         # matrix singular.
         self._suspect = min(EPS**-0.5, 1 / (base.backward * base.inverse_norm))
         self.islands: list[Rows] = []  # points without an answer; threads append in any order
+
+    def with_steps(self, steps: int) -> BaseModel:
+        other = copy.copy(self)
+        other.steps = steps
+        return other
 
     def predict(self, block: Block, targets: Fields | None) -> Prediction:
         local = self._at(block)
@@ -186,5 +192,5 @@ class BaseModel(HostModel):
         )
         assert isinstance(op, Solve)
         return refined(
-            op, block, x, lambda r: local.solve(base.solve_each(r)), base.column_scales, self._steps
+            op, block, x, lambda r: local.solve(base.solve_each(r)), base.column_scales, self.steps
         )

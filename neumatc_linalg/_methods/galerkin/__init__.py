@@ -16,22 +16,22 @@ _DISCOVERY = 8000.0  # looking for terms in vain, with enough left to interpolat
 
 
 class Galerkin(Piecewise):
-    name, operations, leaves_lines = "galerkin", ("solve", "inv"), True
+    name, provides, leaves_lines = "galerkin", ("solve", "inverse"), True
 
     @classmethod
     def allowed(cls, options: Options) -> bool:
-        return options.method == "auto" or options.basis == "projection"
+        return super().allowed(options) or options.basis == "projection"
 
     def suits(self, target: Target) -> bool:
         sweep, op = self.sweep, self.sweep.op
         system = target.system if op.layout.backend is HOST else None
-        if system is None or sweep.options.basis == "projection":
+        if system is None or sweep.options.method != "auto":
             return system is not None
         declared = sweep.reader.terms is not None
         # Recovering coefficients reads A at every point, which `check="sample"` promises to avoid.
         if sweep.options.check == "sample" and not (declared and system.constant):
             return False
-        if not declared and not sweep.budget.allows(_DISCOVERY):  # it may well not be affine
+        if not declared and not sweep.may_continue(_DISCOVERY):  # it may well not be affine
             return False
         # With several parameters, interpolation needs many more samples than there are directions.
         suited = system.preferred or (declared and sweep.options.n_params is not None)

@@ -10,12 +10,12 @@ from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host, Rows, epsilon
 from neumatc_linalg._methods.galerkin.moments import HIGHEST_ORDER, moments, neighbours
 from neumatc_linalg._methods.galerkin.subspace import Subspace
-from neumatc_linalg._methods.learning import sampling
 from neumatc_linalg._methods.learning.bases.projection import reduced_cost
 from neumatc_linalg._methods.learning.fit import Fit
 from neumatc_linalg._methods.learning.job import MIN_ROWS, TOO_DEAR, TOO_LARGE, Job, Outcome
 from neumatc_linalg._methods.learning.pieces import Piece, Sample
 from neumatc_linalg._methods.learning.target import LinearSystem
+from neumatc_linalg._numerics import sampling
 from neumatc_linalg._sources.row_sizes import row_sizes
 
 _DENSE_TERMS, _SPARSE_TERMS = 8, 40  # a callable that needs more is not treated as affine
@@ -28,7 +28,7 @@ _MAX_DEPTH = 5  # a family that needs smaller pieces than this is left to the ot
 class Projector:
     def __init__(self, job: Job, piece: Piece, rows: Rows, system: LinearSystem) -> None:
         self._job, self._piece, self._rows, self._system = job, piece, rows, system
-        self._sweep, self._op, self._budget = job.sweep, job.sweep.op, job.budget
+        self._sweep, self._op = job.sweep, job.sweep.op
         self._target, self._scale = job.target, job.scale(piece, rows)
         op, terms = self._op, job.sweep.reader.terms
         if not isinstance(piece.workspace, Subspace):
@@ -42,7 +42,7 @@ class Projector:
                 latent = piece.fit.backend.to_host(piece.fit.latents[0])
                 piece.workspace.extend(latent.reshape(-1, *shape))
         self._space = piece.workspace
-        self._insisted = self._sweep.options.basis == "projection"
+        self._insisted = self._sweep.options.method != "auto"
         self.why: str | None = None  # some points need the exact solver, whatever is learned
         self._expanded: Sample | None = None
 
@@ -70,7 +70,7 @@ class Projector:
             return None
         misses = 0
         while True:
-            if not self._budget.allows(self._round_cost(1)):
+            if not self._sweep.may_continue(self._round_cost(1)):
                 return Outcome(self._rows, why=TOO_DEAR)
             fresh = self._fresh_points(watched)
             if not self._discover(fresh):
@@ -97,7 +97,7 @@ class Projector:
                 return Outcome(self._rows, why=why)
             if not job.make_room(3 * len(picks) * job.target.nbytes + space.nbytes // 2, piece):
                 return Outcome(self._rows, why=TOO_LARGE)
-            self._budget.spend(self._round_cost(len(picks)))
+            self._sweep.spend(self._round_cost(len(picks)))
             self._rows = np.setdiff1d(self._rows, watched[picks], assume_unique=True)
             piece.exact += len(picks)
             piece.samples += job.take(watched[picks])
@@ -158,9 +158,7 @@ class Projector:
                 2 * self._op.n * len(space.terms), 4 * len(space.terms), self._op.dtype
             )
         )
-        self._budget.spend(
-            len(rows) * (60 + 4 * product(1)) + (len(space.terms) - known) * adopting
-        )
+        self._sweep.spend(len(rows) * (60 + 4 * product(1)) + (len(space.terms) - known) * adopting)
         return affine
 
     def _absorb(self) -> None:
@@ -178,8 +176,8 @@ class Projector:
         return Fit(backend, basis, self._scale, (backend.asarray(latent),), (space.shape,))
 
     def _serve(self, rows: Rows) -> Rows:
-        failed = self._job.serve(self._fit(), rows).failed
-        self._budget.spend(len(failed) * self._point_cost)
+        failed = self._job.check(self._fit(), rows).failed
+        self._sweep.spend(len(failed) * self._point_cost)
         self._rows = np.setdiff1d(self._rows, np.setdiff1d(rows, failed), assume_unique=True)
         if len(rows) and np.nanmedian(np.r_[self._job.checker.measured[rows], 1]) < 1e-2:
             self._job.forecast(len(self._rows) * (self._op.exact_cost - self._point_cost))
@@ -218,9 +216,9 @@ class Projector:
         self._expanded = recent.sample
         offsets = self._scale(self._job.t) - self._scale(self._job.t[recent.block.rows])
         rows, cost = neighbours(offsets), order * self._moment_cost
-        if len(rows) < _FEWEST_WATCHED or not self._budget.allows(cost):
+        if len(rows) < _FEWEST_WATCHED or not self._sweep.may_continue(cost):
             return
-        self._budget.spend(cost)
+        self._sweep.spend(cost)
         if not self._discover(rows):
             return
         blocks = list(sweep.reading.look(rows))

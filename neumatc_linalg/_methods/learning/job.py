@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ MIN_ROWS = 24  # fewer waiting points than this are not worth training for, by t
 _MOST_FAILURES = 3  # in successive halvings, before a piece is given up
 _TRUSTING_STREAK = 8  # checks passed in a row
 _SAMPLE_OVERHEAD = 2.0  # what a sample costs with the fitting that follows it, in samples
+_SPOT_CHECKS = 4  # With check="sample", each piece is checked at this many points.
 _NEAR_MIDDLE = 0.2  # on the scale from -1 to 1
 TOO_DEAR = "training would cost more than it could save in this call"
 TOO_LARGE = "its samples do not fit in max_memory"
@@ -71,17 +73,24 @@ class Job:
         self.why: str | None = None  # some points were left to other methods
         self._recent: Recent | None = None
 
-    def model(self, fit: Fit) -> FitModel:
+    def model(self, fit: Fit, trusted: bool = False) -> FitModel:
         basis = fit.basis
-        blind = basis.interpolates or (self.checker.sampling and not basis.reads_matrices)
-        return (BlindFitModel if blind else FitModel)(self.target, fit, self.t)
+        if basis.interpolates or (self.checker.sampling and not basis.reads_matrices):
+            model = BlindFitModel(self.target, fit, self.t)
+            model.spot_checks = _SPOT_CHECKS * trusted
+            return model
+        return FitModel(self.target, fit, self.t)
 
-    def serve(
-        self, fit: Fit, rows: Rows, *, bail: bool = False, spots: Rows | None = None
-    ) -> Served:
-        """Hand a fit to the checker, and keep its record."""
-        before = self.budget.saved
-        served = self.checker.serve(self.model(fit), rows, bail=bail, spots=spots)
+    def serve(self, fit: Fit, rows: Rows, trusted: bool = False) -> Served:
+        """Answer what a fit can. With check="sample", a `trusted` one gets only spot checks."""
+        return self._recorded(fit, partial(self.checker.serve, self.model(fit, trusted), rows))
+
+    def check(self, fit: Fit, rows: Rows) -> Served:
+        """Check a fit at each of these rows."""
+        return self._recorded(fit, partial(self.checker.check, self.model(fit), rows))
+
+    def _recorded(self, fit: Fit, run: Callable[[], Served]) -> Served:
+        before, served = self.budget.saved, run()
         passed, failures = served.passed, len(served.failed)
         if failures:
             fit.streak = 0 if passed else min(fit.streak, 0)

@@ -12,7 +12,7 @@ from neumatc_linalg._methods.learning.target import Target
 from neumatc_linalg._numerics.probes import Probes
 from neumatc_linalg._operations.base import Block
 from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._sweep.model import BlindModel, Model, Prediction
+from neumatc_linalg._sweep.model import Model, PointModel, Prediction
 
 _LATENT_ROWS = 32  # points that share one pass over a latent tensor too large for the cache
 _CACHED_BYTES = 4 << 20
@@ -59,8 +59,8 @@ class FitModel(Model):
     def predict(self, block: Block, targets: Fields | None) -> Prediction:
         return self._evaluate(block.rows, block, targets)
 
-    def residual(self, block: Block, fields: Fields, probes: Probes) -> Array:
-        return self.target.residual(block, fields, probes)
+    def residual(self, block: Block, prediction: Prediction, probes: Probes) -> Array:
+        return self.target.residual(block, prediction.fields, probes)
 
     def extract(self, fields: Fields) -> Fields:
         return self.target.extract(fields)
@@ -73,6 +73,6 @@ class FitModel(Model):
         return Prediction(self.target.evaluate(self.fit, weights, rows, block, targets), valid)
 
 
-class BlindFitModel(FitModel, BlindModel):
+class BlindFitModel(FitModel, PointModel):
     def predict_rows(self, rows: Rows, targets: Fields | None) -> Prediction:
         return self._evaluate(rows, None, targets)

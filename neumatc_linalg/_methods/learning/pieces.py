@@ -113,6 +113,8 @@ class Slot(NamedTuple):
 
 
 class Surrogate(Entry):
+    divisible = True
+
     def __init__(self, identity: Identity, backend: Backend) -> None:
         self.identity, self.backend = identity, backend
         self.replacements = 0  # fits found stale
@@ -169,6 +171,9 @@ class Surrogate(Entry):
             return None
         pieces = f"{len(fits)} piece{'s' * (len(fits) > 1)}"
         return f"{self.identity.operation[0]} ({pieces}, d ≤ {max(fit.rank for fit in fits)})"
+
+    def for_cache(self) -> Surrogate:
+        return self
 
     def portable(self) -> Surrogate:
         other, fits = copy.copy(self), {fit: copy.copy(fit) for fit in self.fits}

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from contextlib import suppress
+from typing import Self
 
 import numpy as np
 
@@ -12,14 +14,16 @@ from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._methods.learning import grids
 from neumatc_linalg._methods.learning.axes import PLANE
 from neumatc_linalg._methods.learning.job import Job, Outcome
-from neumatc_linalg._methods.learning.pieces import MAX_PIECES, Piece, Surrogate
-from neumatc_linalg._methods.learning.plan import coordinates, plan, slot
+from neumatc_linalg._methods.learning.pieces import MAX_PIECES, Piece, Slot, Surrogate
+from neumatc_linalg._methods.learning.plan import Plan, coordinates, plan, slot
 from neumatc_linalg._methods.learning.router import Router
 from neumatc_linalg._methods.learning.serving import HOPEFUL_RANK
 from neumatc_linalg._methods.learning.target import Target
+from neumatc_linalg._operations.base import Need
 from neumatc_linalg._sources.base import GradientRequired, Widened
 from neumatc_linalg._sweep.budget import FEW_POINTS
-from neumatc_linalg._sweep.method import Method, Refusal
+from neumatc_linalg._sweep.method import Method, Offer, Outlook, Refusal
+from neumatc_linalg._sweep.sweep import Sweep
 
 _USUAL_SAMPLES = 24  # of a fit; small calls save up for as many before they look ahead
 _PER_PARAMETER = 2.0  # each further one multiplies the samples by at least this
@@ -27,10 +31,25 @@ _MISSED_AT_LABELS = 0.7  # integer points often only number unrelated cases
 _LOOK_AHEADS = 2  # that may fail, before the requested points are trained on as well
 
 
-class Piecewise(Method):
-    guesses = True
+class Piecewise(Method[Surrogate]):
+    provides: tuple[Need, ...] = ("samples",)
+    outlook = Outlook.GUESS
     leaves_lines = False  # complex points may lie anywhere
+    key: Slot
     _job: Job
+
+    def __init__(self, sweep: Sweep, found: Plan) -> None:
+        super().__init__(sweep)
+        self._plan, self.key = found, slot(sweep, found.target.subject, found.line, self.name)
+
+    @classmethod
+    def propose(cls, sweep: Sweep, rows: Rows) -> Sequence[Self] | Refusal:
+        found = sweep.once(plan)
+        if isinstance(found, Refusal):
+            return found
+        if found.line == PLANE and not cls.leaves_lines:
+            return Refusal("complex points are interpolated only along one line")
+        return [cls(sweep, found)]
 
     def suits(self, target: Target) -> bool:
         """Say whether training is worth trying."""
@@ -44,55 +63,51 @@ class Piecewise(Method):
     def train(self, job: Job, piece: Piece, rows: Rows) -> Outcome:
         """Give a piece a fit, answering some of its waiting points on the way."""
 
-    def offer(self, rows: Rows) -> float | Refusal:
-        sweep, found = self.sweep, self.sweep.once(plan)
-        if isinstance(found, Refusal):
-            return found
-        if found.line == PLANE and not self.leaves_lines:
-            return Refusal("complex points are interpolated only along one line")
-        target, exact, self._plan = found.target, sweep.op.exact_cost, found
-        self._slot = slot(sweep, target.subject, found.line, self.name)
-        self._known: Surrogate | None = sweep.vault.find(self._slot)
+    def offer(self, rows: Rows, state: Surrogate | None) -> Offer | Refusal:
+        sweep, target, exact = self.sweep, self._plan.target, self.sweep.op.exact_cost
         cost = len(rows) * target.serving_cost(HOPEFUL_RANK)
-        if self._known is not None and self._known.has_fit:
-            return 0.0 if sweep.options.always_fit else min(cost, 0.99 * len(rows) * exact)
-        if (self._known is not None and self._known.unsuited) or not self.suits(target):
+        if state is not None and state.has_fit:
+            return Offer(0.0 if sweep.options.forced else min(cost, 0.99 * len(rows) * exact))
+        if (state is not None and state.unsuited) or not self.suits(target):
             return Refusal()
         missed = self.missed_share(target)
         if sweep.points.host.dtype.kind in "iu":
             missed = max(missed, _MISSED_AT_LABELS)
         samples = _USUAL_SAMPLES * _PER_PARAMETER ** min((sweep.options.n_params or 1) - 1, 30)
         cost += samples * target.sample_cost + len(rows) * exact * missed
-        return min(cost, len(rows) * exact)  # samples are answers, and the budget bounds the rest
+        # Samples are answers, and the budget bounds the rest.
+        return Offer(min(cost, len(rows) * exact))
 
-    def answer(self, rows: Rows) -> Rows:
-        sweep, (target, _, t, on_line) = self.sweep, self._plan
-        surrogate = self._known or Surrogate(self._slot.identity, self._slot.backend)
-        if len(surrogate.pieces) > MAX_PIECES:
-            surrogate.clear()
-        sweep.vault.use(self._slot, surrogate)
-        job = self._job = Job(target, surrogate, t, self.rival)
+    def prepare(self, rows: Rows, state: Surrogate | None) -> Surrogate:
+        """Training and serving take turns, so both are left to `serve`."""
+        if state is not None and len(state.pieces) > MAX_PIECES:
+            state.clear()
+        return state or Surrogate(self.key.identity, self.key.backend)
+
+    def serve(self, rows: Rows, state: Surrogate) -> str | None:
+        sweep, surrogate, (target, _, t, on_line) = self.sweep, state, self._plan
+        sweep.expect(target.promise)
+        job = self._job = Job(target, surrogate, t, self.next_offer)
         router, own = Router(job, self.train), rows if on_line is None else rows[on_line[rows]]
         if self._may_look_ahead(own):
             self._look_ahead(own)
             router.looks_ahead = surrogate.failed_look_aheads < _LOOK_AHEADS
         if len(own):
             router.run(own)
-        sweep.budget.forecast = 0.0
         if len(own) >= FEW_POINTS and len(surrogate.pieces) > 1 and surrogate.status == "untrained":
             surrogate.clear()  # cuts that led to no fit would only hamper the next attempt
         fits = surrogate.fits if sweep.training else job.fits
         self.why = None if surrogate.unsuited else job.why
         if fits:
             names = "/".join(sorted({fit.basis.name for fit in fits}))
-            self.served = f"{names} surrogate, d ≤ {max([fit.rank for fit in fits])}"
-        elif sweep.training and not surrogate.unsuited:
+            return f"{names} surrogate, d ≤ {max([fit.rank for fit in fits])}"
+        if sweep.training and not surrogate.unsuited:
             self.why = (
                 job.why or "there are too few points to train on; pass more, or give a domain"
             )
         elif not surrogate.unsuited:
             self.why = job.why or "too few points so far to pay for training"
-        return rows[:0] if fits and sweep.training else sweep.answers.waiting(rows)
+        return None
 
     def annotate(self, trace: Trace) -> None:
         job = self._job
@@ -109,7 +124,7 @@ class Piecewise(Method):
 
     def _may_look_ahead(self, rows: Rows) -> bool:
         sweep, job, domain = self.sweep, self._job, self.sweep.options.domain
-        if domain is None or sweep.training or len(rows) >= FEW_POINTS or not sweep.family.learns:
+        if domain is None or sweep.training or len(rows) >= FEW_POINTS or not sweep.learns:
             return False
         if len(rows) == 1:
             fit = job.surrogate.locate(job.t, rows)[0][0].fit

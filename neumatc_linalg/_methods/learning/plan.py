@@ -55,8 +55,6 @@ def slot(sweep: Sweep, subject: Subject, line: Line, method: str) -> Slot:
 
 
 def plan(sweep: Sweep) -> Plan | Refusal:
-    if sweep.op.name not in _TARGETS:
-        return Refusal()
     estimates = isinstance(sweep.op, Solve) and sweep.op.estimates
     plain = (OutputsTarget if estimates else _TARGETS[sweep.op.name])(sweep)
     if (why := _objection(plain)) is not None:
@@ -77,14 +75,12 @@ def plan(sweep: Sweep) -> Plan | Refusal:
 def _objection(target: Target) -> str | None:
     """Say why not even a small surrogate would make this call faster."""
     sweep, count = target.sweep, len(target.sweep.points)
-    if target.obstacle is not None or sweep.training or sweep.options.gradient is not None:
+    if target.obstacle is not None or sweep.insists:
         return target.obstacle
     saving = target.net_gain(count, HOPEFUL_RANK)
     if saving > _WORTHWHILE * count * (sweep.op.exact_cost + sweep.reader.cost):
         return None
-    return (
-        None if (saving > 0 or sweep.options.always_fit) and sweep.vault.has_models else _TOO_SMALL
-    )
+    return None if saving > 0 and sweep.vault.has_models else _TOO_SMALL
 
 
 def coordinates(sweep: Sweep, points: Host) -> tuple[Line, Host, Host | None]:

@@ -8,10 +8,10 @@ from collections.abc import Callable
 import numpy as np
 
 from neumatc_linalg._core.types import Rows
-from neumatc_linalg._methods.learning import sampling
 from neumatc_linalg._methods.learning.job import MIN_ROWS, TOO_DEAR, Job, Outcome, most_samples
 from neumatc_linalg._methods.learning.pieces import MAX_PIECES, Piece, group
 from neumatc_linalg._methods.learning.serving import Server
+from neumatc_linalg._numerics import sampling
 
 _log = logging.getLogger("neumatc_linalg")
 
@@ -37,9 +37,6 @@ class Router:
         for piece, own in waiting:
             if len(own):
                 self._settle(piece, own)
-        unchecked = self._server.retract_unchecked(rows)
-        if len(unchecked):
-            self.run(unchecked)
 
     def _settle(self, first: Piece, first_rows: Rows) -> None:
         """Train for the waiting rows of a piece, and split it, for as long as that pays."""
@@ -49,13 +46,11 @@ class Router:
             piece, rows, refits = stack.pop()  # depth first, so that early savings fund the rest
             needed = 1 if sweep.training else _FEW_FAILURES if refits else MIN_ROWS
             resting = piece.resting and not (sweep.training and not refits)
-            if not sweep.family.learns or surrogate.unsuited or resting or refits >= _REFITS:
+            if not sweep.learns or surrogate.unsuited or resting or refits >= _REFITS:
                 job.why = piece.verdict or job.why or "they failed the check"
                 piece.exact += len(rows)
                 continue
-            if len(rows) >= needed and not (
-                sweep.options.gradient or job.budget.allows(_ANY_STUDY)
-            ):
+            if len(rows) >= needed and not sweep.may_continue(_ANY_STUDY):
                 job.why = job.why or TOO_DEAR
                 self._leave(piece, rows)
                 continue

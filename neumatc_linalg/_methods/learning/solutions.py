@@ -74,7 +74,7 @@ class SolutionTarget(Target):
         other = InverseTimesB(sweep)
         # A solution that was smooth in p is good evidence that the inverse will be.
         if any(status(self._subject(b)) in TRAINED for b in seen):
-            sweep.budget.forecast = len(sweep.points) * self.op.exact_cost
+            other.promise = len(sweep.points) * self.op.exact_cost
         return other
 
     def sample(self, block: Block) -> tuple[Fields, Learned]:

@@ -46,6 +46,7 @@ class Target:
     gains: tuple[float, ...]  # a first guess at each field's residual per unit of relative error
     has_poles = False  # results can peak sharply and still be rational in p
     complex_weights = False  # whether the result has no real structure to preserve
+    promise = 0.0  # the saving that earlier calls make likely, before any sample shows one
     obstacle: str | None = None  # why it cannot be learned
     unreachable = "even the exact solver's answers fail the check at this tol"
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from neumatc_linalg._core import costs
 from neumatc_linalg._operations.spectral import Spectral
 
@@ -77,6 +79,7 @@ class Prices:
             self.usual_rank, min(max(_LARGEST_RANK, roomy), self._op.rank // 2) + 1, 4
         ):
             share = _WORTHWHILE if rank <= roomy else _NEGLIGIBLE
+            share = math.inf if self._op.context.options.forced and rank <= roomy else share
             if self.point(rank) > share * exact or self.nbytes(rank) > limit:
                 break
             best = rank

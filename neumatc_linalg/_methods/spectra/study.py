@@ -6,13 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neumatc_linalg._core.types import Array, Fields, Host, Rows
-from neumatc_linalg._core.vault import Record
+from neumatc_linalg._core.types import Fields, Host, Rows
 from neumatc_linalg._methods.spectra.anchors import Anchor
 from neumatc_linalg._methods.spectra.approximate import NearSum
 from neumatc_linalg._methods.spectra.form import Coefficients, Form, coefficients
 from neumatc_linalg._methods.spectra.greedy import Greedy
-from neumatc_linalg._numerics.probes import Probes
 from neumatc_linalg._operations.base import Block
 from neumatc_linalg._operations.spectral import Spectral
 from neumatc_linalg._sweep.model import Model, Prediction
@@ -40,8 +38,7 @@ class Study:
         points = self.form.sites(found)[0].points
         return found.rows[[point.tobytes() in known for point in points]]
 
-    def record(self, label: str) -> Record:
-        """The anchors are stored, and spans are built from them again."""
+    def arrays(self) -> dict[str, Host]:
         form, greedy, anchors = self.form, self.greedy, self.greedy.anchors.all
         arrays = dict(form.settings)
         if isinstance(form.parts.a, NearSum):
@@ -52,7 +49,7 @@ class Study:
         for i, anchor in enumerate(anchors):
             arrays |= {f"vectors {i}": anchor.vectors, f"depths {i}": anchor.depths}
         arrays["fingerprint"] = form.fingerprint(arrays)
-        return Record(arrays, self, self.nbytes - greedy.anchors.nbytes, label)
+        return arrays
 
 
 def stored_anchors(form: Form, arrays: dict[str, Host]) -> list[Anchor]:
@@ -67,8 +64,6 @@ def stored_anchors(form: Form, arrays: dict[str, Host]) -> list[Anchor]:
 
 
 class RitzModel(Model):
-    """The fields are the outputs and then their residuals, from the same small problem."""
-
     method = "ritz"
     least_rows = _LEAST_ROWS
 
@@ -99,13 +94,4 @@ class RitzModel(Model):
             self.seen[int(block.rows[i])] = Coefficients(*(part[i : i + 1] for part in found))
         outputs = zip(form.fields(values, vectors), op.outputs, strict=True)
         fields = [op.backend.asarray(x, dtype) for x, (_, dtype) in outputs]
-        return Prediction((*fields, op.backend.asarray(residuals)))
-
-    def residual(self, block: Block, fields: Fields, probes: Probes) -> Array:
-        return fields[-1]
-
-    def admissible(self, fields: Fields) -> Array | None:
-        return None  # the values come sorted from the reduced problem
-
-    def extract(self, fields: Fields) -> Fields:
-        return fields[:-1]
+        return Prediction(tuple(fields), bound=residuals)

@@ -10,7 +10,6 @@ import numpy as np
 
 from neumatc_linalg._arrays import threads
 from neumatc_linalg._core.types import Host, Rows
-from neumatc_linalg._core.vault import Key, Record
 from neumatc_linalg._methods.spectra.anchors import Anchors
 from neumatc_linalg._methods.spectra.approximate import MOST_TERMS, NearSum, near_sum
 from neumatc_linalg._methods.spectra.bounds import Goal, guards
@@ -23,6 +22,7 @@ from neumatc_linalg._methods.spectra.form import (
     digest,
 )
 from neumatc_linalg._methods.spectra.greedy import MAX_DEPTH, Greedy, spread_order
+from neumatc_linalg._methods.spectra.kept import Kept
 from neumatc_linalg._methods.spectra.pencil import Definite
 from neumatc_linalg._methods.spectra.prices import Prices
 from neumatc_linalg._methods.spectra.study import SETTINGS, RitzModel, Study, stored_anchors
@@ -52,10 +52,9 @@ def _joined(parts: list[Coefficients]) -> Coefficients:
 
 
 class Training:
-    def __init__(self, sweep: Sweep, key: Key) -> None:
-        self._sweep, self._key, self._op = sweep, key, cast(Spectral, sweep.op)
+    def __init__(self, sweep: Sweep, kept: Kept) -> None:
+        self._sweep, self._kept, self._op = sweep, kept, cast(Spectral, sweep.op)
         self._mass: Mass | None = getattr(sweep.op, "mass", None)
-        self._record: Record | None = sweep.vault.find(key)
         self._solves = self._count = 0
         self._stopped = False
         self.served: str | None = None
@@ -68,14 +67,10 @@ class Training:
         except _Declined as declined:
             self.why, rest = str(declined), sweep.answers.waiting(rows)
         sweep.answers.exact_solves += self._solves
-        sweep.budget.forecast = 0.0
-        if 2 * len(rest) > len(rows) and not self._stopped_early and sweep.family.learns:
-            sweep.budget.fail()
-            sweep.vault.keep(self._key, Record({}, live=len(rows)))
         return rest
 
     @property
-    def _stopped_early(self) -> bool:
+    def stopped_early(self) -> bool:
         """Whether a small call has only run out of budget, so that later ones should go on."""
         return self._stopped and self._sweep.budget.small
 
@@ -86,7 +81,8 @@ class Training:
         parts = study.form.parts if study else self._parts(order)
         found = self._look(parts, order)
         if study and 2 * study.form.sites(found)[1].sum() < len(found.a):  # A or M has changed
-            self._record, parts, study = None, self._parts(order, stored=False), None
+            self._kept.arrays = {}
+            parts, study = self._parts(order), None
             found = self._look(parts, order)
         study = study or self._new_study(parts, found)
         greedy, anchors = study.greedy, len(study.greedy.anchors.all)
@@ -100,12 +96,12 @@ class Training:
                 break
             model = RitzModel(op, study, sweep.points.host, self._prices(study).point(rank))
             if not covered:
-                sweep.checker.serve(model, study.anchored(found))
-            served = sweep.checker.serve(model, sweep.answers.waiting(rows), bail=True)
+                sweep.checker.check(model, study.anchored(found))
+            served = sweep.checker.serve(model, sweep.answers.waiting(rows))
             rows, failed = sweep.answers.waiting(rows), sorted(model.seen)
             if not covered or len(failed) <= _STRAGGLERS or (attempt and not served.passed):
                 break
-            rows = np.union1d(failed, served.unvisited).astype(rows.dtype)
+            rows = np.union1d(failed, served.skipped).astype(rows.dtype)
             found = _joined([model.seen[row] for row in failed])
         self._keep(study, changed=len(greedy.anchors.all) > anchors)
         rest = rows if sweep.training else sweep.answers.waiting(np.sort(order))
@@ -123,14 +119,11 @@ class Training:
         return f"{spans} vectors from {len(study.greedy.anchors.all)} exact solves"
 
     def _keep(self, study: Study, changed: bool) -> None:
-        vault, record = self._sweep.vault, self._record
-        if not study.greedy.anchors.all:
-            return
-        if changed or record is None or not record.arrays:
-            vault.keep(self._key, study.record(f"{self._op.name} (ritz)"))
-        else:
-            record.live, record.live_bytes = study, study.nbytes - study.greedy.anchors.nbytes
-            vault.use(self._key, record)
+        kept = self._kept
+        if study.greedy.anchors.all:
+            kept.study = study
+            if changed or not kept.arrays:
+                kept.arrays, kept.unsaved = study.arrays(), True
 
     # Reading the family
 
@@ -164,16 +157,16 @@ class Training:
 
     def _singly(self, order: Rows) -> Iterator[Matrices]:
         for row in order[: 2 * MOST_TERMS]:
-            self._sweep.budget.spend(Prices(self._op, 1, 1).matching * 3)
+            self._sweep.spend(Prices(self._op, 1, 1).matching * 3)
             for block in self._sweep.reading.look(np.array([row])):
                 yield block.matrices
 
-    def _parts(self, order: Rows, stored: bool = True) -> Parts:
+    def _parts(self, order: Rows) -> Parts:
         a: Sum | NearSum | None = structure_of(self._sweep).sum
-        arrays = self._record.arrays if self._record is not None and stored else {}
+        arrays = self._kept.arrays
         if a is None and "basis" in arrays:
             a = NearSum.from_arrays(arrays, self._op.layout.shape)
-        elif a is None and self._sweep.family.learns:
+        elif a is None and self._sweep.learns:
             a = near_sum(self._singly(order))
         if a is None:
             raise _Declined("A(p) is not close to a short sum of fixed matrices")
@@ -196,7 +189,7 @@ class Training:
 
     def _live_study(self) -> Study | None:
         """Return the kept study if its terms are still those of the family."""
-        study = None if self._record is None else self._record.live
+        study = self._kept.study
         if not isinstance(study, Study) or study.greedy.goal != self._goal(study.form):
             return None
         same = study.form.parts.a is structure_of(self._sweep).sum
@@ -213,10 +206,10 @@ class Training:
         return Goal(op.count, op.tol, form.rounding, op.vectors and op.name == "svd", sigma)
 
     def _new_study(self, parts: Parts, found: Coefficients) -> Study:
-        op, arrays = self._op, {} if self._record is None else self._record.arrays
+        op, arrays = self._op, self._kept.arrays
         if stored := self._stored_study(parts, found, arrays):
             return stored
-        self._record, described = None, np.isfinite(found.slack)
+        self._kept.arrays, described = {}, np.isfinite(found.slack)
         usable = Coefficients(*(part[described] for part in found))
         if 2 * len(usable.a) < len(found.a) or not usable.a.any():
             raise _Declined("A(p) is not the same sum of fixed matrices at most points")
@@ -253,7 +246,7 @@ class Training:
         return study
 
     def _form(self, parts: Parts, settings: dict[str, Host]) -> Form:
-        self._sweep.budget.spend(Prices(self._op, int(settings["used"].sum()), 1).setup)
+        self._sweep.spend(Prices(self._op, int(settings["used"].sum()), 1).setup)
         try:
             return Form(self._op, parts, settings)
         except np.linalg.LinAlgError as error:  # the exact solver raises it with the place
@@ -262,7 +255,7 @@ class Training:
     def _depth(self, form: Form, points: Host) -> int:
         """Choose the end of the spectrum that sigma is nearer to; return the pairs up to there."""
         pencil, sigma = cast(Definite, form.pencil), cast(float, self._goal(form).sigma)
-        self._sweep.budget.spend(self._op.exact_cost)
+        self._sweep.spend(self._op.exact_cost)
         self._solves += 1
         below = pencil.count_below(points[len(points) // 2], sigma)
         if 2 * below > pencil.n:
@@ -307,22 +300,18 @@ class Training:
         rank = max(region.span.rank for region in study.greedy.regions)
         step = prices.solve + prices.round(rank)
         saving = self._count * (op.exact_cost - prices.point(max(rank, prices.usual_rank)))
-        sweep.budget.forecast = max(saving - left * step, 0.0) if math.isfinite(left) else 0.0
+        sweep.expect(max(saving - left * step, 0.0) if math.isfinite(left) else 0.0)
         # NumPy's loop over a sparse family is far slower than the exact path, which leaves room.
         risked = (step - op.exact_cost) * (
             _SPARSE_RISK if op.layout.sparse and op.keeps_sparse else 1
         )
-        able = sweep.family.learns and len(study.greedy.anchors.all) < _MOST_ANCHORS
+        able = sweep.learns and len(study.greedy.anchors.all) < _MOST_ANCHORS
         able &= self._solves < max(_FEWEST_SOLVES, _SOLVE_SHARE * self._count)
-        if not (able and sweep.vault.make_room(study.nbytes - self._kept_bytes, self._record)):
+        if not (able and sweep.vault.make_room(study.nbytes - self._kept.nbytes, self._kept)):
             return False
-        if not sweep.budget.allows(risked):
+        if not sweep.may_continue(risked):
             self._stopped = True
             return False
-        sweep.budget.spend(risked)
+        sweep.spend(risked)
         self._solves += 1
         return True
-
-    @property
-    def _kept_bytes(self) -> int:
-        return 0 if self._record is None else self._record.nbytes

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from neumatc_linalg._arrays import HOST
-from neumatc_linalg._core.types import Array, Fields, Host, epsilon
+from neumatc_linalg._core.types import Fields, Host, epsilon
+from neumatc_linalg._core.vault import Entry
 from neumatc_linalg._methods.spectra.schur import LOOKS, Triangular, Triplets, smallest
-from neumatc_linalg._numerics.probes import Probes
 from neumatc_linalg._operations.base import Block
 from neumatc_linalg._operations.svd import SVD
 from neumatc_linalg._sources.structure import Sum
@@ -34,8 +34,10 @@ def _dense_terms(found: Sum) -> Host:
     return np.array(terms, np.result_type(np.float64, *terms))
 
 
-class Factored:
+class Factored(Entry):
     """`errors` bounds, for each term, what the triangular form leaves of it."""
+
+    label = "svd (schur)"
 
     def __init__(self, found: Sum, form: Triangular) -> None:
         self.sum, self.form, terms = found, form, _dense_terms(found)
@@ -50,6 +52,13 @@ class Factored:
         unit = terms / np.where(self.sizes > 0, self.sizes, 1)[:, None, None]
         self.gram = np.einsum("aij,bij->ab", unit.conj(), unit)
         self.lines = [(np.abs(unit) ** 2).sum(axis=axis) for axis in (1, 2)]
+
+    @property
+    def nbytes(self) -> int:
+        return 2 * self.form.upper.nbytes + sum(x.nbytes for x in self.form.arrays.values())
+
+    def to_arrays(self) -> dict[str, Host]:
+        return self.form.arrays
 
     @classmethod
     def anew(cls, found: Sum) -> Factored | None:
@@ -75,8 +84,6 @@ class Factored:
 
 
 class SchurModel(Model):
-    """The fields are the outputs and then their residuals."""
-
     method = "schur"
 
     def __init__(self, op: SVD, factored: Factored, points: Host, seed: int, cost: float) -> None:
@@ -103,7 +110,7 @@ class SchurModel(Model):
             outputs = u, values, v.conj().mT
         typed = zip(outputs, op.outputs, strict=True)
         fields = [op.backend.asarray(x, dtype) for x, (_, dtype) in typed]
-        return Prediction((*fields, op.backend.asarray(residuals)))
+        return Prediction(tuple(fields), bound=residuals)
 
     def _residuals(self, table: Host, shifts: Host, c: Host, found: Triplets) -> Host:
         op, factored, form, values = self.op, self._factored, self._factored.form, found.values
@@ -127,12 +134,3 @@ class SchurModel(Model):
         allowed = np.maximum(op.tol**0.5 / 2 * values, even * _ROUNDINGS * op.n * _EPS * norms)
         misfit = np.maximum(misfit, self._k**0.5 * errors.max(axis=0) / norms)
         return np.where((errors <= allowed).all(axis=0), misfit, np.inf)
-
-    def residual(self, block: Block, fields: Fields, probes: Probes) -> Array:
-        return fields[-1]
-
-    def admissible(self, fields: Fields) -> Array | None:
-        return None  # the values come sorted
-
-    def extract(self, fields: Fields) -> Fields:
-        return fields[:-1]

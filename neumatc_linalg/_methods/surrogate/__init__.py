@@ -5,11 +5,11 @@ from __future__ import annotations
 from neumatc_linalg._arrays import threads
 from neumatc_linalg._core.types import Rows
 from neumatc_linalg._methods.learning.job import Job, Outcome
-from neumatc_linalg._methods.learning.pieces import Piece
+from neumatc_linalg._methods.learning.pieces import Piece, Surrogate
 from neumatc_linalg._methods.learning.piecewise import Piecewise
 from neumatc_linalg._methods.learning.target import Target
 from neumatc_linalg._methods.surrogate.interpolation import Interpolator
-from neumatc_linalg._sweep.method import Refusal
+from neumatc_linalg._sweep.method import Offer, Refusal
 
 _SAMPLES_PER_CYCLE = 12  # a result has several times the bandwidth of its matrix
 
@@ -19,15 +19,16 @@ class Interpolation(Piecewise):
     factors_singly = False
     on_device = True
 
-    def offer(self, rows: Rows) -> float | Refusal:
-        sweep, offer = self.sweep, super().offer(rows)
-        optional = not (sweep.training or sweep.options.always_fit or sweep.budget.small)
-        if isinstance(offer, Refusal) or not optional or (self._known and self._known.has_fit):
+    def offer(self, rows: Rows, state: Surrogate | None) -> Offer | Refusal:
+        sweep, offer = self.sweep, super().offer(rows, state)
+        optional = not (sweep.insists or sweep.budget.small)
+        if isinstance(offer, Refusal) or not optional or (state and state.has_fit):
             return offer
         samples = _SAMPLES_PER_CYCLE * sweep.reader.cycles
         if 2 * samples > len(rows):
             return Refusal("A(p) oscillates too fast between the points for a surrogate to pay")
-        return min(offer + samples * sweep.op.exact_cost, len(rows) * sweep.op.exact_cost)
+        exact = sweep.op.exact_cost
+        return Offer(min(offer.serve + samples * exact, len(rows) * exact))
 
     def missed_share(self, target: Target) -> float:
         return 0.4 if target.has_poles else 0.2  # resonances and rough stretches stay exact

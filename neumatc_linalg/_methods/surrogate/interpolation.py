@@ -10,7 +10,6 @@ import numpy as np
 from neumatc_linalg._arrays import threads
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host, Rows
-from neumatc_linalg._methods.learning import sampling
 from neumatc_linalg._methods.learning.axes import Scale
 from neumatc_linalg._methods.learning.bases.base import Candidate
 from neumatc_linalg._methods.learning.bases.sine import SINE_COST, SPARE_UNITS
@@ -26,6 +25,7 @@ from neumatc_linalg._methods.learning.job import (
 )
 from neumatc_linalg._methods.learning.pieces import Piece
 from neumatc_linalg._methods.surrogate.study import Study
+from neumatc_linalg._numerics import sampling
 
 _FIRST_ROUND = 9
 _WORTH_THREADS = 4000.0  # of a study
@@ -52,7 +52,7 @@ _NEGLIGIBLE = 0.05  # share of the cost per point below which the sine network i
 class Interpolator:
     def __init__(self, job: Job, piece: Piece, rows: Rows) -> None:
         self._job, self._piece, self._rows = job, piece, rows
-        self._sweep, self._op, self._budget = job.sweep, job.sweep.op, job.budget
+        self._sweep, self._op = job.sweep, job.sweep.op
         self._target = job.target
         self._parameters = len(piece.lo)
         self._scale = job.scale(piece, rows)
@@ -76,19 +76,19 @@ class Interpolator:
         if self._most < _FIRST_ROUND:
             return Outcome(self._rows, why=TOO_LARGE, hopeless=True)
         first = _FIRST_ROUND if self._parameters == 1 else 3 * 2**self._parameters + 6
-        if not self._budget.allows(4 * self._study_cost(first)):
+        if not self._sweep.may_continue(4 * self._study_cost(first)):
             # Studies are dear here and samples are not, so the first look must be a telling one.
             sizes = [first * k for k in (2, 3) if 8 * k * first <= len(self._rows)]
-            price, allows = job.sample_price, self._budget.allows
+            price, allows = job.sample_price, self._sweep.may_continue
             first = max([first, *(m for m in sizes if allows(self._study_cost(m) + m * price))])
         wanted = max(min(first, self._most) - len(piece.samples), 3)
         best: Candidate | None = None
         # Small calls save up for a whole attempt; a study that cannot be followed up is wasted.
         whole = 2 * self._study_cost(len(piece.samples)) + 2 * self._trial_cost()
-        if not len(self._rows) and not self._budget.allows(whole):
+        if not len(self._rows) and not self._sweep.may_continue(whole):
             return Outcome(self._rows, why=TOO_DEAR)
         while True:
-            if not self._budget.allows(self._study_cost(len(piece.samples) + wanted)):
+            if not self._sweep.may_continue(self._study_cost(len(piece.samples) + wanted)):
                 return Outcome(self._rows, why=TOO_DEAR)
             if (why := self._sample(wanted, best)) is not None:
                 return Outcome(self._rows, why=why)
@@ -189,23 +189,23 @@ class Interpolator:
         """Return the most promising basis, and the samples that it is likely to need."""
         samples, basis = self._piece.samples, self._sweep.options.basis
         count = len(samples)
-        self._budget.spend(cost := self._study_cost(count))
+        self._sweep.spend(cost := self._study_cost(count))
         self._studied = count
         try:
             with self._team(cost):
                 surrogate, last = self._job.surrogate, self._study
                 study = Study(self._target, surrogate, samples, self._scale, self._gauge, last)
         finally:
-            self._budget.spend(self._gauge.take_overhead())
+            self._sweep.spend(self._gauge.take_overhead())
         self._study = study
         # Polynomials converge as the sine network does and are cheaper to fit, so they navigate.
         best = study.candidate("sine" if basis == "sine" else "chebyshev")
         needed = self._needed(best, best.rate)
         slow = basis in ("auto", "projection") and needed > 1.5 * count and count > _FIRST_ROUND
         cost = 1800 + 12 * costs.inversion(count, count, self._op.dtype)
-        affordable = self._budget.allows(cost)
+        affordable = self._sweep.may_continue(cost)
         if self._parameters == 1 and (basis == "rational" or (slow and affordable)):
-            self._budget.spend(cost)
+            self._sweep.spend(cost)
             rational = study.candidate("rational")
             earlier, error = self._rational or (_FEWEST - 2, max(self._target.gains))
             self._rational = count, rational.error
@@ -228,9 +228,9 @@ class Interpolator:
             self._sweep.options.basis in ("auto", "projection")
             and self._parameters == 1
             and features < _NEGLIGIBLE * self._target.serving_cost(count / 2)
-            and self._budget.allows(cost)
+            and self._sweep.may_continue(cost)
         ):
-            self._budget.spend(cost)
+            self._sweep.spend(cost)
             sine = self._study.candidate("sine")
             if sine.error <= min(
                 self._enough, max(_SINE_SLACK * best.error, self._goal / self._piece.strictness)
@@ -247,11 +247,11 @@ class Interpolator:
         chosen = self._cheapest(best)
         while self._trials < _MAX_TRIALS:
             self._trials += 1
-            if not self._budget.allows(cost):
+            if not self._sweep.may_continue(cost):
                 return Outcome(self._rows, why=TOO_DEAR)
             if not job.make_room(nbytes * (2 if self._gauge.cost else 1), piece):
                 return Outcome(self._rows, why=TOO_LARGE)
-            self._budget.spend(cost)
+            self._sweep.spend(cost)
             with self._team(cost):
                 fit, dropped = self._study.build(chosen, self._goal / piece.strictness)
             residuals = self._scout(fit)
@@ -259,7 +259,7 @@ class Interpolator:
             # A marginal fit is improved while that is possible, and then used as it is.
             improvable = self._trials < _MAX_TRIALS / 2 and (dropped > 0 or not stalled)
             again = cost + self._study_cost(len(piece.samples) + 2)
-            improvable &= self._budget.allows(again)
+            improvable &= self._sweep.may_continue(again)
             improvable &= self._parameters == 1 or high > job.checker.threshold
             if high <= _MARGINAL * job.checker.threshold or (
                 middle <= job.checker.threshold and not improvable
@@ -305,8 +305,8 @@ class Interpolator:
             x, known = self._scale(job.t[rows]), self._scale(piece.coordinates())
             worst = sampling.most_informative(x, known, 3, sweep.rng)
             picks = np.union1d(sampling.spread(job.t[rows], count - 3, sweep.rng), worst)
-        failed = job.serve(fit, rows[picks]).failed
-        self._budget.spend(len(failed) * self._target.serving_cost(fit.mean_rank))
+        failed = job.check(fit, rows[picks]).failed
+        self._sweep.spend(len(failed) * self._target.serving_cost(fit.mean_rank))
         self._rows = rows[~sweep.answers.done[rows]]
         residuals = job.checker.measured[rows[picks][~sweep.answers.failed[rows[picks]]]]
         if len(residuals) < 3:  # the latest sample at least shows what truncation costs
@@ -342,9 +342,9 @@ class Interpolator:
         picks = distinct[start : start + _FIRST_ROUND]
         self._studied, self._study = 0, None
         cost = self._study_cost(len(picks))
-        if not self._budget.allows(cost) or self._job.affords(piece, len(picks)):
+        if not self._sweep.may_continue(cost) or self._job.affords(piece, len(picks)):
             return False
-        self._budget.spend(cost)
+        self._sweep.spend(cost)
         self._rows = sampling.without(rows, picks)
         samples = self._job.take(rows[picks])
         if len(samples) < _FEWEST:

@@ -10,7 +10,6 @@ import numpy as np
 
 from neumatc_linalg._core.training import GradientTraining
 from neumatc_linalg._core.types import Fields, Host, Rows
-from neumatc_linalg._methods.learning import sampling
 from neumatc_linalg._methods.learning.bases.network import Network
 from neumatc_linalg._methods.learning.fit import Fit
 from neumatc_linalg._methods.learning.gauge import Unaligned
@@ -22,6 +21,7 @@ from neumatc_linalg._methods.surrogate.gradient.device import Device
 from neumatc_linalg._methods.surrogate.gradient.model import Model
 from neumatc_linalg._methods.surrogate.gradient.span import Span
 from neumatc_linalg._methods.surrogate.gradient.structure import LOSSES, VECTORS
+from neumatc_linalg._numerics import sampling
 from neumatc_linalg._numerics.probes import Probes
 
 _log = logging.getLogger("neumatc_linalg")
@@ -222,7 +222,7 @@ class _Trainer:
         rows = np.union1d(scouts, suspects)
         residuals = np.full(len(rows), np.inf)
         for block in sweep.reading.blocks(rows, sweep.reading.block_rows(op.check_bytes)):
-            fields, valid = self._job.model(fit).predict(block, None)
+            fields, valid, _ = self._job.model(fit).predict(block, None)
             if valid is None:
                 residual = backend.to_host(op.residual(block, fields, probes))
                 residuals[np.searchsorted(rows, block.rows)] = residual
@@ -248,7 +248,7 @@ class _Trainer:
         if best.worst <= job.checker.threshold:
             return Outcome(self._rows)
         # It answers where it can. Training again for the rest would end the same way.
-        self._rows = job.serve(fit, self._rows).failed
+        self._rows = job.check(fit, self._rows).failed
         return self._give_up(why, steps) if len(self._rows) else Outcome(self._rows)
 
     def _give_up(self, why: str, steps: int) -> Outcome:

@@ -1,4 +1,4 @@
-"""Which of the waiting points to solve exactly, and which to scout with."""
+"""Choosing among points: which to solve exactly, and at which to try a model."""
 
 from __future__ import annotations
 
@@ -75,6 +75,22 @@ def spread(t: Host, count: int, rng: np.random.Generator) -> Rows:
     marks = (np.arange(count - 2) + rng.random(count - 2)) * len(t) / max(1, count - 2)
     ranks, column = np.unique(np.r_[0, marks.astype(np.intp), len(t) - 1]), t[:, 0]
     return ranks if (column[1:] >= column[:-1]).all() else np.sort(np.argsort(column)[ranks])
+
+
+def ranks(points: Host) -> Host:
+    """Return real coordinates in [0, 1] along which any points lie evenly, one row for each."""
+    t = points.reshape(len(points), -1)
+    columns = [column for column in (*t.real.T, *t.imag.T) if column.min() < column.max()]
+    places = [np.unique(column, return_inverse=True)[1] for column in columns]
+    return np.stack([x / x.max() for x in places] or [np.zeros(len(t))], axis=1)
+
+
+def near_any(x: Host, picks: Rows, flags: Host) -> Host:
+    """Say for each point whether either of the two picks that are nearest to it is flagged."""
+    if len(picks) <= 2 or flags.all() or not flags.any():
+        return np.full(len(x), flags.any())
+    distances = np.stack([np.abs(x - x[pick]).max(axis=1) for pick in picks], axis=1)
+    return np.asarray(flags[np.argpartition(distances, 2, axis=1)[:, :2]].any(axis=1))
 
 
 def without(rows: Rows, positions: Rows) -> Rows:
