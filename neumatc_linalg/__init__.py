@@ -4,7 +4,7 @@ from neumatc_linalg._core.report import Report
 from neumatc_linalg._core.training import GradientTraining
 from neumatc_linalg._engine.config import show_config
 from neumatc_linalg._family import ParametricFamily
-from neumatc_linalg._store import early_pickles as _early_pickles
+from neumatc_linalg._storage import early_pickles as _early_pickles
 
 __all__ = ["GradientTraining", "ParametricFamily", "Report", "show_config"]
 __version__ = "0.1.0"

@@ -25,31 +25,26 @@ from neumatc_linalg._operations import (
     eig,
     eigh,
     expm,
-    expm_multiply,
     inv,
     inv_diagonal,
     lstsq,
-    measures,
-    pinv,
-    power,
     qr,
     slogdet,
     solve,
     svd,
 )
-from neumatc_linalg._operations.matrix import Evaluate
-from neumatc_linalg._operations.pinv import NOT_GIVEN
-from neumatc_linalg._operations.request import Request
+from neumatc_linalg._operations.base import Request
+from neumatc_linalg._operations.derived import Evaluate
+from neumatc_linalg._operations.lstsq import NOT_GIVEN
 from neumatc_linalg._operations.tracked import tracked
 from neumatc_linalg._options import Options
 from neumatc_linalg._sources.affine import AffineSource
 from neumatc_linalg._sources.base import Source
-from neumatc_linalg._sources.coefficients import Powers, Waves
 from neumatc_linalg._sources.function import CallableSource
 from neumatc_linalg._sources.points import Points, parse_points
-from neumatc_linalg._sources.series import SeriesSource
+from neumatc_linalg._sources.series import Powers, SeriesSource, Waves
 from neumatc_linalg._sources.table import TableSource
-from neumatc_linalg._store import early_pickles
+from neumatc_linalg._storage import early_pickles
 
 _STATE_KEY = "neumatc_linalg"  # in a pickle's state, beside the user's own attributes
 _STATE_VERSION = 1
@@ -492,7 +487,7 @@ class ParametricFamily:
         array([[0.25, 0.25],
                [0.25, 0.25]])
         """
-        return self._run(pinv.request(rcond, hermitian, rtol), ps, out)
+        return self._run(lstsq.pinv_request(rcond, hermitian, rtol), ps, out)
 
     def inv_diagonal(self, ps: Any, *, out: Array | None = None) -> Array:
         """Return the diagonal of A⁻¹, within tol relative to its norm. A sparse A stays sparse.
@@ -836,7 +831,7 @@ class ParametricFamily:
         >>> family.cond([2.0, 3.0])
         array([3., 2.])
         """
-        return self._run(measures.cond_request(p), ps, out)
+        return self._run(derived.cond_request(p), ps, out)
 
     def matrix_rank(
         self,
@@ -865,7 +860,7 @@ class ParametricFamily:
         >>> family.matrix_rank([1.0, 2.0])
         array([1, 2])
         """
-        return self._run(measures.rank_request(tol, hermitian, rtol), ps, out)
+        return self._run(derived.rank_request(tol, hermitian, rtol), ps, out)
 
     def matrix_norm(
         self, ps: Any, *, keepdims: bool = False, ord: Any = "fro", out: Array | None = None
@@ -888,7 +883,7 @@ class ParametricFamily:
         >>> family.matrix_norm([2.0, 3.0], ord=1)
         array([3., 4.])
         """
-        return self._run(measures.norm_request(ord, keepdims), ps, out)
+        return self._run(derived.norm_request(ord, keepdims), ps, out)
 
     # Functions of a matrix
 
@@ -915,7 +910,7 @@ class ParametricFamily:
         array([[5., 4.],
                [4., 5.]])
         """
-        return self._run(power.request(n), ps, out)
+        return self._run(derived.request(n), ps, out)
 
     def expm(self, ps: Any, *, out: Array | None = None) -> Array:
         """Return the matrix exponentials E, with ‖E − eᴬ‖ ≤ tol·‖eᴬ‖ and each row within √tol.
@@ -958,7 +953,7 @@ class ParametricFamily:
         >>> family.expm_multiply(0.0, [1.0, 0.0]).round(3)
         array([1.543, 1.175])
         """
-        return self._run(expm_multiply.request(b, left), ps, out)
+        return self._run(expm.request(b, left), ps, out)
 
     def _run(self, request: Request, ps: Any, out: Array | None) -> Any:
         self._local.report = None
@@ -967,7 +962,7 @@ class ParametricFamily:
             return None
         dask = sys.modules.get("dask.array")
         if dask is not None and isinstance(ps, getattr(dask, "Array", ())):
-            from neumatc_linalg._engine.lazy import run_lazily
+            from neumatc_linalg._engine.dask import run_lazily
 
             result, self._local.report = run_lazily(self._engine, request, ps, out)
             return result
@@ -982,11 +977,11 @@ class ParametricFamily:
         if layout is not None:
             parts.append(f"{layout.shape[0]}×{layout.shape[1]} {layout.dtype}")
         trained = [
-            text for entry in list(engine.vault.entries.values()) if (text := entry.describe())
+            text for entry in list(engine.store.entries.values()) if (text := entry.describe())
         ]
         state = f"trained: {', '.join(trained)}" if trained else "untrained"
         return (
-            f"<ParametricFamily {' '.join(parts)}, {state}, {memory.describe(engine.vault.nbytes)}>"
+            f"<ParametricFamily {' '.join(parts)}, {state}, {memory.describe(engine.store.nbytes)}>"
         )
 
     # Pickling. docs/cache.md describes the state.
@@ -995,7 +990,7 @@ class ParametricFamily:
         return object.__new__, (type(self),), self.__getstate__()
 
     def __getstate__(self) -> dict[str, Any]:
-        from neumatc_linalg._store import state
+        from neumatc_linalg._storage import state
 
         engine = self._engine
         with engine.lock:
@@ -1007,13 +1002,13 @@ class ParametricFamily:
                 "arguments": arguments,
                 "jax": jax and tuple(jax),
                 "options": state.encode_options(engine.options),
-                "models": state.encode_models(engine.vault),
+                "models": state.encode_models(engine.store),
             }
         own = {k: v for k, v in vars(self).items() if k not in ("_engine", "_local")}
         return own | {_STATE_KEY: stored}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        from neumatc_linalg._store import state
+        from neumatc_linalg._storage import state
 
         early_pickles.end(self)
         own = dict(attributes)
@@ -1028,7 +1023,7 @@ class ParametricFamily:
         engine = build(**stored["arguments"], **state.decode_options(stored["options"]))._engine
         if stored["jax"]:  # as JAX arrays, the matrices could have lost their double precision
             engine.source.layout = engine.source.layout._replace(jax=Jax(*stored["jax"]))
-        state.decode_models(stored["models"], engine.vault)
+        state.decode_models(stored["models"], engine.store)
         vars(self).update(own, _engine=engine, _local=threading.local())
 
     def __copy__(self) -> Self:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend, Jax, backend_of, jax_of
-from neumatc_linalg._arrays.guarded import GuardedExecutor
+from neumatc_linalg._arrays.executors import GuardedExecutor
 from neumatc_linalg._core import memory
 from neumatc_linalg._core.arguments import choice, flag, integer, positive
 from neumatc_linalg._core.training import GradientTraining, require_torch

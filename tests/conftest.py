@@ -20,4 +20,4 @@ def lapack_prices(request, monkeypatch):
     if "kernels" not in request.path.parts[-2:] and request.path.name != "test_prices.py":
         monkeypatch.setattr("neumatc_linalg._core.costs.COLD_CHECK", 1.0)
         monkeypatch.setattr("neumatc_linalg._operations.cholesky.Cholesky.relative_cost", 0.42)
-        monkeypatch.setattr("neumatc_linalg._arrays.host_solvers.HostSolvers.share", lambda *_: 1.0)
+        monkeypatch.setattr("neumatc_linalg._arrays.host.HostSolvers.share", lambda *_: 1.0)

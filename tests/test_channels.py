@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from neumatc_linalg import ParametricFamily
-from neumatc_linalg._methods.channels import triplets
+from neumatc_linalg._methods.svd import gram
 
 PS = np.linspace(0, 1, 40)
 DELAYS = -np.random.default_rng(0).uniform(0, 90, 12)
@@ -127,13 +127,13 @@ def test_only_the_points_with_a_lost_value_are_factored():
 
 
 def test_triplets_that_are_not_the_leading_ones_are_rejected(monkeypatch):
-    honest = triplets.leading
+    honest = gram.leading
 
     def skipping(b, count):
         (u, s, vh), squares = honest(b, count + 1)
         return (u[:, :, 1:], s[:, 1:], vh[:, 1:]), squares[:, :count]
 
-    monkeypatch.setattr(triplets, "leading", skipping)
+    monkeypatch.setattr(gram, "leading", skipping)
     family = ParametricFamily.fourier(DELAYS, taps(32, 120, 1))
     result = family.svd(PS, k=3)
     assert served(family) == 0

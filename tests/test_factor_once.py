@@ -36,12 +36,12 @@ def summed(terms):
 @pytest.fixture(autouse=True)
 def dear_factorisations(monkeypatch):
     """Overprice the exact solver and leave out the learned methods, so that small families do."""
-    from neumatc_linalg._methods import factored
+    from neumatc_linalg._methods import factor_once
     from neumatc_linalg._operations import inv, inv_diagonal, slogdet, solve
 
     for kind in solve.Solve, inv.Inverse, inv_diagonal.InverseDiagonal, slogdet.LogDeterminant:
         monkeypatch.setattr(kind, "exact_cost", 5000.0)
-    monkeypatch.setattr("neumatc_linalg._engine.choice.METHODS", factored.METHODS)
+    monkeypatch.setattr("neumatc_linalg._engine.choice.METHODS", factor_once.METHODS)
 
 
 def errors(op, result, matrices, left=1.0, right=1.0):

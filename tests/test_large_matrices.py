@@ -67,7 +67,7 @@ def test_a_zero_diagonal_takes_the_full_check():
     assert family.last_report.exact.mean() < 0.1
 
 
-def test_a_pencil_is_checked_at_a_glance(monkeypatch):
+def test_a_pencil_is_checked_quickly(monkeypatch):
     monkeypatch.delattr("neumatc_linalg._operations.solve.Solve.relative_residual")
     family = ParametricFamily(shifted)
     verify(family, "solve", PS, shifted, b=B)

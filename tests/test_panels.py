@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from neumatc_linalg._arrays.panels import by_panels, suits_panels
+from neumatc_linalg._arrays.host import by_panels, suits_panels
 from tests.families import gaussian
 
 

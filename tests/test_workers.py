@@ -10,7 +10,7 @@ import scipy.sparse as sp
 import threadpoolctl
 
 from neumatc_linalg import ParametricFamily
-from neumatc_linalg._arrays import blas
+from neumatc_linalg._arrays import threads
 from tests.contract import OPERATIONS, assert_served, fields, required, trained, verify
 from tests.families import between, definite, gaussian, grid, membrane, noise, perturbed, smooth
 
@@ -196,7 +196,7 @@ def test_overlapping_calls_restore_blas():
     other.start()
     assert inside.wait(60)
     ParametricFamily(noise(N), method="exact").inv(grid())
-    during = {library.count() for library in blas.libraries() if not library.per_thread}
+    during = {library.count() for library in threads.libraries() if not library.per_thread}
     go.set()
     other.join()
     assert during <= {1}

@@ -10,10 +10,9 @@ from typing import Any, cast
 
 import numpy as np
 
-from neumatc_linalg._arrays.base import Backend, instance, move, portable
+from neumatc_linalg._arrays.base import Backend, as_run, instance, move, portable
 from neumatc_linalg._arrays.host import HOST
 from neumatc_linalg._arrays.jax import Jax, is_jax, jax_of
-from neumatc_linalg._arrays.primitives import as_run
 
 __all__ = [
     "HOST",

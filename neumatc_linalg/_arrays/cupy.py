@@ -11,9 +11,7 @@ import cupy
 import cupyx
 import numpy as np
 
-from neumatc_linalg._arrays.base import NumpyLike, instance
-from neumatc_linalg._arrays.primitives import as_run
-from neumatc_linalg._arrays.solvers import Solvers
+from neumatc_linalg._arrays.base import NumpyLike, Solvers, as_run, instance
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows, Shape, real_dtype
 

@@ -1,60 +1,247 @@
-"""Our own threads, which work with BLAS limited to one."""
+"""Our own threads, and the limit that keeps BLAS on one while they work.
+
+We call each BLAS library's own functions. threadpoolctl's setters differ between its versions,
+ignore all threads but one on OpenBLAS, and leave an override behind in MKL.
+"""
 
 from __future__ import annotations
 
+import ctypes
+import os
+import sys
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, field
-from itertools import islice
-from typing import NamedTuple, TypeVar
-
-from neumatc_linalg._arrays.blas import blas_threads as blas_threads
-from neumatc_linalg._arrays.blas import limit_thread
-from neumatc_linalg._arrays.blas import one_blas_thread as one_blas_thread
+from functools import cache
+from importlib.machinery import EXTENSION_SUFFIXES
+from itertools import islice, product
+from typing import Any, NamedTuple, TypeVar
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
 
 
-class _Team(NamedTuple):
+@dataclass(eq=False)
+class Library:
+    """`get` and `set` deal in the library's own setting, in which 1 means one thread."""
+
+    name: str
+    per_thread: bool  # else one setting holds for the whole process
+    count: Callable[[], int]
+    get: Callable[[], int]
+    set: Any  # a C function of one integer
+
+
+def _asked_for() -> int:
+    """Return the threads of a BLAS that does not say how many it uses, such as Apple's."""
+    names = ["OMP_NUM_THREADS"] + ["VECLIB_MAXIMUM_THREADS"] * (sys.platform == "darwin")
+    asked = [os.environ.get(name, "").partition(",")[0].strip() for name in names]
+    return min([int(x) for x in asked if x.isdecimal() and int(x)], default=os.cpu_count() or 1)
+
+
+def _mkl(handle: ctypes.CDLL) -> Library:
+    override = handle.MKL_Set_Num_Threads_Local  # returns the earlier one, and 0 means none
+
+    def get() -> int:
+        override(earlier := int(override(0)))
+        return earlier
+
+    return Library("MKL", True, handle.MKL_Get_Max_Threads, get, override)
+
+
+def _accelerate(handle: ctypes.CDLL) -> Library:
+    """From macOS 15, a thread may choose between 0 for many threads and 1 for one."""
+    get = handle.BLASGetThreading
+    return Library(
+        "Accelerate", True, lambda: 1 if get() else _asked_for(), get, handle.BLASSetThreading
+    )
+
+
+def _recognise(handle: ctypes.CDLL) -> Library | None:
+    """Tell a library by the functions that it, or one that it is linked to, exports."""
+    if hasattr(handle, "MKL_Set_Num_Threads_Local"):
+        return _mkl(handle)
+    if hasattr(handle, "BLASSetThreading"):
+        return _accelerate(handle)
+    if hasattr(handle, "bli_arch_query_id"):
+        get = handle.bli_thread_get_num_threads  # gives -1 until somebody asks for threads
+        return Library("BLIS", False, lambda: max(1, get()), get, handle.bli_thread_set_num_threads)
+    for prefix, suffix in product(("", "scipy_"), ("", "64_", "_64")):
+        name = f"{prefix}openblas_{{}}{suffix}".format
+        if (parallel := getattr(handle, name("get_parallel"), None)) is None:
+            continue
+        if parallel() == 2 and hasattr(handle, "omp_set_num_threads"):
+            get = handle.omp_get_max_threads
+            return Library("OpenBLAS on OpenMP", True, get, get, handle.omp_set_num_threads)
+        get = handle[name("get_num_threads")]
+        return Library("OpenBLAS", False, get, get, handle[name("set_num_threads")])
+    return None
+
+
+# The same library is reached through many modules, and must have one record.
+_BY_ADDRESS: dict[int | None, Library] = {}
+
+
+def _distinct(handles: list[ctypes.CDLL]) -> list[Library]:
+    found = {}
+    for library in filter(None, map(_recognise, handles)):
+        address = ctypes.cast(library.set, ctypes.c_void_p).value
+        found[address] = _BY_ADDRESS.setdefault(address, library)
+    return list(found.values())
+
+
+@cache
+def _behind(*packages: str) -> list[Library]:
+    """Look through the packages' compiled modules, so as to touch no other library.
+
+    One call into an idle MKL makes it publish its symbols, which a later `import torch` mixes up
+    with its own.
+    """
+    files = [
+        getattr(module, "__file__", None) or ""
+        for name, module in sys.modules.copy().items()
+        if name.startswith(packages)
+    ]
+    compiled = [file for file in files if file.endswith(tuple(EXTENSION_SUFFIXES))]
+    if found := _distinct([ctypes.CDLL(file) for file in compiled]):
+        return found
+    # Windows does not look through a module into its libraries, and FlexiBLAS hides its own.
+    from threadpoolctl import ThreadpoolController
+
+    loaded = ThreadpoolController().select(user_api="blas").lib_controllers
+    return _distinct([controller.dynlib for controller in loaded])
+
+
+def libraries() -> list[Library]:
+    """Return those whose threads we can limit. SciPy may bring one of its own."""
+    if hasattr(sys.modules.get("scipy.linalg"), "solve"):
+        return _behind("numpy.linalg.", "scipy.linalg.")
+    return _behind("numpy.linalg.")
+
+
+class _Limit:
+    """A limit of one thread, which lasts until its last holder has left."""
+
+    def __init__(self, per_thread: bool) -> None:
+        self._per_thread, self.lock, self.holders = per_thread, threading.RLock(), 0
+        self.before: dict[Library, tuple[int, int]] = {}  # the count and the setting
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        covered = [x for x in libraries() if x.per_thread == self._per_thread]
+        with self.lock:
+            self.holders += 1
+        try:
+            with self.lock:
+                for library in covered:
+                    if (count := library.count()) > 1:
+                        # Of two counts, the lower is another thread's passing limit.
+                        earlier = self.before.get(library, (0, 0))
+                        self.before[library] = max(earlier, (count, library.get()))
+                        library.set(1)
+            yield
+        finally:
+            with self.lock:
+                self.holders -= 1
+                if not self.holders:
+                    self.lift()
+
+    def lift(self) -> None:
+        for library, (_, setting) in self.before.items():
+            if library.get() == 1:  # else somebody has set it since, and that stands
+                library.set(setting)
+        self.before = {}
+
+
+class _ThreadLimit(_Limit, threading.local):
+    """Each thread sees a limit of its own."""
+
+
+_process, _thread = _Limit(False), _ThreadLimit(True)
+
+
+def _after_fork() -> None:
+    """The holders are calls of the parent."""
+    global _process, _thread
+    _process.lift()
+    _thread.lift()
+    _process, _thread = _Limit(False), _ThreadLimit(True)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Limit BLAS for this thread and, where it knows no other way, for the whole process."""
+    with _process.held(), _thread.held():
+        yield
+
+
+def limit_thread() -> AbstractContextManager[None]:
+    """Set only the limits that other threads do not share."""
+    return _thread.held()
+
+
+def holds_limit() -> bool:
+    return _thread.holders > 0
+
+
+def blas_threads(limited: bool = True) -> int:
+    """Return how many threads BLAS may use, apart from the limits of other threads' calls.
+
+    If not `limited`, this thread's own limit is disregarded too.
+    """
+    if limited and holds_limit():
+        return 1
+    found = libraries()
+    with _process.lock:
+        before = _process.before | _thread.before
+        counts = [before[x][0] if x in before else x.count() for x in found]
+    return min(counts) if counts else _asked_for()
+
+
+class _Section(NamedTuple):
     pool: ThreadPoolExecutor | None
     size: int
 
 
-_TEAM: ContextVar[_Team | None] = ContextVar("team", default=None)
+_SECTION: ContextVar[_Section | None] = ContextVar("section", default=None)
 
 
 @dataclass(slots=True)
-class _Crew:
-    """What the teams of one call share: starting a thread can take a millisecond."""
+class _Pools:
+    """What the parallel sections of one call share: starting a thread can take a millisecond."""
 
     pools: dict[int, ThreadPoolExecutor] = field(default_factory=dict)
     limits: bool = True  # BLAS, while our threads work
     size: int | None = None  # what BLAS was allowed, while `quiet_blas` limits it
 
 
-_CREW: ContextVar[_Crew | None] = ContextVar("crew", default=None)
+_POOLS: ContextVar[_Pools | None] = ContextVar("pools", default=None)
 
 
 @contextmanager
-def crew(limits: bool = True) -> Iterator[_Crew]:
-    """Keep threads from team to team."""
-    token = _CREW.set(own := _Crew(limits=limits))
+def shared_pools(limits: bool = True) -> Iterator[_Pools]:
+    """Keep threads from one parallel section to the next."""
+    token = _POOLS.set(own := _Pools(limits=limits))
     try:
         yield own
     finally:
-        _CREW.reset(token)
+        _POOLS.reset(token)
         for pool in own.pools.values():
             pool.shutdown(cancel_futures=True)
 
 
 @contextmanager
 def quiet_blas(wanted: bool) -> Iterator[None]:
-    """Limit BLAS between a crew's teams too: after a product, its threads spin for a long time."""
-    if not wanted or (own := _CREW.get()) is None or own.size is not None:
+    """Keep BLAS on one thread between our parallel sections, where its threads would spin."""
+    if not wanted or (own := _POOLS.get()) is None or own.size is not None:
         yield
         return
     own.size = blas_threads()
@@ -66,54 +253,54 @@ def quiet_blas(wanted: bool) -> Iterator[None]:
 
 
 def is_quiet() -> bool:
-    return (own := _CREW.get()) is not None and own.size is not None
+    return (own := _POOLS.get()) is not None and own.size is not None
 
 
 def is_limited() -> bool:
-    """Say whether a team keeps BLAS limited from start to end."""
-    return (own := _CREW.get()) is None or own.limits or own.size is not None
+    """Say whether a parallel section keeps BLAS limited from start to end."""
+    return (own := _POOLS.get()) is None or own.limits or own.size is not None
 
 
 @contextmanager
-def team(workers: int | None, wanted: bool = True) -> Iterator[None]:
+def parallel(workers: int | None, wanted: bool = True) -> Iterator[None]:
     """Let `pipeline` and `each` use threads, with BLAS on one.
 
     BLAS is limited for a single worker too, so that rounding does not depend on `workers`.
     """
-    known = _CREW.get()
+    known = _POOLS.get()
     size = (workers or (known and known.size) or blas_threads()) if wanted else 0
     if not size:
-        token = _TEAM.set(None)  # that of an outer call, whose A(p) has called us, is not ours
+        token = _SECTION.set(None)  # that of an outer call, whose A(p) has called us, is not ours
         try:
             yield
         finally:
-            _TEAM.reset(token)
+            _SECTION.reset(token)
         return
     limit = one_blas_thread() if is_limited() else nullcontext()
-    with limit, crew() if known is None else nullcontext(known) as shared:
+    with limit, shared_pools() if known is None else nullcontext(known) as shared:
         pools = shared.pools
         if size > 1 and size not in pools:
             pools[size] = ThreadPoolExecutor(size, "neumatc")
-        token = _TEAM.set(_Team(pools.get(size), size))
+        token = _SECTION.set(_Section(pools.get(size), size))
         try:
             yield
         finally:
-            _TEAM.reset(token)
+            _SECTION.reset(token)
 
 
-def in_team() -> bool:
-    return _TEAM.get() is not None
+def in_parallel() -> bool:
+    return _SECTION.get() is not None
 
 
 def _alone(work: Callable[[_T], _R], item: _T) -> _R:
     """Do a task, which gets no further threads."""
-    token, shared = _TEAM.set(None), _CREW.set(None)
+    token, shared = _SECTION.set(None), _POOLS.set(None)
     try:
         with limit_thread():
             return work(item)
     finally:
-        _TEAM.reset(token)
-        _CREW.reset(shared)
+        _SECTION.reset(token)
+        _POOLS.reset(shared)
 
 
 def pipeline(items: Iterable[_T], work: Callable[[_T], _R], finish: Callable[[_R], object]) -> None:
@@ -121,7 +308,7 @@ def pipeline(items: Iterable[_T], work: Callable[[_T], _R], finish: Callable[[_R
 
     The outcome, and which error is raised first, are those of the plain loop.
     """
-    current = _TEAM.get()
+    current = _SECTION.get()
     if current is None or current.pool is None:
         for item in items:
             if finish(work(item) if current is None else _alone(work, item)):
@@ -168,7 +355,7 @@ def in_turns(
 
 
 def each(work: Callable[[_T], _R], items: Iterable[_T]) -> list[_R]:
-    """Return `work(item)` for each item, from the team's threads if there is a team."""
+    """Return `work(item)` for each item, on several threads within a parallel section."""
     results: list[_R] = []
     pipeline(items, work, results.append)
     return results

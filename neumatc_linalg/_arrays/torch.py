@@ -15,10 +15,8 @@ import torch
 from torch.autograd.forward_ad import unpack_dual
 
 from neumatc_linalg._arrays import torch_gradients
-from neumatc_linalg._arrays.base import Backend, instance
-from neumatc_linalg._arrays.host import HOST
-from neumatc_linalg._arrays.panels import by_panels, suits_panels
-from neumatc_linalg._arrays.primitives import as_run
+from neumatc_linalg._arrays.base import Backend, as_run, instance
+from neumatc_linalg._arrays.host import HOST, by_panels, suits_panels
 from neumatc_linalg._arrays.torch_solvers import TorchSolvers
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, DType, Host, Rows, Shape, real_dtype

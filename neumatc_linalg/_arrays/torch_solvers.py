@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from neumatc_linalg._arrays.solvers import Solvers
+from neumatc_linalg._arrays.base import Solvers
 from neumatc_linalg._core.types import Array, Fields
 
 # After `torch.set_num_threads`, MKL can hang in a batched LU of matrices above about 150 rows.

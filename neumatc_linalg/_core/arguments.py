@@ -1,12 +1,16 @@
-"""Checks of single arguments, with errors that name them."""
+"""Checks of single arguments, and errors and warnings that point at the user's own line."""
 
 from __future__ import annotations
 
+import inspect
 import math
 import numbers
+import warnings
 from typing import Any
 
 import numpy as np
+
+_INSIDE = ("neumatc_linalg.", "numpy.", "contextlib")  # their frames are ours, or wrap ours
 
 
 def choice(name: str, value: Any, *allowed: Any) -> Any:
@@ -40,3 +44,10 @@ def positive(name: str, value: Any, usage: str, most: float = math.inf) -> float
     if not 0 < float(value) <= most:
         raise ValueError(f"{name} must be {usage}, not {value!r}")
     return float(value)
+
+
+def warn(message: str) -> None:
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(_INSIDE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RuntimeWarning, stacklevel=level)

@@ -9,9 +9,9 @@ import numpy as np
 
 from neumatc_linalg._arrays import threads
 from neumatc_linalg._core import costs, memory
+from neumatc_linalg._core.model_store import Account
 from neumatc_linalg._core.report import Report, Trace
 from neumatc_linalg._core.types import Array
-from neumatc_linalg._core.vault import Account
 from neumatc_linalg._engine.choice import Choice
 from neumatc_linalg._engine.parts import flattened, reopened
 from neumatc_linalg._engine.single import answer_single
@@ -59,9 +59,9 @@ def answer(sweep: Sweep, out: Array | None = None, training: bool = False) -> tu
     finally:
         sweep.close()
         if answers.exact_solves or sweep.op.extra_solves:
-            sweep.vault.make_room(0)
+            sweep.store.make_room(0)
     if sweep.learns:
-        sweep.vault.save()
+        sweep.store.save()
     answers.exact_solves += op.extra_solves
     return None if training else answers.deliver(op), answers.report(reason, trace)
 
@@ -70,7 +70,7 @@ def _answer_all(sweep: Sweep, objection: str | None) -> Choice:
     """Choose again, for the points that are then left, whenever an assumption proves wrong."""
     while True:
         try:
-            with threads.crew(sweep.exact.limits_blas):
+            with threads.shared_pools(sweep.exact.limits_blas):
                 choice = Choice(sweep, objection)
                 choice.run()
                 return choice
@@ -113,16 +113,16 @@ def _objection(sweep: Sweep, training: bool) -> str | None:
 
 def _device_objection(sweep: Sweep) -> str | None:
     """On an accelerator arithmetic is cheap, and each launch and transfer is not."""
-    op, vault = sweep.op, sweep.vault
+    op, store = sweep.op, sweep.store
     exact = len(sweep.points) * op.exact_cost / op.layout.backend.speedup
     if exact < _DEVICE_PASS:
         return _TOO_QUICK
-    account = vault.history.accounts.setdefault(f"{op.name} on a device", Account())
+    account = store.history.accounts.setdefault(f"{op.name} on a device", Account())
     account.balance += exact
     if _RISKED_SHARE * account.balance >= _DEVICE_FIT:
         return None
     sweep.learns = False
-    return None if vault.has_models else _TOO_QUICK
+    return None if store.has_models else _TOO_QUICK
 
 
 def _derive(sweep: Sweep, out: Array | None, training: bool) -> tuple[Any, Report]:

@@ -17,9 +17,8 @@ from neumatc_linalg._arrays import HOST, backend_of, move
 from neumatc_linalg._core.report import Report
 from neumatc_linalg._core.types import Array, Rows
 from neumatc_linalg._engine.answer import answer
-from neumatc_linalg._operations.request import Request
-from neumatc_linalg._sources.base import GradientRequired, Layout, Widened
-from neumatc_linalg._sources.held import HeldReader
+from neumatc_linalg._operations.base import Request
+from neumatc_linalg._sources.base import GradientRequired, HeldReader, Layout, Widened
 from neumatc_linalg._sources.matrices import DenseMatrices, Matrices
 from neumatc_linalg._sources.points import Points
 from neumatc_linalg._sweep.sweep import Family, Sweep

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from neumatc_linalg._arrays import threads
+from neumatc_linalg._core.model_store import Failure, Key, SavedArrays, State
 from neumatc_linalg._core.types import Rows
-from neumatc_linalg._core.vault import Entry, Failure, Key, Record
 from neumatc_linalg._methods import METHODS
 from neumatc_linalg._sweep.method import Method, Offer, Outlook, Refusal
 from neumatc_linalg._sweep.sweep import Sweep
@@ -27,7 +27,7 @@ class _Priced(NamedTuple):
     cost: float
     method: Method[Any]
     offer: Offer
-    state: Entry | None
+    state: State | None
 
 
 class Choice:
@@ -44,7 +44,7 @@ class Choice:
         rows = np.flatnonzero(~sweep.answers.done)
         pending: list[Method[Any]] | None = [] if self._objection else None
         while len(rows) and pending != []:
-            with threads.quiet_blas(sweep.exact.spurns_blas_threads(len(rows))):
+            with threads.quiet_blas(sweep.exact.parallel_over_matrices(len(rows))):
                 pending = self._propose(rows) if pending is None else pending
                 offers = self._rank(pending, rows)
             if not offers:
@@ -52,17 +52,17 @@ class Choice:
             method = offers[0].method
             known = (x.cost for x in offers[1:] if x.method.outlook is not Outlook.GUESS)
             method.next_offer = min(known, default=self._exact_cost(rows))
-            quiet = sweep.exact.spurns_blas_threads(len(rows), method.factors_singly)
+            quiet = sweep.exact.parallel_over_matrices(len(rows), method.factors_singly)
             with threads.quiet_blas(quiet and self._may_limit_blas):
                 rows = self._attempt(offers[0], rows)
             pending.remove(method)
             pending += self._hopeful(method.successor(), rows) if len(rows) else []
         if len(rows) and not sweep.training:
-            quiet = sweep.exact.spurns_blas_threads(len(rows))
+            quiet = sweep.exact.parallel_over_matrices(len(rows))
             with threads.quiet_blas(quiet and self._may_limit_blas):
                 sweep.exact.solve(rows)
         if self._wanted:
-            sweep.vault.wanted = [*sweep.vault.wanted, *self._wanted][-_REMEMBERED:]
+            sweep.store.wanted = [*sweep.store.wanted, *self._wanted][-_REMEMBERED:]
 
     @property
     def _may_limit_blas(self) -> bool:
@@ -102,7 +102,7 @@ class Choice:
         """Pass over the attempts that have failed for this very family before."""
         sweep = self._sweep
         while method is not None and method.key is not None and not sweep.training:
-            failure = sweep.vault.failures.get(method.key)
+            failure = sweep.store.failures.get(method.key)
             if failure is None or failure.structure is not method.structure:
                 break
             if len(rows) >= _RETRY * failure.points:
@@ -140,10 +140,10 @@ class Choice:
             return offer.serve * slowness
         if method.travels and not sweep.learns:
             return Refusal()
-        if offer.nbytes > sweep.vault.limit:
+        if offer.nbytes > sweep.store.limit:
             return Refusal(f"the {method.name} method needs more than max_memory")
         # What earlier calls have saved up goes only to a model that one of them wanted too.
-        withheld = 0.0 if method.key in sweep.vault.wanted else budget.savings
+        withheld = 0.0 if method.key in sweep.store.wanted else budget.savings
         if method.key is not None and method.key not in self._wanted:
             self._wanted.append(method.key)
         if method.outlook is not Outlook.GUESS:
@@ -156,20 +156,20 @@ class Choice:
 
     # States
 
-    def _kept(self, method: Method[Any]) -> Entry | None:
+    def _kept(self, method: Method[Any]) -> State | None:
         """Return the method's state from memory or from the cache, verified for this family."""
-        vault, key = self._sweep.vault, method.key
-        state: Entry | None = None if key is None else vault.find(key)
+        store, key = self._sweep.store, method.key
+        state: State | None = None if key is None else store.find(key)
         if key is None or state is None:
             return None
-        if isinstance(state, Record) or state.structure is not method.structure:
+        if isinstance(state, SavedArrays) or state.structure is not method.structure:
             arrays = state.to_arrays()
-            del vault.entries[key]
-            restored: Entry | None = method.restore(arrays) if arrays else None
+            del store.entries[key]
+            restored: State | None = method.restore(arrays) if arrays else None
             if restored is not None:
                 restored.structure = method.structure
-                vault.use(key, restored)
-                vault.make_room(0)
+                store.use(key, restored)
+                store.make_room(0)
             return restored
         return state
 
@@ -182,10 +182,7 @@ class Choice:
         state = method.prepare(rows, kept)
         if state is not None and method.key is not None:
             state.structure = method.structure
-            if state is kept:
-                sweep.vault.use(method.key, state)
-            else:
-                sweep.vault.keep(method.key, state)
+            (sweep.store.use if state is kept else sweep.store.keep)(method.key, state)
         description = None if state is None else method.serve(rows, state)
         sweep.budget.forecast = 0.0
         telling = state is not kept or state is None or len(rows) >= _TELLING_POINTS
@@ -198,9 +195,9 @@ class Choice:
         return sweep.answers.waiting(rows)
 
     def _give_up(self, method: Method[Any], points: int) -> None:
-        vault = self._sweep.vault
+        store = self._sweep.store
         self._sweep.budget.fail()
         if method.key is not None:
-            vault.entries.pop(method.key, None)
-            vault.failures[method.key] = Failure(points, method.structure)
-            vault.failures = dict(list(vault.failures.items())[-_REMEMBERED:])
+            store.entries.pop(method.key, None)
+            store.failures[method.key] = Failure(points, method.structure)
+            store.failures = dict(list(store.failures.items())[-_REMEMBERED:])

@@ -7,7 +7,7 @@ import sys
 
 import numpy as np
 
-from neumatc_linalg._arrays import blas, kernels
+from neumatc_linalg._arrays import kernels, threads
 
 _REQUIRED = ("numpy", "scipy", "array-api-compat", "threadpoolctl")
 _OPTIONAL = ("torch", "cupy", "cupy-cuda12x", "cupy-cuda13x", "jax", "dask", "psutil")
@@ -24,7 +24,7 @@ def _versions(names: tuple[str, ...]) -> str:
 def _blas() -> str:
     described = [
         f"{x.name} (limited per {'thread' if x.per_thread else 'process'})"
-        for x in blas.libraries()
+        for x in threads.libraries()
     ]
     built = np.show_config("dicts").get("Build Dependencies", {}).get("blas", {})
     running = ", ".join(dict.fromkeys(described)) or "none whose threads can be limited"
@@ -69,7 +69,7 @@ def show_config() -> None:
         "Required": _versions(_REQUIRED),
         "Optional": _versions(_OPTIONAL),
         "BLAS": _blas(),
-        "Threads": blas.blas_threads(),
+        "Threads": threads.blas_threads(),
         "Vector kernels": _kernels(),
         "Sparse solvers": "SuperLU",
     }

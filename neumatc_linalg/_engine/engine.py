@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import gc
+import logging
 import os
 import sys
 import threading
@@ -12,32 +14,69 @@ from weakref import WeakSet
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, is_jax, is_out_of_memory, no_gradients
-from neumatc_linalg._arrays.kernels import absence
+from neumatc_linalg._arrays import HOST, Backend, is_jax, is_out_of_memory, no_gradients
+from neumatc_linalg._arrays.kernels import reach
+from neumatc_linalg._core import memory
+from neumatc_linalg._core.model_store import ModelStore
 from neumatc_linalg._core.report import Report, Trace
 from neumatc_linalg._core.types import Array
-from neumatc_linalg._core.vault import Vault
-from neumatc_linalg._engine import autograd, shortage
+from neumatc_linalg._engine import autograd
 from neumatc_linalg._engine.answer import answer
 from neumatc_linalg._engine.delivery import in_jax
 from neumatc_linalg._engine.screening import blanked, screened
 from neumatc_linalg._engine.single import Repeats
-from neumatc_linalg._methods.learning import grids
-from neumatc_linalg._operations.matrix import Evaluate
-from neumatc_linalg._operations.request import Request
+from neumatc_linalg._methods.surrogate import grids
+from neumatc_linalg._operations.base import Request
+from neumatc_linalg._operations.derived import Evaluate
 from neumatc_linalg._options import Options
-from neumatc_linalg._sources.base import GradientRequired, Layout, Source
+from neumatc_linalg._sources.base import GradientRequired, HeldReader, Layout, Source
 from neumatc_linalg._sources.calling import taking_points
-from neumatc_linalg._sources.held import HeldReader
 from neumatc_linalg._sources.matrices import SparseMatrices
 from neumatc_linalg._sources.points import Points
 from neumatc_linalg._sweep.answers import Answers
 from neumatc_linalg._sweep.sweep import Family, Sweep
 
+_log = logging.getLogger("neumatc_linalg")
+
+_TO_BLAME = 0.1  # models that hold less than this share of their limit did not cause the failure
+REASON = "memory ran out, so every model was dropped and every matrix factored"
 _T = TypeVar("_T")
 _Done: TypeAlias = tuple[Sweep, Any, Report]
 _STARTS = (0.5, 0.31, 0.77, 0.11, 0.93)  # where in the domain A is first tried
 _LOCAL = ("lock", "_repeats")  # attributes that a copy makes anew
+
+
+def respect_device(family: Family, backend: Backend) -> None:
+    """Lower the default limit to a share of the memory of the device that holds the models."""
+    if family.options.default_memory and (total := backend.total_bytes()) is not None:
+        family.store.limit = min(family.store.limit, total // memory.SHARE)
+
+
+def is_curable(error: Exception, family: Family) -> bool:
+    """Say whether an error is for lack of memory that dropping the models could provide."""
+    if isinstance(error, memory.TooLarge):
+        return memory.fits(error.nbytes - family.store.nbytes)
+    return is_out_of_memory(error)
+
+
+def evict(family: Family) -> None:
+    """Drop every model, and hold less from now on."""
+    store = family.store
+    held = store.nbytes
+    store.entries.clear()
+    gc.collect()  # the failed call's own objects refer to each other
+    store.limit = min(store.limit, memory.default_limit())
+    if held > _TO_BLAME * store.limit:
+        store.limit = min(store.limit, held // 2)
+    _log.info("memory ran out: dropped %s of models", memory.describe(held))
+
+
+def frugal(family: Family) -> Family:
+    """Return the family as it needs least memory: without models and without threads."""
+    options = replace(family.options, method="exact", forced=False, workers=1)
+    return Family(family.source, options, family.store, family.rng, learns=False)
+
+
 _ENGINES: WeakSet[Engine] = WeakSet()
 
 
@@ -62,7 +101,7 @@ def _require_no_out(out: Array | None) -> None:
 class Engine(Family):
     def __init__(self, source: Source, options: Options) -> None:
         rng = np.random.default_rng(options.seed)
-        super().__init__(source, options, Vault(options.max_memory), rng)
+        super().__init__(source, options, ModelStore(options.max_memory), rng)
         self.layout: Layout | None = None  # as the latest call found it
         self._connect()
 
@@ -72,15 +111,15 @@ class Engine(Family):
         self._repeats = Repeats()
         _ENGINES.add(self)
         if self.options.cache is not None:
-            from neumatc_linalg._store.directory import Directory
+            from neumatc_linalg._storage.directory import Directory
 
-            self.vault.cache = Directory(self.options.cache)
+            self.store.cache = Directory(self.options.cache)
 
     def __getstate__(self) -> dict[str, Any]:
         with self.lock:
             state = {name: value for name, value in vars(self).items() if name not in _LOCAL}
             options = replace(self.options, executor=None)  # it belongs to this process
-            return state | {"options": options, "vault": self.vault.portable()}
+            return state | {"options": options, "store": self.store.portable()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -90,7 +129,7 @@ class Engine(Family):
     def exclusively(self, work: Callable[..., _T], *arguments: Any) -> _T:
         """Do work that uses the family, while no other thread does."""
         with self.lock:
-            self.vault.history.calls += 1
+            self.store.history.calls += 1
             try:
                 return work(*arguments)
             except RuntimeError as error:
@@ -103,7 +142,7 @@ class Engine(Family):
     def remember(self, sweep: Sweep, reason: str) -> None:
         self._repeats.remember(sweep, reason)
 
-    @absence.reported
+    @reach.reported
     def run(self, request: Request, points: Points, out: Array | None) -> tuple[Any, Report]:
         """Answer a request."""
         if not points.shape and out is None:
@@ -133,11 +172,11 @@ class Engine(Family):
         try:
             return self._answer(self, request, points, out)
         except Exception as error:
-            if not shortage.is_curable(error, self):
+            if not is_curable(error, self):
                 raise
-        shortage.evict(self)
-        sweep, result, report = self._answer(shortage.frugal(self), request, points, out)
-        return sweep, result, replace(report, reason=shortage.REASON)
+        evict(self)
+        sweep, result, report = self._answer(frugal(self), request, points, out)
+        return sweep, result, replace(report, reason=REASON)
 
     def _answer(self, family: Family, request: Request, points: Points, out: Array | None) -> _Done:
         try:
@@ -153,7 +192,7 @@ class Engine(Family):
 
     def _sweep(self, sweep: Sweep, out: Array | None, training: bool = False) -> tuple[Any, Report]:
         if sweep.op.backend is not HOST:
-            shortage.respect_device(self, sweep.op.backend)
+            respect_device(self, sweep.op.backend)
         try:
             return answer(sweep, out, training)
         finally:
@@ -172,9 +211,9 @@ class Engine(Family):
         try:
             return self._fit(request, points, errors)
         except Exception as error:
-            if not shortage.is_curable(error, self):
+            if not is_curable(error, self):
                 raise
-        shortage.evict(self)
+        evict(self)
         return self._fit(request, points, errors)
 
     def _fit(self, request: Request, points: Points | None, errors: Any) -> Report:

@@ -11,7 +11,7 @@ import numpy as np
 from neumatc_linalg._arrays import HOST, Backend
 from neumatc_linalg._core.report import Report
 from neumatc_linalg._core.types import Fields, Rows
-from neumatc_linalg._operations.request import Request
+from neumatc_linalg._operations.base import Request
 from neumatc_linalg._sources.points import Points
 from neumatc_linalg._sweep.sweep import Sweep
 

@@ -9,8 +9,7 @@ import numpy as np
 
 from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core.report import Report, Trace
-from neumatc_linalg._operations.base import Block, Operation
-from neumatc_linalg._operations.request import Request
+from neumatc_linalg._operations.base import Block, Operation, Request
 from neumatc_linalg._operations.solve import Solve
 from neumatc_linalg._sources.base import Source
 from neumatc_linalg._sources.matrices import DenseMatrices

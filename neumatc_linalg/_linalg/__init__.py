@@ -1,1 +1,1 @@
-"""Linear algebra on single host matrices. Only this package touches a sparse library's objects."""
+"""Numerical building blocks. Only this package touches a sparse library's objects."""

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from neumatc_linalg._core.model_store import History
 from neumatc_linalg._core.types import Fields
-from neumatc_linalg._core.vault import History
 from neumatc_linalg._linalg import dense
 from neumatc_linalg._linalg.factorisation import Factorisation, Kind
 

@@ -2,18 +2,27 @@
 
 from typing import Any
 
-from neumatc_linalg._methods import channels, exponential, factored, spectra
-from neumatc_linalg._methods.galerkin import Galerkin
-from neumatc_linalg._methods.surrogate import Interpolation
+from neumatc_linalg._methods.exponential.action_jobs import MarchMethod, PowersMethod
+from neumatc_linalg._methods.exponential.matrix_job import MatrixMethod
+from neumatc_linalg._methods.factor_once.by_pencil import PencilMethod
+from neumatc_linalg._methods.factor_once.by_update import MultipleMethod, UpdateMethod
+from neumatc_linalg._methods.galerkin.method import Galerkin
+from neumatc_linalg._methods.ritz.method import Ritz
+from neumatc_linalg._methods.surrogate.method import Interpolation
+from neumatc_linalg._methods.svd.gram import Gram
+from neumatc_linalg._methods.svd.schur_method import Schur
 from neumatc_linalg._sweep.method import Method
 
-__all__ = ["METHODS"]
-
 METHODS: tuple[type[Method[Any]], ...] = (
-    *factored.METHODS,
-    *exponential.METHODS,
-    *spectra.METHODS,
-    *channels.METHODS,
+    MultipleMethod,
+    UpdateMethod,
+    PencilMethod,
+    MatrixMethod,
+    MarchMethod,
+    PowersMethod,
+    Ritz,
+    Schur,
+    Gram,
     Galerkin,
     Interpolation,
 )

@@ -5,21 +5,23 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend
-from neumatc_linalg._arrays.solvers import Solvers
+from neumatc_linalg._arrays.base import Solvers
 from neumatc_linalg._core import costs
+from neumatc_linalg._core.model_store import ModelStore
 from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows, Shape, real_dtype
-from neumatc_linalg._core.vault import Vault
 from neumatc_linalg._linalg.factoring import SparseSolver
-from neumatc_linalg._numerics.probes import MARGIN, PROBES, Probes
+from neumatc_linalg._linalg.probes import MARGIN, PROBES, Probes
 from neumatc_linalg._options import Options
-from neumatc_linalg._sources.base import Layout
+from neumatc_linalg._sources.arguments import Mass, RightHandSide
+from neumatc_linalg._sources.base import Layout, Source
 from neumatc_linalg._sources.matrices import Matrices, adjoint_product
+from neumatc_linalg._sources.points import Points
 
 # What a model can do for an operation.
 Need: TypeAlias = Literal[
@@ -47,13 +49,13 @@ class Context:
     backend: Backend  # of the results; that of the matrices is in the layout
     solvers: Solvers
     options: Options
-    vault: Vault
+    store: ModelStore
     # Autograd needs results that are never written in place, from differentiable routines.
     differentiable: bool = False
 
     @property
     def sparse_solver(self) -> SparseSolver:
-        return SparseSolver(self.vault.history)
+        return SparseSolver(self.store.history)
 
 
 @dataclass(slots=True)
@@ -182,7 +184,7 @@ class Operation(ABC):
         """Whether a check costs less than handing the matrix to another core."""
         return False
 
-    def glance(self, matrices: Iterable[Matrices], fields: Fields) -> Host | None:
+    def quick_residuals(self, matrices: Iterable[Matrices], fields: Fields) -> Host | None:
         """Check single host matrices while each is in the cache. A failure here is not final.
 
         Return the residuals, or None without reading if there is no such check.
@@ -256,3 +258,60 @@ class OnFactors(Operation):
         if not self.keeps_sparse:
             return super().lapack_cost
         return 150 + costs.sparse_lu(self.n, self.fill, self.dtype)
+
+
+@dataclass(slots=True)
+class PencilBlock(Block):
+    """A block with M at its points, or with just one M if that is constant."""
+
+    mass: Matrices | None = None
+
+    def select(self, positions: Rows) -> Block:
+        mass = self.mass
+        if mass is not None:
+            mass = mass.select(positions if len(mass) > 1 else np.zeros(1, np.intp))
+        return PencilBlock(self.rows[positions], self.matrices.select(positions), None, mass)
+
+
+@dataclass(frozen=True)
+class Request:
+    """An operation with its arguments, before the matrices are known."""
+
+    operation: Callable[..., Operation]
+    arguments: dict[str, Any] = field(default_factory=dict)
+    b: Any = None  # the right-hand side, if the operation takes one
+    per_point: dict[str, Host] = field(default_factory=dict)  # arguments of the batch's shape
+    mass: Source | None = None  # the M of Av = λMv
+
+    @property
+    def empty(self) -> bool:
+        """Whether b is an empty stack, which leaves nothing to solve at any point."""
+        return 0 in getattr(self.b, "shape", ())[:-2]
+
+    @property
+    def varies_by_index(self) -> bool:
+        """Whether an argument is known only at the requested points."""
+        return bool(self.per_point) or (not callable(self.b) and _axes(self.b) > 2)
+
+    def bind(self, points: Points, allow_gradient: bool) -> tuple[dict[str, Any], Points]:
+        """Return the operation's arguments, and the points as broadcast against them."""
+        arguments = self.arguments
+        if self.b is not None:
+            rhs = RightHandSide(self.b, points, allow_gradient)
+            arguments, points = {**arguments, "rhs": rhs}, rhs.points
+        if self.mass is not None:
+            arguments = {**arguments, "mass": Mass(self.mass, points, allow_gradient)}
+        for name, values in self.per_point.items():
+            try:
+                flat = np.broadcast_to(values, points.shape).ravel()
+            except ValueError as error:
+                raise ValueError(
+                    f"rcond or rtol has shape {values.shape}, which does not broadcast to that of "
+                    f"ps, {points.shape}"
+                ) from error
+            arguments = {**arguments, name: flat}
+        return arguments, points
+
+
+def _axes(b: Any) -> int:
+    return len(b.shape) if hasattr(b, "shape") else np.ndim(b)

@@ -7,10 +7,9 @@ from typing import Any
 from neumatc_linalg._arrays import Backend
 from neumatc_linalg._core.arguments import flag
 from neumatc_linalg._core.types import Array, Fields
-from neumatc_linalg._numerics.probes import Probes
-from neumatc_linalg._numerics.triangular import LowerTriangular
-from neumatc_linalg._operations.base import Block, Context, Operation
-from neumatc_linalg._operations.request import Request
+from neumatc_linalg._linalg.probes import Probes
+from neumatc_linalg._linalg.triangular import LowerTriangular
+from neumatc_linalg._operations.base import Block, Context, Operation, Request
 from neumatc_linalg._sources.matrices import Operators
 
 

@@ -1,14 +1,27 @@
-"""Operations that are a function of another one's result, with an error that follows from its."""
+"""Operations that follow from the matrix itself, or from the result of another operation."""
 
 from __future__ import annotations
 
+import math
+import numbers
 from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
 
-from neumatc_linalg._core.types import Fields, Shape
+import numpy as np
+
+from neumatc_linalg._arrays import HOST, Backend, backend_of
+from neumatc_linalg._core.arguments import flag
+from neumatc_linalg._core.types import Array, Fields, Host, Rows, Shape, epsilon
 from neumatc_linalg._operations import svd
-from neumatc_linalg._operations.base import Block, Context, Operation
-from neumatc_linalg._operations.request import Request
+from neumatc_linalg._operations.base import Block, Context, Operation, Request
+from neumatc_linalg._operations.inv import Inverse
 from neumatc_linalg._operations.slogdet import LogDeterminant
+
+_SVDVALS_COST = 2.0  # in inversions
+_SPECTRAL = (2, -2, "nuc")
+NO_RANK = -1  # stands for NaN at a point without an answer
+_PRODUCT_COST = 0.2  # in inversions
 
 
 class Derived(Operation):
@@ -53,3 +66,209 @@ class SpectralNorm(Derived):
 
     def convert(self, outputs: Fields) -> Fields:
         return (self.backend.xp.sum(outputs[0], axis=1),)  # of one value, or of none
+
+
+def _extreme(backend: Backend, values: Array, order: Any) -> Array:
+    xp = backend.xp
+    if not values.shape[1]:
+        return xp.sum(values, axis=1)
+    return xp.max(values, axis=1) if order > 0 else xp.min(values, axis=1)
+
+
+def _norms(op: Operation, backend: Backend, a: Array, order: Any) -> Array:
+    xp = backend.xp
+    if order == "fro":
+        return backend.asarray(backend.norms(a), op.real)
+    if order not in _SPECTRAL:
+        return _extreme(backend, xp.sum(xp.abs(a), axis=1 if abs(order) == 1 else 2), order)
+    values = op.solvers.svdvals(a, False)
+    return xp.sum(values, axis=1) if order == "nuc" else _extreme(backend, values, order)
+
+
+class Norm(Operation):
+    name = "matrix_norm"
+
+    def __init__(self, context: Context, order: Any, shape: Shape) -> None:
+        super().__init__(context)
+        self._order, self._shape, self.outputs = order, shape, [((), self.real)]
+        self.factorises = order in _SPECTRAL
+        self.keeps_sparse = not self.factorises and self.m * self.n > 0
+        self.relative_cost = _SVDVALS_COST if self.factorises else 0.0
+
+    @property
+    def shapes(self) -> list[Shape]:
+        return [self._shape]
+
+    @property
+    def held_size(self) -> int:
+        return min(self.m, self.n)
+
+    def exact(self, block: Block) -> Fields:
+        matrices, order = block.matrices, self._order
+        if not self.factorises and matrices.not_finite(None) is not None:
+            raise np.linalg.LinAlgError("A(p) has a NaN or infinite entry")
+        if not self.keeps_sparse or (sparse := matrices.sparse()) is None:
+            return (_norms(self, matrices.backend, matrices.dense(), order),)
+        if order == "fro":
+            return (np.concatenate([HOST.norms(np.append(a.data, 0)[None]) for a in sparse]),)
+        sums = np.stack([abs(a).sum(axis=0 if abs(order) == 1 else 1) for a in sparse])
+        return (_extreme(HOST, sums, order),)
+
+
+class Condition(Operation):
+    name = "cond"
+
+    def __init__(self, context: Context, order: Any) -> None:
+        super().__init__(context)
+        if not self.m * self.n:
+            raise np.linalg.LinAlgError("cond is not defined for empty matrices")
+        if order not in (2, -2):
+            self.require_square()
+        self._order, self.outputs = order, [((), self.real)]
+        self.relative_cost = _SVDVALS_COST if order in _SPECTRAL else 1.0
+
+    @property
+    def held_size(self) -> int:
+        return min(self.m, self.n) if self._order in (2, -2) else self.n**2
+
+    def exact(self, block: Block) -> Fields:
+        backend, a, order = block.matrices.backend, block.matrices.dense(), self._order
+        xp = backend.xp
+        if order in (2, -2):
+            values = self.solvers.svdvals(a, False)
+            ratio = values[:, 0] / values[:, -1] if order > 0 else values[:, -1] / values[:, 0]
+        else:
+            try:
+                inverse = self.solvers.inv(a)
+                if not backend.finite(inverse).all():
+                    raise np.linalg.LinAlgError("Singular matrix")
+            except np.linalg.LinAlgError:
+                if len(block.rows) > 1:
+                    raise  # the exact path then finds the singular ones
+                return (backend.asarray(np.array([np.inf]), self.real),)
+            ratio = _norms(self, backend, a, order) * _norms(self, backend, inverse, order)
+        return (xp.where(xp.isnan(ratio), xp.full_like(ratio, xp.inf), ratio),)
+
+
+class Rank(Operation):
+    name = "matrix_rank"
+    relative_cost = _SVDVALS_COST
+
+    def __init__(
+        self, context: Context, hermitian: bool, relative: bool, cutoff: Host | None
+    ) -> None:
+        """`cutoff` has one entry, or one per point; None means max(m, n) roundings."""
+        super().__init__(context)
+        if hermitian:
+            self.require_square()
+            self.lower = True
+        self._hermitian, self._relative = hermitian, relative
+        default = max(self.m, self.n) * epsilon(self.layout.dtype)
+        self._cutoff = np.array([default]) if cutoff is None else cutoff
+        self.outputs = [((), self.backend.narrow(np.dtype(np.intp)))]
+
+    @property
+    def held_size(self) -> int:
+        return min(self.m, self.n)
+
+    def exact(self, block: Block) -> Fields:
+        backend = block.matrices.backend
+        a = backend.detach(block.matrices.dense())
+        values = backend.to_host(self.solvers.svdvals(a, self._hermitian))
+        cutoff = self._cutoff[block.rows] if len(self._cutoff) > 1 else self._cutoff
+        if self._relative:
+            cutoff = cutoff * values.max(axis=1, initial=0)
+        return (backend.asarray(np.count_nonzero(values > cutoff[:, None], axis=1)),)
+
+    def finish(self, outputs: Fields, order: Callable[[], Rows]) -> Fields:
+        mark_failures(self, outputs[0], order)
+        return outputs
+
+
+def mark_failures(op: Operation, ranks: Array, answered: Callable[[], Rows]) -> None:
+    if op.context.options.on_error == "nan" and ranks.shape[0]:
+        failed = np.setdiff1d(np.arange(ranks.shape[0]), answered())
+        marks = op.backend.asarray(np.full(len(failed), NO_RANK), op.backend.dtype(ranks))
+        op.backend.put(ranks, failed, marks)
+
+
+def _order(name: str, order: Any) -> Any:
+    if isinstance(order, str) and order in ("fro", "f", "nuc"):
+        return "fro" if order == "f" else order
+    if isinstance(order, numbers.Real) and abs(float(order)) in (1, 2, math.inf):
+        return float(order)
+    raise ValueError(f'{name} must be "fro", "nuc", ±1, ±2 or ±inf, not {order!r}')
+
+
+def norm_request(order: Any, keepdims: Any) -> Request:
+    kept = {"shape": (1, 1) if flag("keepdims", keepdims) else ()}
+    order = _order("ord", "fro" if order is None else order)
+    return Request(SpectralNorm, kept) if order == 2 else Request(Norm, {"order": order, **kept})
+
+
+def cond_request(order: Any) -> Request:
+    return Request(Condition, {"order": _order("p", 2 if order is None else order)})
+
+
+def rank_request(tol: Any, hermitian: Any, rtol: Any) -> Request:
+    if tol is not None and rtol is not None:
+        raise ValueError("tol is absolute and rtol relative; pass only one of them")
+    name, cutoff = ("rtol", rtol) if tol is None else ("tol", tol)
+    arguments = {"hermitian": flag("hermitian", hermitian), "relative": tol is None, "cutoff": None}
+    if cutoff is None:
+        return Request(Rank, arguments)
+    values = backend_of(cutoff).to_host(cutoff)
+    if values.dtype.kind not in "iuf" or np.isnan(values).any():
+        raise TypeError(f"{name} must be a real number or an array of them, not {cutoff!r}")
+    if values.ndim == 0:
+        return Request(Rank, {**arguments, "cutoff": values.astype(np.float64)[None]})
+    return Request(Rank, arguments, per_point={"cutoff": values.astype(np.float64)})
+
+
+class Power(Operation):
+    name = "matrix_power"
+
+    def __init__(self, context: Context, exponent: int) -> None:
+        super().__init__(context)
+        self.require_square()
+        self._exponent, self.outputs = exponent, [(self.layout.shape, self.dtype)]
+        self.factorises = exponent < 0
+        products = max(0, exponent.bit_length() + exponent.bit_count() - 2)
+        self.relative_cost = self.factorises + _PRODUCT_COST * products
+
+    def exact(self, block: Block) -> Fields:
+        backend, square = block.matrices.backend, block.matrices.dense()
+        if self.factorises:
+            square = self.solvers.inv(square)
+        elif block.matrices.not_finite(None) is not None:
+            raise np.linalg.LinAlgError("A(p) has a NaN or infinite entry")
+        if not self._exponent:
+            eye = backend.asarray(np.eye(self.n), backend.dtype(square))
+            return (backend.xp.broadcast_to(eye, square.shape),)
+        result, bits = None, abs(self._exponent)
+        while True:
+            if bits & 1:
+                result = square if result is None else backend.matmul(result, square)
+            if not (bits := bits >> 1):
+                return (result,)
+            square = backend.matmul(square, square)
+
+
+def request(n: Any) -> Request:
+    n = n.item() if getattr(n, "shape", None) == () else n
+    if not isinstance(n, numbers.Integral):
+        raise TypeError(f"n must be an integer, not {n!r}")
+    return Request(Inverse) if n == -1 else Request(Power, {"exponent": int(n)})
+
+
+class Evaluate(Operation):
+    name = "matrices"
+    relative_cost = 0.0
+    factorises = False
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.outputs = [(self.layout.shape, self.dtype)]
+
+    def exact(self, block: Block) -> Fields:
+        return (block.matrices.dense(),)

@@ -15,16 +15,15 @@ from typing import Any
 import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend, backend_of, move
-from neumatc_linalg._arrays.general import dense_pairs, wanted
-from neumatc_linalg._arrays.grading import swamped
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.arguments import integer
 from neumatc_linalg._core.results import EigResult
 from neumatc_linalg._core.types import Array, Fields, Rows, epsilon
-from neumatc_linalg._numerics.continuity import keep_real, rescale, transport_phases
-from neumatc_linalg._operations.base import Block, Context, Operation
-from neumatc_linalg._operations.request import PencilBlock, Request
-from neumatc_linalg._sources.mass import Mass, mass_source
+from neumatc_linalg._linalg.continuity import keep_real, rescale, transport_phases
+from neumatc_linalg._linalg.eigen.general import dense_pairs, wanted
+from neumatc_linalg._linalg.eigen.grading import swamped
+from neumatc_linalg._operations.base import Block, Context, Operation, PencilBlock, Request
+from neumatc_linalg._sources.arguments import Mass, mass_source
 from neumatc_linalg._sources.matrices import Matrices
 
 _DENSE_BELOW = 100  # a sparse matrix this small is factored faster as a dense one
@@ -100,7 +99,7 @@ class Eig(Operation):
         return backend.real(found[0]), *found[1:]
 
     def _sparse(self, matrices: Matrices, mass: Matrices | None, count: int) -> Fields:
-        from neumatc_linalg._arrays.arnoldi import sparse_pairs
+        from neumatc_linalg._linalg.eigen.arnoldi import sparse_pairs
 
         masses = [None] if mass is None else list(mass.sparse() or _host(mass))
         masses *= len(matrices) // len(masses)

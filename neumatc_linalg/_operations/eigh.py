@@ -11,17 +11,15 @@ from typing import Any
 import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend, move
-from neumatc_linalg._arrays.grading import pairs_by_qr
 from neumatc_linalg._core.arguments import choice, integer
 from neumatc_linalg._core.results import EighResult
 from neumatc_linalg._core.types import Array, Fields, Host, Rows
-from neumatc_linalg._numerics.continuity import rescale, transport_phases
-from neumatc_linalg._numerics.probes import Probes
-from neumatc_linalg._operations.base import Block, Context
-from neumatc_linalg._operations.request import PencilBlock, Request
-from neumatc_linalg._operations.small_values import projected_misfit
-from neumatc_linalg._operations.spectral import Spectral, overwrite
-from neumatc_linalg._sources.mass import Mass, mass_source
+from neumatc_linalg._linalg.continuity import rescale, transport_phases
+from neumatc_linalg._linalg.eigen.grading import pairs_by_qr
+from neumatc_linalg._linalg.probes import Probes
+from neumatc_linalg._operations.base import Block, Context, PencilBlock, Request
+from neumatc_linalg._operations.spectral import Spectral, overwrite, projected_misfit
+from neumatc_linalg._sources.arguments import Mass, mass_source
 from neumatc_linalg._sources.matrices import Matrices, Operators
 
 _ONE_BY_ONE = 48  # from this size, a driver for part of the spectrum repays a call for each matrix
@@ -79,7 +77,7 @@ class Eigh(Spectral):
         if self._one_by_one:
             return self.extract(self._dense_pairs(matrices.dense(), mass))
         if mass is not None and self.n:
-            from neumatc_linalg._numerics.generalised import stacked_pairs
+            from neumatc_linalg._linalg.eigen.pencils import stacked_pairs
 
             a = backend.asarray(matrices.dense(), self.dtype)
             m = move(mass.dense(), mass.backend, backend, self.dtype)
@@ -111,7 +109,7 @@ class Eigh(Spectral):
         """Keep the wanted columns out of all."""
         if self.sigma is None:
             return found if self.k is None else tuple(x[..., : self.k] for x in found)
-        from neumatc_linalg._arrays.few_values import window_starts
+        from neumatc_linalg._linalg.eigen.few_values import window_starts
 
         starts = window_starts(backend.to_host(backend.detach(found[0])), self.count, self.sigma)
         columns = starts[:, None, None] + np.arange(self.count)
@@ -124,7 +122,7 @@ class Eigh(Spectral):
         return picked[0][:, 0, :], *picked[1:]
 
     def _dense_pairs(self, a: Host, mass: Matrices | None) -> Fields:
-        from neumatc_linalg._arrays.few_values import dense_pairs
+        from neumatc_linalg._linalg.eigen.few_values import dense_pairs
 
         solver = partial(
             dense_pairs, lower=self._lower, count=self.count, sigma=self.sigma, vectors=self.vectors
@@ -141,8 +139,8 @@ class Eigh(Spectral):
 
     @cached_property
     def _constant_mass(self) -> tuple[Any, Host]:
-        from neumatc_linalg._arrays.few_values import hermitian_part
-        from neumatc_linalg._arrays.pencils import mass_factor
+        from neumatc_linalg._linalg.eigen.few_values import hermitian_part
+        from neumatc_linalg._linalg.eigen.pencils import mass_factor
 
         assert self.mass is not None
         mass = self.mass.at(np.zeros(1, np.intp))
@@ -152,7 +150,7 @@ class Eigh(Spectral):
     def _sparse_pairs(
         self, matrices: Matrices, mass: Matrices | None, count: int, vectors: bool
     ) -> Fields:
-        from neumatc_linalg._arrays.few_values import sparse_pairs
+        from neumatc_linalg._linalg.eigen.few_values import sparse_pairs
 
         masses: list[Any] = [None]
         if mass is not None:
@@ -229,8 +227,8 @@ class Eigh(Spectral):
     def _by_inertia(self, sparse: Any, values: Array, slack: Array, probes: Probes) -> Host:
         import scipy.sparse as sp
 
-        from neumatc_linalg._arrays.elimination import count_negative
-        from neumatc_linalg._arrays.few_values import hermitian_part
+        from neumatc_linalg._linalg.eigen.elimination import count_negative
+        from neumatc_linalg._linalg.eigen.few_values import hermitian_part
 
         known, slack, vectors = map(self.backend.to_host, (values, 2 * slack, probes(self.n)))
         shifts, eye = known[:, -1] - slack, sp.eye_array(self.n)

@@ -1,23 +1,34 @@
-"""The matrix exponential, checked row by row against an independent action on the probes."""
+"""The matrix exponential and its action eᴬb.
+
+The first is checked row by row against an independent action on the probes. Any check of the second
+would cost as much as computing it, so its models bound their own errors.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._arrays import move
+from neumatc_linalg._arrays import HOST, move
+from neumatc_linalg._arrays.executors import PooledSolvers
 from neumatc_linalg._core import costs
+from neumatc_linalg._core.model_store import State
 from neumatc_linalg._core.types import Array, Fields, Host
-from neumatc_linalg._core.vault import Entry
-from neumatc_linalg._numerics.exponential.action import dense_cost
-from neumatc_linalg._numerics.exponential.rules import Rules, metzler, row_norms
-from neumatc_linalg._numerics.exponential.shadow import Multiples, Reference
-from neumatc_linalg._numerics.exponential.taylor import STEP_NORM, Taylor
-from neumatc_linalg._numerics.probes import PROBES, Probes
-from neumatc_linalg._operations.base import Block, Context, Operation
+from neumatc_linalg._linalg.exponential import action, pade
+from neumatc_linalg._linalg.exponential.action import dense_cost
+from neumatc_linalg._linalg.exponential.formed import formed_action
+from neumatc_linalg._linalg.exponential.rules import Rules, metzler, row_norms
+from neumatc_linalg._linalg.exponential.shadow import Multiples, Reference
+from neumatc_linalg._linalg.exponential.taylor import STEP_NORM, Taylor
+from neumatc_linalg._linalg.probes import PROBES, Probes
+from neumatc_linalg._operations.base import Block, Context, Operation, Request, Tape
+from neumatc_linalg._operations.on_vectors import Left, OnVectors
+from neumatc_linalg._sources.arguments import RightHandSide
 from neumatc_linalg._sources.matrices import Matrices
 
 _REFERENCE_SHARE = 1e-2  # of tol, which is a tenth of what a point may measure
@@ -26,7 +37,7 @@ _TERMS_PER_STEP = 30  # of a full Taylor step
 
 
 @dataclass(eq=False)
-class _Kept(Entry):
+class _Kept(State):
     multiples: Multiples
 
     @property
@@ -51,7 +62,7 @@ class Exponential(Operation):
         self._probes: tuple[Probes, Array] | None = None
 
     def exact(self, block: Block) -> Fields:
-        return (self.solvers.expm(block.matrices.dense()),)
+        return (pade.expm(self.solvers, block.matrices.dense()),)
 
     @property
     def holds_lock(self) -> bool:  # type: ignore[override]
@@ -66,7 +77,7 @@ class Exponential(Operation):
         self, peek: Callable[[int], Matrices], points: Host, probes: Array
     ) -> None:
         """Look at the outermost matrix, to choose how eᴬP is computed and to price both paths."""
-        backend, vault = self.layout.backend, self.context.vault
+        backend, store = self.layout.backend, self.context.store
         distance = np.abs(points).reshape(len(points), -1).sum(axis=1)
         matrix = peek(int(distance.argmax())).dense()
         growth = float(Taylor(backend, matrix, probes).growth[0])
@@ -76,9 +87,9 @@ class Exponential(Operation):
         if growth <= 1:
             return
         key = ("ladder", self.layout[:3])
-        kept = vault.entries.get(key)
+        kept = store.entries.get(key)
         if not isinstance(kept, _Kept) or np.isnan(kept.multiples.factors(matrix)[0]):
-            vault.use(key, kept := _Kept(Multiples(backend, matrix[0, ...])))
+            store.use(key, kept := _Kept(Multiples(backend, matrix[0, ...])))
             other = peek(int(np.argsort(distance)[(len(points) - 1) // 2]))
             if len(points) == 1 or np.isnan(kept.multiples.factors(other.dense())[0]):
                 self.stiff = True
@@ -109,3 +120,91 @@ class Exponential(Operation):
         distances = row_norms(self.backend, images - reference.images)
         residuals = rules.residual(distances, reference.truncation, reference.rounding)
         return self.backend.asarray(residuals, self.real)
+
+
+def _actions(matrices: Sequence[Any], b: Host) -> Fields:
+    x = np.empty(b.shape, b.dtype)
+    for i, matrix in enumerate(matrices):
+        x[i] = action.action(matrix, b[i], HOST.solvers.expm)
+    return (x,)
+
+
+class ExponentialAction(OnVectors):
+    name = "expm_multiply"
+    needs = ("exponential_action",)
+
+    def __init__(self, context: Context, rhs: RightHandSide, left: Left | None) -> None:
+        super().__init__(context, rhs, left)
+        self.growth = action.STEP  # of the powers of A(p), as far as that is known
+        if self.layout.backend is HOST:
+            import scipy.linalg  # noqa: F401  # its BLAS must be loaded before threads are limited
+
+            self.attach = self._attach  # elsewhere, autograd goes through the exponential itself
+
+    def exact(self, block: Block) -> Fields:
+        backend, b = block.matrices.backend, block.b
+        if not backend.finite(b if self.rhs.fixed is None else b[:1, ...]).all():
+            raise np.linalg.LinAlgError("b has a NaN or infinite entry")
+        x = self._apply(block.matrices, b)
+        return (x if self.left is None else self.left.times(backend, x),)
+
+    def _apply(self, matrices: Matrices, b: Array, adjoint: bool = False) -> Array:
+        """Return eᴬb, or the same for Aᴴ."""
+        backend, each = matrices.backend, matrices.sparse()
+        if 0 in b.shape:
+            return backend.copy(b)
+        if each is None:
+            each = backend.adjoint(matrices.dense()) if adjoint else matrices.dense()
+            if backend is not HOST or self._dense_cost(1) < self._series_cost(1):
+                # In the precision of the result, which b may raise.
+                dtype = np.promote_types(backend.dtype(each), np.finfo(backend.dtype(b)).dtype)
+                return formed_action(
+                    backend, backend.asarray(each, dtype), b, partial(pade.expm, self.solvers)
+                )
+        elif adjoint:
+            each = [a.conj().T for a in each]
+        if isinstance(self.solvers, PooledSolvers):
+            nbytes = len(b) * 2 * self.layout.entries * b.itemsize + b.nbytes
+            return self.solvers.spread(_actions, [each, b], len(b) * self.exact_cost, nbytes)[0]
+        return _actions(each, b)[0]
+
+    def _attach(self, tape: Tape, result: Array) -> Array:
+        """A host A has no gradient, so the result is a fixed linear map of b."""
+        backend = self.backend
+
+        def apply(vectors: Array, adjoint: bool) -> Array:
+            return move(
+                self._apply(tape.values(), backend.to_host(vectors), adjoint), HOST, backend
+            )
+
+        b = self.rhs.at(tape.rows, backend, self.dtype)
+        if self.left is None:
+            return backend.attach_solution(None, b, result, apply)
+        x = backend.attach_solution(None, b, apply(backend.detach(b), False), apply)
+        return self.left.times(backend, x)
+
+    def _dense_cost(self, growth: float) -> float:
+        return action.dense_cost(self.n, growth, self.layout.dtype)
+
+    def _series_cost(self, growth: float) -> float:
+        return action.series_cost(growth, self.term_cost)
+
+    @property
+    def term_cost(self) -> float:
+        """Of one term of a series."""
+        nonzeros = self.layout.entries if self.layout.sparse else None
+        return action.term_cost(self.n, nonzeros, self.rhs.columns, self.dtype)
+
+    @property
+    def lapack_cost(self) -> float:
+        dense, series = self._dense_cost(self.growth), self._series_cost(self.growth)
+        if self.layout.backend is not HOST:
+            return dense
+        allowed = action.may_densify(self.n, self.layout.sparse, self.growth)
+        return min(dense, series) if allowed else series
+
+
+def request(b: Any, left: Any) -> Request:
+    if b is None:
+        raise TypeError("b must be a vector, a matrix, a stack of matrices or a function b(p)")
+    return Request(ExponentialAction, {"left": None if left is None else Left(left)}, b=b)

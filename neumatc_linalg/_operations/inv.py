@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from neumatc_linalg._core.types import Array, Fields
-from neumatc_linalg._numerics.probes import Probes
+from neumatc_linalg._linalg.probes import Probes
 from neumatc_linalg._operations.base import Block, Context, Operation, Tape
 
 _EVERY_ROW = 4.0  # a further margin, so that the chances of a miss in 65,000 rows add up to one

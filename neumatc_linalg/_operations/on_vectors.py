@@ -2,13 +2,88 @@
 
 from __future__ import annotations
 
+import copy
+from typing import Any
+
 import numpy as np
 
-from neumatc_linalg._core.types import Array, Rows, Shape
+from neumatc_linalg._arrays import HOST, Backend, backend_of, is_sparse, jax_of, move
+from neumatc_linalg._core.types import Array, Rows, Shape, linalg_dtype
 from neumatc_linalg._operations.base import Block, Context, Operation
-from neumatc_linalg._operations.left import Left
+from neumatc_linalg._sources.arguments import RightHandSide
+from neumatc_linalg._sources.base import GradientRequired
 from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._sources.rhs import RightHandSide
+
+_USAGE = "left must be a vector or a matrix"
+_SPARSE_DENSITY, _SPARSE_SIZE = 0.02, 10_000  # a selection of rows is applied as one
+
+
+class Left:
+    def __init__(self, left: Any) -> None:
+        self.backend = backend = backend_of(left)
+        self.jax = jax_of(left)
+        self._graph = left if backend.needs_gradient(left) else None
+        try:
+            host: Any = left if is_sparse(left) else backend.to_host(left)
+        except ValueError as error:
+            raise ValueError(f"{_USAGE}: {error}") from error
+        if len(host.shape) not in (1, 2):
+            raise ValueError(f"{_USAGE}, not {left!r:.40} of shape {host.shape}")
+        self.dtype, self._vector = linalg_dtype(host.dtype, "left"), len(host.shape) == 1
+        host = host.reshape(1 if self._vector else host.shape[0], host.shape[-1]).astype(self.dtype)
+        self.rows, self._operator = host.shape[0], host.tocsr() if is_sparse(host) else host
+        if not np.isfinite(self._operator.data if is_sparse(host) else host).all():
+            raise ValueError("left has a NaN or infinite entry")
+        if (
+            not is_sparse(host)
+            and _SPARSE_SIZE < host.size > np.count_nonzero(host) / _SPARSE_DENSITY
+        ):
+            import scipy.sparse as sp
+
+            self._operator = sp.csr_array(host)
+
+    @property
+    def host(self) -> Any:
+        """The matrix, dense or sparse, with shape (rows, n)."""
+        return self._operator
+
+    def bind(self, context: Context, n: int) -> None:
+        """Compare it with the family. If all else is NumPy's, the results follow `left`."""
+        if self._operator.shape[1] != n:
+            raise ValueError(
+                f"left has {self._operator.shape[1]} columns, but A(p) has shape "
+                f"{context.layout.shape}; pass one row for each output"
+            )
+        if self._graph is not None and not context.differentiable:
+            raise GradientRequired
+        if context.backend is HOST and context.options.like is None:
+            context.backend = self.backend
+
+    def detached(self) -> Left:
+        other = copy.copy(self)
+        other._graph = None
+        return other
+
+    def shape(self, item: Shape) -> Shape:
+        """Return the shape of `left @ x`, given that of x."""
+        return item[1:] if self._vector else (self.rows, *item[1:])
+
+    def times(self, backend: Backend, x: Array) -> Array:
+        """Return `left @ x` for a stack of shape (points, n, k)."""
+        dtype, left = backend.narrow(np.promote_types(self.dtype, backend.dtype(x))), self._operator
+        if self._graph is not None and backend is self.backend:
+            left = backend.xp.reshape(self._graph, left.shape)
+        elif is_sparse(left) and backend is HOST:
+            columns = np.unique(left.indices)
+            picked = x[:, columns].transpose(1, 0, 2).reshape(len(columns), len(x) * x.shape[2])
+            return (
+                (left[:, columns] @ picked)
+                .reshape(self.rows, len(x), x.shape[2])
+                .transpose(1, 0, 2)
+            )
+        else:
+            left = move(left.toarray() if is_sparse(left) else left, HOST, backend)
+        return backend.matmul(backend.asarray(left, dtype), backend.asarray(x, dtype))
 
 
 class OnVectors(Operation):

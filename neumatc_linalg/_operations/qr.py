@@ -9,11 +9,10 @@ import numpy as np
 from neumatc_linalg._core.arguments import choice
 from neumatc_linalg._core.results import QRResult
 from neumatc_linalg._core.types import Array, Fields
-from neumatc_linalg._numerics.probes import PROBES, Probes
-from neumatc_linalg._numerics.triangular import LowerTriangular
-from neumatc_linalg._operations.base import Block, Context, Operation
+from neumatc_linalg._linalg.probes import PROBES, Probes
+from neumatc_linalg._linalg.triangular import LowerTriangular
+from neumatc_linalg._operations.base import Block, Context, Operation, Request
 from neumatc_linalg._operations.cholesky import Cholesky
-from neumatc_linalg._operations.request import Request
 from neumatc_linalg._sources.matrices import Matrices
 
 _CONDITION_MARGIN = 2.0  # the condition number is an estimate too

@@ -16,8 +16,8 @@ from neumatc_linalg._core import costs
 from neumatc_linalg._core.results import SlogdetResult
 from neumatc_linalg._core.types import Array, DType, Fields, real_dtype
 from neumatc_linalg._linalg.factorisation import Factorisation, Kind
-from neumatc_linalg._numerics.probes import PROBES, Probes
-from neumatc_linalg._numerics.triangular import LowerTriangular
+from neumatc_linalg._linalg.probes import PROBES, Probes
+from neumatc_linalg._linalg.triangular import LowerTriangular
 from neumatc_linalg._operations.base import Block, Context, OnFactors
 from neumatc_linalg._operations.cholesky import Cholesky, positive_diagonal, whitened_residual
 

@@ -9,22 +9,37 @@ import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend, move
 from neumatc_linalg._core import costs
-from neumatc_linalg._core.types import Array, Fields, Host
+from neumatc_linalg._core.types import Array, Fields, Host, Rows
 from neumatc_linalg._linalg.factorisation import Factorisation
-from neumatc_linalg._numerics.probes import Probes
-from neumatc_linalg._operations import loose_bound
-from neumatc_linalg._operations.base import Block, Context, Tape
+from neumatc_linalg._linalg.probes import Probes
+from neumatc_linalg._operations.base import Block, Context, Request, Tape
 from neumatc_linalg._operations.inv import Inverse
-from neumatc_linalg._operations.left import Left
-from neumatc_linalg._operations.on_vectors import OnVectors
-from neumatc_linalg._operations.request import Request
+from neumatc_linalg._operations.on_vectors import Left, OnVectors
+from neumatc_linalg._sources.arguments import RightHandSide
 from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._sources.rhs import RightHandSide
-from neumatc_linalg._sources.row_sizes import row_sizes
+from neumatc_linalg._sources.terms import row_sizes
 
+LEAST_ORDER = 96  # below it, the passes cost less than the bound
+SLACK = 1e-4  # share of the limit below which a plain residual is likely to pass
 _ESTIMATE_SAFETY = 4.0  # an entry's error may exceed its estimate by this factor
 _LONG_BYTES = 400 << 10  # longer solutions are checked one by one, each within the cache
 _FEW_COLUMNS = 4  # with which reading A limits a product
+
+
+def leading_rows(b: Host) -> Rows:
+    """Choose, for each column of a stack b, the row of A whose size is measured."""
+    return np.asarray(np.abs(b).max(axis=0).argmax(axis=0))
+
+
+def scaled_residual(error: Host, b: Host, rows: Rows, diagonals: Host, lines: Host) -> Host:
+    """Bound ‖Dr‖/‖Db‖ at each point from A's diagonal, and the `lines` that are its `rows`.
+
+    No row is smaller than its diagonal entry, and ‖Db‖ is at least any one entry of Db. The bound
+    is loose, but a residual near rounding passes it, and that spares two passes over A.
+    """
+    scaled = (np.abs(error) / np.abs(diagonals)[:, :, None]).sum(axis=1)
+    sizes = np.abs(b[:, rows, np.arange(len(rows))]) / np.abs(lines).max(axis=2)
+    return np.asarray((scaled / sizes).max(axis=1))
 
 
 def column_norms(backend: Backend, stack: Array) -> Array:
@@ -149,33 +164,33 @@ class Solve(OnVectors):
 
     def _passes_loosely(self, matrices: Matrices, error: Host, b: Host, plain: Host) -> bool:
         limit, built = self.accepted_share * self.tol, matrices.coefficients is None
-        if not (built and self._large and plain.max() < loose_bound.SLACK * limit):
+        if not (built and self._large and plain.max() < SLACK * limit):
             return False
-        stacks, rows = matrices.stacks(), loose_bound.leading_rows(b)
+        stacks, rows = matrices.stacks(), leading_rows(b)
         diagonals = np.concatenate([x.diagonal(0, 1, 2) for x in stacks])
         lines = np.concatenate([x[:, rows] for x in stacks])
-        return bool(loose_bound.scaled_residual(error, b, rows, diagonals, lines).max() <= limit)
+        return bool(scaled_residual(error, b, rows, diagonals, lines).max() <= limit)
 
     @property
     def _large(self) -> bool:
-        return self.n >= loose_bound.LEAST_ORDER and not self.layout.sparse
+        return self.n >= LEAST_ORDER and not self.layout.sparse
 
     @property
     def light_check(self) -> bool:
         return self._large and self.rhs.columns <= _FEW_COLUMNS
 
-    def glance(self, matrices: Iterable[Matrices], fields: Fields) -> Host | None:
+    def quick_residuals(self, matrices: Iterable[Matrices], fields: Fields) -> Host | None:
         if self.estimates or self.rhs.fixed is None:
             return None
         x, b = fields[0], self.rhs.at(np.zeros(1, np.intp), HOST, self.dtype)
-        rows, error = loose_bound.leading_rows(b), np.empty_like(x)
+        rows, error = leading_rows(b), np.empty_like(x)
         diagonals = np.empty(x.shape[:2], x.dtype)
         lines = np.empty((len(x), len(rows), self.n), x.dtype)
         for i, a in enumerate(each.dense()[0] for each in matrices):
             error[i], diagonals[i], lines[i] = HOST.matmul(a, x[i]), a.diagonal(), a[rows]
         error -= b
         plain = ratio(HOST, column_norms(HOST, error), column_norms(HOST, b))
-        scaled = loose_bound.scaled_residual(error, b, rows, diagonals, lines)
+        scaled = scaled_residual(error, b, rows, diagonals, lines)
         return np.where(scaled <= self.accepted_share * self.tol, plain, np.inf)
 
     def entry_residual(self, outputs: Array, errors: Array) -> Array:
@@ -194,7 +209,7 @@ class Solve(OnVectors):
 
     @property
     def check_cost(self) -> float:
-        rows = 0.05 * self.n * (1 + (self.dtype.kind == "c")) * (self.n < loose_bound.LEAST_ORDER)
+        rows = 0.05 * self.n * (1 + (self.dtype.kind == "c")) * (self.n < LEAST_ORDER)
         return self.column_cost(self.rhs.columns) + rows  # the sizes of short rows are slow to find
 
     def column_cost(self, columns: int) -> float:

@@ -9,21 +9,101 @@ from typing import Any
 import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend
-from neumatc_linalg._arrays.grading import is_graded, swamped
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows, epsilon
-from neumatc_linalg._numerics.definite import has_cholesky, is_definite
-from neumatc_linalg._numerics.probes import PROBES, Probes
+from neumatc_linalg._linalg.definite import has_cholesky, is_definite
+from neumatc_linalg._linalg.eigen.grading import BALANCINGS, is_graded, swamped
+from neumatc_linalg._linalg.probes import PROBES, Probes
 from neumatc_linalg._operations.base import Context, Operation
-from neumatc_linalg._operations.small_values import Side, allowances
-from neumatc_linalg._sources.matrices import Matrices
+from neumatc_linalg._sources.matrices import Matrices, Operators, adjoint_product
 
+_EPS = float(np.finfo(np.float64).eps)  # NumPy solves single-precision matrices in double too
+_SHARE = 0.3  # of √tol: up to three such errors add up in one value
+_ROUNDINGS = 2  # for each row; `matrix_rank` takes about as many for zero
+_UNEVEN = 30  # rows whose estimated lengths differ by less than this factor are balanced
+
+# A product with A or with its adjoint, and the vectors whose entries go with its rows.
+Side = tuple[Callable[[Array], Array], int, Array]
 _GUARD = 4  # vectors sampled beyond the k-th, so that a crossing there can be passed through
 _DENSE_BELOW = 200  # a sparse matrix this small is factored faster as a dense one
 _USUAL_STEPS = 10  # of the proof that no value was omitted, for planning
 _MIN_STEPS = 30
 _PROOF_SHARE = 0.4  # of an exact solve, for a proof by factorisation
 _SLOW_PROOFS = 3  # after so many, a call stops trying iteration first
+
+
+def allowances(
+    backend: Backend, values: Array, size: Array, tol: float, sides: list[Side], probes: Probes
+) -> Array:
+    """Return the error that each value may have, as a share of `size`, which is ‖A‖.
+
+    That is √tol of the value or, if more, the rounding of the entries where its vector lives.
+    """
+    xp, rows = backend.xp, max(vectors.shape[1] for _, _, vectors in sides)
+    relative = xp.abs(values) * (_SHARE * tol**0.5 / size[:, None])
+    noise = _ROUNDINGS * rows * _EPS
+    if not backend.to_host(xp.any(relative < noise)):
+        return relative
+    local = xp.ones_like(relative)
+    for scales, (_, _, vectors) in zip(_balance(backend, size, sides, probes), sides, strict=True):
+        felt = backend.matmul(scales[:, None, :] ** 2, xp.abs(vectors) ** 2)[:, 0, :]
+        local = local * (vectors.shape[1] ** 0.5 * felt) ** (1 / len(sides))
+    local = xp.minimum(local, xp.ones_like(local))
+    least = float(np.finfo(backend.dtype(values)).tiny) ** 0.75  # keeps the scaled probes finite
+    return xp.maximum(relative, noise * local + least)
+
+
+def _balance(backend: Backend, size: Array, sides: list[Side], probes: Probes) -> list[Array]:
+    """Return scales r and c such that Aᵢⱼ/(‖A‖rᵢcⱼ) has rows and columns of about unit length.
+
+    One side stands for both if A is Hermitian. The lengths of the rows themselves would let a
+    penalty, or a stiff unknown, hide the errors of the soft ones that it touches.
+    """
+    xp = backend.xp
+    scales = [xp.ones_like(xp.abs(vectors[:, :, 0])) for _, _, vectors in sides]
+    divisors = list(scales)
+    for _ in range(BALANCINGS):
+        balanced = True
+        for i, (apply, width, _) in enumerate(sides):
+            image = apply(probes(width) / divisors[-1 - i][:, :, None]) / size[:, None, None]
+            lengths = xp.sqrt(xp.sum(xp.abs(image / divisors[i][:, :, None]) ** 2, axis=2))
+            longest = xp.max(lengths, axis=1, keepdims=True)
+            short = (lengths > 0) & (_UNEVEN * lengths < longest)
+            balanced &= not backend.to_host(xp.any(short))
+            scales[i] = divisors[i] * xp.sqrt(lengths)
+        if balanced:
+            break
+        divisors = [xp.where(x > 0, x, xp.ones_like(x)) for x in scales]
+    return scales
+
+
+def projected_misfit(
+    apply: Callable[[Array], Array],
+    a: Operators,
+    factors: tuple[Array, Array, Array],
+    size: Array,
+    allowed: Array,
+    probes: Probes,
+) -> Array:
+    """Estimate ‖T⁻½(UᴴAV − Σ)T⁻½‖ for a square V. Below 1, each value is within its allowance T.
+
+    The part of AV outside a tall U can only raise the values, and is measured too.
+    """
+    backend, (u, values, v) = a.backend, factors
+    matmul, scale = backend.matmul, size[:, None, None]
+
+    def misfit(weights: Array) -> tuple[Array, Array, Array]:
+        x = weights[:, :, None] * probes(values.shape[1])
+        image = apply(matmul(v, x)) / scale
+        return x, image, adjoint_product(backend, u, image)
+
+    weights, shares = allowed**-0.5, values / size[:, None]
+    x, _, inside = misfit(weights)
+    error = backend.norms(weights[:, :, None] * (inside - shares[:, :, None] * x))
+    if u.shape[1] == u.shape[2]:
+        return error
+    _, image, inside = misfit(weights * (allowed + 2 * shares) ** -0.5)
+    return backend.largest([error, backend.norms(image - matmul(u, inside))])
 
 
 def overwrite(found: Fields, rows: Rows, better: Fields) -> None:

@@ -7,16 +7,14 @@ from functools import partial
 from typing import Any
 
 from neumatc_linalg._arrays import Backend
-from neumatc_linalg._arrays.grading import triplets_by_qr
 from neumatc_linalg._core.arguments import choice, flag, integer
 from neumatc_linalg._core.results import SVDResult
 from neumatc_linalg._core.types import Array, Fields, Host, Rows
-from neumatc_linalg._numerics.continuity import rescale, transport_phases
-from neumatc_linalg._numerics.probes import Probes
-from neumatc_linalg._operations.base import Block, Context
-from neumatc_linalg._operations.request import Request
-from neumatc_linalg._operations.small_values import projected_misfit
-from neumatc_linalg._operations.spectral import Spectral, overwrite
+from neumatc_linalg._linalg.continuity import rescale, transport_phases
+from neumatc_linalg._linalg.eigen.grading import triplets_by_qr
+from neumatc_linalg._linalg.probes import Probes
+from neumatc_linalg._operations.base import Block, Context, Request
+from neumatc_linalg._operations.spectral import Spectral, overwrite, projected_misfit
 from neumatc_linalg._sources.matrices import Matrices, Operators, adjoint_product
 
 
@@ -77,7 +75,7 @@ class SVD(Spectral):
         return self._keeping_modes(matrices, found)
 
     def _sparse_triplets(self, matrices: Matrices, count: int) -> Fields:
-        from neumatc_linalg._arrays.few_values import sparse_triplets
+        from neumatc_linalg._linalg.eigen.few_values import sparse_triplets
 
         wanted: dict[str, Any] = {"count": self.count, "guards": count - self.count}
         solver = partial(sparse_triplets, hermitian=self.hermitian, largest=self.plain, **wanted)

@@ -5,11 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-from neumatc_linalg._arrays.general import remoteness
 from neumatc_linalg._core.arguments import flag
 from neumatc_linalg._core.types import Host
-from neumatc_linalg._operations.base import Operation
-from neumatc_linalg._operations.request import Request
+from neumatc_linalg._linalg.eigen.general import remoteness
+from neumatc_linalg._operations.base import Operation, Request
 
 _GUARD = 3  # modes computed beyond the k-th, at least, to see a crossing come
 _ALL_BELOW = 32  # of so few modes, all are computed

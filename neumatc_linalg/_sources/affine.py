@@ -20,16 +20,21 @@ from neumatc_linalg._arrays import (
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, DType, Host, Rows, linalg_dtype
 from neumatc_linalg._sources.base import GradientRequired, Layout, Reader, Source, Widened
-from neumatc_linalg._sources.calling import Function, call, call_at, call_each, owned, taking_points
-from neumatc_linalg._sources.conversion import as_array, assembled, refuse_operator
-from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._sources.points import Points
-from neumatc_linalg._sources.pointwise import (
+from neumatc_linalg._sources.calling import (
+    Function,
+    call,
+    call_at,
+    call_each,
     depends_on_batch,
     largest,
     mixes_points,
+    owned,
     require_constant,
+    taking_points,
 )
+from neumatc_linalg._sources.conversion import as_array, assembled, refuse_operator
+from neumatc_linalg._sources.matrices import Matrices
+from neumatc_linalg._sources.points import Points
 from neumatc_linalg._sources.terms import AffineMatrices, Terms
 
 _LONG_RUN, _AHEAD = 256, 1 << 16  # rows, and coefficients

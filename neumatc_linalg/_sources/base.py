@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from neumatc_linalg._arrays import Backend, Jax
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, DType, Host, Rows
-from neumatc_linalg._sources.matrices import Matrices
+from neumatc_linalg._sources.matrices import DenseMatrices, Matrices
 from neumatc_linalg._sources.points import Points
 from neumatc_linalg._sources.terms import Terms
 
@@ -98,3 +98,19 @@ class Source(ABC):
     @abstractmethod
     def differentiable(self, points: Points) -> Array:
         """Return the stack of all matrices, connected to whatever requires a gradient."""
+
+
+class HeldReader(Reader):
+    """`origin` is the reader that built the matrices, if there was one."""
+
+    cost = 0.0
+
+    def __init__(self, matrices: Matrices, layout: Layout, origin: Reader | None = None) -> None:
+        self.matrices, self.layout = matrices, layout
+        self.terms = None if origin is None else origin.terms
+
+    def read(self, rows: Rows) -> Matrices:
+        if isinstance(self.matrices, DenseMatrices):  # nobody overwrites these, so a view will do
+            backend = self.matrices.backend
+            return DenseMatrices(backend, backend.take(self.matrices.dense(), rows))
+        return self.matrices.select(rows)

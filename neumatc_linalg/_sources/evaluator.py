@@ -13,10 +13,16 @@ import numpy as np
 from neumatc_linalg._arrays import HOST, Backend, Jax, backend_of, is_sparse, jax_of
 from neumatc_linalg._core.types import Array, DType, Rows, Shape, linalg_dtype
 from neumatc_linalg._sources.base import GradientRequired, Widened
-from neumatc_linalg._sources.calling import call, explain, taking_points
+from neumatc_linalg._sources.calling import (
+    call,
+    depends_on_batch,
+    explain,
+    largest,
+    mixes_points,
+    taking_points,
+)
 from neumatc_linalg._sources.conversion import as_array
 from neumatc_linalg._sources.points import Points
-from neumatc_linalg._sources.pointwise import depends_on_batch, largest, mixes_points
 
 # Values kept so that the function need not be called twice at a point.
 _KEPT_BYTES = 64 << 20

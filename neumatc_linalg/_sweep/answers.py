@@ -1,8 +1,10 @@
-"""The result arrays of one call, and how each point got its answer."""
+"""The result arrays of one call, how each point got its answer, and how many have one."""
 
 from __future__ import annotations
 
 import math
+import sys
+import time
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from neumatc_linalg._operations.base import Operation
 from neumatc_linalg._sources.points import Points
 
 _SHARED_BYTES = 8 << 20  # a last pass over a larger result is worth starting threads for
+_DELAY = 2.0  # seconds
 
 
 class Answers:
@@ -130,7 +133,7 @@ class Answers:
         """Return the result as the user sees it."""
         xp, batch = op.backend.xp, self._points.shape
         large = op.backend is HOST and sum([a.nbytes for a in self.arrays]) > _SHARED_BYTES
-        with threads.team(op.context.options.workers, large):
+        with threads.parallel(op.context.options.workers, large):
             arrays = op.finish(self.arrays, self.sorted_rows)
         if op.backend is HOST:  # NumPy returns scalars, not 0-d arrays
             shaped = [a.reshape(batch + s)[()] for a, s in zip(arrays, op.shapes, strict=True)]
@@ -141,3 +144,44 @@ class Answers:
         if not self._in_place:
             self._out[...] = op.backend.asarray(shaped[0], op.backend.dtype(self._out))
         return self._out
+
+
+def _watched() -> bool:
+    """Say whether output goes to a terminal or a notebook."""
+    ipython = sys.modules.get("IPython")
+    if ipython is not None and hasattr(ipython.get_ipython(), "kernel"):
+        return True
+    return sys.stderr is not None and getattr(sys.stderr, "isatty", bool)()
+
+
+class Progress:
+    """The clock only decides what is shown, never what is computed."""
+
+    def __init__(self, mode: bool | str, name: str, total: int) -> None:
+        self._mode, self._name, self._total = mode, name, total
+        self._show_at = time.monotonic() + (_DELAY if mode == "auto" else 0)
+        self._bar: Any = None
+        self._count = 0
+
+    def update(self, count: int) -> None:
+        """Note that `count` more points have an answer."""
+        self._count += count
+        if self._bar is None and self._mode and time.monotonic() >= self._show_at:
+            self._open()
+        if self._bar is not None:
+            self._bar.update(min(self._count, self._total) - self._bar.n)
+
+    def _open(self) -> None:
+        mode, self._mode = self._mode, False
+        if mode == "auto" and not _watched():
+            return
+        from tqdm.auto import tqdm
+
+        initial = min(self._count, self._total)
+        self._bar = tqdm(
+            desc=self._name, total=self._total, initial=initial, unit="point", leave=False
+        )
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

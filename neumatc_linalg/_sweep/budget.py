@@ -15,7 +15,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from neumatc_linalg._core.vault import Account
+from neumatc_linalg._core.model_store import Account
 
 # A call may lose 15 % and a millisecond. The rest of each is for errors of the cost model.
 _LOOP_SHARE = 0.065  # A call may waste this share of its user's loop.

@@ -12,14 +12,13 @@ import numpy as np
 
 from neumatc_linalg._arrays import HOST, as_run, backend_of, threads
 from neumatc_linalg._core.types import Fields, Host, Rows
-from neumatc_linalg._numerics import sampling
-from neumatc_linalg._numerics.probes import MARGIN, Probes, tightening
+from neumatc_linalg._linalg import sampling
+from neumatc_linalg._linalg.probes import MARGIN, Probes, tightening
 from neumatc_linalg._operations.base import Block
+from neumatc_linalg._sweep.answers import Progress
 from neumatc_linalg._sweep.budget import Budget
-from neumatc_linalg._sweep.exact import ExactPath
+from neumatc_linalg._sweep.exact import ExactPath, Reading
 from neumatc_linalg._sweep.model import Model, PointModel, Prediction
-from neumatc_linalg._sweep.progress import Progress
-from neumatc_linalg._sweep.reading import Reading
 
 _CHUNK_ROWS = 512  # A product with a latent tensor is efficient from this many points up.
 _SMALL_CHUNK_BYTES = 1 << 20  # This many bytes are predicted and checked within the cache.
@@ -155,7 +154,7 @@ class Checker:
         if shared:
             probes.share()
         alone = light or (reader.opaque and op.layout.sparse and op.layout.entries < _FEW_ENTRIES)
-        with threads.team(1 if alone else op.context.options.workers, shared):
+        with threads.parallel(1 if alone else op.context.options.workers, shared):
             if isinstance(model, PointModel):
                 for chunk, targets in self._chunks(model, rows):
                     if not state.stopped:
@@ -185,7 +184,7 @@ class Checker:
             return
         nbytes = max(1, model.entries * op.dtype.itemsize)
         size = max(_CHUNK_ROWS, max(_SMALL_CHUNK_BYTES, op.backend.block_bytes) // nbytes)
-        size *= 16 if threads.in_team() and size > _CHUNK_ROWS else 1
+        size *= 16 if threads.in_parallel() and size > _CHUNK_ROWS else 1
         scratch = min(size, self._scratch_rows(model))
         if model.direct and answers.arrays:
             runs, rest = [rows], rows[:0]
@@ -234,7 +233,7 @@ class Checker:
             run = slice(start, start + min(state.checked + 1, _QUICK_ROWS))  # few at first
             rows, start = chunk[run], run.stop
             matrices = (read(rows[i : i + 1]) for i in range(len(rows)))
-            residuals = self._op.glance(matrices, tuple([x[run] for x in fields]))
+            residuals = self._op.quick_residuals(matrices, tuple([x[run] for x in fields]))
             if residuals is None:
                 break
             passed = residuals <= self.threshold

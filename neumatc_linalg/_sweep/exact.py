@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, threads
+from neumatc_linalg._arrays import HOST, is_out_of_memory, threads
 from neumatc_linalg._core.types import Fields, Rows
 from neumatc_linalg._operations.base import Block, Operation
-from neumatc_linalg._sweep.progress import Progress
-from neumatc_linalg._sweep.reading import Reading
+from neumatc_linalg._sources.base import GradientRequired, Reader, Widened
+from neumatc_linalg._sources.matrices import Matrices
+from neumatc_linalg._sources.points import Points
+from neumatc_linalg._sweep.answers import Answers, Progress
 
+_LOOK_BYTES = 16 << 20
 # Returns the outputs, and whatever else its caller wants from the factorisation.
 Solver: TypeAlias = Callable[[Block], tuple[Fields, Any]]
 
@@ -29,6 +32,56 @@ _SMALL, _LARGE = 200, 2000
 _SMALL_SPARSE = 8000  # and NumPy's spinning threads can slow SuperLU's fourfold
 _TINY, _TINY_COST, _TURN_BYTES = 64, 300.0, 16 << 20
 _MEDIUM = 700  # up to here, the odd product gains less from them than their spinning costs
+
+
+class Reading:
+    def __init__(self, op: Operation, reader: Reader, points: Points, answers: Answers) -> None:
+        self.op, self.reader, self.points, self.answers = op, reader, points, answers
+
+    def block_rows(self, least_bytes: int, unbuilt_entries: int | None = None) -> int:
+        """Return how many matrices to read at once.
+
+        Declared terms need not be summed for products. A point then holds `unbuilt_entries`.
+        """
+        op, terms = self.op, self.reader.terms
+        layout, nbytes = op.layout, max(op.backend.block_bytes, op.layout.backend.block_bytes)
+        entries = layout.entries
+        if unbuilt_entries is not None and terms is not None and terms.termwise(1):
+            entries = min(entries, unbuilt_entries)
+        elif layout.sparse and not op.keeps_sparse:
+            entries = layout.shape[0] * layout.shape[1]
+        elif layout.sparse:
+            nbytes *= 4  # each sparse product has a large fixed cost
+        return max(1, max(nbytes, least_bytes) // max(1, entries * layout.dtype.itemsize))
+
+    def blocks(self, rows: Rows, size: int) -> Iterator[Block]:
+        """Read in blocks. Where A fails at a point of our own choice, the point is dropped."""
+        for first in range(0, len(rows), size):
+            some = rows[first : first + size]
+            try:
+                yield self.op.read(some, self.reader.read(some))
+            except (Widened, GradientRequired):
+                raise
+            except Exception as error:
+                if not self.points.chosen or is_out_of_memory(error):
+                    raise
+                if len(some) == 1:
+                    self.answers.store_failure(some)
+                else:
+                    yield from self.blocks(some, 1)
+
+    def look(self, rows: Rows) -> Iterator[Block]:
+        """Read points that will be read again, without calling A a second time then."""
+        for block in self.blocks(rows, self.block_rows(_LOOK_BYTES)):
+            if not block.matrices.backend.is_host:
+                block = block.select(np.arange(len(block.rows)))
+            self.reader.keep(block.rows, block.matrices)
+            yield block
+
+    def peek(self, row: int) -> Matrices:
+        """Look at one point, or at the first if that one is dropped."""
+        block = next(self.look(np.array([row])), None)
+        return (block or next(self.look(np.zeros(1, np.intp)))).matrices
 
 
 class _Attempt(NamedTuple):
@@ -91,8 +144,8 @@ class ExactPath:
         shared = self._suits_threads(len(rows))
         size = 1 if len(rows) == 1 else self._block_rows(len(rows), shared)
         blocks, op = self._reading.blocks(rows, size), self._op
-        with threads.team(op.context.options.workers, shared and size < len(rows)):
-            if not threads.in_team() or threads.is_limited() or op.kernel_share < 1:
+        with threads.parallel(op.context.options.workers, shared and size < len(rows)):
+            if not threads.in_parallel() or threads.is_limited() or op.kernel_share < 1:
                 threads.pipeline(blocks, work, finish)
             else:  # LAPACK needs the limit, and A is spared it
                 count = max(1, self._reading.block_rows(_TURN_BYTES) // size)
@@ -104,7 +157,7 @@ class ExactPath:
         tiny = max(self._op.layout.shape) <= _TINY and self._op.exact_cost < _TINY_COST
         return not (tiny and self._reading.reader.opaque)
 
-    def spurns_blas_threads(self, count: int, singly: bool = False) -> bool:
+    def parallel_over_matrices(self, count: int, singly: bool = False) -> bool:
         """Say whether our threads will do the work. `singly`: matrices are factored one by one."""
         op, most = self._op, _SMALL if singly else _MEDIUM
         if op.layout.sparse:

@@ -8,15 +8,15 @@ from collections.abc import Sequence
 from enum import Enum
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
+from neumatc_linalg._core.model_store import Key, State
 from neumatc_linalg._core.report import Trace
 from neumatc_linalg._core.types import Host, Rows
-from neumatc_linalg._core.vault import Entry, Key
 from neumatc_linalg._operations.base import Need
 from neumatc_linalg._options import Options
 from neumatc_linalg._sweep.model import Model
 from neumatc_linalg._sweep.sweep import Sweep
 
-_State = TypeVar("_State", bound=Entry)
+_State = TypeVar("_State", bound=State)
 
 
 class Refusal(NamedTuple):

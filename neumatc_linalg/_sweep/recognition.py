@@ -9,8 +9,8 @@ from typing import cast
 
 import numpy as np
 
+from neumatc_linalg._core.model_store import Key, SavedArrays, State
 from neumatc_linalg._core.types import Host
-from neumatc_linalg._core.vault import Entry, Key, Record
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.structure import (
     SAMPLES,
@@ -33,7 +33,7 @@ _RETRY_SHARE = 0.005  # of the loop's cost: all that a family without structure 
 
 
 @dataclass(eq=False)
-class _Known(Entry):
+class _Known(State):
     found: Structure
     terms: Terms | None  # the declared ones that it describes
     points: int  # that it was recognised from
@@ -75,19 +75,19 @@ def _look(sweep: Sweep, row: int) -> Matrices | None:
 
 
 def _find(sweep: Sweep) -> Structure:
-    reader, vault, key, count = sweep.reader, sweep.vault, _key(sweep), len(sweep.points)
-    known = vault.find(key)
-    if isinstance(known, Record):
+    reader, store, key, count = sweep.reader, sweep.store, _key(sweep), len(sweep.points)
+    known = store.find(key)
+    if isinstance(known, SavedArrays):
         known = _Known(from_arrays(known.arrays, reader.layout.shape), None, SAMPLES)
     samples = _affordable_samples(sweep)
     cost = recognition_cost(reader, samples)
     if known is not None and known.terms is reader.terms:
-        vault.use(key, known)
+        store.use(key, known)
         if not _worth_another_look(sweep, known, samples, cost):
             return cast(Structure, known.found)
     if reader.terms is None:
         nbytes = _HELD_MATRICES * reader.layout.entries * reader.layout.dtype.itemsize
-        able = count >= _FEWEST_POINTS and nbytes <= vault.limit and sweep.learns
+        able = count >= _FEWEST_POINTS and nbytes <= store.limit and sweep.learns
         if not able or not sweep.budget.allows(cost):
             return _NOTHING
     chosen = spread(sweep.points.host, np.arange(count), samples)
@@ -95,7 +95,7 @@ def _find(sweep: Sweep) -> Structure:
     allowance = math.inf if sweep.insists else _FITTING_SHARE * loop + sweep.budget.account.balance
     structure = recognise(reader, sweep.points.host, chosen, partial(_look, sweep), allowance)
     sweep.budget.spend(_USUAL_SHARE * cost * len(chosen) / samples)
-    vault.keep(key, _Known(structure, reader.terms, len(chosen)))
+    store.keep(key, _Known(structure, reader.terms, len(chosen)))
     return structure
 
 

@@ -9,20 +9,17 @@ from typing import Any, TypeVar
 import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend, common_backend
-from neumatc_linalg._arrays.pooled import PooledSolvers
+from neumatc_linalg._arrays.executors import PooledSolvers
+from neumatc_linalg._core.model_store import Account, ModelStore
 from neumatc_linalg._core.types import Array, Host
-from neumatc_linalg._core.vault import Account, Vault
-from neumatc_linalg._operations.base import Context, Operation
-from neumatc_linalg._operations.request import Request
+from neumatc_linalg._operations.base import Context, Operation, Request
 from neumatc_linalg._options import Options
 from neumatc_linalg._sources.base import Layout, Reader, Source
 from neumatc_linalg._sources.points import Points
-from neumatc_linalg._sweep.answers import Answers
+from neumatc_linalg._sweep.answers import Answers, Progress
 from neumatc_linalg._sweep.budget import Budget
 from neumatc_linalg._sweep.checker import Checker
-from neumatc_linalg._sweep.exact import ExactPath
-from neumatc_linalg._sweep.progress import Progress
-from neumatc_linalg._sweep.reading import Reading
+from neumatc_linalg._sweep.exact import ExactPath, Reading
 
 _T = TypeVar("_T")
 
@@ -33,7 +30,7 @@ class Family:
 
     source: Source
     options: Options
-    vault: Vault
+    store: ModelStore
     rng: np.random.Generator
     learns: bool = True  # otherwise only the models that exist may answer
 
@@ -54,7 +51,7 @@ class Sweep:
     ) -> None:
         """By default the matrices come from the family's source."""
         self.family, self.request, self.differentiable = family, request, differentiable
-        self.options, self.vault, self.rng = family.options, family.vault, family.rng
+        self.options, self.store, self.rng = family.options, family.store, family.rng
         self.learns = family.learns
         self.arguments, self.points = request.bind(points, differentiable)
         if not isinstance(reader, Reader):
@@ -68,7 +65,7 @@ class Sweep:
         if options.executor is not None and layout.backend is HOST:
             solvers = PooledSolvers(options.executor)
         backend = self._result_backend(layout)
-        context = Context(layout, backend, solvers, options, self.vault, self.differentiable)
+        context = Context(layout, backend, solvers, options, self.store, self.differentiable)
         op = self.request.operation(context, **self.arguments)
         op.price(len(self.points))
         return op
@@ -86,7 +83,7 @@ class Sweep:
         self, out: Array | None = None, *, training: bool = False, budget: Budget | None = None
     ) -> None:
         """With `training`, models are prepared and no result is returned."""
-        name, count, accounts = self.op.name, len(self.points), self.vault.history.accounts
+        name, count, accounts = self.op.name, len(self.points), self.store.history.accounts
         self.training = training
         self.insists = training or self.options.forced  # on a model, whatever that costs
         self.speedup = self.op.layout.backend.speedup

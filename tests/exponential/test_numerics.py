@@ -6,12 +6,12 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from neumatc_linalg._arrays import HOST
-from neumatc_linalg._numerics.exponential import series
-from neumatc_linalg._numerics.exponential.action import action
-from neumatc_linalg._numerics.exponential.ladder import Flow, Ladder
-from neumatc_linalg._numerics.exponential.rules import Rules, metzler, row_norms
-from neumatc_linalg._numerics.exponential.shadow import are_multiples
-from neumatc_linalg._numerics.exponential.taylor import Taylor
+from neumatc_linalg._linalg.exponential import series
+from neumatc_linalg._linalg.exponential.action import action
+from neumatc_linalg._linalg.exponential.ladder import Flow, Ladder
+from neumatc_linalg._linalg.exponential.rules import Rules, metzler, row_norms
+from neumatc_linalg._linalg.exponential.shadow import are_multiples
+from neumatc_linalg._linalg.exponential.taylor import Taylor
 from tests.exponential.matrices import KINDS, in_units, plume, queue, reference, stiff, units
 from tests.families import gaussian
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import neumatc_linalg
-from neumatc_linalg._arrays import blas
+from neumatc_linalg._arrays import threads
 from neumatc_linalg._arrays.kernels import AVAILABLE
 
 
@@ -37,8 +37,8 @@ def test_it_shows_what_is_in_use(capsys):
     neumatc_linalg.show_config()
     rows = {x[:16].strip(): x[16:] for x in capsys.readouterr().out.splitlines()}
     assert f"numpy {np.__version__}," in rows["Required"]
-    assert all(library.name in rows["BLAS"] for library in blas.libraries())
-    assert rows["Threads"] == str(blas.blas_threads())
+    assert all(library.name in rows["BLAS"] for library in threads.libraries())
+    assert rows["Threads"] == str(threads.blas_threads())
     assert rows["Vector kernels"].startswith(AVAILABLE[-1].name if AVAILABLE else "not installed")
 
 

@@ -5,8 +5,8 @@ import pytest
 import scipy.linalg
 
 from neumatc_linalg._arrays import HOST
-from neumatc_linalg._arrays.blas import one_blas_thread
 from neumatc_linalg._arrays.kernels import AVAILABLE, determinants
+from neumatc_linalg._arrays.threads import one_blas_thread
 from tests.kernels.matrices import adjoint, gaussian
 
 # Each method's arguments, and NumPy's call. Vectors are compared by their moduli.

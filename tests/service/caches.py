@@ -3,7 +3,7 @@
 import warnings
 
 from neumatc_linalg import ParametricFamily
-from neumatc_linalg._methods.learning.pieces import Surrogate
+from neumatc_linalg._methods.surrogate.pieces import Surrogate
 from tests.contract import trained, verify
 from tests.families import between, definite
 
@@ -18,7 +18,7 @@ def fill(folder, matrix=MATRIX, **options):
 
 
 def surrogates(family):
-    return {k: v for k, v in family._engine.vault.entries.items() if isinstance(v, Surrogate)}
+    return {k: v for k, v in family._engine.store.entries.items() if isinstance(v, Surrogate)}
 
 
 def contents(folder):

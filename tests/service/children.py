@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 from neumatc_linalg import ParametricFamily
-from neumatc_linalg._store import container
-from neumatc_linalg._store.directory import Directory
+from neumatc_linalg._storage import container
+from neumatc_linalg._storage.directory import Directory
 from tests.contract import assert_served, verify
 from tests.families import between, definite, grid
 

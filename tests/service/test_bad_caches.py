@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from neumatc_linalg import ParametricFamily
-from neumatc_linalg._store import container, files, schema
+from neumatc_linalg._storage import container, files, schema
 from tests.contract import trained, verify
 from tests.families import definite, direction, grid, perturbed
 from tests.service.caches import MATRIX, assert_starts_trained, contents, fill, warnings_of_use

@@ -12,7 +12,7 @@ import pytest
 import threadpoolctl
 
 from neumatc_linalg import ParametricFamily
-from neumatc_linalg._arrays import blas
+from neumatc_linalg._arrays import threads
 from tests.families import grid, noise
 
 GETTER = ctypes.CFUNCTYPE(ctypes.c_int)
@@ -51,7 +51,7 @@ def stand_in(kind):
             "openblas_get_num_threads64_": get,
         },
     }
-    return blas._recognise(Handle(**functions[kind]))
+    return threads._recognise(Handle(**functions[kind]))
 
 
 @pytest.fixture(params=["installed", "pthreads", "openmp", "mkl", "accelerate"])
@@ -59,10 +59,10 @@ def library(request, monkeypatch):
     """The one library that the package sees. It has several threads."""
     if request.param != "installed":
         found = stand_in(request.param)
-    elif (found := next(iter(blas.libraries()), None)) is None:
+    elif (found := next(iter(threads.libraries()), None)) is None:
         pytest.skip("this BLAS has no thread control")
     monkeypatch.setenv("OMP_NUM_THREADS", "4")
-    monkeypatch.setattr(blas, "libraries", lambda: [found])
+    monkeypatch.setattr(threads, "libraries", lambda: [found])
     with threadpoolctl.threadpool_limits(2, "blas"):
         if found.count() == 1:
             pytest.skip("this BLAS has only one thread")
@@ -85,7 +85,7 @@ def test_overlapping_limits_restore_each_threads_setting(library, elsewhere, fir
         elsewhere(library.set, 1)
     before = library.get(), elsewhere(library.get)
     for name in first, other[first]:
-        on[name](stacks[name].enter_context, blas.one_blas_thread())
+        on[name](stacks[name].enter_context, threads.one_blas_thread())
     on[other[last]](stacks[other[last]].close)
     during = on[last](library.count)
     on[last](stacks[last].close)
@@ -97,8 +97,8 @@ def test_a_limit_of_the_users_that_ends_during_our_call_does_not_come_back(libra
     before, stack = library.get(), ExitStack()
     theirs = elsewhere(library.get)
     elsewhere(library.set, 1)
-    elsewhere(stack.enter_context, blas.one_blas_thread())
-    with blas.one_blas_thread():
+    elsewhere(stack.enter_context, threads.one_blas_thread())
+    with threads.one_blas_thread():
         elsewhere(stack.close)
         elsewhere(library.set, theirs)
     assert library.get() == before
@@ -113,7 +113,7 @@ def test_a_call_that_begins_during_another_keeps_its_workers(library, elsewhere,
 
     monkeypatch.setattr(np.linalg, "inv", spy)
     before = library.get()
-    elsewhere(stack.enter_context, blas.one_blas_thread())
+    elsewhere(stack.enter_context, threads.one_blas_thread())
     try:
         ParametricFamily(noise(72), method="exact").inv(grid(100))
     finally:
@@ -125,8 +125,8 @@ def test_a_call_that_begins_during_another_keeps_its_workers(library, elsewhere,
 
 def test_a_task_gets_no_further_workers(library):
     before = library.count()
-    with blas.one_blas_thread():
-        assert (blas.blas_threads(), blas.blas_threads(limited=False)) == (1, before)
+    with threads.one_blas_thread():
+        assert (threads.blas_threads(), threads.blas_threads(limited=False)) == (1, before)
 
 
 def test_mkl_obeys_its_global_setting_after_a_call():
@@ -154,11 +154,11 @@ def test_libraries_that_numpy_does_not_use_are_left_alone(monkeypatch):
     if np.show_config("dicts")["Build Dependencies"]["blas"]["name"] != "scipy-openblas":
         pytest.skip("this NumPy brings no OpenBLAS of its own")
     monkeypatch.delattr(threadpoolctl, "ThreadpoolController")
-    assert [x.name for x in blas._behind.__wrapped__("numpy.linalg.")] == ["OpenBLAS"]
+    assert [x.name for x in threads._behind.__wrapped__("numpy.linalg.")] == ["OpenBLAS"]
 
 
 def test_where_modules_do_not_lead_to_blas_threadpoolctl_finds_it():
-    assert set(blas._behind.__wrapped__("no such package")) >= set(blas.libraries())
+    assert set(threads._behind.__wrapped__("no such package")) >= set(threads.libraries())
 
 
 @pytest.mark.parametrize(
@@ -166,8 +166,8 @@ def test_where_modules_do_not_lead_to_blas_threadpoolctl_finds_it():
     [("darwin", "3", "", 3), ("darwin", "3", "2,1", 2), ("linux", "3", "5", 5)],
 )
 def test_a_blas_without_control_follows_the_environment(system, veclib, omp, expected, monkeypatch):
-    monkeypatch.setattr(blas, "libraries", list)
-    monkeypatch.setattr(blas, "sys", SimpleNamespace(platform=system))
+    monkeypatch.setattr(threads, "libraries", list)
+    monkeypatch.setattr(threads, "sys", SimpleNamespace(platform=system))
     monkeypatch.setenv("VECLIB_MAXIMUM_THREADS", veclib)
     monkeypatch.setenv("OMP_NUM_THREADS", omp)
-    assert blas.blas_threads() == expected
+    assert threads.blas_threads() == expected

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from neumatc_linalg import ParametricFamily
-from neumatc_linalg._methods.learning.bases.base import Basis
-from neumatc_linalg._store import container, files, schema
-from neumatc_linalg._store.directory import Directory
+from neumatc_linalg._methods.surrogate.bases.base import Basis
+from neumatc_linalg._storage import container, files, schema
+from neumatc_linalg._storage.directory import Directory
 from tests import residuals
 from tests.contract import OPERATIONS, required, trained, verify
 from tests.families import (

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import threadpoolctl
 
 from neumatc_linalg import ParametricFamily
-from neumatc_linalg._arrays import pooled
+from neumatc_linalg._arrays import executors
 from tests.contract import OPERATIONS, assert_served, fields, required, verify
 from tests.families import definite, gaussian, grid, membrane, noise, smooth
 
@@ -110,7 +110,7 @@ def blas_threads():
 
 def threads_during_and_after(_):
     with threadpoolctl.threadpool_limits(2, "blas"):
-        return pooled._work(blas_threads), blas_threads()
+        return executors._work(blas_threads), blas_threads()
 
 
 def test_blas_is_limited_in_every_task(threads, processes):

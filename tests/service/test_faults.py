@@ -89,7 +89,7 @@ class DeviceFull(RuntimeError):
 @pytest.mark.parametrize("error", [MemoryError(), DeviceFull("CUDA out of memory")], ids=repr)
 def test_a_failed_allocation_evicts_before_it_raises(error):
     def matrix(p):
-        if short and (always or family._engine.vault.nbytes):
+        if short and (always or family._engine.store.nbytes):
             raise error
         return MATRIX(p)
 
@@ -98,7 +98,7 @@ def test_a_failed_allocation_evicts_before_it_raises(error):
     short = True
     verify(family, "inv", between(), MATRIX)
     assert_exact(family)
-    assert "memory ran out" in family.last_report.reason and family._engine.vault.limit < 5e5
+    assert "memory ran out" in family.last_report.reason and family._engine.store.limit < 5e5
     always = True
     with pytest.raises(type(error)):
         family.inv(between())

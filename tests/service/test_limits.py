@@ -35,13 +35,13 @@ def test_training_stays_within_max_memory(op):
     family, held = ParametricFamily(lambda p: watched(p), max_memory=limit), []
 
     def watched(p):
-        held.append(family._engine.vault.nbytes)
+        held.append(family._engine.store.nbytes)
         return matrix(p)
 
     limited = peak_of(lambda: family.fit(op, grid(400)))
     unlimited = peak_of(lambda: free.fit(op, grid(400)))
     # Both peaks include blocks of matrices and of predictions, which are not held.
-    assert free._engine.vault.nbytes > 2 * limit and limited < unlimited - limit
+    assert free._engine.store.nbytes > 2 * limit and limited < unlimited - limit
     verify(family, op, between(400), matrix)
     assert max(held) <= limit and not family.last_report.exact.all()
 
@@ -58,10 +58,10 @@ def test_the_fit_that_saved_least_goes_first():
     family = trained(matrix, "inv").fit("cholesky", grid())
     family.inv(grid(400))
     family.cholesky(grid(40))
-    vault = family._engine.vault
+    store = family._engine.store
     fits = [fit for surrogate in surrogates(family).values() for fit in surrogate.fits]
-    vault.limit = sum(fit.nbytes for fit in fits) - 1
-    assert vault.make_room(0) and vault.nbytes <= vault.limit
+    store.limit = sum(fit.nbytes for fit in fits) - 1
+    assert store.make_room(0) and store.nbytes <= store.limit
     assert "inv" in repr(family) and "cholesky" not in repr(family)
 
 

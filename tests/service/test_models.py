@@ -46,10 +46,10 @@ def test_a_model_serves_a_single_point(kind, call, by):
 
 @each_model
 def test_a_model_counts_against_max_memory(kind, call, by):
-    held = fitted(kind, call, by)._engine.vault.nbytes
+    held = fitted(kind, call, by)._engine.store.nbytes
     family, (op, arguments) = fitted(kind, call, by, max_memory=held // 2), arguments_of(call, n=N)
     assert_same(getattr(family, op)(PS, **arguments), expected(kind, call, PS, N))
-    assert family._engine.vault.nbytes <= held // 2 and held >= 8 * N
+    assert family._engine.store.nbytes <= held // 2 and held >= 8 * N
 
 
 @pytest.mark.parametrize(("kind", "call"), [case[:2] for case in CASES], ids=IDS)

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from neumatc_linalg import GradientTraining, ParametricFamily, Report
-from neumatc_linalg._store import early_pickles
+from neumatc_linalg._storage import early_pickles
 from tests.service.pickled_families import CASES, FIRST, LATER_OPTIONS, OPTIONS, SETTINGS, Bridge
 from tests.service.stored_families import ROOT, smooth
 

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import pytest
 
 from neumatc_linalg import ParametricFamily
-from neumatc_linalg._sweep import progress
+from neumatc_linalg._sweep import answers
 from tests.contract import trained
 from tests.families import definite, grid
 
@@ -34,7 +34,7 @@ class Terminal(io.StringIO):
 )
 def test_bar(mode, stream, slow, shown, monkeypatch):
     clock = itertools.count(step=0.5 * slow)
-    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: next(clock)))
+    monkeypatch.setattr(answers, "time", SimpleNamespace(monotonic=lambda: next(clock)))
     monkeypatch.setattr(sys, "stderr", stream())
     ParametricFamily(MATRIX, progress=mode).inv(grid(600))
     text = sys.stderr.getvalue()
@@ -45,18 +45,18 @@ def test_a_notebook_counts_as_watched(monkeypatch):
     monkeypatch.setattr(sys, "stderr", io.StringIO())
     for shell, watched in (SimpleNamespace(kernel=object()), True), (None, False):
         monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda s=shell: s))
-        assert progress._watched() is watched
+        assert answers._watched() is watched
 
 
 def test_the_bar_reaches_the_end_and_is_closed_after_an_error(monkeypatch):
     ends = []
 
-    def close(self, close=progress.Progress.close):
+    def close(self, close=answers.Progress.close):
         if self._bar is not None:
             ends.append(self._bar.n)
         close(self)
 
-    monkeypatch.setattr(progress.Progress, "close", close)
+    monkeypatch.setattr(answers.Progress, "close", close)
     ParametricFamily(MATRIX, progress=True).inv(grid(600))
     failing = trained(lambda p: MATRIX(p) * (p < 1), "inv", grid()[:-1], {"progress": True})
     with pytest.raises(ValueError, match="Singular"):

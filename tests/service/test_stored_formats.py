@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from neumatc_linalg import ParametricFamily
-from neumatc_linalg._store.container import VERSION
+from neumatc_linalg._storage.container import VERSION
 from tests.contract import assert_served, verify
 from tests.service.stored_families import FAMILIES, MODELS, ROOT
 
@@ -23,7 +23,7 @@ def test_it_opens_and_serves(version, name, tmp_path):
     tol = case.options.get("tol")
     verify(family, case.op, case.points(150), case.matrix, tol=tol, **case.arguments)
     assert_served(family, 0.8, by="galerkin" if name == "projection" else "surrogate")
-    (surrogate,) = family._engine.vault.entries.values()
+    (surrogate,) = family._engine.store.entries.values()
     assert len(surrogate.fits) == len(list(folder.glob("*.fit")))
 
 
@@ -39,5 +39,5 @@ def test_its_models_open_and_serve(version, name, tmp_path):
     exact = ParametricFamily(model.matrix, method="exact")
     expected = getattr(exact, model.op)(ps[::50], **model.arguments)
     np.testing.assert_allclose(result[::50], expected, rtol=1e-5, atol=1e-7)
-    opened = [entry for entry in family._engine.vault.entries.values() if entry.to_arrays()]
+    opened = [entry for entry in family._engine.store.entries.values() if entry.to_arrays()]
     assert len(opened) == len(list((tmp_path / name).glob("*.fit")))

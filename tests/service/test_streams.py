@@ -61,7 +61,7 @@ def test_memory_is_flat():
             for p in points(500, seed=stage + 1):
                 family.inv(p)
             gc.collect()
-            held.append(tracemalloc.get_traced_memory()[0] - family._engine.vault.nbytes)
+            held.append(tracemalloc.get_traced_memory()[0] - family._engine.store.nbytes)
     finally:
         tracemalloc.stop()
     assert held[-1] - held[0] < 8000  # one leaked float per call would be three times that
@@ -75,5 +75,5 @@ def test_an_endless_drift_of_p_stays_within_max_memory():
     family, solves = ParametricFamily(periodic, max_memory=limit), 0
     for p in np.arange(1000) * 0.004:
         solves += stream(family, periodic, [p])
-        assert family._engine.vault.nbytes <= limit
+        assert family._engine.store.nbytes <= limit
     assert solves < 500

@@ -7,9 +7,9 @@ import pytest
 import scipy.sparse as sp
 
 from neumatc_linalg import ParametricFamily
-from neumatc_linalg._methods.spectra.anchors import Anchors
-from neumatc_linalg._methods.spectra.bounds import lower_bounds
-from neumatc_linalg._methods.spectra.pencil import Definite
+from neumatc_linalg._methods.ritz.anchors import Anchors
+from neumatc_linalg._methods.ritz.bounds import lower_bounds
+from neumatc_linalg._methods.ritz.pencil import Definite
 from tests.contract import assert_served
 from tests.families import Recorded, affine_sum, between, dense, gaussian, grid, laplacian
 from tests.spectra.checks import verify_pairs, verify_triplets

@@ -6,9 +6,9 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from neumatc_linalg import ParametricFamily
-from neumatc_linalg._arrays import elimination
-from neumatc_linalg._arrays.pencils import mass_factor, pencil_pairs
-from neumatc_linalg._arrays.sparse_spectra import (
+from neumatc_linalg._linalg.eigen import elimination
+from neumatc_linalg._linalg.eigen.pencils import mass_factor, pencil_pairs
+from neumatc_linalg._linalg.eigen.sparse_spectra import (
     VECTOR_ACCURACY,
     SparsePencil,
     leading_triplets,

@@ -9,7 +9,7 @@ import ctypes
 
 import numpy as np
 
-from neumatc_linalg._arrays import blas
+from neumatc_linalg._arrays import threads
 from neumatc_linalg._arrays.lapack import INTEGER, _routine
 from neumatc_linalg._core.types import Fields, Host, real_dtype
 
@@ -24,7 +24,7 @@ def _factor(a: Host) -> tuple[Host, Host]:
     getrf = ctypes.cast(_routine("zgetrf" if is_complex else "dgetrf", 6), ctypes.c_void_p)
     factors = np.array(a.mT, complex if is_complex else float, order="C")
     pivots = np.zeros((len(a), n), INTEGER)
-    with blas.one_blas_thread():  # SciPy's library may have been loaded only just now
+    with threads.one_blas_thread():  # SciPy's library may have been loaded only just now
         _lanes.getrf_each(getrf.value or 0, n, factors, pivots)
     # Pivots count from 1, so a zero is left only by a library with narrower integers.
     return factors, pivots if pivots[0, -1] else pivots.view(np.intc)[:, :n]
@@ -34,7 +34,7 @@ def slogdet(a: Host) -> Fields:
     """Return what NumPy does. Needs the extension."""
     n = a.shape[-1]
     suited = a.size >= _LEAST_ENTRIES and a.shape[1:] == (n, n) and a.dtype.char in "fdFD"
-    if not suited or not blas.holds_limit():  # no thread of ours is waiting for the lock
+    if not suited or not threads.holds_limit():  # no thread of ours is waiting for the lock
         return tuple(np.linalg.slogdet(a))
     factors, pivots = _factor(a)
     diagonal = np.linalg.diagonal(factors)

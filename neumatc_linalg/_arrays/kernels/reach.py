@@ -1,15 +1,30 @@
-"""Which matrices the kernels take, and at what cost. Fitted on AVX2 and SSE2 against OpenBLAS."""
+"""Which matrices the kernels take, and at what cost. Fitted on AVX2 and SSE2 against OpenBLAS.
+
+pip hides a failed build, so the report tells of each call that would have used them.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+import platform
+from collections.abc import Callable
+from contextvars import ContextVar
+from dataclasses import replace
+from functools import wraps
+from typing import Any, NamedTuple, ParamSpec
 
+from neumatc_linalg._core.report import Report
 from neumatc_linalg._core.types import DType, Host
 
 # Up to this size a kernel beats LAPACK even with one matrix and its other lanes idle.
 _ALONE = 16
 _DTYPES = "fdFD"
+_P = ParamSpec("_P")
+_NOTE = "factored by LAPACK, since the compiled kernels are not installed"
+# A build would most likely give vectors of this many bytes.
+_VECTOR_BYTES = 32 if platform.machine().lower() in ("x86_64", "amd64") else 16
+# A call's workers inherit its context, and so add to the same set.
+_MISSED: ContextVar[set[str] | None] = ContextVar("missed", default=None)
 
 
 class _Reach(NamedTuple):
@@ -61,3 +76,25 @@ def suits(operation: str, vector_bytes: int, a: Host, b: Host | None = None) -> 
 def share(operation: str, vector_bytes: int, n: int) -> float:
     """Return a kernel's cost as a share of LAPACK's."""
     return _REACH[operation].share * math.sqrt(n) * (1 if vector_bytes > 16 else 2)
+
+
+def note(operation: str, *arrays: Host) -> None:
+    """Record that LAPACK gets these arrays for want of kernels."""
+    if (missed := _MISSED.get()) is not None and suits(operation, _VECTOR_BYTES, *arrays):
+        missed.add(operation)
+
+
+def reported(call: Callable[_P, tuple[Any, Report]]) -> Callable[_P, tuple[Any, Report]]:
+    """Make a call's report say so if it missed a kernel, whichever method answered."""
+
+    @wraps(call)
+    def watched(*arguments: _P.args, **keywords: _P.kwargs) -> tuple[Any, Report]:
+        missed: set[str] = set()
+        token = _MISSED.set(missed)
+        try:
+            result, report = call(*arguments, **keywords)
+        finally:
+            _MISSED.reset(token)
+        return result, replace(report, reason=f"{report.reason}; {_NOTE}") if missed else report
+
+    return watched

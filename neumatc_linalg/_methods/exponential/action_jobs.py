@@ -10,18 +10,18 @@ import numpy as np
 from neumatc_linalg._arrays import HOST, move
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, Fields, Host, Rows
+from neumatc_linalg._linalg.exponential import action, series
+from neumatc_linalg._linalg.exponential.ladder import SIGNED_STEP, Ladder
+from neumatc_linalg._linalg.exponential.rules import FLOOR, floor_strictness
+from neumatc_linalg._linalg.exponential.shadow import Shadow
+from neumatc_linalg._linalg.probes import MARGIN, Probes
 from neumatc_linalg._methods.exponential import propagator
 from neumatc_linalg._methods.exponential.base import RayMethod, RayModel
-from neumatc_linalg._methods.exponential.march import COMPRESSION, March, State, column_norms
+from neumatc_linalg._methods.exponential.march import COMPRESSION, March, StepState, column_norms
 from neumatc_linalg._methods.exponential.propagator import digits, expected_degree, mixing_cost
 from neumatc_linalg._methods.exponential.ray import Ray
 from neumatc_linalg._methods.exponential.trajectory import Trajectory, segments
-from neumatc_linalg._numerics.exponential import action, series
-from neumatc_linalg._numerics.exponential.ladder import SIGNED_STEP, Ladder
-from neumatc_linalg._numerics.exponential.rules import FLOOR, floor_strictness
-from neumatc_linalg._numerics.exponential.shadow import Shadow
-from neumatc_linalg._numerics.probes import MARGIN, Probes
-from neumatc_linalg._operations.expm_multiply import ExponentialAction
+from neumatc_linalg._operations.expm import ExponentialAction
 from neumatc_linalg._sweep.method import Offer, Refusal
 from neumatc_linalg._sweep.sweep import Sweep
 
@@ -105,7 +105,7 @@ class MarchMethod(_ActionMethod[Trajectory]):
         op, self._vector = self._op, self._b.size * self._dtype.itemsize
         self._left = None if op.left is None else op.left.host
         self._compression = 0.0 if sweep.options.entrywise else op.tol
-        self._held = min(sweep.vault.limit // 2, _HELD_BYTES)
+        self._held = min(sweep.store.limit // 2, _HELD_BYTES)
         sizes = {growth: expected_degree(growth, series.EXACT) for growth in _STEPS}
         growth = next((g for g in _STEPS if sizes[g] * self._vector <= self._held), _STEPS[-1])
         self._growth, self._degree = growth, sizes[growth]
@@ -147,7 +147,7 @@ class MarchMethod(_ActionMethod[Trajectory]):
         if not march.converges:
             return None
         kept = {} if known is None else dict(known.segments)
-        state = self._start or State.start(self._b.astype(march.dtype))
+        state = self._start or StepState.start(self._b.astype(march.dtype))
         wanted, held = self._missing, sum(one.vectors.nbytes for one in kept.values())
         if wanted[-1] < _HELD_SEGMENTS:
             wanted = np.setdiff1d(np.arange(state.steps, wanted[-1] + 1), list(kept))

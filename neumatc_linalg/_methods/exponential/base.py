@@ -10,11 +10,11 @@ from typing import Any, Generic, Self, TypeVar, cast
 
 import numpy as np
 
+from neumatc_linalg._core.model_store import State
 from neumatc_linalg._core.types import Array, Fields, Host, Rows
-from neumatc_linalg._core.vault import Entry
+from neumatc_linalg._linalg.exponential.ladder import MAX_STEPS
+from neumatc_linalg._linalg.probes import Probes
 from neumatc_linalg._methods.exponential.ray import Ray, digest
-from neumatc_linalg._numerics.exponential.ladder import MAX_STEPS
-from neumatc_linalg._numerics.probes import Probes
 from neumatc_linalg._operations.base import Block
 from neumatc_linalg._operations.expm import Exponential
 from neumatc_linalg._sources.structure import Sum
@@ -99,7 +99,7 @@ class _Unread(PointModel):
 
 
 @dataclass(eq=False)
-class Kept(Entry, Generic[_T]):
+class Kept(State, Generic[_T]):
     value: _T
     arrays: dict[str, Host]
     label: str
@@ -126,7 +126,7 @@ class RayMethod(Method[Kept[_T]]):
     @classmethod
     def propose(cls, sweep: Sweep, rows: Rows) -> Sequence[Self] | Refusal:
         op = cast(Exponential, sweep.op)
-        small = len(rows) * op.exact_cost < _LEAST_WORK and not sweep.vault.has_models
+        small = len(rows) * op.exact_cost < _LEAST_WORK and not sweep.store.has_models
         if small and not sweep.may_continue(_LEAST_WORK):
             return Refusal()
         total = structure_of(sweep).sum
@@ -135,11 +135,11 @@ class RayMethod(Method[Kept[_T]]):
             return Refusal(None if known else "A(p) was not found to be a multiple of one matrix")
         table, methods, growths = _coefficients(sweep, total, rows, estimate=True), [], []
         for sign in 1, -1:
-            ray = Ray.of(sweep.vault, total, sign, op.layout.dtype)
+            ray = Ray.of(sweep.store, total, sign, op.layout.dtype)
             times = ray.times(table)
             # Both rays hold t = 0, and one is enough for that.
             if ((times > 0).any() or (sign > 0 and not table.any())) and math.isfinite(ray.growth):
-                ray.keep(sweep.vault)
+                ray.keep(sweep.store)
                 methods.append(cls(sweep, ray))
                 growths.append(ray.growth * float(np.nanmean(times)))
         op.growth = max(growths, default=op.growth)
@@ -195,7 +195,7 @@ class RayMethod(Method[Kept[_T]]):
     def prepare(self, rows: Rows, state: Kept[_T] | None) -> Kept[_T] | None:
         known = None if state is None else state.value
         offer = self._select(rows, estimate=False) or self.price(known)
-        if isinstance(offer, Refusal) or (offer.prepare and offer.nbytes > self.sweep.vault.limit):
+        if isinstance(offer, Refusal) or (offer.prepare and offer.nbytes > self.sweep.store.limit):
             self.rows = rows[:0]
             return state
         self.point_cost = offer.serve / len(self.rows)

@@ -15,10 +15,10 @@ import numpy as np
 
 from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core.types import Host
-from neumatc_linalg._numerics.exponential import series
-from neumatc_linalg._numerics.exponential.rules import FLOOR, FLOOR_GOAL, floor_strictness
-from neumatc_linalg._numerics.exponential.taylor import SURE
-from neumatc_linalg._numerics.probes import MARGIN, PROBES
+from neumatc_linalg._linalg.exponential import series
+from neumatc_linalg._linalg.exponential.rules import FLOOR, FLOOR_GOAL, floor_strictness
+from neumatc_linalg._linalg.exponential.taylor import SURE
+from neumatc_linalg._linalg.probes import MARGIN, PROBES
 
 _SPARE_NODES = 40  # resolve the factor e^(−σf), for any σ that a step can have
 COMPRESSION = 1e-2  # of tol, which is a tenth of what a point may measure; for an entry, of √tol
@@ -48,7 +48,7 @@ class Segment:
 
 
 @dataclass(eq=False)
-class State:
+class StepState:
     """The solution after some steps, with unit columns, and its shadow."""
 
     steps: int
@@ -57,7 +57,7 @@ class State:
     scales: Host  # the logarithms of the true norms
 
     @classmethod
-    def start(cls, b: Host) -> State:
+    def start(cls, b: Host) -> StepState:
         norms = column_norms(b)
         x = b / np.where(norms > 0, norms, 1)
         return cls(0, x, x, np.log(np.where(norms > 0, norms, 1)))
@@ -104,7 +104,7 @@ class March:
     def converges(self) -> bool:
         return bool(np.isfinite(self._remainder))
 
-    def advance(self, state: State, terms: Host) -> tuple[State, Segment]:
+    def advance(self, state: StepState, terms: Host) -> tuple[StepState, Segment]:
         """Take one step. The segment's vectors are `terms`, which the next step overwrites."""
         terms[0] = state.x
         for j in range(1, len(terms)):
@@ -127,7 +127,7 @@ class March:
             error += np.maximum(before, after)
         segment = Segment(terms, self._shift, state.scales, error, ends, np.zeros(len(ends)))
         scales = state.scales + np.log(ends) + self._shift.real
-        return State(state.steps + 1, x, shadow, scales), segment
+        return StepState(state.steps + 1, x, shadow, scales), segment
 
 
 def _sizes(rest: Any) -> Iterator[float]:

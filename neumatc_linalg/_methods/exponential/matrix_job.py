@@ -11,6 +11,9 @@ import numpy as np
 from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, Fields, Host
+from neumatc_linalg._linalg.exponential.ladder import Flow
+from neumatc_linalg._linalg.exponential.shadow import Shadow
+from neumatc_linalg._linalg.probes import PROBES, Probes
 from neumatc_linalg._methods.exponential import pieces, propagator
 from neumatc_linalg._methods.exponential.base import RayMethod, RayModel
 from neumatc_linalg._methods.exponential.pieces import OCTAVE_SHARE
@@ -22,9 +25,6 @@ from neumatc_linalg._methods.exponential.propagator import (
     product_cost,
 )
 from neumatc_linalg._methods.exponential.ray import Ray
-from neumatc_linalg._numerics.exponential.ladder import Flow
-from neumatc_linalg._numerics.exponential.shadow import Shadow
-from neumatc_linalg._numerics.probes import PROBES, Probes
 from neumatc_linalg._operations.expm import Exponential
 from neumatc_linalg._sweep.method import Offer
 from neumatc_linalg._sweep.sweep import Sweep
@@ -151,7 +151,7 @@ class MatrixMethod(RayMethod[_Live]):
             lambda t: shadow.images(HOST, t, vectors), times, ladder.step, sweep.op.tol, self._least
         )
         flow, values = Flow(ladder, model.terms, HOST), dict(model.pieces)
-        room = sweep.vault.limit - self._bytes - sum(v.nbytes for v in values.values())
+        room = sweep.store.limit - self._bytes - sum(v.nbytes for v in values.values())
         fitting = room // (planned[0].size * ladder.rest.nbytes) if planned else 0
         for piece in planned[max(0, len(planned) - fitting) :]:  # late times cost the most products
             root = values.get(piece.halved)

@@ -11,7 +11,7 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core.types import Host
-from neumatc_linalg._numerics.exponential.rules import row_norms
+from neumatc_linalg._linalg.exponential.rules import row_norms
 
 TRIAL_NODES = 26
 OCTAVE_SHARE = 0.3  # a whole octave repays fewer points: its values square those of the one below

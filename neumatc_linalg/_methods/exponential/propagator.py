@@ -11,12 +11,12 @@ import numpy as np
 from neumatc_linalg._arrays import Backend, as_run
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, DType, Host, epsilon
+from neumatc_linalg._linalg.exponential import series
+from neumatc_linalg._linalg.exponential.ladder import SIGNED_STEP, Flow, Ladder
+from neumatc_linalg._linalg.exponential.rules import FLOOR, FLOOR_GOAL
+from neumatc_linalg._linalg.exponential.taylor import host_norms
 from neumatc_linalg._methods.exponential.pieces import Piece
 from neumatc_linalg._methods.exponential.trajectory import groups
-from neumatc_linalg._numerics.exponential import series
-from neumatc_linalg._numerics.exponential.ladder import SIGNED_STEP, Flow, Ladder
-from neumatc_linalg._numerics.exponential.rules import FLOOR, FLOOR_GOAL
-from neumatc_linalg._numerics.exponential.taylor import host_norms
 
 _POSITIVE_STEPS = (1.0, 2.0, 4.0, 8.0, 16.0)  # growths of a step to choose from, if none cancels
 _ENTRYWISE_GOAL = 1e-80  # smaller entries go to the exact solver

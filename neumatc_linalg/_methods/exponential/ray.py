@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from neumatc_linalg._core.model_store import ModelStore, State
 from neumatc_linalg._core.types import DType, Host, epsilon
-from neumatc_linalg._core.vault import Entry, Vault
-from neumatc_linalg._numerics.exponential import series, shadow
+from neumatc_linalg._linalg.exponential import series, shadow
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.structure import Sum
 
@@ -29,7 +29,7 @@ def digest(*parts: Any) -> Host:
     return np.frombuffer(total.digest(), np.int64)
 
 
-class Ray(Entry):
+class Ray(State):
     def __init__(self, total: Sum, sign: int, dtype: DType) -> None:
         """`dtype` is that of A(p)."""
         self.total, self.sign, self.dtype = total, sign, dtype
@@ -45,15 +45,15 @@ class Ray(Entry):
         self.rounding = own + series.UNIT  # bounds |A − tM| / |tM| in every entry
 
     @classmethod
-    def of(cls, vault: Vault, total: Sum, sign: int, dtype: DType) -> Ray:
+    def of(cls, store: ModelStore, total: Sum, sign: int, dtype: DType) -> Ray:
         """Return the ray of an earlier call, if that describes the same family."""
-        ray = vault.entries.get(("ray", sign))
+        ray = store.entries.get(("ray", sign))
         if isinstance(ray, Ray) and ray.total is total and ray.dtype == dtype:
             return ray
         return cls(total, sign, dtype)
 
-    def keep(self, vault: Vault) -> None:
-        vault.keep(("ray", self.sign), self)
+    def keep(self, store: ModelStore) -> None:
+        store.keep(("ray", self.sign), self)
 
     @property
     def nbytes(self) -> int:

@@ -14,7 +14,7 @@ from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._methods.exponential.march import (
     March,
     Segment,
-    State,
+    StepState,
     column_norms,
     compressed,
 )
@@ -31,8 +31,8 @@ def groups(labels: Host) -> Iterator[tuple[int, Rows]]:
 
 
 def segments(
-    march: March, state: State, wanted: Host, left: Any, tol: float
-) -> Iterator[tuple[State, Segment]]:
+    march: March, state: StepState, wanted: Host, left: Any, tol: float
+) -> Iterator[tuple[StepState, Segment]]:
     """March through the wanted steps, which ascend, and yield each with the state after it.
 
     Without `left`, segments are compressed for `tol`, unless that is zero.
@@ -56,7 +56,7 @@ class Trajectory:
     projected: bool  # the vectors have been multiplied by `left`
     positive: bool  # no entry of the solution is negative
     segments: dict[int, Segment]  # by their number of steps from t = 0
-    state: State  # from which the march can go on
+    state: StepState  # from which the march can go on
 
     def arrays(self) -> dict[str, Host]:
         state, kept = self.state, self.segments.values()
@@ -83,7 +83,7 @@ class Trajectory:
             scales, error, ends, dropped = arrays["columns"][i]
             vectors, rate = arrays[f"vectors{i}"], arrays["rates"][i]
             kept[number] = Segment(vectors, rate, scales, error, ends, dropped, bool(flags[i]))
-        state = State(int(steps), arrays["state"][0], arrays["state"][1], arrays["scales"])
+        state = StepState(int(steps), arrays["state"][0], arrays["state"][1], arrays["scales"])
         return cls(step, bool(projected), bool(positive), kept, state)
 
     def covers(self, times: Host) -> Host:

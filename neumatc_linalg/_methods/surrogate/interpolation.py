@@ -10,12 +10,13 @@ import numpy as np
 from neumatc_linalg._arrays import threads
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host, Rows
-from neumatc_linalg._methods.learning.axes import Scale
-from neumatc_linalg._methods.learning.bases.base import Candidate
-from neumatc_linalg._methods.learning.bases.sine import SINE_COST, SPARE_UNITS
-from neumatc_linalg._methods.learning.fit import Fit
-from neumatc_linalg._methods.learning.gauge import Unaligned
-from neumatc_linalg._methods.learning.job import (
+from neumatc_linalg._linalg import sampling
+from neumatc_linalg._methods.surrogate.axes import Scale
+from neumatc_linalg._methods.surrogate.bases.base import Candidate
+from neumatc_linalg._methods.surrogate.bases.sine import SINE_COST, SPARE_UNITS
+from neumatc_linalg._methods.surrogate.fit import Fit
+from neumatc_linalg._methods.surrogate.gauge import Unaligned
+from neumatc_linalg._methods.surrogate.job import (
     MIN_ROWS,
     TOO_DEAR,
     TOO_LARGE,
@@ -23,15 +24,14 @@ from neumatc_linalg._methods.learning.job import (
     Outcome,
     most_samples,
 )
-from neumatc_linalg._methods.learning.pieces import Piece
+from neumatc_linalg._methods.surrogate.pieces import Piece
 from neumatc_linalg._methods.surrogate.study import Study
-from neumatc_linalg._numerics import sampling
 
 _FIRST_ROUND = 9
 _WORTH_THREADS = 4000.0  # of a study
 _FEWEST = 7  # samples from which an error can be estimated
 _GOAL_SHARE = 0.3  # of the acceptance threshold, so that few points fail by the luck of the probes
-_SCOUTS, _THOROUGH_SCOUTS = 8, 24
+_TRIALS, _THOROUGH_TRIALS = 8, 24
 _MAX_TRIALS = 8
 _ESTIMATE_SLACK = 2.0  # leave-one-out errors are about this much too high
 _CORNER_EXCESS = 5.0
@@ -58,7 +58,7 @@ class Interpolator:
         self._scale = job.scale(piece, rows)
         self._gauge = self._target.gauge()
         # Samples, their aligned copies and the latent tensor must fit together.
-        room = job.sweep.vault.limit // (job.target.nbytes * (3 if self._gauge.cost else 2) + 1) - 2
+        room = job.sweep.store.limit // (job.target.nbytes * (3 if self._gauge.cost else 2) + 1) - 2
         self._most = min(most_samples(self._parameters), room)
         self._study: Study | None = None
         self._studied = 0
@@ -128,7 +128,7 @@ class Interpolator:
 
     def _team(self, cost: float) -> AbstractContextManager[None]:
         shared = threads.is_quiet() and cost > _WORTH_THREADS
-        return threads.team(self._sweep.options.workers, shared)
+        return threads.parallel(self._sweep.options.workers, shared)
 
     def _stalled(self, best: Candidate) -> bool:
         """Say whether the error has stopped falling, as it does at the noise of the samples."""
@@ -156,7 +156,7 @@ class Interpolator:
         nbytes = count * self._job.target.nbytes
         building = costs.flops(count * nbytes / 6) + 8 * costs.inversion(count, count, op.real)
         return (
-            400 + costs.stream(3 * nbytes) + building + _SCOUTS * self._target.serving_cost(_SCOUTS)
+            400 + costs.stream(3 * nbytes) + building + _TRIALS * self._target.serving_cost(_TRIALS)
         )
 
     def _sample(self, count: int, best: Candidate | None) -> str | None:
@@ -254,7 +254,7 @@ class Interpolator:
             self._sweep.spend(cost)
             with self._team(cost):
                 fit, dropped = self._study.build(chosen, self._goal / piece.strictness)
-            residuals = self._scout(fit)
+            residuals = self._trial(fit)
             high, middle = residuals[-2:][0], residuals[len(residuals) // 2]  # one may be at a bump
             # A marginal fit is improved while that is possible, and then used as it is.
             improvable = self._trials < _MAX_TRIALS / 2 and (dropped > 0 or not stalled)
@@ -295,10 +295,10 @@ class Interpolator:
             return max(1, int((trial_cost + self._study_cost(count)) / price))
         return max(1, int(min(count * self._gauge.cost + trial_cost / price / 4, _FEWEST)))
 
-    def _scout(self, fit: Fit) -> Host:
+    def _trial(self, fit: Fit) -> Host:
         """Return a fit's sorted residuals at some waiting points, which it may answer."""
         job, piece, sweep, rows = self._job, self._piece, self._sweep, self._rows
-        count = _THOROUGH_SCOUTS if job.checker.sampling or sweep.training else _SCOUTS
+        count = _THOROUGH_TRIALS if job.checker.sampling or sweep.training else _TRIALS
         count *= self._parameters
         picks = np.arange(len(rows))
         if len(rows) > count:  # all over, and where interpolation errs most

@@ -9,7 +9,7 @@ import numpy as np
 
 from neumatc_linalg._arrays import Backend
 from neumatc_linalg._core.types import Array, Host, real_dtype
-from neumatc_linalg._methods.learning.pieces import Surrogate
+from neumatc_linalg._methods.surrogate.pieces import Surrogate
 
 # Primes, so that the entries of one column or diagonal fall into different sums.
 _LENGTH, _LONG_LENGTH = 251, 1531

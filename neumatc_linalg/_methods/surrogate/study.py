@@ -9,16 +9,16 @@ import numpy as np
 
 from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core.types import Host
-from neumatc_linalg._methods.learning.axes import Scale
-from neumatc_linalg._methods.learning.bases.base import Candidate
-from neumatc_linalg._methods.learning.bases.chebyshev import fit_chebyshev
-from neumatc_linalg._methods.learning.bases.rational import fit_rational
-from neumatc_linalg._methods.learning.bases.sine import fit_sine
-from neumatc_linalg._methods.learning.fit import Fit
-from neumatc_linalg._methods.learning.gauge import Gauge, Unaligned
-from neumatc_linalg._methods.learning.pieces import Sample, Surrogate
-from neumatc_linalg._methods.learning.target import Target
+from neumatc_linalg._methods.surrogate.axes import Scale
+from neumatc_linalg._methods.surrogate.bases.base import Candidate
+from neumatc_linalg._methods.surrogate.bases.chebyshev import fit_chebyshev
+from neumatc_linalg._methods.surrogate.bases.rational import fit_rational
+from neumatc_linalg._methods.surrogate.bases.sine import fit_sine
+from neumatc_linalg._methods.surrogate.fit import Fit
+from neumatc_linalg._methods.surrogate.gauge import Gauge, Unaligned
+from neumatc_linalg._methods.surrogate.pieces import Sample, Surrogate
 from neumatc_linalg._methods.surrogate.sketch import combine, sketch
+from neumatc_linalg._methods.surrogate.target import Target
 
 # Each takes the coordinates, the scaled coordinates and the sketches of the samples.
 FITTERS: dict[str, Callable[[Host, Host, Host], Candidate]] = {

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from neumatc_linalg._core.training import GradientTraining
 from neumatc_linalg._core.types import Host
-from neumatc_linalg._methods.learning.bases.network import ACTIVATIONS, Network
+from neumatc_linalg._methods.surrogate.bases.network import ACTIVATIONS, Network
 from neumatc_linalg._methods.surrogate.gradient.device import Device
 from neumatc_linalg._methods.surrogate.gradient.span import Span
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core.types import Array, Host, Shape, epsilon
-from neumatc_linalg._methods.learning.gauge import Unaligned
-from neumatc_linalg._methods.learning.pieces import Surrogate
+from neumatc_linalg._methods.surrogate.gauge import Unaligned
+from neumatc_linalg._methods.surrogate.pieces import Surrogate
 from neumatc_linalg._methods.surrogate.sketch import combine, sketch
 
 _ROUNDINGS = 4  # a direction within this many roundings of the samples is noise

@@ -15,10 +15,10 @@ import torch
 from torch import Tensor
 
 from neumatc_linalg._core.types import Array, Rows
-from neumatc_linalg._methods.learning.gauge import Structure
-from neumatc_linalg._methods.learning.target import Target
+from neumatc_linalg._methods.surrogate.gauge import Structure
 from neumatc_linalg._methods.surrogate.gradient.device import Device, real_rows
 from neumatc_linalg._methods.surrogate.gradient.span import Span
+from neumatc_linalg._methods.surrogate.target import Target
 from neumatc_linalg._sources.matrices import Matrices, Operators, adjoint_product
 
 VECTORS = 8  # on each side, which gives the few weights at a point 64 equations per term

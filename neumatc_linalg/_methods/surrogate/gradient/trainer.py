@@ -10,19 +10,19 @@ import numpy as np
 
 from neumatc_linalg._core.training import GradientTraining
 from neumatc_linalg._core.types import Fields, Host, Rows
-from neumatc_linalg._methods.learning.bases.network import Network
-from neumatc_linalg._methods.learning.fit import Fit
-from neumatc_linalg._methods.learning.gauge import Unaligned
-from neumatc_linalg._methods.learning.job import TOO_LARGE, Job, Outcome
-from neumatc_linalg._methods.learning.pieces import Piece
+from neumatc_linalg._linalg import sampling
+from neumatc_linalg._linalg.probes import Probes
+from neumatc_linalg._methods.surrogate.bases.network import Network
+from neumatc_linalg._methods.surrogate.fit import Fit
+from neumatc_linalg._methods.surrogate.gauge import Unaligned
 from neumatc_linalg._methods.surrogate.gradient.collocation import Collocation
 from neumatc_linalg._methods.surrogate.gradient.descent import Descent
 from neumatc_linalg._methods.surrogate.gradient.device import Device
 from neumatc_linalg._methods.surrogate.gradient.model import Model
 from neumatc_linalg._methods.surrogate.gradient.span import Span
 from neumatc_linalg._methods.surrogate.gradient.structure import LOSSES, VECTORS
-from neumatc_linalg._numerics import sampling
-from neumatc_linalg._numerics.probes import Probes
+from neumatc_linalg._methods.surrogate.job import TOO_LARGE, Job, Outcome
+from neumatc_linalg._methods.surrogate.pieces import Piece
 
 _log = logging.getLogger("neumatc_linalg")
 
@@ -30,7 +30,7 @@ _SAMPLES = (40, 120, 300)  # by default, for one, two and more parameters
 _SAMPLE_SHARE = 1 / 3  # of a piece's points, at most, by default
 _FIRST_SAMPLES = 12  # enough to show a gauge that fails, before the rest are taken
 _CANDIDATES = 128  # that never become collocation points, so that there is always a choice
-_SCOUTS = 8  # of each kind: the worst candidates, and points from all over
+_TRIALS = 8  # of each kind: the worst candidates, and points from all over
 _GOAL_SHARE = 0.5  # of the acceptance threshold, so that few points fail by the luck of the probes
 _TRUNCATION_SHARE = 0.1  # of the goal, for the directions that a span leaves out
 _STEP_COST = 1000.0  # of one Adam step, which is mostly Python's and torch's overhead
@@ -111,7 +111,7 @@ class _Trainer:
             total = _SAMPLES[min(len(self._piece.lo), len(_SAMPLES)) - 1]
             total = min(total, max(_FIRST_SAMPLES, int(_SAMPLE_SHARE * (known + distinct))))
         # Earlier samples need not lie where the waiting points do.
-        return min(max(total - known, total // 4), distinct - _SCOUTS // 2)
+        return min(max(total - known, total // 4), distinct - _TRIALS // 2)
 
     def _sample(self, count: int) -> None:
         piece, rows, scale = self._piece, self._rows, self._scale
@@ -191,7 +191,7 @@ class _Trainer:
         while descent.steps < settings.steps and not (best and best.worst <= self._goal):
             descent.run(min(settings.add_every, settings.steps - descent.steps), rng)
             residuals = collocation.residuals(model)
-            suspects = collocation.rows[np.argsort(-residuals, kind="stable")[:_SCOUTS]]
+            suspects = collocation.rows[np.argsort(-residuals, kind="stable")[:_TRIALS]]
             review = self._review(model, suspects)
             _log.debug("%s: step %d, %d collocation points, residual %.1e (worst %.1e)",
                        self._op.name, descent.steps, len(collocation.active), review.typical,
@@ -218,8 +218,8 @@ class _Trainer:
         sweep, op, backend = self._sweep, self._op, self._op.backend
         network, mixtures = model.export()
         fit, probes = self._fit(network, mixtures), Probes(self._rng, backend, op.dtype)
-        scouts = self._rows[sampling.spread(self._job.t[self._rows], _SCOUTS, self._rng)]
-        rows = np.union1d(scouts, suspects)
+        trials = self._rows[sampling.spread(self._job.t[self._rows], _TRIALS, self._rng)]
+        rows = np.union1d(trials, suspects)
         residuals = np.full(len(rows), np.inf)
         for block in sweep.reading.blocks(rows, sweep.reading.block_rows(op.check_bytes)):
             fields, valid, _ = self._job.model(fit).predict(block, None)
@@ -227,7 +227,7 @@ class _Trainer:
                 residual = backend.to_host(op.residual(block, fields, probes))
                 residuals[np.searchsorted(rows, block.rows)] = residual
         residuals[np.isnan(residuals)] = np.inf
-        typical = np.median(residuals[np.isin(rows, scouts)])
+        typical = np.median(residuals[np.isin(rows, trials)])
         return _Review(float(residuals.max()), float(typical), network, mixtures)
 
     # The verdict

@@ -1,0 +1,173 @@
+"""The host's exact solvers, spread over a `concurrent.futures` executor."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from neumatc_linalg._arrays import is_sparse
+from neumatc_linalg._arrays.base import Solvers
+from neumatc_linalg._arrays.host import HOST
+from neumatc_linalg._arrays.threads import one_blas_thread
+from neumatc_linalg._core import costs
+from neumatc_linalg._core.arguments import warn
+from neumatc_linalg._core.types import Array, Fields, Host
+
+_TASK_COST = 2000.0  # less work than this is not worth the trip to a worker
+_TASKS = 64  # per block; an executor does not say how many workers it has
+_TASK_BYTES = 4 << 20  # Dask warns of tasks that carry much more
+
+
+class GuardedExecutor(Executor):
+    def __init__(self, executor: Executor) -> None:
+        self._executor = executor
+        self.broken = False  # for good; a cluster that loses one task may take the next
+        self._warned = False
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        task = partial(fn, *args, **kwargs)
+        try:
+            return _Task(self, task, self._executor.submit(fn, *args, **kwargs))
+        except Exception as error:
+            self.broken |= isinstance(error, RuntimeError)  # as after `shutdown`
+            refused: Future[Any] = Future()
+            refused.set_exception(error)
+            return _Task(self, task, refused)
+
+    def blame(self, error: BaseException) -> None:
+        self.broken |= isinstance(error, BrokenExecutor)
+        if not self._warned:
+            self._warned = True
+            warn(
+                f"The executor is broken or has lost a task ({type(error).__name__}: {error}). "
+                "What it does not solve is solved in this process."
+            )
+
+
+class _Task(Future[Any]):
+    """Offers `result` and `cancel`."""
+
+    def __init__(self, guard: GuardedExecutor, task: Callable[[], Any], remote: Future[Any]):
+        super().__init__()
+        self._guard, self._task, self._remote = guard, task, remote
+
+    def cancel(self) -> bool:
+        return self._remote.cancel()
+
+    def result(self, timeout: float | None = None) -> Any:
+        try:
+            return self._remote.result(timeout)
+        except (Exception, CancelledError) as error:
+            failure = error.with_traceback(None)
+        result = self._task()  # if this fails too, the executor is not at fault
+        self._guard.blame(failure)
+        return result
+
+
+def _work(solver: Callable[..., Any], *stacks: Any) -> Any:
+    """Run in a worker. A singular matrix is an answer; raising it would fill the workers' logs."""
+    with one_blas_thread(), np.errstate(all="ignore"):
+        try:
+            return solver(*stacks)
+        except np.linalg.LinAlgError as error:
+            return error.with_traceback(None)
+
+
+def _host(name: str, settings: tuple[Any, ...], *stacks: Any) -> Fields:
+    result = getattr(HOST.solvers, name)(*stacks, *settings)
+    return result if isinstance(result, tuple) else (result,)
+
+
+def _each(solver: Callable[..., Fields], *items: Sequence[Any]) -> Fields:
+    return HOST.solvers.each(solver, 0.0, *items)
+
+
+def _nbytes(item: Any) -> int:
+    """Return the bytes of a dense array, or roughly those of a sparse one with its indices."""
+    if is_sparse(item):
+        return int(2 * item.data.nbytes)
+    return item.nbytes if isinstance(item, np.ndarray) else 0
+
+
+class PooledSolvers(Solvers):
+    """Only matrices travel, so the user's functions need not be picklable."""
+
+    block_bytes = 128 << 20  # all that can be in flight at once
+    in_process = False
+
+    def __init__(self, executor: Executor) -> None:
+        super().__init__(HOST)
+        self._executor = executor
+
+    def inv(self, a: Array) -> Array:
+        return self._dense("inv", [a])[0]
+
+    def solve(self, a: Array, b: Array) -> Array:
+        return self._dense("solve", [a, b])[0]
+
+    def svd(self, a: Array, full_matrices: bool, hermitian: bool) -> Fields:
+        return self._dense("svd", [a], full_matrices, hermitian)
+
+    def svdvals(self, a: Array, hermitian: bool) -> Array:
+        return self._dense("svdvals", [a], hermitian)[0]
+
+    def qr(self, a: Array, mode: str) -> Fields:
+        return self._dense("qr", [a], mode)
+
+    def cholesky(self, a: Array, upper: bool) -> Array:
+        return self._dense("cholesky", [a], upper)[0]
+
+    def eigh(self, a: Array, lower: bool) -> Fields:
+        return self._dense("eigh", [a], lower)
+
+    def eigvalsh(self, a: Array, lower: bool) -> Array:
+        return self._dense("eigvalsh", [a], lower)[0]
+
+    def slogdet(self, a: Array) -> Fields:
+        return self._dense("slogdet", [a])
+
+    def pinv(self, a: Array, cutoff: Array, hermitian: bool) -> Array:
+        return self._dense("pinv", [a, cutoff], hermitian)[0]
+
+    def expm(self, a: Array) -> Array:
+        return self._dense("expm", [a])[0]
+
+    def each(self, solver: Callable[..., Fields], cost: float, *items: Sequence[Any]) -> Fields:
+        count = len(items[0])
+        nbytes = count * sum(_nbytes(item[0]) for item in items)
+        return self.spread(partial(_each, solver), items, count * cost, nbytes)
+
+    def _dense(self, name: str, stacks: Sequence[Host], *settings: Any) -> Fields:
+        a = stacks[0]
+        cost = len(a) * costs.inversion(a.shape[1], a.shape[2], a.dtype)
+        nbytes = sum(stack.nbytes for stack in stacks)
+        return self.spread(partial(_host, name, settings), stacks, cost, nbytes)
+
+    def spread(
+        self, solver: Callable[..., Fields], stacks: Sequence[Any], cost: float, nbytes: int
+    ) -> Fields:
+        """Cut the stacks into tasks, and join the results in order."""
+        count = len(stacks[0])
+        wanted = max(min(cost / _TASK_COST, _TASKS), nbytes / _TASK_BYTES)
+        tasks = max(1, min(count, math.ceil(wanted)))
+        task = partial(_work, solver)
+        futures: list[Future[Any]] = []
+        results = []
+        try:
+            for start, stop in pairwise(count * i // tasks for i in range(tasks + 1)):
+                futures.append(self._executor.submit(task, *(x[start:stop] for x in stacks)))
+            for future in futures:
+                results.append(future.result())
+                if isinstance(results[-1], np.linalg.LinAlgError):
+                    raise results.pop()
+        except BaseException:  # Ctrl-C too
+            for future in reversed(futures):
+                future.cancel()
+            raise
+        return tuple(np.concatenate(parts) for parts in zip(*results, strict=True))

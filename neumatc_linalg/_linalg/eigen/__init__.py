@@ -1,0 +1,1 @@
+"""Exact eigensolvers and singular value solvers that NumPy lacks."""

@@ -1,0 +1,201 @@
+"""A few eigenvalues of a sparse matrix or pencil that need not be Hermitian, by ARPACK."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+import scipy.sparse.linalg as spla
+
+from neumatc_linalg._core.types import Fields, Host
+from neumatc_linalg._linalg.eigen.general import SINGULAR_PENCIL, wanted
+from neumatc_linalg._linalg.eigen.grading import are_uneven, singular_weights
+from neumatc_linalg._linalg.factoring import factor
+
+_ROUGH = 1e-3  # ARPACK's `tol`, where it only has to tell whether a nearer value exists
+_TIE = 1e-9  # of their distance: values that are no nearer than the k-th by more may be left out
+_RANGE = 1e4  # a shift nearer to one value than to the k-th by more costs the k-th its digits
+_NUDGE = 1e-10  # of the spectrum's size, to move a shift off an eigenvalue
+_SHIFTS = 6
+_INDEPENDENT = 1e-6  # a unit vector with less outside the known ones adds no direction
+_LEAST_BASIS = 30  # ARPACK's own 20 can miss a value in a crowded spectrum
+_WIDENING = 4
+_PROBES, _BALANCINGS = 4, 8  # vectors that measure the rows and columns, and the most rounds
+_UNEVEN = 30  # scales that differ less are not worth applying
+_NO_CONVERGENCE = "the wanted eigenvalues did not converge"
+
+
+class _Operator(NamedTuple):
+    apply: Callable[[Host], Host]
+    n: int
+    dtype: np.dtype[Any]
+
+
+def sparse_pairs(a: Any, mass: Any, count: int, sigma: complex | None, vectors: bool) -> Fields:
+    """Return the values nearest to sigma, or else the largest, and their unit vectors if wanted."""
+    mass = sp.eye_array(a.shape[0], format="csc") if mass is None else sp.csc_array(mass)
+    dtype = np.result_type(np.float64, a.dtype, mass.dtype, type(sigma or 0.0))
+    a, mass = sp.csc_array(a, dtype=dtype), mass.astype(dtype)
+    try:
+        if not a.count_nonzero():
+            values, v = np.zeros(count), np.eye(a.shape[0], count)
+        elif sigma is None:
+            values, v = _largest(a, mass, count)
+        else:
+            values, v = _nearest(a, mass, count, sigma)
+    except spla.ArpackError as error:
+        raise np.linalg.LinAlgError(f"{_NO_CONVERGENCE} ({error})") from error
+    places = wanted(values, count, sigma)
+    return (values[places], v[:, places])[: 1 + vectors]
+
+
+def _largest(a: Any, mass: Any, count: int) -> tuple[Host, Host]:
+    try:
+        lu = factor(mass)
+    except np.linalg.LinAlgError:
+        message = "M is singular, so the largest eigenvalues are infinite; pass sigma"
+        raise np.linalg.LinAlgError(message) from None
+    scale = abs(a.data).max() / abs(mass.data).max()
+    operator, units = _balanced(lu, a, 1 / scale)
+    values, v = _complete(operator, _search(operator, count), lambda z: np.sort(abs(z))[-count])
+    return values * scale, _in_units(v, units)
+
+
+def _nearest(a: Any, mass: Any, count: int, sigma: complex) -> tuple[Host, Host]:
+    """Shift and invert. The shift leaves sigma if that is on an eigenvalue, or too near to one."""
+    if not mass.count_nonzero():
+        raise np.linalg.LinAlgError("M is zero, so there is no finite eigenvalue")
+    size = abs(sigma) + _usual_row(a) / _usual_row(mass)
+    offset, error = 0.0, SINGULAR_PENCIL
+    for _ in range(_SHIFTS):
+        try:
+            lu = factor(sp.csc_array(a - (sigma + offset) * mass))
+        except np.linalg.LinAlgError:
+            offset = 7 * offset or _NUDGE * size
+            continue
+        operator, units = _balanced(lu, mass, size)
+        found, error = _search(operator, count), _NO_CONVERGENCE
+        distances = np.sort(size / abs(found[0]))
+        if distances[-1] > _RANGE * distances[0]:
+            # The furthest distance may be mere rounding, so the step is limited.
+            offset += 10 * min(distances[-1], max(size, _RANGE**2 * offset)) / _RANGE
+            continue
+        inverses, v = _complete(operator, found, partial(_least_inverse, count, offset / size))
+        values, v = sigma + offset + size / inverses, _in_units(v, units)
+        # A graded matrix can determine values far below the offset, which has cost them digits.
+        near = int((abs(values - sigma) + abs(sigma) < offset / _RANGE).sum())
+        if 0 < near < count and are_uneven(singular_weights(a)[None])[0]:
+            again, own = _nearest(a, mass, near, sigma)
+            old, new = wanted(values, near, sigma), wanted(again, near, sigma)
+            values, v = values.astype(complex), v.astype(complex)
+            values[old], v[:, old] = again[new], own[:, new]
+        return values, v
+    raise np.linalg.LinAlgError(error)
+
+
+def _usual_row(a: Any) -> float:
+    """Return the size of a row, which a few penalties do not change."""
+    sums = abs(a) @ np.ones(a.shape[1])
+    return float(np.median(sums[sums > 0]))
+
+
+def _balanced(lu: Any, matrix: Any, size: float) -> tuple[_Operator, Host]:
+    """Return D⁻¹TD for T = size·(LU)⁻¹·matrix, and the diagonal of D.
+
+    Angles between vectors decide what is a new direction, so no unknown may dwarf the others, as
+    velocities do displacements. D evens out the rows and columns, which probes measure.
+    """
+    n, rng = matrix.shape[0], np.random.default_rng(0)
+    units = np.ones((n, 1))
+    for _ in range(_BALANCINGS):
+        probes = rng.standard_normal((n, _PROBES)).astype(matrix.dtype)
+        rows = abs(lu.solve(matrix @ (units * probes)) / units).max(axis=1)
+        columns = abs(matrix.T @ lu.solve(probes / units, "T") * units).max(axis=1)
+        both = (rows > 0) & (columns > 0) & np.isfinite(rows + columns)
+        if not both.any():
+            break
+        steps, level = np.ones(n), np.median(np.sqrt(rows[both]) * np.sqrt(columns[both]))
+        steps[both] = np.sqrt(rows[both]) / np.sqrt(columns[both])
+        # Nothing depends on an unknown without mass, so it need only stay below the others.
+        steps[columns == 0] = np.maximum(rows[columns == 0] / level, 1)
+        if steps.max() < _UNEVEN * steps.min():
+            break
+        units = np.ldexp(units, np.frexp(steps)[1][:, None])
+
+    def apply(x: Host) -> Host:
+        scales = units if x.ndim == 2 else units[:, 0]
+        return np.asarray(lu.solve(matrix @ (scales * x)) * (size / scales))
+
+    return _Operator(apply, n, matrix.dtype), units
+
+
+def _in_units(v: Host, units: Host) -> Host:
+    v = v * (units / units.max())
+    return np.asarray(v / np.linalg.norm(v, axis=0))
+
+
+def _least_inverse(count: int, offset: float, inverses: Host) -> float:
+    """A value whose inverse is smaller lies further from sigma than the k-th known one."""
+    return float(1 / (np.sort(abs(offset + 1 / inverses))[count - 1] + offset))
+
+
+def _search(operator: _Operator, count: int, tol: float = 0.0, seed: int = 0) -> tuple[Host, Host]:
+    (apply, n, dtype), rng = operator, np.random.default_rng(seed)
+    # Since SciPy 1.17, a restart after a breakdown draws from the system unless it gets `rng`.
+    seeded = {"rng": rng} if "rng" in inspect.signature(spla.eigs).parameters else {}
+    linear, start = spla.LinearOperator((n, n), apply, dtype=dtype), rng.standard_normal(n)
+    basis = min(n, max(2 * count + 1, _LEAST_BASIS))
+    solver = partial(spla.eigs, linear, count, v0=start.astype(dtype), tol=tol, **seeded)
+    try:
+        values, v = solver(ncv=basis)
+    except spla.ArpackNoConvergence:  # a cluster that is larger than the basis
+        values, v = solver(ncv=min(n, _WIDENING * basis))
+    return values, v
+
+
+def _complete(
+    operator: _Operator, found: tuple[Host, Host], least: Callable[[Host], float]
+) -> tuple[Host, Host]:
+    """Add the dominant values that one Krylov sequence misses, such as copies of a repeated one.
+
+    What is left of the operator outside an invariant subspace has just the other eigenvalues.
+    """
+    (values, v), basis = found, np.empty((operator.n, 0), operator.dtype)
+    for attempt in range(1, 2 * len(values) + 8):
+        basis = _extended(basis, v)
+        values, weights = np.linalg.eig(basis.conj().T @ operator.apply(basis))
+        rest = operator._replace(apply=partial(_deflated, operator, basis))
+        if len(values) >= len(found[0]):
+            bound = least(values)
+            try:
+                rival = abs(_search(rest, 1, _ROUGH, attempt)[0]).max()
+            except spla.ArpackNoConvergence:
+                raise
+            except spla.ArpackError:  # the rest maps the start to zero
+                rival = 0.0
+            if rival <= max(bound * (1 - 10 * _ROUGH), _TIE * abs(values).max()):
+                return values, basis @ weights
+        rivals, v = _search(rest, 1, seed=attempt)
+        if len(values) >= len(found[0]) and abs(rivals).max() <= bound * (1 + _TIE):
+            return values, basis @ weights
+    raise np.linalg.LinAlgError(_NO_CONVERGENCE)
+
+
+def _extended(basis: Host, vectors: Host) -> Host:
+    """Add orthonormal columns. A real basis takes in the conjugate of each vector too."""
+    if basis.dtype.kind != "c":
+        vectors = np.hstack([vectors.real, vectors.imag])
+    u, s, _ = np.linalg.svd(_outside(basis, _outside(basis, vectors)), full_matrices=False)
+    return np.hstack([basis, u[:, s > _INDEPENDENT]])
+
+
+def _outside(basis: Host, x: Host) -> Host:
+    return np.asarray(x - basis @ (x.conj().T @ basis).conj().T)
+
+
+def _deflated(operator: _Operator, basis: Host, x: Host) -> Host:
+    return _outside(basis, operator.apply(_outside(basis, x)))

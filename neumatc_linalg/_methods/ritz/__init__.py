@@ -1,0 +1,1 @@
+"""Rayleigh–Ritz projection, for a few values of a spectrum."""

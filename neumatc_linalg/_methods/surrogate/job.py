@@ -1,0 +1,208 @@
+"""What a trainer works with, and what it hands back."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from neumatc_linalg._arrays import Backend, move
+from neumatc_linalg._core import costs
+from neumatc_linalg._core.types import Array, Fields, Host, Rows
+from neumatc_linalg._methods.surrogate.axes import Scale
+from neumatc_linalg._methods.surrogate.fit import Fit
+from neumatc_linalg._methods.surrogate.models import FitModel, PointFitModel
+from neumatc_linalg._methods.surrogate.pieces import Piece, Sample, Surrogate
+from neumatc_linalg._methods.surrogate.target import Learned, Target
+from neumatc_linalg._operations.base import Block
+from neumatc_linalg._sweep.checker import Served
+
+MIN_ROWS = 24  # fewer waiting points than this are not worth training for, by themselves
+_MOST_FAILURES = 3  # in successive halvings, before a piece is given up
+_TRUSTING_STREAK = 8  # checks passed in a row
+_SAMPLE_OVERHEAD = 2.0  # what a sample costs with the fitting that follows it, in samples
+_SPOT_CHECKS = 4  # With check="sample", each piece is checked at this many points.
+_NEAR_MIDDLE = 0.2  # on the scale from -1 to 1
+TOO_DEAR = "training would cost more than it could save in this call"
+TOO_LARGE = "its samples do not fit in max_memory"
+
+
+def most_samples(parameters: int) -> int:
+    """Return the number of samples beyond which two pieces are cheaper than one."""
+    return (64, 600, 1400)[min(parameters, 3) - 1]
+
+
+@dataclass
+class Outcome:
+    rows: Rows  # still without an answer
+    cuts: Sequence[float] = ()  # where to split the piece and try again
+    axis: int = 0
+    why: str | None = None  # training stopped short
+    hopeless: bool = False  # and trying again soon would not help
+
+
+class Recent(NamedTuple):
+    """The latest sample with its matrix, at which fits can be tested without calling A."""
+
+    block: Block
+    sample: Sample
+    lu: Any
+
+
+class Job:
+    """The work of one call on one surrogate. `t` holds the real coordinates of its points."""
+
+    def __init__(
+        self, target: Target, surrogate: Surrogate, t: Host, rival: float = math.inf
+    ) -> None:
+        self.target, self.surrogate, self.t = target, surrogate, t
+        self.sweep, self.budget, self.checker = (
+            target.sweep,
+            target.sweep.budget,
+            target.sweep.checker,
+        )
+        self.sampled: list[Rows] = []
+        # Once the samples have cost as much as another method asks in all, that one takes over.
+        beats_exact = rival < len(t) * self.sweep.op.exact_cost / 2 and not self.sweep.training
+        self._samples_left = rival / max(target.sample_cost, 1.0) if beats_exact else math.inf
+        self.fits: dict[Fit, None] = {}  # those that answered
+        self.why: str | None = None  # some points were left to other methods
+        self._recent: Recent | None = None
+
+    def model(self, fit: Fit, trusted: bool = False) -> FitModel:
+        basis = fit.basis
+        if basis.interpolates or (self.checker.sampling and not basis.reads_matrices):
+            model = PointFitModel(self.target, fit, self.t)
+            model.spot_checks = _SPOT_CHECKS * trusted
+            return model
+        return FitModel(self.target, fit, self.t)
+
+    def serve(self, fit: Fit, rows: Rows, trusted: bool = False) -> Served:
+        """Answer what a fit can. With check="sample", a `trusted` one gets only spot checks."""
+        return self._recorded(fit, partial(self.checker.serve, self.model(fit, trusted), rows))
+
+    def check(self, fit: Fit, rows: Rows) -> Served:
+        """Check a fit at each of these rows."""
+        return self._recorded(fit, partial(self.checker.check, self.model(fit), rows))
+
+    def _recorded(self, fit: Fit, run: Callable[[], Served]) -> Served:
+        before, served = self.budget.saved, run()
+        passed, failures = served.passed, len(served.failed)
+        if failures:
+            fit.streak = 0 if passed else min(fit.streak, 0)
+        elif passed:
+            fit.streak = max(fit.streak, 0) + passed
+        # Rare failures, at a bump say, do not count against a fit that is right elsewhere.
+        fit.proven |= max(fit.streak, passed / (failures + 1)) >= _TRUSTING_STREAK
+        if passed:
+            fit.saved, self.fits[fit] = fit.saved + self.budget.saved - before, None
+        return served
+
+    def scale(self, piece: Piece, rows: Rows) -> Scale:
+        """Return a scale that covers the piece's samples and its waiting points."""
+        return Scale.covering(np.concatenate([piece.coordinates(), self.t[rows]]))
+
+    def forecast(self, saving: float) -> None:
+        """Note what a converging fit is expected to save in this call."""
+        if not self.sweep.training:
+            self.budget.forecast = max(self.budget.forecast, saving)
+
+    # Samples
+
+    @property
+    def sample_price(self) -> float:
+        """What a sample costs beyond the answer that had to be given anyway."""
+        sweep, price = self.sweep, costs.fresh(self.target.nbytes) + self.target.sample_cost
+        return price + (sweep.reader.cost if sweep.points.chosen else -sweep.op.exact_cost)
+
+    def make_room(self, nbytes: int, piece: Piece) -> bool:
+        return self.sweep.store.make_room(nbytes, piece, piece.training_bytes)
+
+    def affords(self, piece: Piece, count: int) -> str | None:
+        """Make room for more samples, or say why they cannot be had."""
+        if self._samples_left <= 0 or not self.budget.allows(count * self.sample_price):
+            return TOO_DEAR
+        return None if self.make_room(count * self.target.nbytes, piece) else TOO_LARGE
+
+    def take(self, rows: Rows) -> list[Sample]:
+        """Answer these points exactly, and return those results that can be learned."""
+        self.budget.spend(len(rows) * self.sample_price)
+        self._samples_left -= _SAMPLE_OVERHEAD * len(rows)
+        backend, self._recent = self.sweep.op.backend, None
+        samples: list[Sample] = []
+
+        def collect(block: Block, learned: Learned) -> None:
+            source, fields = block.matrices.backend, learned.samples
+            if source is not backend:
+                fields = tuple(
+                    move(x, source, backend, backend.narrow(source.dtype(x))) for x in fields
+                )
+            finite = np.logical_and.reduce([backend.finite(field) for field in fields])
+            nbytes = sum(math.prod(x.shape[1:]) * backend.dtype(x).itemsize for x in fields)
+            for i in np.flatnonzero(finite).tolist():
+                own = tuple(_own(backend, x, i) for x in fields)
+                samples.append(Sample(self.t[block.rows[i]].copy(), own, nbytes))
+            self.sampled.append(block.rows)
+            if finite[-1] and block.rows[-1] == rows.max():
+                self._recent = Recent(
+                    block.select(np.array([len(finite) - 1])), samples[-1], learned.lu
+                )
+
+        self.sweep.exact.sample(np.sort(rows), self.target.sample, collect)
+        return samples
+
+    def recent(self, piece: Piece) -> Recent | None:
+        """Return the latest sample, if it belongs to this piece."""
+        recent = self._recent
+        return recent if recent and any(s is recent.sample for s in piece.samples) else None
+
+    def exact_misses(self, piece: Piece) -> bool:
+        """Say whether the latest exact sample of this piece would itself fail the check."""
+        if (recent := self.recent(piece)) is None:
+            return False
+        self.budget.spend(self.sweep.op.check_cost)
+        fields = self.target.fields(tuple(x[None, ...] for x in recent.sample.fields), recent.block)
+        return not self._measure(recent.block, fields) <= self.checker.threshold
+
+    def sample_residual(self, fit: Fit, piece: Piece) -> float | None:
+        """Return the residual of a fit at the latest sample, if that is in this piece."""
+        if (recent := self.recent(piece)) is None:
+            return None
+        return self._measure(recent.block, self.model(fit).predict(recent.block, None).fields)
+
+    def _measure(self, block: Block, fields: Fields) -> float:
+        residual = self.target.residual(block, fields, self.checker.probes())
+        return float(self.sweep.op.backend.to_host(residual)[0])
+
+    # Outcomes
+
+    def halves(self, piece: Piece, scale: Scale, rows: Rows, axis: int | None = None) -> Outcome:
+        """Ask for a split in the middle, by default of the axis with the most distinct points."""
+        self.budget.forecast = 0.0
+        if axis is None or scale.lo[axis] == scale.hi[axis]:
+            t = self.t[rows[:2000]]
+            counts = [len(np.unique(column)) for column in t.T] if t.shape[1] > 1 else [1]
+            axis = int(np.argmax((np.array(counts) + 1) * (scale.hi > scale.lo)))
+        cut, known = scale.middle(axis), piece.coordinates()
+        if known.shape[1] == 1 and len(known):
+            # Both halves share a sample at the cut, which leaves no gap between their fits.
+            offsets = np.abs(scale(known)[:, 0])
+            cut = float(known[offsets.argmin(), 0]) if offsets.min() < _NEAR_MIDDLE else cut
+        return Outcome(rows, [cut], axis)
+
+    def fail(self, piece: Piece, scale: Scale, rows: Rows, why: str) -> Outcome:
+        """Note a failed fit. The cause may be local, so halve a large piece before giving up."""
+        piece.failures += 1
+        if piece.failures >= _MOST_FAILURES or len(rows) < 4 * MIN_ROWS:
+            return Outcome(rows, why=why, hopeless=True)
+        return self.halves(piece, scale, rows)
+
+
+def _own(backend: Backend, stack: Array, i: int) -> Array:
+    """Return one item, copied unless it is all that its memory holds."""
+    alone = stack.shape[0] == 1 and getattr(stack, "base", stack) is None
+    return stack[0, ...] if alone and backend.is_contiguous(stack) else backend.copy(stack[i, ...])

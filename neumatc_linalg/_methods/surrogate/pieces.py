@@ -1,0 +1,257 @@
+"""The surrogate of one operation: a partition of parameter space into pieces."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+
+from neumatc_linalg._arrays import Backend
+from neumatc_linalg._core.model_store import Part, State
+from neumatc_linalg._core.types import DType, Fields, Host, Rows
+from neumatc_linalg._methods.surrogate.axes import Line
+from neumatc_linalg._methods.surrogate.fit import Fit
+
+# A stream that wanders for ever would cut pieces for ever; beyond this it starts afresh.
+MAX_PIECES = 512
+FIRST_ATTEMPT = 12  # exact answers in small calls before training is first tried
+_SHORTEST_REST = 256  # exact answers before a piece that was given up is tried again
+_REST_GROWTH = 4  # each rest outlasts all earlier work this many times, so retries stay negligible
+
+
+@dataclass(eq=False, slots=True)
+class Sample:
+    t: Host
+    fields: Fields
+    nbytes: int
+    sketch: list[Host] | None = None  # kept where it does not depend on a gauge
+
+
+class Workspace(Protocol):
+    """What a trainer keeps between calls, besides samples."""
+
+    @property
+    def nbytes(self) -> int: ...
+
+
+@dataclass(eq=False)
+class Piece:
+    """The half-open box lo ≤ t < hi, and all that is known about it. Outer pieces are unbounded."""
+
+    lo: Host
+    hi: Host
+    fit: Fit | None = None  # perhaps shared with the piece that this one was cut from
+    samples: list[Sample] = field(default_factory=list)
+    workspace: Workspace | None = None
+    strictness: float = 1.0  # how much more accurate than first guessed a fit must be
+    depth: int = 0
+    failures: int = 0  # fits that failed, here and in the pieces that this was cut from
+    exact: int = 0  # answers given here by the exact solver
+    due: int = FIRST_ATTEMPT  # the count of those at which small calls next try training
+    verdict: str | None = None  # why training was given up, until `due`
+    used: int = 0  # the call that last came here
+
+    @property
+    def resting(self) -> bool:
+        return self.verdict is not None and self.exact < self.due
+
+    @property
+    def training_bytes(self) -> int:
+        held = self.workspace.nbytes if self.workspace else 0
+        return held + (len(self.samples) * self.samples[0].nbytes if self.samples else 0)
+
+    def contains(self, t: Host) -> Host:
+        return np.asarray(((t >= self.lo) & (t < self.hi)).all(axis=1))
+
+    def coordinates(self) -> Host:
+        """Return those of the samples."""
+        return np.array([sample.t for sample in self.samples]).reshape(-1, len(self.lo))
+
+    def forget_samples(self) -> None:
+        self.samples, self.workspace = [], None
+
+    def give_up(self, verdict: str, pending: int) -> None:
+        self.forget_samples()
+        self.verdict, self.failures = verdict, 0
+        self.due = max(_REST_GROWTH * (self.exact + pending), self.exact + _SHORTEST_REST)
+        if self.fit is not None and not self.fit.proven:
+            self.fit = None
+
+
+Name: TypeAlias = tuple[str | int | bool | None, ...]
+
+
+class Subject(NamedTuple):
+    """What is learned, such as ("cholesky", upper), and in which dtype."""
+
+    name: Name
+    dtype: DType
+
+
+class Identity(NamedTuple):
+    """What a surrogate is for. Its validity is never assumed from this; the check decides."""
+
+    operation: Name
+    shape: tuple[int, int]
+    dtype: str
+    parameters: int
+    line: Line
+    method: str = "surrogate"
+
+
+class Slot(NamedTuple):
+    """The key of a surrogate in the store."""
+
+    kind: str
+    identity: Identity
+    backend: Backend
+
+
+class Surrogate(State):
+    divisible = True
+
+    def __init__(self, identity: Identity, backend: Backend) -> None:
+        self.identity, self.backend = identity, backend
+        self.replacements = 0  # fits found stale
+        self.failed_look_aheads = 0  # attempts in a row to train ahead of the requested points
+        self.unsuited = False  # its method does not suit this family, so training has stopped
+        self.unproven: set[Fit] = set()  # read from the cache, and yet to be trusted
+        self.refuted = False  # one of those has proved stale, and nobody has been told
+        self.signs: dict[int, Any] = {}  # the random weights of sketches, by length
+        self.clear()
+
+    def clear(self) -> None:
+        unbounded = np.full(self.identity.parameters, np.inf)
+        self.arrange([Piece(-unbounded, unbounded)])
+
+    def arrange(self, pieces: list[Piece]) -> None:
+        """Replace the partition in one step, so that an interrupt cannot leave it half changed."""
+        self._partition = pieces, np.array([piece.hi[0] for piece in pieces[:-1]])
+
+    @property
+    def pieces(self) -> list[Piece]:
+        return self._partition[0]
+
+    @property
+    def edges(self) -> Host:
+        """Where the pieces meet, with one parameter."""
+        return self._partition[1]
+
+    @property
+    def fits(self) -> list[Fit]:
+        return list(dict.fromkeys(piece.fit for piece in self.pieces if piece.fit is not None))
+
+    @property
+    def _sign_bytes(self) -> int:
+        return sum(self.backend.dtype(s).itemsize * s.shape[0] for s in self.signs.values())
+
+    @property
+    def nbytes(self) -> int:
+        training = sum(piece.training_bytes for piece in self.pieces)
+        return int(self._sign_bytes + training + sum(fit.nbytes for fit in self.fits))
+
+    @property
+    def has_fit(self) -> bool:
+        pieces = self._partition[0]
+        return pieces[0].fit is not None or any(piece.fit is not None for piece in pieces)
+
+    @property
+    def status(self) -> str:
+        if self.has_fit:
+            return "replaced" if self.replacements else "trained"
+        return "hopeless" if any(piece.resting for piece in self.pieces) else "untrained"
+
+    def describe(self) -> str | None:
+        if not (fits := self.fits):
+            return None
+        pieces = f"{len(fits)} piece{'s' * (len(fits) > 1)}"
+        return f"{self.identity.operation[0]} ({pieces}, d ≤ {max(fit.rank for fit in fits)})"
+
+    def for_cache(self) -> Surrogate:
+        return self
+
+    def portable(self) -> Surrogate:
+        other, fits = copy.copy(self), {fit: copy.copy(fit) for fit in self.fits}
+        other.arrange(
+            [replace(p, fit=p.fit and fits[p.fit], samples=[], workspace=None) for p in self.pieces]
+        )
+        other.unproven = {fits[fit] for fit in self.unproven if fit in fits}
+        other.signs, other.replacements = {}, 0  # or `solve` would turn to an untrained inverse
+        return other
+
+    def parts(self, spare: object) -> Iterator[Part]:
+        """Samples go first, since they only make refitting cheaper; then fits that save little."""
+        for piece in self.pieces:
+            if piece is not spare:
+                worth = 0, piece.fit is None, piece.used
+                yield Part(worth, piece.training_bytes, piece.forget_samples)
+        for fit in self.fits:
+            yield Part((1, fit.saved / fit.nbytes), fit.nbytes, partial(self._evict, fit))
+        if spare is None:
+            yield Part((2,), self._sign_bytes, self.signs.clear)
+
+    def _evict(self, fit: Fit) -> None:
+        self.unproven.discard(fit)
+        for piece in self.pieces:
+            piece.fit = None if piece.fit is fit else piece.fit
+
+    def install(self, piece: Piece, fit: Fit) -> None:
+        piece.fit, piece.verdict, piece.failures, self.unsaved = fit, None, 0, True
+
+    def discard(self, fit: Fit) -> None:
+        """Drop a fit that the family has moved away from, and the samples behind it."""
+        self.replacements += 1
+        self.unproven.discard(fit)
+        self.unsaved = True
+        for piece in self.pieces:
+            if piece.fit is fit:
+                piece.fit, piece.verdict, piece.strictness = None, None, 1.0
+                piece.due = piece.exact + FIRST_ATTEMPT
+                piece.forget_samples()
+
+    def locate(self, t: Host, rows: Rows) -> list[tuple[Piece, Rows]]:
+        """Group rows by piece, keeping their order."""
+        pieces, edges = self._partition
+        if len(pieces) == 1:
+            return [(pieces[0], rows)]
+        if t.shape[1] > 1:
+            return group(pieces, t, rows)
+        if len(rows) == 1:
+            return [(pieces[edges.searchsorted(t[rows[0], 0], "right")], rows)]
+        index = np.searchsorted(edges, t[rows, 0], side="right")
+        order = np.argsort(index, kind="stable")
+        starts = np.searchsorted(index[order], np.arange(len(pieces) + 1))
+        spans = zip(pieces, pairwise(starts.tolist()), strict=True)
+        return [(piece, rows[order[a:b]]) for piece, (a, b) in spans if b > a]
+
+    def split(self, piece: Piece, axis: int, cuts: Sequence[float]) -> list[Piece]:
+        """Cut a piece. Its parts inherit its samples, and its fit until they have a better one."""
+        inner = sorted({cut for cut in cuts if piece.lo[axis] < cut < piece.hi[axis]})
+        parts = []
+        for start, stop in pairwise([piece.lo[axis], *inner, piece.hi[axis]]):
+            lo, hi = piece.lo.copy(), piece.hi.copy()
+            lo[axis], hi[axis] = start, stop
+            samples = [sample for sample in piece.samples if start <= sample.t[axis] <= stop]
+            fit = piece.fit
+            if fit is not None and (stop <= fit.scale.lo[axis] or start > fit.scale.hi[axis]):
+                fit = None
+            part = Piece(
+                lo, hi, fit, samples, None, piece.strictness, piece.depth + 1, piece.failures
+            )
+            part.used, part.due = piece.used, max(1, FIRST_ATTEMPT - len(samples))
+            parts.append(part)
+        at = self.pieces.index(piece)
+        self.arrange([*self.pieces[:at], *parts, *self.pieces[at + 1 :]])
+        return parts
+
+
+def group(pieces: Sequence[Piece], t: Host, rows: Rows) -> list[tuple[Piece, Rows]]:
+    """Group rows by the piece that contains them."""
+    own = t[rows]
+    groups = ((piece, rows[piece.contains(own)]) for piece in pieces)
+    return [(piece, inside) for piece, inside in groups if len(inside)]

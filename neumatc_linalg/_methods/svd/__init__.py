@@ -1,0 +1,1 @@
+"""Singular triplets from a Gram matrix, or from one Schur form."""

@@ -1,1 +1,0 @@
-"""Numerical building blocks, written against the back-end interface."""

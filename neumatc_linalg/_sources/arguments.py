@@ -1,0 +1,213 @@
+"""Arguments that may vary with p: a right-hand side b, and the M of Av = λMv."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from neumatc_linalg._arrays import HOST, Backend, backend_of, is_sparse, jax_of, move
+from neumatc_linalg._core.types import Array, DType, Rows, Shape, linalg_dtype
+from neumatc_linalg._sources.affine import AffineSource
+from neumatc_linalg._sources.base import (
+    GradientRequired,
+    HeldReader,
+    Layout,
+    Reader,
+    Source,
+    Widened,
+)
+from neumatc_linalg._sources.calling import taking_points
+from neumatc_linalg._sources.conversion import as_array, refuse_operator
+from neumatc_linalg._sources.evaluator import Evaluator
+from neumatc_linalg._sources.function import CallableSource
+from neumatc_linalg._sources.matrices import DenseMatrices, Matrices
+from neumatc_linalg._sources.points import Points
+
+_USAGE = "M must be a square matrix, a function M(p) or a ParametricFamily"
+
+
+class RightHandSide:
+    """Gives b as columns, shape (points, n, k), whichever way the user passed it."""
+
+    def __init__(self, b: Any, points: Points, allow_gradient: bool = False) -> None:
+        self.points = points  # broadcast against the batch shape of b
+        self.fixed: Array | None = None  # shape (n, k), if all points share it
+        self._function: Evaluator | None = None
+        self.per_point = False
+        self._array: Array = None
+        if callable(b):
+            refuse_operator(b, "b")
+            function = taking_points(b, points.parameters)
+
+            def dense(p: Any) -> Any:
+                value = function(p)
+                return (
+                    value.toarray() if type(value) is not np.ndarray and is_sparse(value) else value
+                )
+
+            self._function = Evaluator(dense, "b(p)", points, allow_gradient=allow_gradient)
+            self.backend: Backend = self._function.backend
+            self.jax = self._function.jax
+            self.shape: Shape = self._function.shape  # of one right-hand side, as given
+            if len(self.shape) not in (1, 2):
+                raise ValueError(f"b(p) must return a vector or a matrix, not shape {self.shape}")
+        else:
+            self.jax = jax_of(b)
+            self._take_array(b, allow_gradient)
+        self.columns = self.shape[1] if len(self.shape) == 2 else 1
+
+    def _take_array(self, b: Any, allow_gradient: bool) -> None:
+        b = b.toarray() if is_sparse(b) else as_array(b, "b")
+        self.backend = backend = backend_of(b)
+        if not allow_gradient and backend.needs_gradient(b):
+            raise GradientRequired
+        self._dtype = backend.narrow(linalg_dtype(backend.dtype(b), "b"))
+        if b.ndim == 0:
+            raise ValueError("b must be a vector, a matrix, a stack of matrices or a function b(p)")
+        self._array, batch = b, tuple(b.shape[:-2])
+        self.shape = tuple(b.shape[-2:])
+        if batch:
+            try:
+                shape = np.broadcast_shapes(batch, self.points.shape)
+            except ValueError as error:
+                raise ValueError(
+                    f"b has the batch shape {batch}, which does not broadcast with that of ps, "
+                    f"{self.points.shape}"
+                ) from error
+            self.points = self.points.broadcast(shape)
+        count, item = math.prod(batch), (*self.shape, 1)[:2]
+        if count == 1:
+            self.fixed = backend.xp.reshape(backend.asarray(b, self._dtype), item)
+            return
+        self.per_point = True
+        self._index = np.broadcast_to(np.arange(count).reshape(batch), self.points.shape).ravel()
+        self._stack = backend.xp.reshape(b, (count, *item))
+
+    @property
+    def dtype(self) -> DType:
+        return self._dtype if self._function is None else self._function.dtype
+
+    def hold(self) -> Array:
+        """Evaluate a function b(p) at all points, once. Return b without its gradient."""
+        if self._function is not None:
+            rows = np.arange(len(self.points))
+            while True:
+                try:
+                    self._stack = self.at(rows, self.backend, self.dtype)
+                    break
+                except Widened:
+                    continue
+            self._dtype, self._index, self._function = self.dtype, rows, None
+            shape = (*self.points.shape, self.shape[0], self.columns)
+            self._array = self.backend.xp.reshape(self._stack, shape)
+        return self.backend.detach(self._array)
+
+    def overlaps(self, out: Array) -> bool:
+        """Say whether writing to `out` could change b."""
+        comparable = self._array is not None and backend_of(out) is self.backend
+        return comparable and self.backend.overlaps(self._array, out)
+
+    def fingerprint(self) -> str:
+        """Name the surrogate of this b. A wrong match costs only time, thanks to the check."""
+        if self.fixed is None:
+            return "each" if self.per_point else "function"
+        data = np.ascontiguousarray(self.backend.to_host(self.fixed))
+        return hashlib.sha256(data.data).hexdigest()[:16]
+
+    def at(self, rows: Rows, backend: Backend, dtype: DType) -> Array:
+        """Return b at some points, on the given back end. This may call b(p)."""
+        shape = (len(rows), self.shape[0], self.columns)
+        if self.fixed is not None:
+            one = move(self.fixed, self.backend, backend, dtype)[None, ...]
+            return one if len(rows) == 1 else backend.xp.broadcast_to(one, shape)
+        if self._function is None:
+            stack = self.backend.take(self._stack, self._index[rows])
+        else:
+            stack = self.backend.xp.reshape(self._function.stack(rows), shape)
+        return move(stack, self.backend, backend, dtype)
+
+
+def _one(p: Any) -> float:
+    return 1.0
+
+
+class ConstantSource(AffineSource):
+    """One matrix at every point."""
+
+    def __init__(self, matrix: Any) -> None:
+        super().__init__([(_one, matrix)], vectorized=True)
+
+
+def mass_source(mass: Any) -> Source | None:
+    """Validate the argument. A matrix is copied; a family is passed as its source."""
+    if mass is None or isinstance(mass, Source):
+        return mass
+    if callable(mass) and not hasattr(mass, "shape"):
+        return CallableSource(mass, vectorized=False, name="M(p)")
+    if backend_of(mass) is HOST and not is_sparse(mass):
+        try:
+            array = np.asarray(mass)
+        except ValueError as error:
+            raise ValueError(f"{_USAGE}: {error}") from error
+        if array.dtype.kind not in "biufc":
+            raise TypeError(f"{_USAGE}, not {type(mass).__name__}")
+        mass = array
+    if len(mass.shape) != 2 or mass.shape[0] != mass.shape[1]:
+        raise ValueError(f"{_USAGE}, not an array of shape {tuple(mass.shape)}")
+    linalg_dtype(backend_of(mass).dtype(mass), "M")
+    return ConstantSource(mass)
+
+
+class Mass:
+    """Gives M at the points of one call."""
+
+    def __init__(self, source: Source, points: Points, allow_gradient: bool) -> None:
+        self._source, self._points, self._allow_gradient = source, points, allow_gradient
+        self.constant = isinstance(source, ConstantSource)
+        self.carries_gradient = False
+
+    @cached_property
+    def reader(self) -> Reader:
+        source, points = self._source, self._points
+        if not (self._allow_gradient and points.backend.needs_gradient(points.given)):
+            try:
+                return source.open(points)
+            except GradientRequired:
+                if not self._allow_gradient:
+                    raise
+        stack: Array = source.differentiable(points)
+        backend = backend_of(stack)
+        self.carries_gradient = backend.needs_gradient(stack)
+        layout = Layout((stack.shape[1], stack.shape[2]), backend.dtype(stack), backend)
+        return HeldReader(DenseMatrices(backend, stack), layout)
+
+    def layout(self, of_a: Layout) -> Layout:
+        """Return the layout of M, which must suit that of A."""
+        layout = self.reader.layout if len(self._points) else self._source.layout or of_a
+        if layout.shape != of_a.shape:
+            raise ValueError(
+                f"M has shape {layout.shape}, but A(p) has shape {of_a.shape}; they must be equal"
+            )
+        if self.carries_gradient and not of_a.backend.differentiates:
+            raise TypeError(
+                f"M requires a gradient, but A(p) is an array of {of_a.backend.name}, which cannot "
+                "pass it on; build A(p) with torch, or detach M"
+            )
+        return layout
+
+    def at(self, rows: Rows) -> Matrices:
+        """Return the matrices, valid until the next read. Of a constant M there is just one."""
+        return self._only if self.constant else self.reader.read(rows)
+
+    def keep(self, rows: Rows, matrices: Matrices) -> None:
+        """Note that these will be read again, so that M need not be called twice."""
+        if not self.constant:
+            self.reader.keep(rows, matrices.select(np.arange(len(rows))))
+
+    @cached_property
+    def _only(self) -> Matrices:
+        return self.reader.read(np.zeros(1, np.intp))
