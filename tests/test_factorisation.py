@@ -29,7 +29,7 @@ CASES = {
 
 class OnlySolves(BackedBySuperLU):
     def __init__(self, a):
-        super().__init__(sp.csc_array(a, dtype=np.result_type(a.dtype, float)), a.nnz)
+        super().__init__(sp.csc_array(a, dtype=np.result_type(a.dtype, float)).copy(), a.nnz)
 
     def _solve(self, b, transposed):
         return spla.splu(self._matrix.copy()).solve(b, "NT"[transposed])

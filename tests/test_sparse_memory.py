@@ -13,7 +13,7 @@ from neumatc_linalg import ParametricFamily
 from neumatc_linalg._linalg.factoring import factor
 from tests.families import affine_sum, gaussian, grid, membrane
 
-SIDE = 30
+SIDE = 42  # too wide for a band solver
 N = SIDE**2
 K, EYE, B = membrane(SIDE), sp.eye_array(N, format="csc"), gaussian(N)
 RAMP = sp.diags_array(np.linspace(0.1, 1, N), format="csc")

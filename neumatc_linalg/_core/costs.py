@@ -59,6 +59,12 @@ def device_calls(launches: int, transfers: int) -> float:
     return 10.0 * launches + 30.0 * transfers
 
 
+def band_lu(n: int, below: int, above: int, dtype: DType) -> float:
+    """LAPACK's LU of a matrix with so many diagonals below the main one, and above it."""
+    column = 0.04 + 0.004 * (2 * below + above) + 4e-5 * below * (below + above)
+    return 50 + n * column * _complex_factor(dtype)
+
+
 def sparse_lu(n: int, fill: int, dtype: DType) -> float:
     """A SuperLU factorisation whose factors hold `fill` entries."""
     return 50 + (0.3 * n + 0.035 * fill) * _complex_factor(dtype)

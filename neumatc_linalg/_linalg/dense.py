@@ -6,12 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._linalg.factorisation import Factorisation, Kind
 
 
 def factor(a: Host, kind: Kind) -> Factorisation:
-    return Cholesky(a) if kind in (Kind.DEFINITE, Kind.PROVEN_DEFINITE) else InvertedLU(a)
+    return Cholesky(a) if kind.definite else InvertedLU(a)
 
 
 def _times(a: Host, b: Host) -> Host:
@@ -25,10 +26,13 @@ def _times(a: Host, b: Host) -> Host:
 class InvertedLU(Factorisation):
     """LU, kept as the inverse: products are faster than substitutions, and its lines are free."""
 
+    name = "LAPACK's LU"
+
     def __init__(self, a: Host) -> None:
         self._matrix, self._inverse = a, np.linalg.inv(a)
         self.n, self.dtype, self.fill = len(a), a.dtype, a.size
         self.nbytes = 3 * a.nbytes  # with the transposed inverse
+        self.cost = costs.inversion(self.n, self.n, self.dtype)
 
     def solve(self, b: Host, transposed: bool = False) -> Host:
         return self._solve(b, transposed)  # a complex b need not be split
@@ -62,9 +66,12 @@ class InvertedLU(Factorisation):
 class Cholesky(Factorisation):
     """LLᴴ, from the lower triangle of a positive definite matrix."""
 
+    name = "LAPACK's Cholesky"
+
     def __init__(self, a: Host) -> None:
         self._lower = np.linalg.cholesky(a)
         self.n, self.dtype, self.fill, self.nbytes = len(a), a.dtype, a.size, a.nbytes
+        self.cost = costs.inversion(self.n, self.n, self.dtype) / 6
 
     def _solve(self, b: Host, transposed: bool) -> Host:
         from scipy.linalg import cho_solve

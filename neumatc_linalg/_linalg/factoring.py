@@ -17,17 +17,23 @@ from neumatc_linalg._linalg.factorisation import Factorisation, Kind
 _GUESSED_FILL = 4
 
 
-def factor(a: Any, kind: Kind = Kind.GENERAL) -> Factorisation:
+def factor(a: Any, kind: Kind = Kind.GENERAL, solves: int = 1) -> Factorisation:
     """Factor a dense or sparse host matrix, in double precision as NumPy does.
 
     Raises NumPy's error if it is singular, or not of this kind. The factors may refer to `a`.
+    `solves` is about how many columns will be solved for, which helps to choose a sparse solver.
     """
     dtype = np.promote_types(a.dtype, np.float64)
     if isinstance(a, np.ndarray):
         return dense.factor(a.astype(dtype, copy=False), kind)
-    from neumatc_linalg._linalg import superlu  # imports SciPy
+    from neumatc_linalg._linalg import sparse_solvers  # imports SciPy
 
-    return superlu.factor(a.tocsc().astype(dtype, copy=False), kind)
+    a = a.tocsc().astype(dtype, copy=False)
+    # The real part of a complex matrix is a strided view, which the libraries refuse.
+    if not (a.has_canonical_format and a.data.flags.c_contiguous):
+        a = a.copy()
+        a.sum_duplicates()
+    return sparse_solvers.factor(a, kind, solves)
 
 
 def try_factor(a: Any, kind: Kind) -> Factorisation | None:

@@ -8,8 +8,12 @@ from enum import Enum, auto
 
 import numpy as np
 
+from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import DType, Host, Rows
 
+SINGULAR, NOT_DEFINITE = "Singular matrix", "Matrix is not positive definite"  # NumPy's words
+# A matrix that magnifies a vector or shrinks a pivot this many times may be singular.
+SINGULAR_GROWTH = 1e12
 _COLUMN_BYTES = 4 << 20  # A pass over the inverse holds this many bytes of it at a time.
 
 
@@ -23,6 +27,14 @@ class Kind(Enum):
     DEFINITE = auto()  # Hermitian; factoring fails unless it is positive definite
     PROVEN_DEFINITE = auto()  # positive definite, which need not be verified
 
+    @property
+    def definite(self) -> bool:
+        return self in (Kind.DEFINITE, Kind.PROVEN_DEFINITE)
+
+    @property
+    def hermitian(self) -> bool:
+        return self not in (Kind.GENERAL, Kind.OFTEN_DEFINITE)
+
 
 class Factorisation(ABC):
     """A square matrix A, factored in double precision. Any thread may use it, or drop it.
@@ -31,10 +43,17 @@ class Factorisation(ABC):
     unless the subclass knows a faster way.
     """
 
+    name: str  # of the solver, for the report
     n: int
     dtype: DType
-    fill: int  # entries in the factors, from which a solve is priced
+    fill: int  # entries in the factors
     nbytes: int
+    cost: float  # nominal microseconds that factoring took
+
+    @property
+    def solve_cost(self) -> float:
+        """Nominal microseconds of `solve`, for each column."""
+        return costs.sparse_product(self.fill, 1, self.dtype)
 
     def solve(self, b: Host, transposed: bool = False) -> Host:
         """Return A⁻¹b, or A⁻ᵀb, for a vector or for columns of any dtype."""

@@ -11,13 +11,15 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 from scipy.sparse.csgraph import connected_components
 
-from neumatc_linalg._core.types import Host
-from neumatc_linalg._linalg.factorisation import Factorisation, Kind
+from neumatc_linalg._core import costs
+from neumatc_linalg._core.types import Host, Rows
+from neumatc_linalg._linalg.factorisation import NOT_DEFINITE, SINGULAR, Factorisation, Kind
+from neumatc_linalg._linalg.pattern import Pattern, pattern_of, places_in
 from neumatc_linalg._linalg.selected_inversion import selected_diagonal
 from neumatc_linalg._linalg.superlu_memory import OwnedFactors
 
-# Below this many entries, choosing an ordering costs more than it saves.
-_ORDERING_PAYS = 3000
+# Below this many entries, a symmetric ordering saves less than guarding its pivots costs.
+_ORDERING_PAYS = 6000
 # A matrix with at most this many entries in a column, on average, fills in little in any order.
 _CHAIN_ENTRIES = 3
 # Up to this many entries, supernodes are too small to repay updating many columns at once.
@@ -30,37 +32,53 @@ _SELECTION_PAYS = 40_000
 _STRONG_DIAGONAL = 0.4
 # A pivot may be this share of its column: that keeps most of an ordering, and bounds growth.
 _PIVOT_THRESHOLD = 0.1
+# Where solves are refined, a pivot may be this share, once the diagonal is scaled to about 1.
+_REFINED_THRESHOLD = 1e-7
 # Factors whose probes leave at most this residual have kept the signs of the eigenvalues.
 _SOUND_FACTORS = 1e-3
 
 
-def factor(a: Any, kind: Kind) -> Factorisation:
-    """Factor a CSC matrix. A symmetric ordering halves the fill, unless row exchanges undo it."""
+def factor(a: Any, pattern: Pattern, kind: Kind, many: bool) -> Factorisation | None:
+    """Factor in a symmetric order, which halves the fill; None if row exchanges would undo it.
+
+    With `many` solves to come, small pivots must save enough fill to pay for refining them all.
+    """
+    order = pattern.dissection
     if kind is Kind.INERTIA:
-        return SuperLU(a, threshold=0.0)
-    if kind is Kind.HERMITIAN:
-        strong = abs(a.diagonal()) >= _STRONG_DIAGONAL * _row_sums(a)
-        return SuperLU(a, _PIVOT_THRESHOLD if strong.all() else None)
-    if kind in (Kind.DEFINITE, Kind.PROVEN_DEFINITE):
-        return _definite(a, verify=kind is Kind.DEFINITE)
-    if len(a.data) >= max(_ORDERING_PAYS, _CHAIN_ENTRIES * a.shape[0]):
-        with suppress(np.linalg.LinAlgError):  # row exchanges may yet succeed
-            if _is_dominant(a) and _has_symmetric_pattern(a):
-                return SuperLU(a, threshold=0.0)
-            if kind is Kind.OFTEN_DEFINITE and not (a != a.conj().T).nnz:
-                return _definite(a, verify=True)
-    return SuperLU(a)
+        return SuperLU(a, 0.0, order)
+    if kind.definite:
+        return _definite(a, order, verify=kind is Kind.DEFINITE)
+    if kind is Kind.HERMITIAN and (abs(a.diagonal()) >= _STRONG_DIAGONAL * _row_sums(a)).all():
+        return SuperLU(a, _PIVOT_THRESHOLD, order)
+    if not pattern.symmetric or len(a.data) < max(_ORDERING_PAYS, _CHAIN_ENTRIES * a.shape[0]):
+        return None
+    if _is_dominant(a):
+        return SuperLU(a, 0.0, order)
+    if kind is Kind.OFTEN_DEFINITE:  # its results are read off the factors, and cannot be refined
+        return None if (a != a.conj().T).nnz else _definite(a, order, verify=True)
+    units = _diagonal_units(a) if pattern.heavy or not many else None
+    return None if units is None else SuperLU(a, _REFINED_THRESHOLD, order, units)
 
 
-def _definite(a: Any, verify: bool) -> Factorisation:
+def _definite(a: Any, order: Rows | None, verify: bool) -> Factorisation:
     if (a.diagonal().real > 0).all():
-        factors = SuperLU(a, threshold=0.0, definite=True)
+        factors = SuperLU(a, 0.0, order, definite=True)
         if not verify:
             return factors
         pivots = factors.hermitian_pivots()
         if pivots is not None and (pivots > 0).all():
             return factors
-    raise np.linalg.LinAlgError("Matrix is not positive definite")
+    raise np.linalg.LinAlgError(NOT_DEFINITE)
+
+
+def _diagonal_units(a: Any) -> Host | None:
+    """Return powers of two that scale the diagonal to about 1; None if it is too weak to pivot."""
+    diagonal = abs(a.diagonal())
+    if not diagonal.all():  # a saddle point
+        return None
+    units = np.ldexp(1.0, -(np.frexp(diagonal)[1] // 2))
+    largest = units * np.maximum.reduceat(abs(a.data) * units[a.indices], a.indptr[:-1])
+    return units if _REFINED_THRESHOLD * largest.max() <= 0.25 else None
 
 
 def _row_sums(a: Any) -> Host:
@@ -76,51 +94,80 @@ def _is_dominant(a: Any) -> bool:
     return bool((column_sums <= limits).all() or (_row_sums(a) <= limits).all())
 
 
-def _has_symmetric_pattern(a: Any) -> bool:
-    size = abs(a)
-    return bool((size + size.T).nnz <= 1.1 * size.nnz)
-
-
 def _parity(permutation: Host) -> int:
     n = len(permutation)
     cycles = sp.csr_array((np.ones(n, bool), permutation, np.arange(n + 1)), (n, n))
     return -1 if (n - connected_components(cycles, return_labels=False)) % 2 else 1
 
 
-def _splu(a: Any, threshold: float | None) -> Any:
+def _arranged(a: Any, order: Rows | None, units: Host | None) -> Any:
+    """Scale the rows and the columns alike, and then take both in an order."""
+    if units is not None:
+        data = a.data * units[a.indices] * np.repeat(units, np.diff(a.indptr))
+        a = sp.csc_array((data, a.indices, a.indptr), a.shape)
+    if order is None:
+        return a
+    a = a[:, order]
+    return sp.csc_array((a.data, places_in(order).astype(np.intc)[a.indices], a.indptr), a.shape)
+
+
+def _splu(a: Any, threshold: float | None, ordered: bool) -> Any:
     # By default SuperLU pads small supernodes with zeros, which can double the time on a mesh.
     settings: dict[str, Any] = {"relax": 1}
-    entries = len(a.data)
-    if entries <= _NARROW_PANELS or (threshold == 0 and entries <= _PLANE_ENTRIES * a.shape[0]):
+    entries, symmetric = len(a.data), threshold is not None
+    if entries <= _NARROW_PANELS or (symmetric and entries <= _PLANE_ENTRIES * a.shape[0]):
         settings.update(panel_size=4)
-    if threshold is not None:
-        settings.update(permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=threshold)
-        settings.update(options={"SymmetricMode": True})
+    if symmetric:
+        settings.update(permc_spec="NATURAL" if ordered else "MMD_AT_PLUS_A")
+        settings.update(diag_pivot_thresh=threshold, options={"SymmetricMode": True})
     try:
-        # The real part of a complex matrix is a strided view, which SuperLU refuses.
-        return spla.splu(a if a.data.flags.c_contiguous else a.copy(), **settings)
+        return spla.splu(a, **settings)
     except RuntimeError as error:
         # SuperLU has another message where the pattern alone makes a matrix singular.
         if "singular" in str(error) or "failed to factorize" in str(error):
-            raise np.linalg.LinAlgError("Singular matrix") from error
+            raise np.linalg.LinAlgError(SINGULAR) from error
         raise
 
 
 class SuperLU(Factorisation):
-    """With a pivot `threshold` the ordering is symmetric. Without, rows are exchanged freely."""
+    """Without a pivot `threshold`, rows are exchanged freely, as by `splu`.
 
-    def __init__(self, a: Any, threshold: float | None = None, definite: bool = False) -> None:
+    With one, the ordering is symmetric: `order`, or else minimum degree. `units` scale A first.
+    """
+
+    name = "SuperLU"
+
+    def __init__(
+        self,
+        a: Any,
+        threshold: float | None = None,
+        order: Rows | None = None,
+        units: Host | None = None,
+        definite: bool = False,
+    ) -> None:
         self._matrix, self._threshold, self._definite = a, threshold, definite
-        self._owned = OwnedFactors(partial(_splu, a, threshold))
+        self._order, self._units = order, units
+        self._places = None if order is None else places_in(order)
+        arranged = _arranged(a, order, units)
+        self._owned = OwnedFactors(partial(_splu, arranged, threshold, order is not None))
         self.n, self.dtype, self.fill = a.shape[0], a.dtype, self._owned.lu.nnz
         self.nbytes = (self.fill + len(a.data)) * (a.dtype.itemsize + 4)
+        self.cost = costs.sparse_lu(self.n, self.fill, self.dtype)
+
+    def _scaled(self, x: Host) -> Host:
+        return x if self._units is None else np.asarray((x.T * self._units).T)
 
     def _solve(self, b: Host, transposed: bool) -> Host:
-        return np.asarray(self._owned.lu.solve(b, "T" if transposed else "N"))
+        b = self._scaled(b)
+        x = self._owned.lu.solve(
+            b if self._order is None else b[self._order], "T" if transposed else "N"
+        )
+        return self._scaled(x if self._places is None else x[self._places])
 
     def _permutations(self) -> tuple[Host, Host]:
         """Return where each row and each column went, as copies that hold no SuperLU object."""
-        return self._owned.lu.perm_r.copy(), self._owned.lu.perm_c.copy()
+        places = np.arange(self.n) if self._places is None else self._places
+        return self._owned.lu.perm_r[places], self._owned.lu.perm_c[places]
 
     def _pivots(self) -> Host:
         return np.asarray(self._owned.lu.U.diagonal())
@@ -134,7 +181,8 @@ class SuperLU(Factorisation):
         sign = np.prod(pivots / abs(pivots))
         if not np.array_equal(rows, columns):
             sign *= _parity(rows[np.argsort(columns)])
-        return sign / abs(sign), float(np.log(abs(pivots)).sum())
+        scale = 0.0 if self._units is None else 2 * np.log(self._units).sum()
+        return sign / abs(sign), float(np.log(abs(pivots)).sum() - scale)
 
     def negative_count(self, probes: Host | None = None) -> float:
         pivots = self.hermitian_pivots()
@@ -153,14 +201,15 @@ class SuperLU(Factorisation):
 
     def inverse_diagonal(self) -> Host:
         # The recurrence runs on a symmetric pattern, which could be far fuller than other factors.
-        if self.fill < _SELECTION_PAYS or not _has_symmetric_pattern(self._matrix):
+        if self.fill < _SELECTION_PAYS or not pattern_of(self._matrix).symmetric:
             return super().inverse_diagonal()
-        return selected_diagonal(self._owned.lu.L, self._owned.lu.U, *self._permutations())
+        diagonal = selected_diagonal(self._owned.lu.L, self._owned.lu.U, *self._permutations())
+        return self._scaled(self._scaled(diagonal))
 
 
 def _negative_count(a: Any, probes: Host | None) -> float:
     try:
-        return factor(a, Kind.INERTIA).negative_count(probes)
+        return SuperLU(a, 0.0, pattern_of(a).dissection).negative_count(probes)
     except np.linalg.LinAlgError:  # a zero pivot
         return np.nan
 
@@ -168,12 +217,31 @@ def _negative_count(a: Any, probes: Host | None) -> float:
 class BackedBySuperLU(Factorisation):
     """The base for a sparse library that only solves. SuperLU factors again for what it lacks."""
 
+    definite = False  # A was factored as a positive definite matrix
+
     def __init__(self, a: Any, fill: int) -> None:
         self._matrix, self.n, self.dtype, self.fill = a, a.shape[0], a.dtype, fill
-        self.nbytes = (fill + a.nnz) * (a.dtype.itemsize + 4)
+        self.nbytes = (fill + len(a.data)) * (a.dtype.itemsize + 4)
+        self.cost = costs.sparse_lu(self.n, fill, self.dtype)
+
+    def _again(self) -> Factorisation:
+        a = self._matrix
+        with suppress(np.linalg.LinAlgError):  # row exchanges may yet succeed
+            return factor(a, pattern_of(a), Kind.OFTEN_DEFINITE, False) or SuperLU(a)
+        return SuperLU(a)
 
     def slogdet(self) -> tuple[complex, float]:
-        return factor(self._matrix, Kind.OFTEN_DEFINITE).slogdet()
+        return self._again().slogdet()
+
+    def inverse_diagonal(self) -> Host:
+        if self.fill < _SELECTION_PAYS:
+            return super().inverse_diagonal()
+        return self._again().inverse_diagonal()
 
     def negative_count(self, probes: Host | None = None) -> float:
         return _negative_count(self._matrix, probes)
+
+    def root(self) -> Any:
+        if not self.definite:
+            return super().root()
+        return _definite(self._matrix, pattern_of(self._matrix).dissection, verify=False).root()
