@@ -15,11 +15,12 @@ from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.structure import (
     SAMPLES,
     Structure,
+    from_arrays,
     recognise,
     recognition_cost,
     spread,
+    to_arrays,
 )
-from neumatc_linalg._sources.structure.storage import from_arrays, to_arrays
 from neumatc_linalg._sources.terms import Terms
 from neumatc_linalg._sweep.sweep import Sweep
 

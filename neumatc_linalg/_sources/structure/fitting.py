@@ -6,43 +6,34 @@ Arrays have one row per sample. An entry *fits* when its misfit is within roundi
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 
-from neumatc_linalg._core.types import Host, Rows
+from neumatc_linalg._arrays import HOST
+from neumatc_linalg._core.types import DType, Host, Rows, epsilon
+from neumatc_linalg._sources.structure.entries import Pattern, differs, scattered
+from neumatc_linalg._sources.structure.sums import (
+    HIGHEST_DEGREE,
+    ROUNDING,
+    CoefficientRule,
+    DeclaredSum,
+    SampledSum,
+    Sum,
+    host_terms,
+    monomials,
+)
+from neumatc_linalg._sources.terms import Terms
 
-HIGHEST_DEGREE = 4
-ROUNDING = 32  # epsilons: a few from the user's arithmetic, amplified by recovering the terms
 CONFIRMATIONS = 2  # samples beyond those that determine the terms
 _NOISE = 4  # epsilons of a sample that may end up in a term that is really zero
 _RANK_GAP = 0.6  # a singular value above eps to this power is certainly not rounding
 _ABRUPT = 0.25  # and a fall by eps to this power may be where rounding begins
 _CANCELLATION = 64  # terms this much larger than their typical sum are not the user's own
 _TINY = 1e-300
-
-
-@dataclass(frozen=True)
-class Basis:
-    """The coefficients: some monomials of p, then the values of some entries of A."""
-
-    monomials: Rows
-    pivots: Rows
-
-    def table(self, powers: Host, entries: Host) -> Host:
-        known = powers[:, self.monomials]
-        if not self.monomials.any():
-            known = known.real  # a complex p does not make a constant complex
-        return np.hstack([known, entries[:, self.pivots]]) if len(self.pivots) else known
-
-
-def monomials(points: Host) -> Host:
-    """Return 1, p, p², … for one parameter, and 1, p₁, p₂, … for several."""
-    values = points.reshape(len(points), -1).astype(np.result_type(points, np.float64))
-    if values.shape[1] == 1:
-        return np.vander(values[:, 0], HIGHEST_DEGREE + 1, increasing=True)
-    return np.hstack([np.ones((len(values), 1)), values])
+_SKETCH, _EXTREMES = 32, 8  # entries on which the coefficients are chosen: spread, and special
+_MANY = 10_000  # entries, beyond which fitting the sketch first is cheaper than gathering them
+_TRIES = 4  # at extending the sketch; each can reveal several more terms
 
 
 def finite_monomials(points: Host) -> Host:
@@ -174,7 +165,7 @@ def least_rank(entries: Host, constant: bool, eps: float) -> tuple[int, Host, Ho
     return rank, frame, rows
 
 
-def find_basis(powers: Host, entries: Host, constant: bool, eps: float) -> Basis | None:
+def find_basis(powers: Host, entries: Host, constant: bool, eps: float) -> CoefficientRule | None:
     """Find the fewest coefficients that fit these few entries, and 1 if `constant` demands it."""
     count, gap = len(entries), eps**_RANK_GAP
     least, frame, rows = least_rank(entries, constant, eps)
@@ -186,10 +177,12 @@ def find_basis(powers: Host, entries: Host, constant: bool, eps: float) -> Basis
         inside[0] |= constant
         ones = (0,) * bool(inside[0])
         options = [tuple(np.flatnonzero(inside)[:rank].tolist()), ones, (0,) * constant]
-        fitting: list[tuple[float, int, Basis]] = []
+        fitting: list[tuple[float, int, CoefficientRule]] = []
         for option in dict.fromkeys(options):
             known = np.array(option, np.intp)
-            basis = Basis(known, _choose_pivots(powers[:, known], entries, rank - len(known)))
+            basis = CoefficientRule(
+                known, _choose_pivots(powers[:, known], entries, rank - len(known))
+            )
             table = basis.table(powers, entries)
             terms = fit_terms(table, entries, eps)
             if terms is None or not misfit(table, terms, entries).max(initial=0) <= ROUNDING * eps:
@@ -216,3 +209,82 @@ def find_polynomial(table: Host, points: Host, eps: float) -> Host | None:
         if found is not None and misfit(powers[:, :size], found, table).max() <= ROUNDING * eps:
             return found
     return None
+
+
+def _fitting_cost(terms: int, entries: int, dtype: DType) -> float:
+    """Of recovering the terms, from so many sampled entries that move."""
+    return 700 * terms + entries * (0.09 if dtype.kind == "c" else 0.05)
+
+
+def find_sum(
+    pattern: Pattern, samples: list[Host], points: Host, dtype: DType, allowance: float
+) -> Sum | None:
+    """Choose coefficients on a few entries, then fit all; entries that misfit join the few."""
+    first, eps, powers = samples[0], epsilon(dtype), finite_monomials(points)
+    changed = differs(samples[1], first)
+    for sample in samples[2:]:
+        changed |= differs(sample, first)
+    moving = np.flatnonzero(changed)
+    constant = not len(moving) or bool(((first != 0) > changed).any())
+
+    def gather(positions: Rows) -> Host:
+        return np.array([s[positions] for s in samples], np.promote_types(dtype, np.float64))
+
+    sketch = np.arange(len(moving))
+    if len(moving) > _SKETCH:
+        sketch = scattered(_SKETCH, len(moving))
+    rank = least_rank(gather(moving[sketch]), constant, eps)[0]
+    if rank > len(samples) - CONFIRMATIONS:
+        return None  # the usual refusal, which has looked at a few entries only
+    if _fitting_cost(rank, len(samples) * len(moving), dtype) > allowance:
+        return None
+    if len(moving) > _MANY and not find_basis(powers, gather(moving[sketch]), constant, eps):
+        return None
+    entries = gather(moving)
+    sizes = abs(entries)
+    # An entry that spans many orders holds one term nearly alone, and makes a good coefficient.
+    doubtful = sizes.max(axis=0) / (sizes.min(axis=0) + eps**2 * sizes.max(axis=0))
+    for _ in range(_TRIES):
+        if len(moving) > _SKETCH:
+            sketch = np.union1d(sketch, np.argpartition(-doubtful, _EXTREMES)[:_EXTREMES])
+        basis = find_basis(powers, entries[:, sketch], constant, eps)
+        if basis is None:
+            return None
+        table = basis.table(powers, entries[:, sketch])
+        terms = fit_terms(table, entries, eps)
+        if terms is None:
+            return None
+        doubtful = misfit(table, terms, entries).max(axis=0)
+        if doubtful.max(initial=0) <= ROUNDING * eps:
+            rows = np.zeros((len(terms), len(first)), np.result_type(terms, first))
+            rows[0] = first
+            rows[:, moving] = terms
+            basis = CoefficientRule(basis.monomials, moving[sketch[basis.pivots]])
+            found = SampledSum(host_terms(pattern, rows, dtype), pattern, basis, moving)
+            found.samples, found.polynomial = table, find_polynomial(table, points, eps)
+            return found
+    return None
+
+
+def declared_sum(terms: Terms, pattern: Pattern, table: Host, points: Host) -> Sum:
+    """Describe declared terms, given their finite coefficients at a few points."""
+    rows, eps = terms.backend.to_host(terms.entries), epsilon(table.dtype)
+    used = np.flatnonzero(rows.any(axis=1) | (not rows.any()))  # a polynomial may skip a power
+    if len(used) < terms.count or terms.backend is not HOST:
+        rows, table = rows[used], table[:, used]
+        terms = host_terms(pattern, rows, terms.dtype)
+    found = DeclaredSum(terms, pattern, used)
+    found.samples = table
+    if len(table) <= CONFIRMATIONS:
+        return found
+    powers = finite_monomials(points)
+    basis = find_basis(powers, table, False, eps) if terms.count > 2 else None
+    if basis is not None and (fewer := basis.table(powers, table)).shape[1] < terms.count:
+        mixing = fit_terms(fewer, table, eps)
+        if mixing is not None:
+            found = DeclaredSum(
+                host_terms(pattern, mixing @ rows, terms.dtype), pattern, used, (basis, mixing)
+            )
+            found.samples = fewer
+    found.polynomial = find_polynomial(found.samples, points, eps)
+    return found

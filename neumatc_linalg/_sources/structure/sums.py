@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,14 +14,39 @@ from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import DType, Host, Rows, epsilon, real_dtype
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.structure.entries import Pattern, differs
-from neumatc_linalg._sources.structure.fitting import ROUNDING, Basis, monomials
 from neumatc_linalg._sources.terms import Terms
 
+HIGHEST_DEGREE = 4  # Polynomials in p are recognised up to this degree.
+# An entry fits within this many epsilons of its terms: a few come from the user's arithmetic, and
+# recovering the terms amplifies them.
+ROUNDING = 32
 # Epsilons of the entry itself that a misfit never exceeds, however much its terms cancel.
 _CANCELLED = 2.0**28
 _GATHER_SHARE = 0.2  # if more entries move, picking them out costs more than testing all
 _TEST_COST = 0.001  # for each byte of the entries that are tested
 _CHUNK = 1 << 14  # entries tested at once, so that the temporaries stay in the core's cache
+
+
+@dataclass(frozen=True)
+class CoefficientRule:
+    """The coefficients: some monomials of p, then the values of some entries of A."""
+
+    monomials: Rows
+    pivots: Rows
+
+    def table(self, powers: Host, entries: Host) -> Host:
+        known = powers[:, self.monomials]
+        if not self.monomials.any():
+            known = known.real  # a complex p does not make a constant complex
+        return np.hstack([known, entries[:, self.pivots]]) if len(self.pivots) else known
+
+
+def monomials(points: Host) -> Host:
+    """Return 1, p, p², … for one parameter, and 1, p₁, p₂, … for several."""
+    values = points.reshape(len(points), -1).astype(np.result_type(points, np.float64))
+    if values.shape[1] == 1:
+        return np.vander(values[:, 0], HIGHEST_DEGREE + 1, increasing=True)
+    return np.hstack([np.ones((len(values), 1)), values])
 
 
 class Match(NamedTuple):
@@ -89,7 +115,11 @@ class DeclaredSum(Sum):
     declared = True
 
     def __init__(
-        self, terms: Terms, pattern: Pattern, used: Rows, merged: tuple[Basis, Host] | None = None
+        self,
+        terms: Terms,
+        pattern: Pattern,
+        used: Rows,
+        merged: tuple[CoefficientRule, Host] | None = None,
     ) -> None:
         """Only the `used` ones of the user's terms are not zero."""
         self.terms, self.pattern, self._used, self._merged = terms, pattern, used, merged
@@ -114,7 +144,9 @@ class SampledSum(Sum):
 
     declared = False
 
-    def __init__(self, terms: Terms, pattern: Pattern, basis: Basis, moving: Rows | None) -> None:
+    def __init__(
+        self, terms: Terms, pattern: Pattern, basis: CoefficientRule, moving: Rows | None
+    ) -> None:
         self.terms, self.pattern, self.basis = terms, pattern, basis
         self._rows, self._eps = terms.entries, epsilon(terms.dtype)
         self.rounding = ROUNDING * self._eps
