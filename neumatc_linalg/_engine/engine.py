@@ -25,7 +25,7 @@ from neumatc_linalg._engine.answer import answer
 from neumatc_linalg._engine.delivery import in_jax
 from neumatc_linalg._engine.screening import blanked, screened
 from neumatc_linalg._engine.single import Repeats
-from neumatc_linalg._methods.surrogate import grids
+from neumatc_linalg._methods.surrogate import coordinates
 from neumatc_linalg._operations.base import Request
 from neumatc_linalg._operations.derived import Evaluate
 from neumatc_linalg._options import Options
@@ -224,16 +224,16 @@ class Engine(Family):
             raise ValueError("the family has no matrix at any of ps, so there is nothing to fit")
         domain, finer = self.options.domain, None
         if domain is not None and not request.varies_by_index:
-            finer = grids.refined(points.host, domain)
+            finer = coordinates.refined(points.host, domain)
         points = points if finer is None else points.like(finer)
         return self._sweep(Sweep(self, request, points), None, training=True)[1]
 
     def _in_domain(self, request: Request, errors: Any) -> Sweep:
         """Open points of our own choice, at the first of a few where A works."""
         assert self.options.domain is not None
-        grid = grids.covering(self.options.domain)
+        grid = coordinates.covering(self.options.domain)
         for share in _STARTS:
-            host = grids.centre_first(grid, share)
+            host = coordinates.centre_first(grid, share)
             points = Points((len(host),), host, host, errors=errors, chosen=True)
             try:
                 return Sweep(self, request, points)

@@ -11,8 +11,7 @@ from weakref import WeakKeyDictionary
 from neumatc_linalg._arrays import Backend
 from neumatc_linalg._core.arguments import warn
 from neumatc_linalg._core.model_store import Key, SavedArrays, State
-from neumatc_linalg._methods.surrogate.fit import Fit
-from neumatc_linalg._methods.surrogate.pieces import Identity, Slot, Surrogate
+from neumatc_linalg._methods.surrogate.pieces import Fit, Identity, Slot, Surrogate
 from neumatc_linalg._storage import container, files, schema
 from neumatc_linalg._storage.container import Damaged, Unusable
 

@@ -13,15 +13,17 @@ import numpy as np
 from neumatc_linalg._arrays import Backend
 from neumatc_linalg._core.model_store import Key, SavedArrays
 from neumatc_linalg._core.types import Host
-from neumatc_linalg._methods.surrogate.axes import Line, Scale
-from neumatc_linalg._methods.surrogate.bases.base import Basis
-from neumatc_linalg._methods.surrogate.bases.chebyshev import Chebyshev
-from neumatc_linalg._methods.surrogate.bases.network import ACTIVATIONS, Network
-from neumatc_linalg._methods.surrogate.bases.projection import Projection
-from neumatc_linalg._methods.surrogate.bases.rational import Rational
-from neumatc_linalg._methods.surrogate.bases.sine import SineNetwork
-from neumatc_linalg._methods.surrogate.fit import Fit
-from neumatc_linalg._methods.surrogate.pieces import Identity, Piece, Surrogate
+from neumatc_linalg._methods.surrogate.bases import (
+    ACTIVATIONS,
+    Basis,
+    Chebyshev,
+    Network,
+    Rational,
+    SineNetwork,
+)
+from neumatc_linalg._methods.surrogate.coordinates import Line, Scale
+from neumatc_linalg._methods.surrogate.pieces import Fit, Identity, Piece, Surrogate
+from neumatc_linalg._methods.surrogate.projection import Projection
 from neumatc_linalg._storage.container import Damaged, Document, Newer, canonical
 
 # The arrays of each basis, in the order of its constructor, with a letter for each axis. Equal

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from neumatc_linalg import ParametricFamily
-from neumatc_linalg._methods.surrogate.bases.base import Basis
+from neumatc_linalg._methods.surrogate.bases import Basis
 from neumatc_linalg._storage import container, files, schema
 from neumatc_linalg._storage.directory import Directory
 from tests import residuals

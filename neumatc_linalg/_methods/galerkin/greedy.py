@@ -11,11 +11,10 @@ from neumatc_linalg._core.types import Host, Rows, epsilon
 from neumatc_linalg._linalg import sampling
 from neumatc_linalg._methods.galerkin.moments import HIGHEST_ORDER, moments, neighbours
 from neumatc_linalg._methods.galerkin.subspace import Subspace
-from neumatc_linalg._methods.surrogate.bases.projection import reduced_cost
-from neumatc_linalg._methods.surrogate.fit import Fit
-from neumatc_linalg._methods.surrogate.job import MIN_ROWS, TOO_DEAR, TOO_LARGE, Job, Outcome
-from neumatc_linalg._methods.surrogate.pieces import Piece, Sample
-from neumatc_linalg._methods.surrogate.target import LinearSystem
+from neumatc_linalg._methods.surrogate.pieces import Fit, Piece, Sample
+from neumatc_linalg._methods.surrogate.projection import reduced_cost
+from neumatc_linalg._methods.surrogate.targets import LinearSystem
+from neumatc_linalg._methods.surrogate.training import MIN_ROWS, TOO_DEAR, TOO_LARGE, Job, Outcome
 from neumatc_linalg._sources.terms import row_sizes
 
 _DENSE_TERMS, _SPARSE_TERMS = 8, 40  # a callable that needs more is not treated as affine

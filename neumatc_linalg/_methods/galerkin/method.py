@@ -5,11 +5,11 @@ from __future__ import annotations
 from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core.types import Rows
 from neumatc_linalg._methods.galerkin.greedy import REDUCED_SHARE, TYPICAL_SIZE, Projector
-from neumatc_linalg._methods.surrogate.bases.projection import reduced_cost
-from neumatc_linalg._methods.surrogate.job import Job, Outcome
+from neumatc_linalg._methods.surrogate.method import Piecewise
 from neumatc_linalg._methods.surrogate.pieces import Piece
-from neumatc_linalg._methods.surrogate.piecewise import Piecewise
-from neumatc_linalg._methods.surrogate.target import Target
+from neumatc_linalg._methods.surrogate.projection import reduced_cost
+from neumatc_linalg._methods.surrogate.targets import Target
+from neumatc_linalg._methods.surrogate.training import Job, Outcome
 from neumatc_linalg._options import Options
 
 _DISCOVERY = 8000.0  # looking for terms in vain, with enough left to interpolate afterwards

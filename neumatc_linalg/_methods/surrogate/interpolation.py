@@ -11,12 +11,12 @@ from neumatc_linalg._arrays import threads
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._linalg import sampling
-from neumatc_linalg._methods.surrogate.axes import Scale
-from neumatc_linalg._methods.surrogate.bases.base import Candidate
-from neumatc_linalg._methods.surrogate.bases.sine import SINE_COST, SPARE_UNITS
-from neumatc_linalg._methods.surrogate.fit import Fit
+from neumatc_linalg._methods.surrogate.bases import SINE_COST, SPARE_UNITS, Candidate
+from neumatc_linalg._methods.surrogate.coordinates import Scale
 from neumatc_linalg._methods.surrogate.gauge import Unaligned
-from neumatc_linalg._methods.surrogate.job import (
+from neumatc_linalg._methods.surrogate.pieces import Fit, Piece
+from neumatc_linalg._methods.surrogate.samples import Study
+from neumatc_linalg._methods.surrogate.training import (
     MIN_ROWS,
     TOO_DEAR,
     TOO_LARGE,
@@ -24,8 +24,6 @@ from neumatc_linalg._methods.surrogate.job import (
     Outcome,
     most_samples,
 )
-from neumatc_linalg._methods.surrogate.pieces import Piece
-from neumatc_linalg._methods.surrogate.study import Study
 
 _FIRST_ROUND = 9
 _WORTH_THREADS = 4000.0  # of a study

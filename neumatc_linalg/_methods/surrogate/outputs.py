@@ -18,7 +18,7 @@ from neumatc_linalg._arrays import HOST, is_sparse, move
 from neumatc_linalg._core.types import Array, Fields, Host, Rows
 from neumatc_linalg._linalg.probes import Probes
 from neumatc_linalg._methods.surrogate.pieces import Subject
-from neumatc_linalg._methods.surrogate.target import Learned, LinearSystem, Target
+from neumatc_linalg._methods.surrogate.targets import Learned, LinearSystem, Target
 from neumatc_linalg._operations.base import Block
 from neumatc_linalg._operations.solve import column_norms, ratio
 

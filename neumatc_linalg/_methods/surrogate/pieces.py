@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -13,15 +14,63 @@ import numpy as np
 
 from neumatc_linalg._arrays import Backend
 from neumatc_linalg._core.model_store import Part, State
-from neumatc_linalg._core.types import DType, Fields, Host, Rows
-from neumatc_linalg._methods.surrogate.axes import Line
-from neumatc_linalg._methods.surrogate.fit import Fit
+from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows, Shape
+from neumatc_linalg._methods.surrogate.bases import Basis
+from neumatc_linalg._methods.surrogate.coordinates import Line, Scale
+from neumatc_linalg._methods.surrogate.gauge import Structure
 
 # A stream that wanders for ever would cut pieces for ever; beyond this it starts afresh.
 MAX_PIECES = 512
 FIRST_ATTEMPT = 12  # exact answers in small calls before training is first tried
 _SHORTEST_REST = 256  # exact answers before a piece that was given up is tried again
 _REST_GROWTH = 4  # each rest outlasts all earlier work this many times, so retries stay negligible
+
+
+@dataclass(eq=False)
+class Fit:
+    """Each field has its own latent tensor, flattened to (d, entries); Φ gives their weights."""
+
+    backend: Backend
+    basis: Basis
+    scale: Scale
+    latents: tuple[Array, ...]
+    shapes: tuple[Shape, ...]
+    structure: Structure = ()
+    proven: bool = False  # it has passed many checks in a row
+    provisional: bool = False  # short of samples, so it is tried but never relied on
+    streak: int = 0  # checks passed in a row or, if negative, failed
+    reached: float = 1.0  # the greatest distance at which it has passed
+    saved: float = 0.0  # by it so far, which decides what stays when memory is short
+
+    def __post_init__(self) -> None:
+        sizes = [math.prod(latent.shape) for latent in self.latents]
+        self.rank = max(latent.shape[0] for latent in self.latents)
+        self.mean_rank = sum(sizes) / max(1, sum(latent.shape[1] for latent in self.latents))
+        own = (a for a in self.basis.arrays().values() if a is not self.latents[0])
+        itemsize = self.backend.dtype(self.latents[0]).itemsize
+        self.nbytes = sum(sizes) * itemsize + sum(array.nbytes for array in own)
+
+    @property
+    def trusted(self) -> bool:
+        """Whether `check="sample"` may rely on it."""
+        return self.proven and not self.provisional
+
+    def distance(self, t: Host) -> Host:
+        """Return how far out each point lies: at most 1 inside the box."""
+        x = np.abs(self.scale(t))
+        return x[:, 0] if x.shape[1] == 1 else np.asarray(x.max(axis=1))
+
+    def covers(self, t: Host) -> Host:
+        """Say at which points the fit is expected to pass."""
+        return (self.distance(t) <= 1 + 1e-9) & (not self.provisional)
+
+    def expand(self, weights: Host, targets: Sequence[Array | None] | None) -> Fields:
+        """Return the fields for these weights, written into the targets that are given."""
+        fields, start = [], 0
+        for i, (latent, shape) in enumerate(zip(self.latents, self.shapes, strict=True)):
+            own, start = weights[:, start : start + latent.shape[0]], start + latent.shape[0]
+            fields.append(self.backend.mix(own, latent, shape, targets[i] if targets else None))
+        return tuple(fields)
 
 
 @dataclass(eq=False, slots=True)

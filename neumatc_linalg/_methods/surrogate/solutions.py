@@ -10,9 +10,8 @@ import numpy as np
 from neumatc_linalg._arrays import HOST, move
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, Fields, Host, Rows
-from neumatc_linalg._methods.surrogate.fit import Fit
-from neumatc_linalg._methods.surrogate.pieces import Subject
-from neumatc_linalg._methods.surrogate.target import TRAINED, Learned, LinearSystem, Status, Target
+from neumatc_linalg._methods.surrogate.pieces import Fit, Subject
+from neumatc_linalg._methods.surrogate.targets import TRAINED, Learned, LinearSystem, Status, Target
 from neumatc_linalg._operations.base import Block
 from neumatc_linalg._operations.inv import Inverse
 

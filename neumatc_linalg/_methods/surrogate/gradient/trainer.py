@@ -7,23 +7,24 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from neumatc_linalg._core.training import GradientTraining
 from neumatc_linalg._core.types import Fields, Host, Rows
 from neumatc_linalg._linalg import sampling
 from neumatc_linalg._linalg.probes import Probes
-from neumatc_linalg._methods.surrogate.bases.network import Network
-from neumatc_linalg._methods.surrogate.fit import Fit
+from neumatc_linalg._methods.surrogate.bases import Network
 from neumatc_linalg._methods.surrogate.gauge import Unaligned
-from neumatc_linalg._methods.surrogate.gradient.collocation import Collocation
-from neumatc_linalg._methods.surrogate.gradient.descent import Descent
-from neumatc_linalg._methods.surrogate.gradient.device import Device
-from neumatc_linalg._methods.surrogate.gradient.model import Model
-from neumatc_linalg._methods.surrogate.gradient.span import Span
-from neumatc_linalg._methods.surrogate.gradient.structure import LOSSES, VECTORS
-from neumatc_linalg._methods.surrogate.job import TOO_LARGE, Job, Outcome
-from neumatc_linalg._methods.surrogate.pieces import Piece
+from neumatc_linalg._methods.surrogate.gradient.losses import LOSSES, VECTORS, StructureLoss
+from neumatc_linalg._methods.surrogate.gradient.network import Device, Model, Span
+from neumatc_linalg._methods.surrogate.pieces import Fit, Piece
+from neumatc_linalg._methods.surrogate.training import TOO_LARGE, Job, Outcome
 
+_BATCH = 32  # collocation points in one step
+_MOMENTUM, _MEMORY = 0.95, 0.99  # Adam's β₁ and β₂; a short memory follows the shrinking gradient
+_WARM_UP = 0.02  # share of the steps over which the step size rises
+_TINY = 1e-30  # Adam's ε; the usual 1e-8 would brake it at small losses
 _log = logging.getLogger("neumatc_linalg")
 
 _SAMPLES = (40, 120, 300)  # by default, for one, two and more parameters
@@ -38,6 +39,97 @@ _MAX_SPLITS = 6  # per parameter; a gauge that fails on so small a piece will no
 _OBSERVED_BYTES = 4 << 20  # of matrices and their images at a time
 _FEWEST_POINTS = 12  # for both samples and collocation points
 _TOO_FEW = "gradient training needs more distinct points in one call"
+
+
+class Collocation:
+    """Candidates whose matrices have been observed. The `active` ones enter the loss."""
+
+    def __init__(
+        self, loss: StructureLoss, device: Device, rows: Rows, x: Host, seen: list[list[Tensor]]
+    ) -> None:
+        self.loss, self._device, self.rows = loss, device, rows
+        with device.mode(gradients=False):
+            self._x = device.tensor(x)
+            self._seen = [torch.cat(parts) for parts in zip(*seen, strict=True)]
+        self.active: Rows = rows[:0]  # positions in `rows`
+
+    def add(self, positions: Rows) -> None:
+        self.active = np.union1d(self.active, positions)
+
+    def batch(self, positions: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """Return the scaled points at some positions, and what was seen there."""
+        return self._x[positions], [part[positions] for part in self._seen]
+
+    def residuals(self, model: Model) -> Host:
+        """Return the structure residual at every candidate."""
+        with self._device.mode(gradients=False):
+            squares = self.loss(model(self._x), self._seen).cpu().numpy()
+        return np.asarray(np.sqrt(np.nan_to_num(squares, nan=np.inf)))
+
+    def add_failures(self, residuals: Host, limit: float, count: int) -> None:
+        """Add the worst of the other candidates, among those whose residual is above a limit."""
+        failing = np.setdiff1d(np.flatnonzero(residuals > limit), self.active)
+        self.add(failing[np.argsort(-residuals[failing], kind="stable")[:count]])
+
+    def add_random(self, count: int, rng: np.random.Generator) -> None:
+        self.add(rng.permutation(np.setdiff1d(np.arange(len(self.rows)), self.active))[:count])
+
+
+class Descent:
+    """Adam is written out: on one flat vector it is six lines, and cheaper than `torch.optim`."""
+
+    def __init__(
+        self,
+        settings: GradientTraining,
+        model: Model,
+        device: Device,
+        x: Host,
+        targets: Host,
+        collocation: Collocation,
+    ) -> None:
+        self._settings, self._model, self._device = settings, model, device
+        self._x, self._targets = device.tensor(x), device.tensor(targets)
+        self._collocation = collocation
+        zeros = np.zeros(len(model.parameters))
+        self._mean, self._square = device.tensor(zeros), device.tensor(zeros)
+        self.steps = 0
+
+    def run(self, count: int, rng: np.random.Generator) -> None:
+        """Take some steps, during which nothing crosses to the host."""
+        active = self._collocation.active
+        if not self._settings.structure_weight:
+            active = active[:0]
+        batches = rng.permuted(np.tile(active, (count, 1)), axis=1)[:, :_BATCH]
+        parameters = self._model.parameters
+        with self._device.mode(gradients=True):
+            parameters.requires_grad_()
+            for batch in self._device.tensor(batches):
+                (gradient,) = torch.autograd.grad(self._loss(batch), parameters)
+                self._update(parameters.detach(), gradient)
+            parameters.requires_grad_(False)
+
+    def _loss(self, batch: Tensor) -> Tensor:
+        x, seen = self._collocation.batch(batch)
+        samples = len(self._x)
+        predicted, between = torch.split(self._model(torch.cat([self._x, x])), [samples, len(x)])
+        loss = (predicted - self._targets).square().sum() / samples
+        if len(x):
+            structure = self._collocation.loss(between, seen).mean()
+            loss = loss + self._settings.structure_weight * structure
+        return loss
+
+    def _update(self, parameters: Tensor, gradient: Tensor) -> None:
+        self.steps += 1
+        self._mean.lerp_(gradient, 1 - _MOMENTUM)
+        self._square.lerp_(gradient.square(), 1 - _MEMORY)
+        unbiased = (1 - _MEMORY**self.steps) ** 0.5 / (1 - _MOMENTUM**self.steps)
+        spread = self._square.sqrt().add_(_TINY)
+        parameters.addcdiv_(self._mean, spread, value=-self._step_size() * unbiased)
+
+    def _step_size(self) -> float:
+        progress = self.steps / (self._settings.steps + 1)
+        decay = (1 + math.cos(math.pi * progress)) / 2
+        return self._settings.learning_rate * min(progress / _WARM_UP, 1) * decay
 
 
 def train_by_gradient(job: Job, piece: Piece, rows: Rows, settings: GradientTraining) -> Outcome:

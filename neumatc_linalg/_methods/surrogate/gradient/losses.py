@@ -16,9 +16,8 @@ from torch import Tensor
 
 from neumatc_linalg._core.types import Array, Rows
 from neumatc_linalg._methods.surrogate.gauge import Structure
-from neumatc_linalg._methods.surrogate.gradient.device import Device, real_rows
-from neumatc_linalg._methods.surrogate.gradient.span import Span
-from neumatc_linalg._methods.surrogate.target import Target
+from neumatc_linalg._methods.surrogate.gradient.network import Device, Span, real_rows
+from neumatc_linalg._methods.surrogate.targets import Target
 from neumatc_linalg._sources.matrices import Matrices, Operators, adjoint_product
 
 VECTORS = 8  # on each side, which gives the few weights at a point 64 equations per term

@@ -9,7 +9,7 @@ import numpy as np
 
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import DType, Host
-from neumatc_linalg._methods.surrogate.bases.base import Basis, Query
+from neumatc_linalg._methods.surrogate.bases import Basis, Query
 from neumatc_linalg._sources.matrices import Matrices
 
 _CHUNK_BYTES = 2 << 20  # of reduced matrices, so that they are solved while in cache

@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST
-from neumatc_linalg._core.types import Host
-from neumatc_linalg._methods.surrogate.axes import Scale
-from neumatc_linalg._methods.surrogate.bases.base import Candidate
-from neumatc_linalg._methods.surrogate.bases.chebyshev import fit_chebyshev
-from neumatc_linalg._methods.surrogate.bases.rational import fit_rational
-from neumatc_linalg._methods.surrogate.bases.sine import fit_sine
-from neumatc_linalg._methods.surrogate.fit import Fit
+from neumatc_linalg._arrays import HOST, Backend
+from neumatc_linalg._core.types import Array, Host, real_dtype
+from neumatc_linalg._methods.surrogate.bases import (
+    Candidate,
+    fit_chebyshev,
+    fit_rational,
+    fit_sine,
+)
+from neumatc_linalg._methods.surrogate.coordinates import Scale
 from neumatc_linalg._methods.surrogate.gauge import Gauge, Unaligned
-from neumatc_linalg._methods.surrogate.pieces import Sample, Surrogate
-from neumatc_linalg._methods.surrogate.sketch import combine, sketch
-from neumatc_linalg._methods.surrogate.target import Target
+from neumatc_linalg._methods.surrogate.pieces import Fit, Sample, Surrogate
+from neumatc_linalg._methods.surrogate.targets import Target
 
+# Primes, so that the entries of one column or diagonal fall into different sums.
+_LENGTH, _LONG_LENGTH = 251, 1531
+_TILE_BYTES = 4 << 20
 # Each takes the coordinates, the scaled coordinates and the sketches of the samples.
 FITTERS: dict[str, Callable[[Host, Host, Host], Candidate]] = {
     "sine": fit_sine,
@@ -30,6 +34,41 @@ _TRUNCATION_SHARE = 0.5  # of the allowed error; interpolation gets the rest
 _ERROR_DIMENSIONS = 48  # enough to estimate norms, where fitting need not see the whole rank
 _RANGE = 1e5  # of sample sizes in one piece; beyond it, rounding in the largest hides the smallest
 _LOCALISED = 30.0  # a local misfit this far above the median marks a jump, a kink or a pole
+
+
+def sketch(surrogate: Surrogate, field: Sequence[Array]) -> Host:
+    """Fold each array into a few hundred randomly signed sums, which preserves distances."""
+    backend, xp = surrogate.backend, surrogate.backend.xp
+    size, dtype = math.prod(field[0].shape), backend.dtype(field[0])
+    length = _LENGTH if surrogate.identity.parameters == 1 else _LONG_LENGTH
+    flats = [xp.reshape(array, (size,)) for array in field]
+    if size > 2 * length:
+        if size not in surrogate.signs:
+            # Not ±1: two entries that share a sum must never cancel exactly.
+            weights = np.random.default_rng(size).uniform(-(3**0.5), 3**0.5, size)
+            surrogate.signs[size] = backend.asarray(weights, real_dtype(dtype))
+        whole = size - size % length
+        signs = xp.reshape(surrogate.signs[size][:whole], (1, -1, length))
+        for i, flat in enumerate(flats):
+            flats[i] = backend.inner(signs, xp.reshape(flat[:whole], (1, -1, length)), -2)[0, :]
+            if whole < size:
+                flats[i][: size - whole] += flat[whole:] * surrogate.signs[size][whole:]
+    return backend.to_host(xp.stack(flats)).astype(np.promote_types(dtype, np.float64))
+
+
+def combine(backend: Backend, weights: Host, field: Sequence[Array]) -> Array:
+    """Return weights @ samples, flattened, without ever stacking all the samples."""
+    xp, size, dtype = backend.xp, math.prod(field[0].shape), backend.dtype(field[0])
+    flats = [xp.reshape(array, (size,)) for array in field]
+    tile = max(1024, max(_TILE_BYTES, backend.block_bytes) // (len(flats) * dtype.itemsize))
+    if size <= tile:
+        return backend.mix(weights, xp.stack(flats), (size,))
+    result = backend.empty((len(weights), size), dtype)
+    for start in range(0, size, tile):
+        stop = min(start + tile, size)
+        block = xp.stack([flat[start:stop] for flat in flats])
+        result[:, start:stop] = backend.mix(weights, block, (stop - start,))
+    return result
 
 
 def _real(values: Host) -> Host:

@@ -1,0 +1,403 @@
+"""The maps Φ from a point to the weights of the latent tensor, and how each is fitted."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import lru_cache
+from typing import ClassVar, NamedTuple, Protocol
+
+import numpy as np
+
+from neumatc_linalg._core.types import Host
+from neumatc_linalg._sources.matrices import Matrices
+
+# The ends of a piece are predicted worst and matter least, so the largest errors are passed over.
+_QUANTILE = 0.8
+_SPARE = 2  # with one spare sample, symmetry can make the error vanish by accident
+_POLYNOMIAL_COST = 0.002
+_FEW_POINTS = 64  # below this, one call of cos beats a loop over the recurrence
+_DEPENDENT = 1e-11  # a feature this close to the span of earlier ones cannot be resolved
+SINE_COST = 0.012
+SPARE_UNITS = 8  # hidden units beyond the number of samples
+_RESOLVED = 3e-15  # relative singular values of the features below this are rounding
+# The frequency scale is set by how small the last singular value of the features may be. A small
+# one suits smooth families, and a larger one oscillating families.
+_LAST_SINGULAR_VALUES = (1e-14, 1e-9)
+_POLE_COST = 0.008
+_TESTS = 3  # samples kept out of a trial fit, to measure its error
+_EQUATIONS = 3  # per barycentric weight, in the least-squares problem that finds them
+_RANK_FLOOR = 1e-13
+_PRODUCT_COST = 1e-4  # of one weight at one point
+
+
+class Query(Protocol):
+    """The points at which weights are wanted. A basis reads only what it needs."""
+
+    @property
+    def t(self) -> Host:
+        """The coordinates, with shape (points, parameters)."""
+
+    @property
+    def x(self) -> Host:
+        """The same, scaled to [-1, 1] over the fit's box."""
+
+    def coefficients(self) -> Host | None:
+        """Return fᵢ(p), if the family declares affine terms."""
+
+    def matrices(self) -> Matrices:
+        """Return the true matrices, which the check will then use as well."""
+
+    def rhs(self) -> Host | None:
+        """Return B of the operation's linear system."""
+
+
+@dataclass(frozen=True)
+class Basis(ABC):
+    """A map Φ. Every dataclass field is a host array, which is how the cache stores any basis."""
+
+    name: ClassVar[str]
+    method: ClassVar[str] = "surrogate"
+    # It follows p itself, so it holds only near its samples. Otherwise it solves for its weights.
+    interpolates: ClassVar[bool] = True
+    reach: ClassVar[float] = 1.25  # it is tried this much further out than it has passed
+
+    @abstractmethod
+    def weights(self, query: Query) -> Host:
+        """Return Φ(p), with shape (points, d). A row with a NaN means "no answer"."""
+
+    @property
+    @abstractmethod
+    def cost(self) -> float:
+        """Of the weights at one point."""
+
+    @property
+    def reads_matrices(self) -> bool:
+        return False
+
+    def arrays(self) -> dict[str, Host]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One basis fitted to the sketches of a piece's m samples."""
+
+    error: float  # estimated relative error between the samples
+    rate: float  # how fast its logarithm falls with more samples; NaN if one fit cannot tell
+    cost: float  # of the hidden features at one point
+    # Orthonormal columns, (m, k), that span what the basis can represent at the samples.
+    span: Host | None
+    # Makes the basis whose weights at the samples are the given (m, d) array.
+    build: Callable[[Host], Basis]
+    # Larger where another sample would help more; None leaves that to the spacing of the samples.
+    attraction: Callable[[Host], Host] | None = None
+    complex_weights: bool = False
+    slowest_axis: int = 0
+
+
+class Selection(NamedTuple):
+    size: int
+    error: float
+    rate: float  # fall of the logarithm of the error per sample
+
+
+def _tails(values: Host) -> Host:
+    return np.cumsum(values[..., ::-1], axis=-1)[..., ::-1]
+
+
+def select(frame: Host, sketches: Host, usable: int, parameters: int) -> Selection:
+    """Choose how many leading columns of a square orthogonal `frame` to fit the sketches with."""
+    m = len(frame)
+    coefficients = frame.T @ sketches
+    gram = coefficients @ coefficients.T  # no cancellation: only its trailing blocks are summed
+    upper = 2 * np.triu(gram, 1) + np.diag(np.diag(gram))
+    # Column k: each sample's residual, and one minus its leverage, in a fit with k features.
+    residuals = np.sqrt(np.abs(_tails(frame * (frame @ upper.T))))
+    left_out = residuals / np.maximum(_tails(frame * frame), 1e-300)
+    rank = int(_QUANTILE * (m - 1))
+    errors = np.partition(left_out, rank, axis=0)[rank]
+    last = min(m - _SPARE, usable)
+    # Leaving a sample out doubles the gap there; the square root takes that exaggeration back.
+    errors = errors[1 : last + 1] * np.sqrt(1 - np.arange(1, last + 1) / m)
+    size = int(np.argmin(errors)) + 1
+    error = float(errors[size - 1])
+    if parameters == 1 and size >= m - _SPARE - 1:
+        size = min(m, usable)  # still converging, so the spare samples add digits
+    noise = np.sqrt(_tails(np.diag(gram)) / np.arange(m, 0, -1)) + 1e-300
+    late = last if parameters == 1 else min(size + 1, last)
+    early = max(1, late // 2**parameters)
+    fall = math.log(noise[early] / noise[late]) if late > early else 0.0
+    # The error falls geometrically in the degree, which grows as a root of the feature count.
+    degrees = late ** (1 / parameters) - early ** (1 / parameters)
+    slope = m ** (1 / parameters - 1) / parameters * (late / m) ** (1 / parameters)
+    return Selection(size, error, max(fall, 0) / max(degrees, 1e-9) * slope)
+
+
+def _polynomials(x: Host, degree: int) -> Host:
+    """Return T₀ … T_degree, with shape (degree + 1, points)."""
+    if len(x) == 1 and abs(x[0]) <= 1:
+        return np.asarray(np.cos(np.arange(degree + 1) * math.acos(x[0]))[:, None])
+    if len(x) < _FEW_POINTS and np.abs(x).max() <= 1:
+        return np.asarray(np.cos(np.arange(degree + 1)[:, None] * np.arccos(x)))
+    table, twice = np.empty((degree + 2, len(x))), 2 * x
+    table[0], table[1] = 1, x
+    for k in range(2, degree + 1):
+        np.multiply(twice, table[k - 1], out=table[k])
+        table[k] -= table[k - 2]
+    return table[: degree + 1]
+
+
+def _features(x: Host, degrees: Host) -> Host:
+    if x.shape[1] == 1:
+        return _polynomials(x[:, 0], len(degrees) - 1).T
+    table = np.ones((len(degrees), len(x)))
+    for column, degree in zip(x.T, degrees.T, strict=True):
+        table *= _polynomials(column, int(degree.max()))[degree]
+    return table.T
+
+
+@lru_cache(maxsize=64)
+def _degrees(count: int, prices: tuple[float, ...], limits: tuple[int, ...]) -> Host:
+    """Return the `count` cheapest multi-indices, where a degree on each axis has its price."""
+    found = np.zeros((1, 0), int)
+    for axis, limit in enumerate(limits):
+        steps = np.arange(min(limit, count))
+        found = np.column_stack([np.repeat(found, len(steps), axis=0), np.tile(steps, len(found))])
+        found = found[np.argsort(found @ np.array(prices[: axis + 1]), kind="stable")[:count]]
+    return found
+
+
+@dataclass(frozen=True)
+class Chebyshev(Basis):
+    name = "chebyshev"
+
+    degrees: Host  # (features, parameters)
+    readout: Host  # (features, d)
+
+    def weights(self, query: Query) -> Host:
+        return np.asarray(_features(query.x, self.degrees) @ self.readout)
+
+    @property
+    def cost(self) -> float:
+        return _POLYNOMIAL_COST * self.degrees.size
+
+
+def _fit_polynomials(
+    x: Host, sketches: Host, prices: tuple[float, ...]
+) -> tuple[Candidate, Host, Host]:
+    m, parameters = x.shape
+    # An axis with j distinct values, as on a coarse grid, carries degrees below j only.
+    limits = (m,) if parameters == 1 else tuple(len(np.unique(column)) for column in x.T)
+    degrees = _degrees(m, prices, limits)
+    frame, triangle = np.linalg.qr(_features(x, degrees), mode="complete")
+    if parameters > 1 and not (independent := np.abs(np.diag(triangle)) > _DEPENDENT).all():
+        degrees = degrees[independent]
+        frame, triangle = np.linalg.qr(_features(x, degrees), mode="complete")
+    usable = int(np.argmin(np.r_[np.abs(np.diag(triangle)) > _DEPENDENT, False]))
+    size, error, rate = select(frame, sketches, usable, sum(limit > 1 for limit in limits))
+    span, degrees = frame[:, :size], degrees[:size]
+
+    def build(values: Host) -> Basis:
+        return Chebyshev(degrees, np.linalg.solve(triangle[:size, :size], span.T @ values))
+
+    candidate = Candidate(error, rate, _POLYNOMIAL_COST * degrees.size, span, build)
+    return candidate, degrees, np.linalg.norm(span.T @ sketches, axis=1)
+
+
+def fit_chebyshev(t: Host, x: Host, sketches: Host) -> Candidate:
+    """Fit by total degree; with several parameters, again with more degrees where they help."""
+    first, degrees, sizes = _fit_polynomials(x, sketches, (1.0,) * x.shape[1])
+    if x.shape[1] == 1 or len(degrees) <= 2 * x.shape[1]:
+        return first
+    design = np.column_stack([np.ones(len(degrees)), degrees])
+    decay = -np.linalg.lstsq(design, np.log(sizes + 1e-300))[0][1:]
+    decay = np.where(degrees.any(axis=0), np.maximum(decay, 0.05), np.inf)
+    prices = np.round(np.minimum(decay / decay.min(), 8), 1)
+    best = first
+    if prices.max() > 1.15:
+        best = min(
+            first, _fit_polynomials(x, sketches, tuple(prices.tolist()))[0], key=lambda c: c.error
+        )
+    return Candidate(**{**vars(best), "slowest_axis": int(decay.argmin())})
+
+
+@dataclass(frozen=True)
+class SineNetwork(Basis):
+    name = "sine"
+
+    frequencies: Host  # (parameters, width)
+    phases: Host  # (width,)
+    readout: Host  # (width, d)
+
+    def weights(self, query: Query) -> Host:
+        return np.asarray(np.sin(query.x @ self.frequencies + self.phases) @ self.readout)
+
+    @property
+    def cost(self) -> float:
+        return SINE_COST * len(self.phases)
+
+
+def _hidden_layer(m: int, parameters: int, last: float) -> tuple[Host, Host]:
+    degree = (math.factorial(parameters) * m) ** (1 / parameters) - (parameters - 1) / 2
+    # Singular value k of band-limited features on [-1, 1] is about (e·bandwidth / 4k)ᵏ.
+    bandwidth = 4 * degree / math.e * last ** (1 / degree)
+    if parameters == 1:
+        pairs = (m + SPARE_UNITS) // 2
+        directions = np.cos(np.pi * (np.arange(pairs) + 0.5) / (2 * pairs))[None]
+    else:
+        rng, pairs = np.random.default_rng(m), m
+        directions = rng.standard_normal((parameters, pairs))
+        directions *= rng.random(pairs) ** (0.5 / parameters) / np.linalg.norm(directions, axis=0)
+    return np.tile(bandwidth * directions, 2), np.repeat([0, np.pi / 2], pairs)
+
+
+def _fit_waves(x: Host, sketches: Host, last: float) -> Candidate:
+    frequencies, phases = _hidden_layer(len(x), x.shape[1], last)
+    frame, s, vh = np.linalg.svd(np.sin(x @ frequencies + phases), full_matrices=False)
+    size, error, rate = select(frame, sketches, int((s > _RESOLVED * s[0]).sum()), x.shape[1])
+    span = frame[:, :size]
+
+    def build(values: Host) -> Basis:
+        # In this order, rounding falls into directions that the features damp again.
+        return SineNetwork(frequencies, phases, (vh[:size].T / s[:size]) @ (span.T @ values))
+
+    return Candidate(error, rate, SINE_COST * len(phases), span, build)
+
+
+def fit_sine(t: Host, x: Host, sketches: Host) -> Candidate:
+    """Fit at each frequency scale, and keep the one with the least leave-one-out error."""
+    return min(
+        (_fit_waves(x, sketches, last) for last in _LAST_SINGULAR_VALUES), key=lambda c: c.error
+    )
+
+
+def _cauchy(t: Host, support: Host) -> Host:
+    """Return 1/(t − tⱼ) up to a factor per row, which makes it finite at the support points."""
+    gaps = t[:, None] - support
+    nearest = np.abs(gaps).min(axis=1, keepdims=True)
+    return np.where(gaps == 0, 1, nearest / np.where(gaps == 0, 1, gaps))
+
+
+def _cardinal(t: Host, support: Host, barycentric: Host) -> Host:
+    terms = _cauchy(t, support) * barycentric
+    return np.asarray(terms / terms.sum(axis=1, keepdims=True))
+
+
+@dataclass(frozen=True)
+class Rational(Basis):
+    name = "rational"
+
+    support: Host  # (k,)
+    barycentric: Host  # (k,)
+    readout: Host  # (k, d): the weights at the support points
+
+    def weights(self, query: Query) -> Host:
+        return np.asarray(_cardinal(query.t[:, 0], self.support, self.barycentric) @ self.readout)
+
+    @property
+    def cost(self) -> float:
+        return _POLE_COST * len(self.support)
+
+
+def _barycentric(t: Host, values: Host, support: Host, others: Host) -> Host:
+    """Find the weights that best match the other samples: the linearised step of AAA."""
+    needed = math.ceil(_EQUATIONS * len(support) / len(others))
+    if needed < values.shape[1]:
+        values = values @ np.random.default_rng(0).standard_normal((values.shape[1], needed))
+    differences = values[others, :, None] - values[support].T
+    loewner = (differences * _cauchy(t[others], t[support])[:, None, :]).reshape(-1, len(support))
+    scales = np.linalg.norm(loewner, axis=0) + 1e-300
+    loewner = loewner / scales
+    if len(loewner) > len(support):
+        loewner = np.linalg.qr(loewner, mode="r")
+    return np.asarray(np.linalg.svd(loewner)[2][-1].conj() * (scales.min() / scales))
+
+
+def _spread(indices: Host, count: int, offset: float) -> Host:
+    """Pick evenly from sorted indices, never the first or the last."""
+    inner = indices[1:-1]
+    return np.unique(inner[((np.arange(count) + offset) * len(inner) / count).astype(int)])
+
+
+def fit_rational(t: Host, x: Host, sketches: Host) -> Candidate:
+    """Interpolate most samples, and choose the denominator so that the rest are matched too."""
+    t, m = t[:, 0], len(t)
+    u, s, _ = np.linalg.svd(sketches, full_matrices=False)
+    rank = max(1, int((s > _RANK_FLOOR * s[0]).sum()))
+    values, order = u[:, :rank] * s[:rank], np.argsort(t)
+    tests = _spread(order, min(_TESTS, m // 3), 0.4)
+    rest = order[~np.isin(order, tests)]
+    # High-rank samples give so many equations each that one or two suffice; a scalar needs half.
+    fewest = math.ceil(1.3 * len(rest) / (rank + 1))
+    trials = []
+    for count in {min(c, len(rest) - 2) for c in (fewest, max(fewest, m // 5), len(rest) // 2)}:
+        others = _spread(rest, count, 0.6)
+        support = rest[~np.isin(rest, others)]
+        cardinal = _cardinal(t[tests], t[support], _barycentric(t, values, support, others))
+        error = np.linalg.norm(cardinal @ values[support] - values[tests], axis=1).max()
+        trials.append((float(np.nan_to_num(error, nan=np.inf)), count, others))
+    error, _, others = min(trials, key=lambda trial: trial[:2])
+    if rank > m // 2:
+        support = order[~np.isin(order, others)]
+    else:  # more support points would need more equations than there are
+        support, others = rest[~np.isin(rest, others)], np.r_[others, tests]
+    barycentric = _barycentric(t, values, support, others)
+
+    def attraction(points: Host) -> Host:
+        """The error of a rational interpolant peaks where its denominator is small."""
+        return np.asarray(-np.log(np.abs((barycentric / (points - t[support])).sum(axis=1))))
+
+    def build(weights: Host) -> Basis:
+        return Rational(t[support], barycentric, weights[support])
+
+    cost, is_complex = _POLE_COST * len(support), np.iscomplexobj(barycentric)
+    return Candidate(error, math.nan, cost, None, build, attraction, is_complex)
+
+
+def _gelu(z: Host) -> Host:
+    """Return the usual tanh form, since NumPy has no error function."""
+    return np.asarray(z / 2 * (1 + np.tanh((2 / np.pi) ** 0.5 * (z + 0.044715 * z * z * z))))
+
+
+# Caches store a position in this table, so new entries go at its end.
+ACTIVATIONS: dict[str, Callable[[Host], Host]] = {
+    "sine": np.sin,
+    "relu": lambda z: np.maximum(z, 0),
+    "tanh": np.tanh,
+    "gelu": _gelu,
+    "sigmoid": lambda z: (1 + np.tanh(z / 2)) / 2,  # this form cannot overflow
+}
+
+
+@dataclass(frozen=True)
+class Network(Basis):
+    name = "network"
+
+    first: Host  # (parameters, width)
+    hidden: Host  # (depth − 1, width, width)
+    biases: Host  # (depth, width)
+    readout: Host  # (width, d)
+    offset: Host  # (d,)
+    activation: Host  # (1,): a position in ACTIVATIONS
+
+    def features(self, x: Host) -> Host:
+        """Return the last hidden layer at scaled points."""
+        activate = list(ACTIVATIONS.values())[int(self.activation[0])]
+        for matrix, bias in zip([self.first, *self.hidden], self.biases, strict=True):
+            x = activate(x @ matrix + bias)
+        return x
+
+    def at(self, x: Host) -> Host:
+        """Return Φ at scaled points."""
+        return np.asarray(self.features(x) @ self.readout + self.offset)
+
+    def weights(self, query: Query) -> Host:
+        return self.at(query.x)
+
+    @property
+    def cost(self) -> float:
+        products = self.first.size + self.hidden.size + self.readout.size
+        return SINE_COST * self.biases.size + _PRODUCT_COST * products
