@@ -109,6 +109,10 @@ class ParametricFamily:
     accuracy : {"norm", "entrywise"}
         "entrywise" also holds every entry of an `inv`, `solve` or `expm` result to √tol relative,
         however small.
+    sparse_solver : {"auto", "superlu", "mumps"} or callable
+        What factors sparse matrices. "auto" takes the best that is installed. A function takes a
+        CSC matrix and returns an object with `solve(rhs, trans)`, as `scipy.sparse.linalg.splu`
+        does.
 
     Notes
     -----
@@ -154,6 +158,7 @@ class ParametricFamily:
         method: str = "auto",
         workers: int | None = None,
         accuracy: Literal["norm", "entrywise"] = "norm",
+        sparse_solver: str | Callable[[Any], Any] = "auto",
     ) -> None:
         options = Options(**{k: v for k, v in locals().items() if k not in ("self", "matrix")})
         early_pickles.end(self)

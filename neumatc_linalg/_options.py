@@ -13,7 +13,9 @@ from neumatc_linalg._arrays import HOST, Backend, Jax, backend_of, jax_of
 from neumatc_linalg._arrays.executors import GuardedExecutor
 from neumatc_linalg._core import memory
 from neumatc_linalg._core.arguments import choice, flag, integer, positive
+from neumatc_linalg._core.solver_choice import SolverChoice
 from neumatc_linalg._core.training import GradientTraining, require_torch
+from neumatc_linalg._linalg import libraries
 from neumatc_linalg._sources.points import Domain, parse_domain
 
 METHOD_NAMES = (
@@ -43,6 +45,7 @@ class Options:
     method: str
     workers: int | None  # None: as many as BLAS may use at the time
     accuracy: str
+    sparse_solver: SolverChoice
 
     # The fields with a default follow from those above.
     default_memory: bool = False  # the limit is ours, so a device's memory may lower it
@@ -77,6 +80,7 @@ class Options:
             "seed": integer("seed", self.seed, 0),
             "method": "surrogate" if method == "auto" and (basis != "auto" or gradient) else method,
             "workers": None if self.workers is None else integer("workers", self.workers, 1),
+            "sparse_solver": libraries.validated(self.sparse_solver),
             "default_memory": self.max_memory is None,
             "jax": jax_of(self.like),
             "forced": method not in ("auto", "exact") or gradient is not None,

@@ -24,9 +24,9 @@ CUBE = sp.csc_array(HARD["indefinite"](laplacian(*MESHES["cube"])))
 @pytest.fixture
 def analyses(monkeypatch):
     """Forget all patterns, and list the orders of those that are analysed from now on."""
-    orders, analyse = [], pattern._analyse
+    orders, analyse = [], pattern.Pattern
     monkeypatch.setattr(pattern, "_known", {})
-    monkeypatch.setattr(pattern, "_analyse", lambda a: orders.append(a.shape[0]) or analyse(a))
+    monkeypatch.setattr(pattern, "Pattern", lambda a, k: orders.append(a.shape[0]) or analyse(a, k))
     return orders
 
 
@@ -41,7 +41,7 @@ def test_hard_matrices(case, mesh):
 
 def test_dissection_more_than_halves_the_fill():
     pytest.importorskip("pymetis")
-    assert pattern.pattern_of(CUBE).dissection is not None
+    assert pattern.pattern_of(CUBE).dissection(CUBE) is not None
     assert factor(CUBE).fill < spla.splu(CUBE).nnz / 2
 
 
@@ -49,7 +49,7 @@ def test_without_pymetis(analyses, monkeypatch):
     monkeypatch.setitem(sys.modules, "pymetis", None)
     b = right_hand_sides(CUBE)
     assert_as_accurate_as_splu(CUBE, factor(CUBE).solve(b), b)
-    assert pattern.pattern_of(CUBE).dissection is None
+    assert pattern.pattern_of(CUBE).dissection(CUBE) is None
 
 
 def test_threads_share_one_analysis_and_get_the_same_bits(analyses):
@@ -60,7 +60,7 @@ def test_threads_share_one_analysis_and_get_the_same_bits(analyses):
     assert all(np.array_equal(first, x) for x in others)
 
 
-@pytest.mark.parametrize(("limit", "value"), [("_MOST_PATTERNS", 2), ("_MOST_BYTES", 35_000)])
+@pytest.mark.parametrize(("limit", "value"), [("_MOST_PATTERNS", 2), ("_MOST_BYTES", 45_000)])
 def test_the_least_recent_pattern_is_forgotten(analyses, monkeypatch, limit, value):
     monkeypatch.setattr(pattern, limit, value)
     for n in 600, 601, 600, 602, 600, 601:

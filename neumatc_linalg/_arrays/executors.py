@@ -17,6 +17,7 @@ from neumatc_linalg._arrays.host import HOST
 from neumatc_linalg._arrays.threads import one_blas_thread
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.arguments import warn
+from neumatc_linalg._core.solver_choice import SolverChoice, choosing, chosen
 from neumatc_linalg._core.types import Array, Fields, Host
 
 _TASK_COST = 2000.0  # less work than this is not worth the trip to a worker
@@ -70,9 +71,9 @@ class _Task(Future[Any]):
         return result
 
 
-def _work(solver: Callable[..., Any], *stacks: Any) -> Any:
+def _work(sparse_solver: SolverChoice, solver: Callable[..., Any], *stacks: Any) -> Any:
     """Run in a worker. A singular matrix is an answer; raising it would fill the workers' logs."""
-    with one_blas_thread(), np.errstate(all="ignore"):
+    with one_blas_thread(), choosing(sparse_solver), np.errstate(all="ignore"):
         try:
             return solver(*stacks)
         except np.linalg.LinAlgError as error:
@@ -156,7 +157,7 @@ class PooledSolvers(Solvers):
         count = len(stacks[0])
         wanted = max(min(cost / _TASK_COST, _TASKS), nbytes / _TASK_BYTES)
         tasks = max(1, min(count, math.ceil(wanted)))
-        task = partial(_work, solver)
+        task = partial(_work, chosen(), solver)
         futures: list[Future[Any]] = []
         results = []
         try:

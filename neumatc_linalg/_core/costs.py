@@ -65,6 +65,12 @@ def band_lu(n: int, below: int, above: int, dtype: DType) -> float:
     return 50 + n * column * _complex_factor(dtype)
 
 
-def sparse_lu(n: int, fill: int, dtype: DType) -> float:
-    """A SuperLU factorisation whose factors hold `fill` entries."""
-    return 50 + (0.3 * n + 0.035 * fill) * _complex_factor(dtype)
+def sparse_lu(n: int, fill: int, dtype: DType, flops: float = 0.0) -> float:
+    """A SuperLU factorisation whose factors hold `fill` entries. A forecast adds its `flops`."""
+    forecast = 0.7 * n + flops / 8e3 if flops else 0.0
+    return 50 + (0.3 * n + 0.035 * fill + forecast) * _complex_factor(dtype)
+
+
+def multifrontal(n: int, stored: int, flops: float, dtype: DType) -> float:
+    """A MUMPS factorisation that stores so many entries, after its analysis."""
+    return 500 + 1.5 * n + (0.012 * stored + flops / 3e4) * _complex_factor(dtype)

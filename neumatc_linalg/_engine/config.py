@@ -8,9 +8,20 @@ import sys
 import numpy as np
 
 from neumatc_linalg._arrays import kernels, threads
+from neumatc_linalg._linalg import libraries
 
 _REQUIRED = ("numpy", "scipy", "array-api-compat", "threadpoolctl")
-_OPTIONAL = ("torch", "cupy", "cupy-cuda12x", "cupy-cuda13x", "jax", "dask", "psutil")
+_OPTIONAL = (
+    "torch",
+    "cupy",
+    "cupy-cuda12x",
+    "cupy-cuda13x",
+    "jax",
+    "dask",
+    "psutil",
+    "pymetis",
+    "python-mumps",
+)
 
 
 def _versions(names: tuple[str, ...]) -> str:
@@ -71,6 +82,6 @@ def show_config() -> None:
         "BLAS": _blas(),
         "Threads": threads.blas_threads(),
         "Vector kernels": _kernels(),
-        "Sparse solvers": "SuperLU",
+        "Sparse solvers": libraries.describe(),
     }
     sys.stdout.writelines(f"{label:16}{text}\n" for label, text in rows.items())

@@ -19,6 +19,7 @@ from neumatc_linalg._arrays.kernels import reach
 from neumatc_linalg._core import memory
 from neumatc_linalg._core.model_store import ModelStore
 from neumatc_linalg._core.report import Report, Trace
+from neumatc_linalg._core.solver_choice import choosing
 from neumatc_linalg._core.types import Array
 from neumatc_linalg._engine import autograd
 from neumatc_linalg._engine.answer import answer
@@ -128,7 +129,7 @@ class Engine(Family):
     @np.errstate(all="ignore")
     def exclusively(self, work: Callable[..., _T], *arguments: Any) -> _T:
         """Do work that uses the family, while no other thread does."""
-        with self.lock:
+        with self.lock, choosing(self.options.sparse_solver):
             self.store.history.calls += 1
             try:
                 return work(*arguments)

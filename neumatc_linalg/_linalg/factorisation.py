@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from enum import Enum, auto
@@ -15,6 +17,15 @@ SINGULAR, NOT_DEFINITE = "Singular matrix", "Matrix is not positive definite"  #
 # A matrix that magnifies a vector or shrinks a pivot this many times may be singular.
 SINGULAR_GROWTH = 1e12
 _COLUMN_BYTES = 4 << 20  # A pass over the inverse holds this many bytes of it at a time.
+
+
+def library_lock() -> threading.RLock:
+    """Return a lock for a library that is not thread-safe. A fork waits until it is free."""
+    lock = threading.RLock()  # the garbage collector may free factors while its thread holds this
+    if hasattr(os, "register_at_fork"):
+        release = lock.release
+        os.register_at_fork(before=lock.acquire, after_in_parent=release, after_in_child=release)
+    return lock
 
 
 class Kind(Enum):

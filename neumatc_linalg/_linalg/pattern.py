@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import hashlib
-import os
-import threading
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from neumatc_linalg._core.types import Rows
+from neumatc_linalg._core import costs
+from neumatc_linalg._core.types import DType, Rows
+from neumatc_linalg._linalg.factorisation import library_lock
 
 # A band is narrow if it reaches at most this many times as far as a column has entries.
 _BAND_PER_ENTRY = 8
@@ -36,29 +36,43 @@ class Band(NamedTuple):
     slots: Rows  # of the entries, in LAPACK's storage for a band LU
 
 
-class Pattern(NamedTuple):
-    symmetric: bool
-    band: Band | None  # if it is narrow
-    heavy: bool  # a factorisation costs far more than the passes over A around it
-    dissection: Rows | None  # the order of elimination for a heavy pattern, if pymetis is there
+class Pattern:
+    def __init__(self, a: Any, key: bytes) -> None:
+        self.key, self._n, entries = key, a.shape[0], len(a.indices)
+        rows, columns, graph = _graph(a)
+        self.symmetric = graph.nnz - np.count_nonzero(rows != columns) <= _ASYMMETRY * entries
+        order = reverse_cuthill_mckee(graph, symmetric_mode=True).astype(np.intp)
+        reach = min(_BAND_PER_ENTRY * entries / self._n, _WIDEST_BAND)
+        self.band = _band(rows, columns, order, reach)  # if it is narrow
+        widths = fronts(graph, order)
+        self.fill, self.flops = estimate(widths, self._n, entries)  # in a symmetric order
+        # A heavy factorisation costs far more than the passes over A around it.
+        self.heavy = not self.band and float(widths.max()) ** 3 >= _DISSECTION_PAYS * entries
+        self._dissection: Rows | None = None
+        self.nbytes = 8 * (self._n + entries * bool(self.band))
 
-    @property
-    def nbytes(self) -> int:
-        parts = *(self.band or ()), self.dissection
-        return sum(x.nbytes for x in parts if isinstance(x, np.ndarray))
+    def dissection(self, a: Any) -> Rows | None:
+        """Return an order of elimination from METIS, if it is installed and repays its time."""
+        if not (self.heavy and self.symmetric):
+            return None
+        with _lock:
+            if self._dissection is None:
+                self._dissection = _nested_dissection(a)
+            return self._dissection
+
+    def cost(self, solves: int, dtype: DType) -> float:
+        """Return a cautious price of factoring, and of so many refined solves."""
+        if band := self.band:
+            fill = self._n * (2 * band.below + band.above + 16)
+            factoring = costs.band_lu(self._n, band.below, band.above, dtype)
+        else:  # row exchanges may double the fill
+            fill = 2 * self.fill
+            factoring = 3 * costs.sparse_lu(self._n, self.fill, dtype, self.flops)
+        return factoring + costs.sparse_product(2 * fill, solves, dtype)
 
 
 _known: dict[bytes, Pattern] = {}  # least recently used first
-_lock = threading.Lock()  # METIS needs it too, since it draws from C's global random numbers
-
-
-def _renew_lock() -> None:
-    global _lock
-    _lock = threading.Lock()
-
-
-if hasattr(os, "register_at_fork"):  # the thread that held the lock is not in the child
-    os.register_at_fork(after_in_child=_renew_lock)
+_lock = library_lock()  # METIS needs it too, since it draws from C's global random numbers
 
 
 def pattern_of(a: Any) -> Pattern:
@@ -70,7 +84,7 @@ def pattern_of(a: Any) -> Pattern:
         if key in _known:
             pattern = _known[key] = _known.pop(key)
             return pattern
-        pattern = _known[key] = _analyse(a)
+        pattern = _known[key] = Pattern(a, key)
         while len(_known) > 1 and (
             len(_known) > _MOST_PATTERNS or sum(x.nbytes for x in _known.values()) > _MOST_BYTES
         ):
@@ -85,18 +99,11 @@ def places_in(order: Rows) -> Rows:
     return places
 
 
-def _analyse(a: Any) -> Pattern:
-    n, entries = a.shape[0], len(a.indices)
-    rows, columns = a.indices, np.repeat(np.arange(n, dtype=a.indices.dtype), np.diff(a.indptr))
-    graph = sp.csr_array((rows != columns, rows, a.indptr), a.shape)
-    edges = np.count_nonzero(graph.data)
-    graph = graph + graph.T  # which drops the diagonal
-    symmetric = graph.nnz - edges <= _ASYMMETRY * entries
-    reach = min(_BAND_PER_ENTRY * entries / max(n, 1), _WIDEST_BAND)
-    order = reverse_cuthill_mckee(graph, symmetric_mode=True).astype(np.intp)
-    band = _band(rows, columns, order, reach)
-    heavy = band is None and float(fronts(graph, order).max()) ** 3 >= _DISSECTION_PAYS * entries
-    return Pattern(symmetric, band, heavy, _dissection(graph) if heavy and symmetric else None)
+def _graph(a: Any) -> tuple[Rows, Rows, Any]:
+    """Return the row and the column of each entry, and the pattern of A + Aᵀ off its diagonal."""
+    columns = np.repeat(np.arange(a.shape[0], dtype=a.indices.dtype), np.diff(a.indptr))
+    edges = sp.csr_array((a.indices != columns, a.indices, a.indptr), a.shape)
+    return a.indices, columns, edges + edges.T
 
 
 def _band(rows: Rows, columns: Rows, order: Rows, reach: float) -> Band | None:
@@ -128,10 +135,18 @@ def fronts(graph: Any, order: Rows | None = None) -> Rows:
     return np.asarray(1 + np.maximum(places[lengths > 0] - first, 0))
 
 
-def _dissection(graph: Any) -> Rows | None:
+def estimate(widths: Rows, n: int, entries: int) -> tuple[int, float]:
+    """Return the entries of the factors and the operations to find them, given the `fronts`."""
+    widest = float(widths.max())
+    fill = min(2 * float(widths.sum()), 3 * entries + 15 * n + 8 * widest**2)
+    return int(fill), min(2 * float(np.square(widths, dtype=float).sum()), 20 * widest**3)
+
+
+def _nested_dissection(a: Any) -> Rows | None:
     try:
         import pymetis
     except ImportError:  # it has no wheel for this platform
         return None
+    graph = _graph(a)[2]
     starts, neighbours = graph.indptr.astype(np.int64), graph.indices.astype(np.int64)
     return np.array(pymetis.nested_dissection(pymetis.CSRAdjacency(starts, neighbours))[0], np.intp)

@@ -43,21 +43,21 @@ def factor(a: Any, pattern: Pattern, kind: Kind, many: bool) -> Factorisation | 
 
     With `many` solves to come, small pivots must save enough fill to pay for refining them all.
     """
-    order = pattern.dissection
+    order = partial(pattern.dissection, a)  # only if it will be used
     if kind is Kind.INERTIA:
-        return SuperLU(a, 0.0, order)
+        return SuperLU(a, 0.0, order())
     if kind.definite:
-        return _definite(a, order, verify=kind is Kind.DEFINITE)
+        return _definite(a, order(), verify=kind is Kind.DEFINITE)
     if kind is Kind.HERMITIAN and (abs(a.diagonal()) >= _STRONG_DIAGONAL * _row_sums(a)).all():
-        return SuperLU(a, _PIVOT_THRESHOLD, order)
+        return SuperLU(a, _PIVOT_THRESHOLD, order())
     if not pattern.symmetric or len(a.data) < max(_ORDERING_PAYS, _CHAIN_ENTRIES * a.shape[0]):
         return None
     if _is_dominant(a):
-        return SuperLU(a, 0.0, order)
+        return SuperLU(a, 0.0, order())
     if kind is Kind.OFTEN_DEFINITE:  # its results are read off the factors, and cannot be refined
-        return None if (a != a.conj().T).nnz else _definite(a, order, verify=True)
+        return None if (a != a.conj().T).nnz else _definite(a, order(), verify=True)
     units = _diagonal_units(a) if pattern.heavy or not many else None
-    return None if units is None else SuperLU(a, _REFINED_THRESHOLD, order, units)
+    return None if units is None else SuperLU(a, _REFINED_THRESHOLD, order(), units)
 
 
 def _definite(a: Any, order: Rows | None, verify: bool) -> Factorisation:
@@ -209,7 +209,7 @@ class SuperLU(Factorisation):
 
 def _negative_count(a: Any, probes: Host | None) -> float:
     try:
-        return SuperLU(a, 0.0, pattern_of(a).dissection).negative_count(probes)
+        return SuperLU(a, 0.0, pattern_of(a).dissection(a)).negative_count(probes)
     except np.linalg.LinAlgError:  # a zero pivot
         return np.nan
 
@@ -241,7 +241,15 @@ class BackedBySuperLU(Factorisation):
     def negative_count(self, probes: Host | None = None) -> float:
         return _negative_count(self._matrix, probes)
 
+    def _as_definite(self) -> Factorisation:
+        return _definite(self._matrix, pattern_of(self._matrix).dissection(self._matrix), True)
+
+    def is_definite(self) -> bool:
+        """Say whether a Hermitian A is positive definite."""
+        try:
+            return bool(self._as_definite())
+        except np.linalg.LinAlgError:
+            return False
+
     def root(self) -> Any:
-        if not self.definite:
-            return super().root()
-        return _definite(self._matrix, pattern_of(self._matrix).dissection, verify=False).root()
+        return self._as_definite().root() if self.definite else super().root()

@@ -9,6 +9,7 @@ import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend, move
 from neumatc_linalg._core import costs
+from neumatc_linalg._core.solver_choice import choosing
 from neumatc_linalg._core.types import Array, Fields, Host, Rows
 from neumatc_linalg._linalg.factorisation import Factorisation
 from neumatc_linalg._linalg.probes import Probes
@@ -119,7 +120,8 @@ class Solve(OnVectors):
                 x = self.solvers.solve(own.adjoint(stack) if adjoint else stack, vectors)
             else:
                 sparse = [m.conj().T.tocsc() for m in sparse] if adjoint else sparse
-                x = self.sparse_solve(sparse, vectors)
+                with choosing(self.context.options.sparse_solver):  # the call is over by now
+                    x = self.sparse_solve(sparse, vectors)
             return move(x, own, backend)
 
         a, b = (

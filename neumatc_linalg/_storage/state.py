@@ -12,6 +12,7 @@ from neumatc_linalg._core.arguments import warn
 from neumatc_linalg._core.model_store import ModelStore, SavedArrays
 from neumatc_linalg._core.training import GradientTraining
 from neumatc_linalg._core.types import Array
+from neumatc_linalg._linalg import libraries
 from neumatc_linalg._methods.surrogate.pieces import Slot, Surrogate
 from neumatc_linalg._options import Options
 from neumatc_linalg._storage import schema
@@ -51,6 +52,10 @@ def encode_options(options: Options) -> dict[str, Any]:
 def decode_options(plain: dict[str, Any]) -> dict[str, Any]:
     """Return keyword arguments for a constructor."""
     options = dict(plain)
+    solver = plain.get("sparse_solver")
+    if isinstance(solver, str) and solver in libraries.LIBRARIES and not libraries.adapter(solver):
+        warn(f'The pickled family has sparse_solver="{solver}", which is missing. It uses "auto".')
+        del options["sparse_solver"]
     if plain["like"] is not None:
         options["like"] = _array_at(*plain["like"])
     if isinstance(plain["training"], dict):

@@ -20,6 +20,7 @@ _ROUGH = 1e-3  # ARPACK's `tol`, where it only has to tell whether a nearer valu
 _TIE = 1e-9  # of their distance: values that are no nearer than the k-th by more may be left out
 _RANGE = 1e4  # a shift nearer to one value than to the k-th by more costs the k-th its digits
 _NUDGE = 1e-10  # of the spectrum's size, to move a shift off an eigenvalue
+_SOLVES = 100  # A run of ARPACK solves about this many times.
 _SHIFTS = 6
 _INDEPENDENT = 1e-6  # a unit vector with less outside the known ones adds no direction
 _LEAST_BASIS = 30  # ARPACK's own 20 can miss a value in a crowded spectrum
@@ -55,7 +56,7 @@ def sparse_pairs(a: Any, mass: Any, count: int, sigma: complex | None, vectors: 
 
 def _largest(a: Any, mass: Any, count: int) -> tuple[Host, Host]:
     try:
-        lu = factor(mass)
+        lu = factor(mass, solves=_SOLVES)
     except np.linalg.LinAlgError:
         message = "M is singular, so the largest eigenvalues are infinite; pass sigma"
         raise np.linalg.LinAlgError(message) from None
@@ -73,7 +74,7 @@ def _nearest(a: Any, mass: Any, count: int, sigma: complex) -> tuple[Host, Host]
     offset, error = 0.0, SINGULAR_PENCIL
     for _ in range(_SHIFTS):
         try:
-            lu = factor(sp.csc_array(a - (sigma + offset) * mass))
+            lu = factor(sp.csc_array(a - (sigma + offset) * mass), solves=_SOLVES)
         except np.linalg.LinAlgError:
             offset = 7 * offset or _NUDGE * size
             continue

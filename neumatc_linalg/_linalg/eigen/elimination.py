@@ -7,15 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host
 from neumatc_linalg._linalg.eigen.pencils import NOT_DEFINITE
 from neumatc_linalg._linalg.factoring import try_factor
 from neumatc_linalg._linalg.factorisation import Factorisation, Kind
-
-_HUB = 10  # a row with this many times √n entries is eliminated last, and causes no fill
+from neumatc_linalg._linalg.pattern import estimate, fronts
 
 
 class Forecast(NamedTuple):
@@ -29,24 +27,12 @@ class Forecast(NamedTuple):
 
 def forecast(a: Any) -> Forecast:
     """Estimate the fill from the width of the fronts of a breadth-first ordering."""
-    n, lengths = a.shape[0], np.diff(a.indptr)
-    weight = 2.5 if a.dtype.kind == "c" else 1.0
+    n, widths = a.shape[0], fronts(a)
+    fill, flops = estimate(widths, n, a.nnz)
     product = 25 + costs.sparse_product(a.nnz + 8 * n, 1, a.dtype)
-    if (hubs := lengths > _HUB * n**0.5).any() and not hubs.all():
-        a = a[~hubs][:, ~hubs]
-        lengths = np.diff(a.indptr)
-    place = np.empty(len(lengths), a.indices.dtype)
-    place[reverse_cuthill_mckee(a, symmetric_mode=True)] = np.arange(len(lengths))
-    fronts = np.ones(1)
-    if a.nnz:
-        first = np.minimum.reduceat(place[a.indices], a.indptr[:-1][lengths > 0])
-        fronts = 1.0 + np.maximum(place[lengths > 0] - first, 0)
-    # Minimum degree does about as well as dissection, whose largest separator is the widest front.
-    widest = float(fronts.max())
-    fill = min(2 * float(fronts.sum()), 3 * a.nnz + 15 * n + 8 * widest**2)
-    flops = min(2 * float(fronts @ fronts), 20 * widest**3)
-    factor = costs.sparse_lu(n, int(fill), a.dtype) + weight * (0.7 * n + flops / 8e3)
-    return Forecast(factor, product + weight * fill / 600, product, n / float(fronts.mean()))
+    solve = product + costs.sparse_product(fill / 0.6, 1, a.dtype)
+    factor = costs.sparse_lu(n, fill, a.dtype, flops)
+    return Forecast(factor, solve, product, n / float(widths.mean()))
 
 
 def factor_indefinite(a: Any) -> Factorisation | None:

@@ -245,7 +245,7 @@ def _by_inverse(a: Any, weights: Host, count: int, accuracy: float) -> Fields | 
     # Balanced, so that the units of the equations do not steer the pivoting.
     rows, columns = np.split(np.where(weights > 0, weights, 1) ** -0.5, 2)
     try:
-        lu = factor(sp.csc_array(sp.diags_array(rows) @ a @ sp.diags_array(columns)))
+        lu = factor(sp.diags_array(rows) @ a @ sp.diags_array(columns), solves=inverse_steps(count))
     except np.linalg.LinAlgError:
         return None
     s, (u, v) = np.empty(0), np.empty((2, len(rows), 0), a.dtype)
