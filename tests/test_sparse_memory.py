@@ -10,6 +10,8 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
 from neumatc_linalg import ParametricFamily
+from neumatc_linalg._core.solver_choice import choosing
+from neumatc_linalg._linalg import libraries
 from neumatc_linalg._linalg.factoring import factor
 from tests.families import affine_sum, gaussian, grid, membrane
 
@@ -49,13 +51,22 @@ def on_another_thread(function, *arguments):
         return pool.submit(function, *arguments).result()
 
 
-def test_factors_outlive_their_thread_and_are_freed_on_another(growth):
+def factored_by(solver):
+    with choosing(solver):
+        return factor(K)
+
+
+@pytest.mark.parametrize("solver", ["auto", "mumps", spla.splu])
+def test_factors_outlive_their_thread_and_are_freed_on_another(growth, solver):
+    if solver == "mumps" and not libraries.adapter(solver):
+        pytest.skip("python-mumps is not installed; .ci/mumps runs this test with conda-forge's")
+
     def task():
-        made_there, made_here = on_another_thread(factor, K), [factor(K)]
+        made_there, made_here = on_another_thread(factored_by, solver), [factored_by(solver)]
         np.testing.assert_allclose(K @ made_there.solve(B), B, atol=1e-9)
         on_another_thread(made_here.clear)
 
-    assert growth(task) < LEAK
+    assert growth(lambda: [task() for _ in range(5)]) < LEAK
 
 
 def test_the_measure_sees_factors_that_are_kept(growth):

@@ -7,7 +7,6 @@ of rows or columns can hide an error.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -16,6 +15,7 @@ import numpy as np
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._linalg.factorisation import SINGULAR, SINGULAR_GROWTH, Factorisation
+from neumatc_linalg._linalg.superlu import SuperLU
 
 # Refinement stops at this backward error, which is what `splu` leaves on an easy matrix.
 _REFINED = 2e-15
@@ -36,10 +36,10 @@ def _probe(n: int) -> Host:
 
 
 class Refined(Factorisation):
-    """Checks each solve and refines it. Where that fails, `pivoted(a)` factors again."""
+    """Checks each solve and refines it. Where that fails, SuperLU pivots as in `splu`."""
 
-    def __init__(self, a: Any, fast: Factorisation, pivoted: Callable[[Any], Factorisation]):
-        self._matrix, self._fast, self._make_pivoted = a, fast, pivoted
+    def __init__(self, a: Any, fast: Factorisation) -> None:
+        self._matrix, self._fast = a, fast
         self._sizes = abs(a)
         self.name, self.n, self.dtype, self.fill = fast.name, fast.n, fast.dtype, fast.fill
         self.nbytes, self.cost = fast.nbytes + 12 * len(a.data), fast.cost
@@ -89,7 +89,7 @@ class Refined(Factorisation):
     def _solve(self, b: Host, transposed: bool) -> Host:
         with np.errstate(all="ignore"):
             error, x = self._refine(self._fast, b, transposed)
-            if error <= _SOUND:
+            if error <= _SOUND or self._pivoted is self._fast:
                 return x
             other_error, other = self._refine(self._pivoted, b, transposed)
         return x if error < other_error else other
@@ -99,7 +99,10 @@ class Refined(Factorisation):
 
     @cached_property
     def _pivoted(self) -> Factorisation:
-        return self._make_pivoted(self._matrix)
+        fast = self._fast
+        return (
+            fast if isinstance(fast, SuperLU) and fast.threshold is None else SuperLU(self._matrix)
+        )
 
     @property
     def _readable(self) -> Factorisation:

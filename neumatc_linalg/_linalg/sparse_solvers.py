@@ -25,6 +25,8 @@ _THIN_BAND = 16
 def factor(a: Any, kind: Kind, solves: int) -> Factorisation:
     """Factor a canonical CSC matrix in double precision, by the solver that the call has chosen."""
     many = solves > _MANY_SOLVES or kind.hermitian  # only eigensolvers know that, and they iterate
+    if chosen() in ("auto", "superlu") and not kind.hermitian and len(a.data) < _CHOICE_PAYS:
+        return SuperLU(a)
     try:
         if (fast := _fast(a, kind, many)) is not None:
             return _guarded(a, fast, kind, many)
@@ -32,15 +34,13 @@ def factor(a: Any, kind: Kind, solves: int) -> Factorisation:
         if kind.definite or kind is Kind.INERTIA:
             raise
     # Also where a fast solver finds A singular, so that the verdict is the same from each.
-    return SuperLU(a)
+    pivoted = SuperLU(a)
+    return pivoted if many else Refined(a, pivoted)
 
 
 def _fast(a: Any, kind: Kind, many: bool) -> Factorisation | None:
     """Return None where nothing beats `splu`."""
-    solver = chosen()
-    if solver in ("auto", "superlu") and not kind.hermitian and len(a.data) < _CHOICE_PAYS:
-        return None
-    pattern = pattern_of(a)
+    solver, pattern = chosen(), pattern_of(a)
     if callable(solver):
         if kind is not Kind.INERTIA:  # which solves cannot show
             return _verified(UserFactors(a, solver, pattern.fill), kind)
@@ -69,7 +69,7 @@ def _guarded(a: Any, fast: Factorisation, kind: Kind, many: bool) -> Factorisati
     own = isinstance(fast, SuperLU | band.BandCholesky)
     if kind is Kind.INERTIA or (kind.definite and own):  # not meant for solves, or stable as it is
         return fast
-    refined = Refined(a, fast, SuperLU)
+    refined = Refined(a, fast)
     if not isinstance(fast, band.BandLU):  # which has pivoted, and has looked at its pivots
         refined.probe(regular=not kind.hermitian)  # a shift may well be near an eigenvalue
     # An iteration needs accuracy only in norm, which sound factors give.

@@ -145,7 +145,7 @@ class SuperLU(Factorisation):
         units: Host | None = None,
         definite: bool = False,
     ) -> None:
-        self._matrix, self._threshold, self._definite = a, threshold, definite
+        self._matrix, self.threshold, self._definite = a, threshold, definite
         self._order, self._units = order, units
         self._places = None if order is None else places_in(order)
         arranged = _arranged(a, order, units)
@@ -187,7 +187,7 @@ class SuperLU(Factorisation):
     def negative_count(self, probes: Host | None = None) -> float:
         pivots = self.hermitian_pivots()
         if pivots is None:
-            return np.nan if self._threshold == 0 else _negative_count(self._matrix, probes)
+            return np.nan if self.threshold == 0 else _negative_count(self._matrix, probes)
         # Elimination without exchanges can be unstable, so its factors are checked too.
         probes = np.ones(self.n) if probes is None else probes
         sound = np.linalg.norm(self._matrix @ self.solve(probes) - probes) <= _SOUND_FACTORS

@@ -55,7 +55,7 @@ def _is_singular(a: Any, error: Exception) -> bool:
     if "singular" in str(error).lower():
         return True
     try:
-        Refined(a, SuperLU(a), SuperLU).probe(regular=True)
+        Refined(a, SuperLU(a)).probe(regular=True)
     except np.linalg.LinAlgError:
         return True
     return False
