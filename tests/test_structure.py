@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from neumatc_linalg import ParametricFamily
+from neumatc_linalg._arrays import kernels
 from neumatc_linalg._sources.affine import AffineSource
 from neumatc_linalg._sources.function import CallableSource
 from neumatc_linalg._sources.points import parse_points
@@ -165,3 +167,102 @@ def test_a_change_that_moves_with_the_point(sparse):
     assert changes.points.tolist() == changes.rows.tolist() == list(range(N))
     np.testing.assert_array_equal(changes.columns, N - 1 - changes.rows)
     np.testing.assert_allclose(changes.values - changes.before, 1)
+
+
+@pytest.fixture(params=[*kernels.AVAILABLE, None], ids=lambda k: k.name if k else "numpy")
+def each_matcher(request, monkeypatch):
+    if request.param and not kernels.CAN_MATCH:
+        pytest.skip("the extension was built before this kernel")
+    monkeypatch.setattr(kernels, "AVAILABLE", (request.param,))
+    monkeypatch.setattr(kernels, "CAN_MATCH", request.param is not None)
+
+
+STORAGE = {
+    "C": np.asarray,
+    "Fortran": np.asfortranarray,
+    "strided": lambda a: np.repeat(a, 2, axis=1)[:, ::2],
+    "csr": sp.csr_array,
+    "csc": sp.csc_matrix,
+    "coo": sp.coo_array,
+}
+
+
+def streamed(structure, family, ps):
+    reader, points = opened(family, ps)
+    return structure.sum.match(structure.sum.read(reader, np.arange(len(ps)), points), points)
+
+
+@pytest.mark.parametrize("dtype", "fdFD")
+@pytest.mark.parametrize("terms", [(K, M), (K + 1j * C, M - 1j * K), (K, EYE)], ids=["r", "c", "i"])
+def test_every_matcher_notices_each_kind_of_change(each_matcher, terms, dtype):
+    scales = np.outer(*[np.logspace(0, -8, N)] * 2)
+    ps = CIRCLE[:12] if dtype.isupper() else LINE[:12]
+
+    def family(p):
+        a = scales * (terms[0] + p * terms[1])
+        return (a if dtype.isupper() else a.real).astype(dtype)
+
+    step = 1e4 * np.finfo(dtype).eps
+    factors = {ps[1]: 1 + step, ps[4]: np.nan, ps[5]: np.inf, ps[11]: 0}
+    factors |= {ps[7]: 1 + 1j * step} if dtype.isupper() else {}
+    structure = structure_of(family, ps)
+    for place in (0, 0), (10, 16), (N - 1, N - 1):
+
+        def changed(p, place=place):
+            a = family(p)
+            with np.errstate(invalid="ignore"):
+                a[place] *= factors.get(p, 1)
+            return a
+
+        assert streamed(structure, changed, ps).holds.tolist() == [p not in factors for p in ps]
+
+
+@pytest.mark.parametrize("storage", STORAGE)
+@pytest.mark.parametrize("few_move", [False, True])
+def test_large_matrices_are_matched_as_they_are_stored(storage, few_move):
+    base, slope = np.random.default_rng(3).standard_normal((2, 200, 190))
+    base, slope = np.triu(base, -5), np.triu(slope) * (np.eye(200, 190, 2) if few_move else 1)
+    ps = LINE[::4]
+
+    def family(p, bump=0.0):
+        a = base + np.exp(p) * slope
+        a[3, 150] *= 1 + bump * (p == ps[2])
+        a[150, 3] += bump * (p == ps[6])
+        return STORAGE[storage](a)
+
+    structure = structure_of(family, ps)
+    coefficients, holds = streamed(structure, lambda p: family(p, 1e-10), ps)
+    assert np.flatnonzero(~holds).tolist() == [2, 6]
+    built = structure.sum.terms.combine(coefficients[-1:], np.dtype(float)).dense()[0]
+    np.testing.assert_allclose(built, base + np.exp(ps[-1]) * slope, rtol=1e-9)
+
+
+def test_constant_entries_may_move_by_rounding():
+    band = np.triu(np.tril(np.kron(np.ones((4, 4)), K), 1), -1)
+    change = np.zeros_like(band)
+    change[0, 0] = 1
+
+    def family(p):
+        return (1 - p) * band + p * (band + change)
+
+    ps = np.linspace(0, 1, 98)
+    assert matched(structure_of(family, ps), family, ps).holds.all()
+
+
+@pytest.mark.parametrize("n", [40, 140])
+def test_a_plain_function_that_reuses_its_buffer_is_called_once_at_each_point(n):
+    rng = np.random.default_rng(4)
+    a, b, c = rng.standard_normal((n, n)) - n * np.eye(n), rng.random(n), rng.random((2, n))
+    ps, buffer, calls = 1j * np.linspace(0, 50, 120), np.empty((n, n), complex), []
+
+    def resolvent(s):
+        calls.append(s)
+        np.subtract(s * np.eye(n), a, out=buffer)
+        buffer[7, 9] += s == ps[77]
+        return buffer
+
+    family = ParametricFamily(resolvent, method="pencil")
+    outputs = family.solve(ps, b, left=c)
+    assert len(set(calls)) == len(ps) >= len(calls) - 2  # only the odd point is read again
+    assert (np.delete(family.last_report.method, 77) == "pencil").all()
+    np.testing.assert_allclose(outputs, [c @ np.linalg.solve(resolvent(s), b) for s in ps], 1e-9)

@@ -38,6 +38,11 @@ def fresh(nbytes: float) -> float:
     return 15 + nbytes / 1.5e3
 
 
+def match(nbytes: float, terms: int, compiled: bool) -> float:
+    """Testing entries against a sum of terms, by the vector kernel or by NumPy."""
+    return terms * stream(nbytes) if compiled else nbytes / 1e3
+
+
 def thin_product(entries: float, columns: int, dtype: DType) -> float:
     """A dense matrix times a few vectors, which memory limits as much as arithmetic."""
     return 0.06 + entries * (3 + columns) * _complex_factor(dtype) / 3.5e4

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from neumatc_linalg._arrays import Backend, Jax
@@ -11,6 +12,8 @@ from neumatc_linalg._core.types import Array, DType, Host, Rows
 from neumatc_linalg._sources.matrices import DenseMatrices, Matrices
 from neumatc_linalg._sources.points import Points
 from neumatc_linalg._sources.terms import Terms
+
+_STREAM_BYTES = 1 << 20  # So many bytes of matrices are still in the cache when all are built.
 
 
 class Layout(NamedTuple):
@@ -68,6 +71,12 @@ class Reader(ABC):
     @abstractmethod
     def read(self, rows: Rows) -> Matrices:
         """Return the matrices. On the host they stay valid; elsewhere, until the next read."""
+
+    def stream(self, rows: Rows) -> Iterator[Any]:
+        """Yield `host_parts` that fit the cache. Each is valid only until the next is asked for."""
+        step = max(1, _STREAM_BYTES // max(1, self.layout.entries * self.layout.dtype.itemsize))
+        for start in range(0, len(rows), step):
+            yield from self.read(rows[start : start + step]).host_parts()
 
     def keep(self, rows: Rows, matrices: Matrices) -> None:  # noqa: B027
         """Note that these matrices will be read again, in case they are dear to build."""

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -22,6 +21,7 @@ from neumatc_linalg._sources.calling import (
     taking_points,
 )
 from neumatc_linalg._sources.conversion import as_array
+from neumatc_linalg._sources.matrices import owned_sparse
 from neumatc_linalg._sources.points import Points
 
 # Values kept so that the function need not be called twice at a point.
@@ -72,7 +72,7 @@ class Evaluator:
         self.dtype: DType = self.backend.narrow(linalg_dtype(self.backend.dtype(first), name))
         self.first = first
         if self.sparse:
-            self._kept[0] = self.first = self._owned_sparse(first)
+            self._kept[0] = self.first = owned_sparse(first)
         else:
             self._kept[0] = first if len(points) == 1 else self.backend.copy(first)
 
@@ -140,12 +140,12 @@ class Evaluator:
         if row not in self._kept and len(self._kept) < min(_KEPT_COUNT, self._room / (nbytes + 1)):
             self._kept[row] = value
 
-    def _value(self, row: int, p: Any) -> Any:
+    def _value(self, row: int, p: Any, own: bool = True) -> Any:
         value = self._kept.pop(row, None)
         if value is None:
             value = self._as_array(call(self._function, self._name, p, self._points, row), row)
-            if self.sparse:
-                value = self._owned_sparse(value)
+            if self.sparse and (own or not is_sparse(value)):
+                value = owned_sparse(value)
         if not self.sparse and is_sparse(value):
             value = value.toarray()
         same = value.dtype == self._seen if backend_of(value) is self.backend else False
@@ -216,18 +216,10 @@ class Evaluator:
         with self._points.user_code():
             return [self._value(row, p).astype(self.dtype, copy=False) for row, p in pairs]
 
-    @staticmethod
-    def _owned_sparse(value: Any) -> Any:
-        import scipy.sparse as sp
-
-        if len(value.shape) != 2:
-            return value  # refused by the shape check
-        # A copy, because A may reuse its buffer and SuperLU sorts indices in place.
-        if type(value) is sp.csc_array:
-            matrix = copy.copy(value)  # `value.copy()` would validate it again, at thrice the cost
-            for name in "data", "indices", "indptr":
-                setattr(matrix, name, getattr(value, name).copy())
-        else:
-            matrix = sp.csc_array(value, copy=True)
-        matrix.sum_duplicates()
-        return matrix
+    def borrowed(self, rows: Rows) -> Iterator[Any]:
+        """Yield each host value as A returned it, a dense one as a stack of one, and copy none."""
+        for row, p in zip(rows.tolist(), self._points.each(rows), strict=True):
+            with self._points.user_code():
+                value = self._value(row, p, own=False).astype(self.dtype, copy=False)
+            yield value if self.sparse else value[None]
+            del value

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -96,8 +96,18 @@ class _CallableReader(Reader):
             self.layout = self.layout._replace(dtype=self._values.dtype)
             raise
 
+    def stream(self, rows: Rows) -> Iterator[Any]:
+        if not (self.singly or self._values.sparse):
+            yield from super().stream(rows)
+            return
+        try:
+            yield from self._values.borrowed(rows)
+        except Widened:
+            self.layout = self.layout._replace(dtype=self._values.dtype)
+            raise
+
     def keep(self, rows: Rows, matrices: Matrices) -> None:
-        if self._values.vectorized:
+        if self._values.vectorized or not matrices.genuine:
             return
         values = matrices.sparse()
         if values is None:

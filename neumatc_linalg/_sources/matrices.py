@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -44,6 +45,7 @@ class Matrices(Operators):
     """What an exact solver needs besides."""
 
     coefficients: Host | None = None  # fᵢ(p) of declared terms, with shape (points, terms)
+    genuine = True  # these are the A(p), and not sums that stand for them
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -63,6 +65,10 @@ class Matrices(Operators):
     def stacks(self) -> Sequence[Array]:
         """Return the dense matrices as consecutive stacks, which spares joining them."""
         return [self.dense()]
+
+    def host_parts(self) -> Sequence[Any]:
+        """Return the sparse matrices, or else consecutive stacks on the host."""
+        return self.sparse() or [self.backend.to_host(stack) for stack in self.stacks()]
 
     def hermitian(self, lower: bool) -> Operators:
         """Return the Hermitian matrices that one triangle of each defines."""
@@ -202,6 +208,23 @@ class SparseMatrices(Matrices):
 def adjoint_product(backend: Backend, a: Array, vectors: Array) -> Array:
     """Return aᴴ V, conjugating the few vectors instead of the matrix."""
     return backend.adjoint(backend.matmul(backend.adjoint(vectors), a))
+
+
+def owned_sparse(value: Any) -> Any:
+    """Return a canonical CSC copy of a sparse matrix."""
+    import scipy.sparse as sp
+
+    if len(value.shape) != 2:
+        return value  # refused by the shape check
+    # A copy, because A may reuse its buffer and SuperLU sorts indices in place.
+    if type(value) is sp.csc_array:
+        matrix = copy.copy(value)  # `value.copy()` would validate it again, at thrice the cost
+        for name in "data", "indices", "indptr":
+            setattr(matrix, name, getattr(value, name).copy())
+    else:
+        matrix = sp.csc_array(value, copy=True)
+    matrix.sum_duplicates()
+    return matrix
 
 
 def sparse_hermitian(a: Any, lower: bool) -> Any:

@@ -161,9 +161,9 @@ class Checker:
                         prediction = model.predict_rows(chunk, targets)
                         self._serve_chunk(state, prediction, chunk, targets, spots)
             else:
-                size = self._reading.block_rows(state.block_bytes, model.entries)
+                size = self._reading.block_rows(state.block_bytes, model.entries, model.sum)
                 size = min(max(size, model.least_rows), self._scratch_rows(model))
-                blocks = self._reading.blocks(rows, size)
+                blocks = self._reading.blocks(rows, size, model.sum)
                 threads.pipeline(blocks, partial(self._predict, state), partial(self._judge, state))
         failed = np.sort(np.concatenate(state.failed)) if state.failures else rows[:0]
         skipped = np.setdiff1d(self._answers.waiting(rows), failed) if state.stopped else rows[:0]
@@ -223,8 +223,9 @@ class Checker:
                 part = prediction.select(self._op, np.searchsorted(chunk, block.rows))
             return block, self._residuals(state, block, part)
 
-        size = 1 if len(chunk) == 1 else self._reading.block_rows(state.block_bytes, model.entries)
-        threads.pipeline(self._reading.blocks(checked, size), check, partial(self._judge, state))
+        size = self._reading.block_rows(state.block_bytes, model.entries, model.sum)
+        blocks = self._reading.blocks(checked, size, model.sum)
+        threads.pipeline(blocks, check, partial(self._judge, state))
 
     def _check_quickly(self, state: _Pass, chunk: Rows, fields: Fields) -> Rows:
         """Accept what passes the quick check, and return the rest, which are read again."""
@@ -290,6 +291,7 @@ class Checker:
         rest = block.select(np.flatnonzero(~passed))
         # A matrix that is not finite gets its error now, and is not held against the model.
         suspect = not self.sampling and not np.isfinite(residuals[~passed]).all()
+        suspect &= rest.matrices.genuine
         if suspect and (broken := rest.matrices.not_finite(op.lower)) is not None:
             self._exact.solve_block(rest.select(np.flatnonzero(broken)))
             state.checked -= int(broken.sum())

@@ -15,8 +15,10 @@ from neumatc_linalg._operations.base import Block, Operation
 from neumatc_linalg._sources.base import GradientRequired, Reader, Widened
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.points import Points
+from neumatc_linalg._sources.structure import Sum
 from neumatc_linalg._sweep.answers import Answers, Progress
 
+_FIRST_MATCHED = 8  # The first block of matches has this many points; each next one doubles.
 _LOOK_BYTES = 16 << 20
 # Returns the outputs, and whatever else its caller wants from the factorisation.
 Solver: TypeAlias = Callable[[Block], tuple[Fields, Any]]
@@ -38,12 +40,15 @@ class Reading:
     def __init__(self, op: Operation, reader: Reader, points: Points, answers: Answers) -> None:
         self.op, self.reader, self.points, self.answers = op, reader, points, answers
 
-    def block_rows(self, least_bytes: int, unbuilt_entries: int | None = None) -> int:
+    def block_rows(
+        self, least_bytes: int, unbuilt_entries: int | None = None, found: Sum | None = None
+    ) -> int:
         """Return how many matrices to read at once.
 
-        Declared terms need not be summed for products. A point then holds `unbuilt_entries`.
+        Declared terms, or those of a sum that was `found`, need not be summed for products. A point
+        then holds `unbuilt_entries`.
         """
-        op, terms = self.op, self.reader.terms
+        op, terms = self.op, self.reader.terms if found is None else found.terms
         layout, nbytes = op.layout, max(op.backend.block_bytes, op.layout.backend.block_bytes)
         entries = layout.entries
         if unbuilt_entries is not None and terms is not None and terms.termwise(1):
@@ -54,12 +59,21 @@ class Reading:
             nbytes *= 4  # each sparse product has a large fixed cost
         return max(1, max(nbytes, least_bytes) // max(1, entries * layout.dtype.itemsize))
 
-    def blocks(self, rows: Rows, size: int) -> Iterator[Block]:
-        """Read in blocks. Where A fails at a point of our own choice, the point is dropped."""
-        for first in range(0, len(rows), size):
-            some = rows[first : first + size]
+    def blocks(self, rows: Rows, size: int, found: Sum | None = None) -> Iterator[Block]:
+        """Read in blocks. Where A fails at a point of our own choice, the point is dropped.
+
+        With a sum, blocks hold only their match with that. A is called again where they fail, so
+        the first ones are short.
+        """
+        first, step = 0, size if found is None or found.declared else min(size, _FIRST_MATCHED)
+        while first < len(rows):
+            some = rows[first : first + step]
+            first, step = first + step, min(size, 2 * step)
             try:
-                yield self.op.read(some, self.reader.read(some))
+                if found is None:
+                    yield self.op.read(some, self.reader.read(some))
+                else:
+                    yield self.op.read(some, found.read(self.reader, some, self.points.host[some]))
             except (Widened, GradientRequired):
                 raise
             except Exception as error:
@@ -68,7 +82,7 @@ class Reading:
                 if len(some) == 1:
                     self.answers.store_failure(some)
                 else:
-                    yield from self.blocks(some, 1)
+                    yield from self.blocks(some, 1, found)
 
     def look(self, rows: Rows) -> Iterator[Block]:
         """Read points that will be read again, without calling A a second time then."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from neumatc_linalg._core.types import Array, Fields, Host, Rows
 from neumatc_linalg._linalg.probes import Probes
 from neumatc_linalg._operations.base import Block, Operation
+from neumatc_linalg._sources.structure import Sum
 
 
 class Prediction(NamedTuple):
@@ -29,6 +30,9 @@ class Model(ABC):
     cost: float  # of predicting and checking one point
     near_rounding = False  # its residuals are usually near machine precision
     least_rows = 1  # in a block, for `predict` to be efficient
+    # Set where the model uses A(p) only through this sum's `match`. A plain function's matrices are
+    # then matched as they are read and dropped, and blocks are those of declared terms.
+    sum: Sum | None = None
 
     def __init__(self, op: Operation) -> None:
         self.op = op

@@ -92,6 +92,28 @@ class Kernels:
         e = np.empty(a.shape, a.dtype)
         return Attempt((e,), self._run("expm", a, e))
 
+    def match(
+        self, entries: Host, terms: Host, table: Host, allowed: Host, cancelled: float
+    ) -> Host:
+        """Flag the rows of `entries` that are finite, and near `table @ terms` in every entry.
+
+        Near is within `allowed @ abs(terms)` and within `cancelled * abs(entries)`. The entries and
+        the terms have one precision; the entries are complex if the table or the terms are.
+        """
+        holds, is_complex = np.empty(len(entries), np.bool_), entries.dtype.kind == "c"
+        table = np.ascontiguousarray(table, complex if is_complex else float)
+        if not entries.flags.aligned or not entries.flags.c_contiguous:
+            entries = entries.copy()
+        arrays = entries, np.ascontiguousarray(terms), table, np.ascontiguousarray(allowed, float)
+        _lanes.match_sum(self._index, is_complex, cancelled, holds, *arrays)
+        return holds
+
+    def equal(self, entries: Host, base: Host) -> Host:
+        """Flag the rows of `entries` that equal `base` wherever that is not a NaN."""
+        return self.match(entries, base, np.empty(0), np.empty(0), 0.0)
+
 
 # Those that this processor can run, the widest last. Empty if the extension was not built.
 AVAILABLE = tuple(Kernels(index) for index in range(len(_SETS)))
+# An editable install may still hold an extension that was built before `match` existed.
+CAN_MATCH = bool(AVAILABLE) and hasattr(_lanes, "match_sum")

@@ -54,9 +54,7 @@ class PencilMethod(Factoring[_Kept]):
         super().__init__(sweep, structure, attempt)
         op, self._sum = sweep.op, cast(Sum, structure.sum)
         self._order = cast(int, degree_of(self._sum)) * op.n
-        self._bounded = op.name in BOUNDED or OutputsModel.suits(
-            op, self._sum.declared, self._order
-        )
+        self._bounded = op.name in BOUNDED or OutputsModel.suits(op, self._order)
         self.key = "pencil", op.n, self._order, attempt
 
     @classmethod
@@ -95,7 +93,7 @@ class PencilMethod(Factoring[_Kept]):
         sweep, op, found = self.sweep, self.sweep.op, self._sum
         if self._bounded and isinstance(op, Solve):
             return (
-                count * outputs_cost(op, triangle)
+                count * (outputs_cost(op, triangle) + found.match_cost)
                 + 3 * BLOCK_OVERHEAD
                 + op.layout.product_cost(op.n // 8)
             )

@@ -1,4 +1,4 @@
-"""`left @ x` from a pencil of declared terms, without x: O(n) operations per point and entry."""
+"""`left @ x` from a pencil, without x: O(n) operations per point and entry."""
 
 from __future__ import annotations
 
@@ -31,10 +31,10 @@ def outputs_cost(op: Solve, triangle: int) -> float:
 
 class OutputsModel(HostModel):
     @staticmethod
-    def suits(op: Operation, declared: bool, order: int) -> bool:
+    def suits(op: Operation, order: int) -> bool:
         if not isinstance(op, Solve) or op.left is None or op.rhs.fixed is None:
             return False
-        return declared and order == op.n and op.layout.backend is HOST and op.backend is HOST
+        return order == op.n and op.layout.backend is HOST and op.backend is HOST
 
     def __init__(self, op: Solve, pencil: Pencil, points: Host) -> None:
         super().__init__(op, "pencil", bounded=True)
@@ -58,7 +58,8 @@ class OutputsModel(HostModel):
         self._lift = abs(product(anchor, form.right)) * ((1 + certificate.error) / form.balance)
         self.entries = op.n * (op.rhs.columns + 2) + PROBES * len(form.triangle) + op.output_size
         self.least_rows = max(1, _BLOCK_BYTES // (16 * self.entries))
-        self.cost = outputs_cost(op, len(form.triangle))
+        self.sum = pencil.sum
+        self.cost = outputs_cost(op, len(form.triangle)) + pencil.sum.match_cost
 
     def predict(self, block: Block, targets: Fields | None) -> Prediction:
         op, pencil, form, points = (

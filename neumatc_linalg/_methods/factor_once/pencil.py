@@ -164,16 +164,13 @@ class Pencil:
         offset = sign / signs[0], log - logs[0]
         self.certificate = Certificate(remainders, doubts, moving, *offset, 2 * errors[0], probes)
 
-    def slack(self, table: Host, points: Host, settled: Host | None = None) -> Host:
-        """Return the slack where the sum holds. By default only moving entries round."""
+    def slack(self, table: Host, points: Host) -> Host:
+        """Return the slack where the sum holds. Only moving entries round."""
         found, certificate = self.sum, self.certificate
         assert certificate is not None
         slack = abs(self.coordinates(table, points)) @ certificate.remainders
         if found.rounding:
-            rounding = found.rounding * abs(table)
-            slack += rounding @ certificate.moving
-            if settled is not None:
-                slack[~settled] += rounding[~settled] @ certificate.doubts
+            slack += found.rounding * abs(table) @ certificate.moving
         if self.linearised:
             assert found.polynomial is not None
             powers = np.vander(points + 0.0, len(found.polynomial), increasing=True)

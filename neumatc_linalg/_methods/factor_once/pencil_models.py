@@ -62,7 +62,8 @@ class PencilModel(HostModel):
             self.entries = order + PROBES * len(form.triangle)
         else:
             self.entries = order + op.n * (order if op.name == "inv" else len(form.triangle))
-        if pencil.sum.declared and (self._bounded or pencil.sum.terms.termwise(1)):
+        self.sum = pencil.sum if self._bounded else None
+        if self._bounded or (pencil.sum.declared and pencil.sum.terms.termwise(1)):
             self.least_rows = max(1, _BLOCK_BYTES // (16 * self.entries))
         self.cost = (1 + steps) * point_cost(
             op, order, len(form.triangle), form.right.dtype.kind == "f"
@@ -83,7 +84,7 @@ class PencilModel(HostModel):
         fields = refined(self.op, block, x, partial(form.solve, at), scales, self.steps)
         return self.deliver(fields, targets, self._pencil.regular(at))
 
-    def _fields(self, table: Host, points: Host, settled: Host | None = None) -> Fields:
+    def _fields(self, table: Host, points: Host) -> Fields:
         op, form, pencil = self.op, self._form, self._pencil
         at = pencil.coordinates(table, points)
         if self._projected is not None:
@@ -93,7 +94,7 @@ class PencilModel(HostModel):
                 op.dtype.kind == "f" and pencil.sum.terms.dtype.kind == form.mix.dtype.kind == "f"
             )
             return (form.inverse(at, real),)
-        slack, certificate = pencil.slack(table, points, settled), pencil.certificate
+        slack, certificate = pencil.slack(table, points), pencil.certificate
         if op.name == "inv_diagonal":
             return diagonal_fields(op, *form.inverse_diagonal(at, slack))
         assert certificate is not None
@@ -106,10 +107,7 @@ class PencilModel(HostModel):
         """A bound counts only where the sum holds, entry by entry."""
         if (bounds := prediction.bound) is None:
             return super().residual(block, prediction, probes)
-        found, points = self._pencil.sum, self._points[block.rows]
-        table, holds, settled = found.inspect(block.matrices, points)
-        if found.moving is not None and (holds & ~settled).any():
-            bounds = self._fields(table, points, settled)[-1]
+        holds = self._pencil.sum.match(block.matrices, self._points[block.rows]).holds
         return np.where(holds, bounds, np.inf)
 
     def with_steps(self, steps: int) -> Model:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from neumatc_linalg._core.types import Host, Rows
-from neumatc_linalg._sources.matrices import Matrices
+from neumatc_linalg._sources.matrices import Matrices, owned_sparse
 
 _GOLDEN = 0.6180339887498949
 
@@ -56,7 +57,7 @@ class Pattern:
     def split(self, a: Any) -> tuple[Host, Host, Host]:
         """Return a CSC matrix's entries on the pattern, and the keys and values of any others."""
         assert self.keys is not None
-        if np.array_equal(a.indptr, self._starts) and np.array_equal(a.indices, self._indices):
+        if _has_places(a, self._starts, self._indices):
             return a.data, self.keys[:0], a.data[:0]
         keys = sparse_keys(a)
         positions = np.searchsorted(self.keys, keys)
@@ -75,6 +76,36 @@ class Pattern:
             return stack.reshape(len(stack), -1), np.ones(len(stack), bool)
         parts = [self.split(a) for a in sparse]
         return np.stack([part[0] for part in parts]), np.array([not len(p[1]) for p in parts])
+
+    def stored(self, part: Any) -> tuple[Host, Host, bool]:
+        """Do the same for a host stack or one sparse matrix, without moving entries if possible.
+
+        The last item says that they are in `crosswise_order`: a Fortran array's, or a CSR matrix's.
+        """
+        if self.keys is None:
+            crosswise = not part[0].flags.c_contiguous and part[0].flags.f_contiguous
+            entries = (part.mT if crosswise else part).reshape(len(part), -1)
+            return entries, np.ones(len(part), bool), crosswise
+        if part.format == "csr" and _has_places(part, self._by_rows.indptr, self._by_rows.indices):
+            return part.data[None], np.ones(1, bool), True
+        if part.format == "csc" and _has_places(part, self._starts, self._indices):
+            return part.data[None], np.ones(1, bool), False
+        entries, outside, _ = self.split(owned_sparse(part))
+        return entries[None], np.array([not len(outside)]), False
+
+    def crosswise_order(self) -> Rows:
+        """Return the positions of dense entries taken by columns, or of sparse ones by rows."""
+        if self.keys is None:
+            return np.arange(self.shape[0] * self.shape[1]).reshape(self.shape).ravel("F")
+        return np.asarray(self._by_rows.data)
+
+    @cached_property
+    def _by_rows(self) -> Any:
+        return self.matrix(np.arange(len(self._indices))).tocsr()
+
+
+def _has_places(a: Any, starts: Host, indices: Host) -> bool:
+    return np.array_equal(a.indptr, starts) and np.array_equal(a.indices, indices)
 
 
 def differs(entries: Host, reference: Host) -> Host:

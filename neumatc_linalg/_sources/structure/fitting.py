@@ -260,6 +260,9 @@ def find_sum(
             rows[0] = first
             rows[:, moving] = terms
             basis = CoefficientRule(basis.monomials, moving[sketch[basis.pivots]])
+            if not terms[1:].any(axis=0).all() and constant:
+                # Entries that moved only by rounding show that any entry but a zero may do so.
+                moving = np.flatnonzero(rows.any(axis=0))
             found = SampledSum(host_terms(pattern, rows, dtype), pattern, basis, moving)
             found.samples, found.polynomial = table, find_polynomial(table, points, eps)
             return found

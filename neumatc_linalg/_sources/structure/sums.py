@@ -3,28 +3,28 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST
+from neumatc_linalg._arrays import HOST, kernels
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import DType, Host, Rows, epsilon, real_dtype
+from neumatc_linalg._sources.base import Reader
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.structure.entries import Pattern, differs
-from neumatc_linalg._sources.terms import Terms
+from neumatc_linalg._sources.terms import AffineMatrices, Terms
 
 HIGHEST_DEGREE = 4  # Polynomials in p are recognised up to this degree.
 # An entry fits within this many epsilons of its terms: a few come from the user's arithmetic, and
 # recovering the terms amplifies them.
 ROUNDING = 32
-# Epsilons of the entry itself that a misfit never exceeds, however much its terms cancel.
-_CANCELLED = 2.0**28
-_GATHER_SHARE = 0.2  # if more entries move, picking them out costs more than testing all
-_TEST_COST = 0.001  # for each byte of the entries that are tested
-_CHUNK = 1 << 14  # entries tested at once, so that the temporaries stay in the core's cache
+_CANCELLED = 2.0**28  # However terms cancel, a misfit stays within so many epsilons of its entry.
+_EVALUATION = 1.6e-16  # Each operation of our own sum errs by this share of the terms' sizes.
+_GATHER_SHARE = 0.2  # Above this share of moving entries, testing all is cheaper than picking them.
+_CHUNK = 1 << 14  # NumPy tests so many entries at once, so that its temporaries stay in the cache.
 
 
 @dataclass(frozen=True)
@@ -62,25 +62,44 @@ def host_terms(pattern: Pattern, rows: Host, dtype: DType) -> Terms:
     return Terms(matrices, HOST, dtype, pattern.keys is not None)
 
 
-def _fits(table: Host, terms: Host, sizes: Host, entries: Host, eps: float) -> Host:
-    """Say for each row whether all entries are within rounding of their own terms."""
-    holds, allowed = np.ones(len(table), bool), ROUNDING * eps * abs(table)
-    step = max(_CHUNK // len(table), 256)
+def _compiled(entries: Host, terms: Host) -> bool:
+    """Say whether the vector kernel takes these."""
+    suits = terms.dtype in (entries.dtype, real_dtype(entries.dtype))
+    return kernels.CAN_MATCH and suits and entries.size > 0
+
+
+def _equal(entries: Host, base: Host, moving: Rows) -> Host:
+    """Say for each row whether it equals `base` but at the `moving` entries, where that is NaN."""
+    if _compiled(entries, base):
+        return kernels.AVAILABLE[-1].equal(entries, base)
+    return np.array([np.count_nonzero(row) == len(moving) for row in differs(entries, base)])
+
+
+def _fits(table: Host, terms: Host, entries: Host, eps: float) -> Host:
+    """Say for each row whether all entries are finite, and within rounding of their own terms."""
+    evaluation = _EVALUATION * (len(terms) + 2)
+    allowed, cancelled = (ROUNDING * eps - evaluation) * abs(table), _CANCELLED * eps
+    if _compiled(entries, terms) and np.can_cast(table.dtype, entries.dtype, "same_kind"):
+        return kernels.AVAILABLE[-1].match(entries, terms, table, allowed, cancelled)
+    holds, step = np.ones(len(table), bool), max(_CHUNK // max(len(table), 1), 256)
     for start in range(0, entries.shape[1], step):
         at = slice(start, start + step)
         error = abs(table @ terms[:, at] - entries[:, at])
-        limit = np.minimum(allowed @ sizes[:, at], _CANCELLED * eps * abs(entries[:, at]))
+        limit = np.minimum(allowed @ abs(terms[:, at]), cancelled * abs(entries[:, at]))
         holds &= (error <= limit).all(axis=1) & np.isfinite(error.max(axis=1))
     return holds
 
 
 class Sum(ABC):
-    """A(p) = Σ cₖ(p) Mₖ. Threads may share an instance."""
+    """A(p) = Σ cₖ(p) Mₖ. Threads may share an instance.
+
+    Where a match holds, A(p) is finite, and |A − Σ cₖMₖ| ≤ rounding · Σ|cₖ||Mₖ| in every entry.
+    Scaling the rows or columns changes neither side. Outside `moving`, A equals the sum exactly.
+    """
 
     terms: Terms
     pattern: Pattern  # of `terms.entries`
     declared: bool  # then a match costs a few operations per point, and never builds A(p)
-    # Where the sum holds, |A − Σ cₖMₖ| ≤ rounding · Σ|cₖ||Mₖ| in every entry.
     rounding: float
     # Of shape (degree + 1, terms), if the samples gave c(p) = [1, p, p², …] @ polynomial.
     polynomial: Host | None = None
@@ -93,16 +112,19 @@ class Sum(ABC):
         return 0.0
 
     @abstractmethod
-    def inspect(self, matrices: Matrices, points: Host) -> tuple[Host, Host, Host]:
-        """Return a match, and where all entries but the `moving` ones are exactly ours."""
-
     def match(self, matrices: Matrices, points: Host) -> Match:
         """Return cₖ(p), and where the sum holds entry by entry."""
-        return Match(*self.inspect(matrices, points)[:2])
+
+    def read(self, reader: Reader, rows: Rows, points: Host) -> Matrices:
+        """Read a block for a model that needs only its `match`, which then costs nothing more.
+
+        The block holds coefficients and no matrices, so it may be as long as one of declared terms.
+        """
+        return reader.read(rows)
 
     def coefficients(self, matrices: Matrices, points: Host) -> Host:
         """Return cₖ(p) from p and a few entries, unverified."""
-        return self.inspect(matrices, points)[0]
+        return self.match(matrices, points).coefficients
 
     def from_points(self, points: Host) -> Host | None:
         """Return cₖ(p), unverified, if that needs neither A(p) nor a function of the user's."""
@@ -125,18 +147,43 @@ class DeclaredSum(Sum):
         self.terms, self.pattern, self._used, self._merged = terms, pattern, used, merged
         self.rounding = 0.0 if merged is None else ROUNDING * epsilon(terms.dtype)
 
-    def inspect(self, matrices: Matrices, points: Host) -> tuple[Host, Host, Host]:
-        given, nowhere = matrices.coefficients, np.zeros(len(points), bool)
+    def match(self, matrices: Matrices, points: Host) -> Match:
+        given = matrices.coefficients
         if given is None:
-            return np.zeros((len(points), self.terms.count)), nowhere, nowhere
+            return Match(np.zeros((len(points), self.terms.count)), np.zeros(len(points), bool))
         finite, given = np.asarray(np.isfinite(given).all(axis=1)), given[:, self._used]
         if self._merged is None:
-            return given, finite, nowhere
+            return Match(given, finite)
         basis, mixing = self._merged
         with np.errstate(all="ignore"):
             table = basis.table(monomials(points), given)
-            fits = _fits(table, mixing, abs(mixing), given, epsilon(table.dtype))
-            return table, finite & fits, nowhere
+            return Match(table, finite & _fits(table, mixing, given, epsilon(table.dtype)))
+
+
+class MatchedMatrices(AffineMatrices):
+    """The sums that stand for a plain function's matrices, which were matched and then dropped.
+
+    Where `holds` is false they say nothing about A(p). The exact solver never gets them.
+    """
+
+    genuine = False
+
+    def __init__(self, terms: Terms, match: Match, dtype: DType) -> None:
+        super().__init__(terms, match.coefficients, dtype)
+        self.match = match
+
+    def select(self, positions: Rows) -> Matrices:
+        table, holds = self.match
+        return MatchedMatrices(self.terms, Match(table[positions], holds[positions]), self._dtype)
+
+
+class _Reference(NamedTuple):
+    """A sum's entries in the order in which A stores its own, so that A need not be rearranged."""
+
+    rule: CoefficientRule
+    terms: Host  # at the moving entries, or at all
+    moving: Rows | None
+    base: Host  # which the other entries must equal; NaN at the moving ones
 
 
 class SampledSum(Sum):
@@ -148,48 +195,74 @@ class SampledSum(Sum):
         self, terms: Terms, pattern: Pattern, basis: CoefficientRule, moving: Rows | None
     ) -> None:
         self.terms, self.pattern, self.basis = terms, pattern, basis
-        self._rows, self._eps = terms.entries, epsilon(terms.dtype)
+        self._eps = epsilon(terms.dtype)
         self.rounding = ROUNDING * self._eps
-        if moving is not None and len(moving) < _GATHER_SHARE * self._rows.shape[1]:
+        if moving is not None and len(moving) < _GATHER_SHARE * terms.entries.shape[1]:
             self.moving = moving
-        self._still: dict[str, Host] = {}  # in the dtype of A they compare fastest
+        self._references: dict[bool, _Reference] = {}
 
     @property
     def match_cost(self) -> float:
-        count, itemsize = self._rows.shape[1], self._rows.itemsize
-        tested = count if self.moving is None else len(self.moving)
-        return costs.stream(2 * count * itemsize) + _TEST_COST * tested * itemsize
-
-    @cached_property
-    def _tested(self) -> tuple[Host, Host]:
-        rows = self._rows if self.moving is None else self._rows[:, self.moving]
-        return rows, abs(rows)
+        size, itemsize = self.terms.entries.shape[1], self.terms.entries.itemsize
+        tested = size if self.moving is None else len(self.moving)
+        testing = costs.match(tested * itemsize, self.terms.count, kernels.CAN_MATCH)
+        return costs.stream(2 * size * itemsize) + testing
 
     def from_points(self, points: Host) -> Host | None:
         with np.errstate(all="ignore"):
             return None if len(self.basis.pivots) else self.basis.table(monomials(points), points)
 
     def coefficients(self, matrices: Matrices, points: Host) -> Host:
+        if isinstance(matrices, MatchedMatrices):
+            return self.match(matrices, points).coefficients
         if (table := self.from_points(points)) is not None:
             return table
         with np.errstate(all="ignore"):
             return self.basis.table(monomials(points), self.pattern.read(matrices)[0])
 
-    def inspect(self, matrices: Matrices, points: Host) -> tuple[Host, Host, Host]:
-        (entries, holds), eps = self.pattern.read(matrices), self._eps
+    def match(self, matrices: Matrices, points: Host) -> Match:
+        if isinstance(matrices, MatchedMatrices):
+            assert matrices.terms is self.terms
+            return matrices.match
         with np.errstate(all="ignore"):
-            table = self.basis.table(monomials(points), entries)
-            if self.moving is None:
-                holds &= _fits(table, *self._tested, entries, eps)
-                return table, holds, np.zeros_like(holds)
-            holds &= _fits(table, *self._tested, entries[:, self.moving], eps)
-            if (key := entries.dtype.char) not in self._still:
-                dtype = np.result_type(entries, self._rows)
-                self._still[key] = self._rows[0].astype(dtype, copy=False)
-            changed = differs(entries, self._still[key])
-            changed[:, self.moving] = False
-            if not changed.any():
-                return table, holds, holds
-            at = np.flatnonzero(changed.any(axis=0))  # perhaps only by rounding
-            holds &= _fits(table, self._rows[:, at], abs(self._rows[:, at]), entries[:, at], eps)
-            return table, holds, np.asarray(~changed.any(axis=1))
+            return _joined(self._matches(matrices.host_parts(), points))
+
+    def read(self, reader: Reader, rows: Rows, points: Host) -> Matrices:
+        with np.errstate(all="ignore"):
+            match = _joined(self._matches(reader.stream(rows), points))
+        return MatchedMatrices(self.terms, match, reader.layout.dtype)
+
+    def _matches(self, parts: Iterable[Any], points: Host) -> Iterator[Match]:
+        """Match consecutive stacks or sparse matrices, each before the next one is asked for."""
+        powers, start = monomials(points), 0
+        for part in parts:
+            entries, holds, crosswise = self.pattern.stored(part)
+            rule, terms, moving, base = self._reference(crosswise)
+            table = rule.table(powers[start : start + len(entries)], entries)
+            if moving is not None:
+                holds &= _equal(entries, base, moving)
+                entries = entries.take(moving, axis=1)
+            holds &= _fits(table, terms, entries, self._eps)
+            start += len(entries)
+            del part, entries  # so that A's next matrix can take the same, cached memory
+            yield Match(table, holds)
+
+    def _reference(self, crosswise: bool) -> _Reference:
+        if crosswise not in self._references:
+            rule, terms, moving = self.basis, self.terms.entries, self.moving
+            if crosswise:
+                order = self.pattern.crosswise_order()
+                place = np.empty_like(order)
+                place[order] = np.arange(len(order))
+                rule = CoefficientRule(rule.monomials, place[rule.pivots])
+                terms, moving = terms.take(order, axis=1), None if moving is None else place[moving]
+            base = terms[0]
+            if moving is not None:
+                base, terms = base.copy(), terms.take(moving, axis=1)
+                base[moving] = np.nan
+            self._references[crosswise] = _Reference(rule, terms, moving, base)
+        return self._references[crosswise]
+
+
+def _joined(matches: Iterable[Match]) -> Match:
+    return Match(*map(np.concatenate, zip(*matches, strict=True)))

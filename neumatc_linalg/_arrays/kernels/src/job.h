@@ -44,3 +44,17 @@ typedef struct {
 
 // Returns the number of declined matrices, or -1 if there is no memory.
 typedef ptrdiff_t Runner(const Job *job);
+
+// Rows of entries, and the sum of terms that each should equal. All arrays are packed.
+typedef struct {
+    ptrdiff_t points, count, size; // rows, terms, and entries in each
+    const char *entries, *terms;   // of one precision
+    const double *table;           // the coefficients of each row, complex if the entries are
+    const double *allowed;         // the misfit that each term allows, relative to its entry
+    double cancelled;              // and the most that is allowed, relative to the row's own entry
+    bool single, complex_terms;
+    bool exact;  // instead, each row must equal the one term wherever that is not a NaN
+    bool *holds; // set for each row that fits in every entry
+} Comparison;
+
+typedef void Matcher(const Comparison *job);

@@ -3,6 +3,7 @@
 
 #include "eigh.h"
 #include "expm.h"
+#include "match.h"
 #include "svd.h"
 
 static void (*const KERNELS[OPERATIONS])(Group *) = {
@@ -13,7 +14,13 @@ static void (*const KERNELS[OPERATIONS])(Group *) = {
 // No kernel needs more than this many padded copies of its inputs and outputs.
 enum { COPIES = 4, PADDING = 3 };
 
+#define JOINED(first, second) first##second
+#define NAMED(runner, suffix) JOINED(runner, suffix)
+
 Runner RUNNER;
+Matcher NAMED(RUNNER, _match);
+
+void NAMED(RUNNER, _match)(const Comparison *job) { match(job); }
 
 ptrdiff_t RUNNER(const Job *job) {
     size_t entries = 0;

@@ -13,16 +13,19 @@ typedef struct {
     const char *name;
     int vector_bytes;
     Runner *real, *complex;
+    Matcher *match_real, *match_complex;
 } InstructionSet;
 
 Runner baseline_real, baseline_complex, avx2_real, avx2_complex, avx512_real, avx512_complex;
+Matcher baseline_real_match, baseline_complex_match, avx2_real_match, avx2_complex_match,
+    avx512_real_match, avx512_complex_match;
 
 // Each set needs those before it.
 static const InstructionSet SETS[] = {
-    {"baseline", 16, baseline_real, baseline_complex},
+    {"baseline", 16, baseline_real, baseline_complex, baseline_real_match, baseline_complex_match},
 #ifdef WITH_X86_SETS
-    {"avx2", 32, avx2_real, avx2_complex},
-    {"avx512", 64, avx512_real, avx512_complex},
+    {"avx2", 32, avx2_real, avx2_complex, avx2_real_match, avx2_complex_match},
+    {"avx512", 64, avx512_real, avx512_complex, avx512_real_match, avx512_complex_match},
 #endif
 };
 
@@ -190,6 +193,48 @@ static PyObject *walk_path(PyObject *Py_UNUSED(module), PyObject *arguments) {
     return result;
 }
 
+enum { HOLDS, ENTRIES, TERMS, TABLE, ALLOWED, COMPARED };
+
+// Describe the arrays in `job`, and say whether they suit each other. The terms' bytes and the
+// entries' give their kinds, since NumPy has made both floating-point numbers of one precision.
+static bool comparison_fits(Comparison *job, const Py_buffer *views, bool is_complex) {
+    ptrdiff_t parts = 1 + is_complex, bytes = views[ENTRIES].itemsize / parts;
+    job->points = views[HOLDS].len;
+    if (job->points < 1 || (bytes != 4 && bytes != 8))
+        return false;
+    job->exact = views[ALLOWED].len == 0;
+    job->count = job->exact ? 1 : views[ALLOWED].len / (8 * job->points);
+    job->size = views[ENTRIES].len / (parts * bytes * job->points);
+    job->single = bytes == 4;
+    job->complex_terms = is_complex && views[TERMS].itemsize == 2 * bytes;
+    job->entries = views[ENTRIES].buf, job->terms = views[TERMS].buf;
+    job->table = views[TABLE].buf, job->allowed = views[ALLOWED].buf, job->holds = views[HOLDS].buf;
+    return views[TABLE].len == parts * views[ALLOWED].len &&
+           views[TERMS].len == job->count * job->size * (1 + job->complex_terms) * bytes;
+}
+
+static PyObject *match_sum(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    int is_complex = 0, set = 0;
+    Comparison job = {0};
+    Py_buffer views[COMPARED];
+    if (!PyArg_ParseTuple(arguments, "ipdw*y*y*y*y*", &set, &is_complex, &job.cancelled,
+                          &views[HOLDS], &views[ENTRIES], &views[TERMS], &views[TABLE],
+                          &views[ALLOWED]))
+        return NULL;
+    bool suits = set >= 0 && set < usable_sets() && comparison_fits(&job, views, is_complex);
+    if (suits) {
+        PyThreadState *state = PyEval_SaveThread();
+        (is_complex ? SETS[set].match_complex : SETS[set].match_real)(&job);
+        PyEval_RestoreThread(state);
+    } else {
+        PyErr_SetString(PyExc_ValueError,
+                        "the entries, terms and coefficients do not suit each other");
+    }
+    for (int i = 0; i < COMPARED; i++)
+        PyBuffer_Release(&views[i]);
+    return suits ? Py_NewRef(Py_None) : NULL;
+}
+
 // LAPACK's ?getrf. Its integers, of 32 or 64 bits, are as wide as those of `pivots`.
 typedef void Getrf(const void *m, const void *n, void *a, const void *lda, void *pivots,
                    void *info);
@@ -221,6 +266,8 @@ static PyMethodDef methods[] = {
      "The name and vector bytes of each set that this processor has, the widest last."},
     {"walk_path", walk_path, METH_VARARGS,
      "walk_path(multiply, order, phases, vectors): find smooth phases, or multiply by them."},
+    {"match_sum", match_sum, METH_VARARGS,
+     "match_sum(set, is_complex, cancelled, holds, entries, terms, table, allowed): fill holds."},
     {"getrf_each", getrf_each, METH_VARARGS,
      "getrf_each(address, n, matrices, pivots): call LAPACK on packed matrices, without the GIL."},
     {NULL, NULL, 0, NULL},
