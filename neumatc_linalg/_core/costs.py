@@ -10,6 +10,8 @@ from neumatc_linalg._core.types import DType
 
 COLD_CHECK = 3.5  # a dense check reads each matrix once, from memory and on one core
 PYTHON_CALL = 1.5  # calling a trivial A(p) and stacking its result
+PRODUCT_CALL = 3.0  # BLAS takes this many microseconds for a small product, beyond its arithmetic.
+FIRST_BLOCK = 1000.0  # Python takes this many microseconds for a model's trial and first block.
 # A GPU against these two cores, on large stacks: from timings in CuPy's issues 2735 and 3936.
 GPU_SPEEDUP = 50.0
 
@@ -57,6 +59,16 @@ def inversion(rows: int, columns: int, dtype: DType) -> float:
     """A dense inverse. The other factorisations are stated as multiples of it."""
     entries = rows * columns
     return (0.3 + 0.02 * entries + 4.5e-5 * entries * min(rows, columns)) * _complex_factor(dtype)
+
+
+def triangular_form(n: int, matrices: int, dtype: DType) -> float:
+    """The Schur form of one matrix or the QZ form of two, with the test of its factors."""
+    return (25.0 if matrices == 1 else 120.0) * inversion(n, n, dtype)
+
+
+def triangular_step(n: int, triangles: int, points: int, blocks: int) -> float:
+    """A Lanczos step with such a form at some points. Python loops over the rows for each block."""
+    return points * (0.04 * n + triangles * flops(30 * n**2)) + blocks * 10 * n * triangles
 
 
 def device_calls(launches: int, transfers: int) -> float:

@@ -1,13 +1,14 @@
-"""Triangular matrices in stacks. The array API has no triangular solve, so here is one."""
+"""Triangular matrices at many points. The array API has no triangular solve, so here is one."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from neumatc_linalg._arrays.base import Backend
-from neumatc_linalg._core.types import Array
+from neumatc_linalg._core.types import Array, Host
 
 _BLOCK = 32  # diagonal blocks this small are inverted outright, cheaply and accurately
+_PANEL = 8  # One matrix product updates this many rows of a shifted triangle.
 
 
 def _inverses(backend: Backend, blocks: Array) -> Array:
@@ -77,3 +78,32 @@ def lu_without_pivoting(backend: Backend, stack: Array) -> tuple[Array, Array]:
     lower[:, half:, :half], upper[:, :half, half:] = below, right
     lower[:, half:, half:], upper[:, half:, half:] = rest
     return lower, upper
+
+
+def eliminators_of(upper: Host) -> Host:
+    """Return I minus the strict upper triangles, whose rows each do one step of a substitution."""
+    return np.ascontiguousarray(np.eye(upper.shape[1]) - np.triu(upper, 1))
+
+
+def back_substitute(eliminators: Host, c: Host, inverses: Host, x: Host) -> Host:
+    """Solve (shift·I + Σ cⱼTⱼ) y = x in place, with its own shift and c for each column.
+
+    `inverses` holds the reciprocals of each column's diagonal. If `c` has no rows, there is one
+    triangle with the factor 1, which takes half the time.
+    """
+    n, first = len(x), eliminators[0]
+    for stop in range(n, 0, -_PANEL):
+        start = max(stop - _PANEL, 0)
+        if not len(c):
+            x[start:stop] = first[start:stop, stop:] @ x[stop:] + x[start:stop]
+            for i in range(stop - 1, start - 1, -1):
+                np.multiply(first[i, i:stop].dot(x[i:stop]), inverses[i], x[i])
+            continue
+        for eliminator, factors in zip(eliminators, c, strict=True):
+            x[start:stop] += factors * (eliminator[start:stop, stop:] @ x[stop:])
+        for i in range(stop - 1, start - 1, -1):
+            row = x[i]
+            for part in c * (eliminators[:, i, i + 1 : stop] @ x[i + 1 : stop]):
+                row += part
+            row *= inverses[i]
+    return x

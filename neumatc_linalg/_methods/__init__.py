@@ -10,7 +10,7 @@ from neumatc_linalg._methods.galerkin.method import Galerkin
 from neumatc_linalg._methods.ritz.method import Ritz
 from neumatc_linalg._methods.surrogate.method import Interpolation
 from neumatc_linalg._methods.svd.gram import Gram
-from neumatc_linalg._methods.svd.schur_method import Schur
+from neumatc_linalg._methods.svd.schur import Schur
 from neumatc_linalg._sweep.method import Method
 
 METHODS: tuple[type[Method[Any]], ...] = (

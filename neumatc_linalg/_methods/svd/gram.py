@@ -13,6 +13,7 @@ from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.model_store import State
 from neumatc_linalg._core.types import DType, Fields, Host, Rows, epsilon
+from neumatc_linalg._linalg.eigen.pencils import lowest_of
 from neumatc_linalg._operations.base import Block
 from neumatc_linalg._operations.svd import SVD
 from neumatc_linalg._sources.terms import AffineMatrices, Terms
@@ -22,27 +23,29 @@ from neumatc_linalg._sweep.sweep import Sweep
 
 # Right vectors whose squared values lie within this range are orthogonal to about 1e-10.
 _ONE_PASS = 1e-6
-_MOST_PASSES = 4  # enough to reach the level of rounding errors
-_NEGLIGIBLE = 50  # roundings of the largest singular value of a sketch
-_SPARE = 4  # negligible values that show that a sketch has the whole span
-_FIRST_WIDTH = 16
+_MOST_PASSES = 4  # This many passes reach the level of rounding errors.
+_NEGLIGIBLE = 50  # A value of a sketch is negligible below this many roundings of the largest.
+_SPARE = 4  # This many negligible values show that a sketch has the whole span.
+_FIRST_WIDTH = 16  # The first sketch has this many rows.
 _EPS, _TINY = float(np.finfo(float).eps), float(np.finfo(float).tiny)
-_PRODUCT_CALL = 3.0  # what BLAS takes for a small product, beyond its arithmetic
-_SHORTEST_SIDE = 12  # below this a factorisation costs less than NumPy's calls for the products
-_SERVING = 1000.0  # Python's part of the trial and of the first block
-_WORTHWHILE = 0.9  # of the exact cost; the cost model is no finer than this
-_SEARCH_SHARE = 0.03  # of the exact sweep's cost, which the search for a joint span may take
+_SHORTEST_SIDE = 12  # With a shorter side, an SVD costs less than NumPy's calls for the products.
+_SUBSET_PAYS = 64  # Beyond this many rows there is no kernel, and a few pairs cost less than all.
+_WORTHWHILE = 0.9  # The method may cost this share of the exact solver; prices are no finer.
+_SEARCH_SHARE = 0.03  # The search for a joint span may take this share of the exact sweep's cost.
 
 
 def _eigenpairs(b: Host, count: int) -> tuple[Host, Host]:
-    """Return all eigenvalues of B Bᴴ, descending, and the leading vectors; NaN if it overflows."""
+    """Return the leading eigenpairs of B Bᴴ, descending; NaN if it overflows."""
     matrices = b @ HOST.adjoint(b)
     np.negative(matrices, out=matrices)
     broken = ~np.isfinite(np.linalg.trace(matrices))
     matrices[broken] = 0  # LAPACK may hang on these
-    values, vectors = HOST.solvers.lowest_pairs(matrices, count)
+    if len(b) == 1 and b.shape[1] > _SUBSET_PAYS:
+        values, vectors = (x[None] for x in lowest_of(matrices[0], count, True))
+    else:
+        values, vectors = HOST.solvers.lowest_pairs(matrices, count)
     values[broken] = np.nan
-    return -values, vectors
+    return -values[:, :count], vectors
 
 
 def _normalise(rows: Host) -> Host:
@@ -56,7 +59,7 @@ def leading(b: Host, count: int) -> tuple[Fields, Host]:
     """Return U, S and Vh for the leading triplets, and their eigenvalues."""
     squares, u = _eigenpairs(b, count)
     vh = HOST.adjoint(u) @ b
-    return (u, np.minimum.accumulate(_normalise(vh), axis=1), vh), squares[:, :count]
+    return (u, np.minimum.accumulate(_normalise(vh), axis=1), vh), squares
 
 
 def thin(b: Host, out: Host | None = None, passes: int = _MOST_PASSES) -> Fields:
@@ -77,7 +80,7 @@ def thin(b: Host, out: Host | None = None, passes: int = _MOST_PASSES) -> Fields
     return u, np.minimum.accumulate(s, axis=1), vh
 
 
-class Span(NamedTuple):
+class JointSpan(NamedTuple):
     """Mⱼ = left @ cores[j] @ right, but for a matrix of norm at most loss[j]."""
 
     left: Host  # orthonormal columns
@@ -104,7 +107,7 @@ def _copy_cost(terms: Terms, dtype: DType) -> float:
     return 200 + costs.fresh(2 * terms.entries.size * dtype.itemsize)
 
 
-def least_cost(terms: Terms, dtype: DType) -> float:
+def _least_cost(terms: Terms, dtype: DType) -> float:
     """Return the least that finding a span can cost; infinity if none could be worth it."""
     if not _widths(max(terms.shape)):
         return math.inf
@@ -124,7 +127,7 @@ def _row_span(rows: Host, widths: list[int], floor: float) -> Host | None:
     return None
 
 
-def find_span(terms: Terms, dtype: DType, allowance: float) -> tuple[Span | None, float]:
+def _find_span(terms: Terms, dtype: DType, allowance: float) -> tuple[JointSpan | None, float]:
     """Return the span, if it is small and sketches within the allowance find it, and the cost."""
     (m, n), spent, eps = terms.shape, _look_cost(terms, dtype), epsilon(terms.dtype)
     matrices = terms.entries.astype(dtype, copy=False).reshape(terms.count, m, n)
@@ -151,10 +154,10 @@ def find_span(terms: Terms, dtype: DType, allowance: float) -> tuple[Span | None
     cores = HOST.adjoint(left) @ (matrices @ HOST.adjoint(right))
     # The second part covers the rounding of the sum that defines A(p), and of that of the cores.
     loss = HOST.norms(matrices - left @ cores @ right) + 2 * terms.count**0.5 * eps * sizes
-    return Span(left, cores, right, loss), spent
+    return JointSpan(left, cores, right, loss), spent
 
 
-def working_dtype(op: SVD) -> DType:
+def _working_dtype(op: SVD) -> DType:
     return np.promote_types(op.dtype, np.float64)
 
 
@@ -162,8 +165,8 @@ def _gram_cost(short: int, long: int, dtype: DType) -> float:
     """Of forming the Gram matrix and finding its eigenvectors."""
     share = HOST.solvers.share("eigh", GramModel.least_rows, short, short, dtype)
     forming = costs.product(short * short * long, dtype)
-    passes = costs.stream(4 * short * long * dtype.itemsize)
-    return 3 * _PRODUCT_CALL + forming + passes + 2.2 * share * costs.inversion(short, short, dtype)
+    passes = 3 * costs.PRODUCT_CALL + costs.stream(4 * short * long * dtype.itemsize)
+    return forming + passes + 2.2 * share * costs.inversion(short, short, dtype)
 
 
 def _transposed(fields: Fields) -> Fields:
@@ -183,17 +186,17 @@ class GramModel(Model):
         return tuple(x.astype(t, copy=False) for x, t in zip((u, s, vh), dtypes, strict=True))
 
 
-class Thin(GramModel):
+class ThinModel(GramModel):
     """All triplets, held to the operation's own check."""
 
     def __init__(self, op: SVD) -> None:
         super().__init__(op)
-        dtype, (short, long) = working_dtype(op), sorted((op.m, op.n))
-        products = 12 * _PRODUCT_CALL + costs.product(1.6 * short * short * long, dtype)
+        dtype, (short, long) = _working_dtype(op), sorted((op.m, op.n))
+        products = 12 * costs.PRODUCT_CALL + costs.product(1.6 * short * short * long, dtype)
         self.cost = _gram_cost(short, long, dtype) + products + op.check_cost
 
     def predict(self, block: Block, targets: Fields | None) -> Prediction:
-        a = block.matrices.dense().astype(working_dtype(self.op), copy=False)
+        a = block.matrices.dense().astype(_working_dtype(self.op), copy=False)
         if self.op.m > self.op.n:
             fields = _transposed(thin(a.mT))
         else:
@@ -206,18 +209,19 @@ class Thin(GramModel):
         return Prediction(targets)
 
 
-class Leading(GramModel):
+class LeadingModel(GramModel):
     """The k leading triplets of A(p), or of its core in the joint span of its terms."""
 
-    def __init__(self, op: SVD, span: Span | None = None) -> None:
+    def __init__(self, op: SVD, span: JointSpan | None = None) -> None:
         super().__init__(op)
-        self._span, self._dtype = span, working_dtype(op)
+        self._span, self._dtype = span, _working_dtype(op)
         self.direct = self.serial_check = False
         short, long = sorted(op.layout.shape if span is None else span.cores.shape[1:])
         if span is not None:
             self.description = "the terms span only {}×{}".format(*span.cores.shape[1:])
         self.entries = op.output_size + short * long
-        products = 5 * _PRODUCT_CALL + costs.product(4 * op.count * short * long, self._dtype)
+        multiplications = 4 * op.count * short * long
+        products = 5 * costs.PRODUCT_CALL + costs.product(multiplications, self._dtype)
         self.cost = _gram_cost(short, long, self._dtype) + products
 
     def _core(self, block: Block) -> tuple[Host, Host]:
@@ -267,21 +271,21 @@ class Leading(GramModel):
 
 
 @dataclass(eq=False)
-class _Ready(State):
+class _GramState(State):
     """Nothing is kept: each point has its own Gram matrix."""
 
     model: GramModel
     nbytes = 0
 
 
-class Gram(Method[_Ready]):
+class Gram(Method[_GramState]):
     name = "gram"
     provides = ("leading_triplets",)
     factors_singly = False
 
     def __init__(self, sweep: Sweep, op: SVD, count: int) -> None:
         super().__init__(sweep)
-        self._model = Thin(op) if op.k is None else Leading(op, self._span(op, count))
+        self._model = ThinModel(op) if op.k is None else LeadingModel(op, self._span(op, count))
 
     @classmethod
     def propose(cls, sweep: Sweep, rows: Rows) -> Sequence[Self] | Refusal:
@@ -295,27 +299,27 @@ class Gram(Method[_Ready]):
             return Refusal()
         return [cls(sweep, op, len(rows))]
 
-    def offer(self, rows: Rows, state: _Ready | None) -> Offer | Refusal:
+    def offer(self, rows: Rows, state: _GramState | None) -> Offer | Refusal:
         if self.sweep.budget.small and not self.sweep.may_continue(self._model.cost):
             return Refusal()
-        return Offer((_SERVING + len(rows) * self._model.cost) / _WORTHWHILE)
+        return Offer((costs.FIRST_BLOCK + len(rows) * self._model.cost) / _WORTHWHILE)
 
-    def _span(self, op: SVD, count: int) -> Span | None:
+    def _span(self, op: SVD, count: int) -> JointSpan | None:
         """Return the joint span of the declared terms, if that is small and cheap to find."""
-        reader, dtype = self.sweep.reader, working_dtype(op)
+        reader, dtype = self.sweep.reader, _working_dtype(op)
         allowance = _SEARCH_SHARE * count * (op.exact_cost + reader.cost)
-        if reader.terms is None or least_cost(reader.terms, dtype) > allowance:
+        if reader.terms is None or _least_cost(reader.terms, dtype) > allowance:
             return None
         if not self.sweep.may_continue(allowance):
             return None
-        span, spent = find_span(reader.terms, dtype, allowance)
+        span, spent = _find_span(reader.terms, dtype, allowance)
         self.sweep.spend(spent)
         return span if span is not None and min(span.cores.shape[1:]) >= op.count else None
 
-    def prepare(self, rows: Rows, state: _Ready | None) -> _Ready:
-        return _Ready(self._model)
+    def prepare(self, rows: Rows, state: _GramState | None) -> _GramState:
+        return _GramState(self._model)
 
-    def serve(self, rows: Rows, state: _Ready) -> str | None:
+    def serve(self, rows: Rows, state: _GramState) -> str | None:
         sweep, model, middle = self.sweep, state.model, len(rows) // 2
         # One point first, so that a family whose values are too far apart wastes no more.
         served = sweep.checker.check(model, rows[middle : middle + 1])
