@@ -93,8 +93,8 @@ def verify(family, op, ps, matrix, *, tol=None, n_params=None, **arguments):
 
 
 def trained(matrix, op, ps=None, options=None, **arguments):
-    """Return a family that has been made to train on `ps`."""
-    family = ParametricFamily(matrix, **(options or {}))
+    """Return a family that has been made to train on `ps`, by default a surrogate."""
+    family = ParametricFamily(matrix, **{"method": "surrogate"} | (options or {}))
     return family.fit(op, grid() if ps is None else ps, **arguments)
 
 

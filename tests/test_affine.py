@@ -18,8 +18,6 @@ from tests.families import (
     stack,
 )
 
-pytestmark = pytest.mark.usefixtures("dear_determinants")
-
 
 def smooth_terms(n=40, dtype=float):
     return [
@@ -41,7 +39,8 @@ def resolvent(n=96):
 @pytest.mark.parametrize("op", OPERATIONS)
 def test_every_operation(op, dtype, vectorized):
     terms, arguments = smooth_terms(40, dtype), required(op, 40)
-    family = ParametricFamily.affine(terms, (0, 1), vectorized=vectorized).fit(op, **arguments)
+    family = ParametricFamily.affine(terms, (0, 1), vectorized=vectorized, method="surrogate")
+    family.fit(op, **arguments)
     verify(family, op, between(81), affine_sum(terms), **arguments)
     assert_served(family)
 

@@ -7,7 +7,6 @@ from neumatc_linalg import ParametricFamily
 from tests.contract import OPERATIONS, assert_exact, assert_served, required, trained, verify
 from tests.families import between, definite, direction, gaussian, grid, unitary
 
-pytestmark = pytest.mark.usefixtures("dear_determinants")
 BASES = ["sine", "chebyshev", "rational", "projection"]
 
 
@@ -101,7 +100,7 @@ def several(k, n=40):
 @pytest.mark.parametrize("op", OPERATIONS)
 def test_two_parameters(op):
     matrix, arguments = several(2), required(op, 40)
-    family = ParametricFamily(matrix, [(0, 1), (-0.5, 0)]).fit(op, **arguments)
+    family = ParametricFamily(matrix, [(0, 1), (-0.5, 0)], method="surrogate").fit(op, **arguments)
     ps = np.stack(np.meshgrid(grid(12), -0.5 * grid(10)), axis=-1)
     verify(family, op, ps, matrix, n_params=2, **arguments)
     assert_served(family, 0.8)

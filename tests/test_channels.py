@@ -58,7 +58,7 @@ def test_leading_triplets(shape):
 def test_plain_functions_of_any_dtype(dtype, arguments):
     stack = gaussian(40, 24, 200)
     stack = (stack if dtype == "complex64" else stack.real).astype(dtype)
-    family = ParametricFamily(stack.__getitem__)
+    family = ParametricFamily(stack.__getitem__, method="gram")
     result = family.svd(np.arange(40), **arguments)
     assert served(family) == 1
     assert_triplets(stack, result, 1e-6 if dtype == "float64" else 1e-3)

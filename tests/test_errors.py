@@ -15,7 +15,6 @@ from tests.contract import (
 )
 from tests.families import between, definite, grid, smooth, stack
 
-pytestmark = pytest.mark.usefixtures("dear_determinants")
 PS = between(121)
 sizes = pytest.mark.parametrize("n", [3, 40], ids=["exact", "surrogate"])
 

@@ -62,7 +62,6 @@ def test_cheap_norms_keep_a_large_matrix_sparse():
     assert_allclose(family.matrix_norm([1, 2], ord=np.inf), [1, 2])
 
 
-@pytest.mark.usefixtures("dear_determinants")
 @pytest.mark.parametrize(("op", "arguments"), [("det", {}), ("matrix_power", {"n": -1})])
 def test_what_builds_on_a_checked_operation_can_come_from_a_model(op, arguments):
     matrix, ps = definite(), grid(300)

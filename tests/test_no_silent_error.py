@@ -18,7 +18,6 @@ from tests.families import (
     with_spectrum,
 )
 
-pytestmark = pytest.mark.usefixtures("dear_determinants")
 N = 40
 each_operation = pytest.mark.parametrize("op", OPERATIONS)
 PROFILES = {

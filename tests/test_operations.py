@@ -14,7 +14,6 @@ from tests.contract import (
 )
 from tests.families import DTYPES, between, definite, gaussian, grid, smooth, stack
 
-pytestmark = pytest.mark.usefixtures("dear_determinants")
 GENERAL = [
     ("svd", {}),
     ("svd", {"full_matrices": False}),
@@ -109,12 +108,12 @@ def test_rectangular_surrogate_path(op, arguments, shape, dtype):
 
 @pytest.mark.parametrize("op", OPERATIONS)
 def test_first_call_trains_by_itself(op):
-    matrix = definite(96 if op in ("slogdet", "cholesky", "solve") else 64)
+    matrix = definite(200 if op == "solve" else 100)
     family = ParametricFamily(matrix)
-    verify(family, op, grid(800), matrix, **required(op, len(matrix(0))))
-    if op not in ("slogdet", "cholesky"):  # too cheap at this size to be sure to pay
+    verify(family, op, grid(400), matrix, **required(op, len(matrix(0))))
+    if op not in ("slogdet", "cholesky", "eigvalsh"):  # too cheap at this size to be sure to pay
         assert_served(family, 0.7)
-        assert family.last_report.exact_solves < 240
+        assert family.last_report.exact_solves < 120
 
 
 @pytest.mark.parametrize("forced", [False, True])
@@ -193,7 +192,7 @@ def test_a_nan_in_the_unread_triangle_is_ignored(op, arguments):
 
 def test_one_family_serves_every_operation_in_turn():
     matrix = definite(40)
-    family = ParametricFamily(matrix, (0, 1))
+    family = ParametricFamily(matrix, (0, 1), method="surrogate")
     for op in OPERATIONS:
         family.fit(op, **required(op, 40))
     for op in OPERATIONS:

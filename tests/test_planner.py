@@ -185,7 +185,7 @@ def test_operations_share_their_surrogates():
 @pytest.mark.parametrize("limit", [1, 100_000, 1_000_000])
 def test_max_memory_is_kept(limit):
     matrix = definite(48)
-    family = ParametricFamily(matrix, max_memory=limit)
+    family = ParametricFamily(matrix, max_memory=limit, method="surrogate")
     for op in ("inv", "svd", "solve", "expm", "qr"):
         family.fit(op, grid(), **required(op, 48))
         verify(family, op, between(100), matrix, **required(op, 48))

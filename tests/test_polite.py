@@ -9,8 +9,6 @@ from neumatc_linalg import ParametricFamily
 from tests.contract import OPERATIONS, assert_served, fields, required, trained, verify
 from tests.families import Recorded, between, definite, gaussian, grid, perturbed, smooth, stack
 
-pytestmark = pytest.mark.usefixtures("dear_determinants")
-
 
 @pytest.mark.parametrize("op", OPERATIONS)
 def test_without_a_domain_only_requested_points_are_asked_for(op):

@@ -40,10 +40,11 @@ def window(problem, count, share):
 def test_served_within_tolerance(name, op, arguments, count, share):
     problem = load(name)
     ps = window(problem, count, share)
-    family = problem.family().fit(op, ps, **arguments)
-    verify(family, op, (ps[1:] + ps[:-1]) / 2, problem.matrix, **arguments)
     structured = {"thermal_rail371_transfer": "pencil", "thermal_rail371_expm": "exponential"}
-    assert_served(family, 0.5, by=structured.get(name, "surrogate"))
+    by = structured.get(name, "surrogate")
+    family = problem.family(method=by).fit(op, ps, **arguments)
+    verify(family, op, (ps[1:] + ps[:-1]) / 2, problem.matrix, **arguments)
+    assert_served(family, 0.5, by)
 
 
 @pytest.mark.parametrize(

@@ -18,8 +18,6 @@ from neumatc_linalg import ParametricFamily
 from tests.contract import OPERATIONS, assert_served, fields, required, trained, verify
 from tests.families import between, definite, gaussian, grid, membrane, perturbed, smooth
 
-pytestmark = pytest.mark.usefixtures("dear_determinants")
-
 
 def history(op, **options):
     """Return everything that a fixed series of calls produces."""
@@ -86,7 +84,7 @@ import threadpoolctl  # sets a variable of its own
 from neumatc_linalg import ParametricFamily
 from tests.families import definite, gaussian, grid, smooth
 before = dict(os.environ)
-family = ParametricFamily(smooth(64))
+family = ParametricFamily(smooth(64), method="surrogate")
 x = family.solve(grid(400), gaussian(64)).tobytes() + family.inv(grid(400)).tobytes()
 assert not family.last_report.exact.all() and dict(os.environ) == before
 assert not {"torch", "cupy", "dask", "matplotlib", "scipy.linalg"} & set(sys.modules)

@@ -76,7 +76,7 @@ def test_across_pieces_and_fallbacks(op, k, dtype):
 @MODES
 def test_first_call_mixes_samples_and_predictions(op, k):
     matrix = definite(64, complex)
-    family = ParametricFamily(matrix)
+    family = ParametricFamily(matrix, method="surrogate")
     assert_smooth(getattr(family, op)(grid(600), k=k))
     assert_served(family, 0.5)
 

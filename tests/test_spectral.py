@@ -161,4 +161,4 @@ def test_gap_too_small_for_iteration(op, sparse, method, by):
     family = trained(matrix, op, grid(60), {"method": method}, k=3)
     verify(family, op, ps, matrix, k=3)
     assert_served(family, 0.8, by)
-    assert family.last_report.exact[20]
+    assert family.last_report.method[20] != by

@@ -19,7 +19,7 @@ _RIVAL = 0.15  # of the match's share; with two modes, that is a turn of 21° in
 MISSING = 0.4  # a match that lacks more of the mode is doubtful, however that is spread
 _PRESENT = 0.1  # the least share at which an old mode's value counts as the size of a new one
 _TURN_SHARE = 0.01  # of tol: what turning the vectors of a cluster may add to the residual
-_CANCELLATION = 10.0  # larger weights on unit vectors mean that a cluster is nearly defective
+_CANCELLATION = 100.0  # A turn within a cluster may multiply the rounding of its vectors by this.
 _NEARNESS, _OWN_SHARE = 1e-2, 1e-3  # weights in the assignment, so small that they only break ties
 _LOOK_AHEAD = 32  # points, for modes that start as one repeated value to come apart
 

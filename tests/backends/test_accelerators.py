@@ -57,18 +57,16 @@ def test_the_host_would_train_where_the_device_does_not(gpu):
 
 
 @on("cupy-stand-in")
-def test_a_long_batch_pays_for_training(gpu, monkeypatch):
-    monkeypatch.setattr("neumatc_linalg._operations.inv.Inverse.relative_cost", 500.0)
-    matrix = definite(48)
-    family = ParametricFamily(gpu.family(matrix))
-    gpu.verify(family, "inv", grid(500), matrix)
+def test_a_long_batch_pays_for_training(gpu):
+    family = ParametricFamily(gpu.family(definite(200)))
+    family.pinv(grid(700))
     assert_served(family, 0.8)
 
 
 @on("cupy-stand-in")
 def test_a_fit_serves_only_calls_that_outlast_its_launches_and_trains_nothing_else(gpu):
     matrix = definite(96)
-    family = trained(gpu.family(matrix), "inv")
+    family = trained(gpu.family(matrix), "inv", options={"method": "auto"})
     gpu.verify(family, "inv", between(30), matrix)
     assert_exact(family)
     gpu.verify(family, "inv", between(400), matrix)

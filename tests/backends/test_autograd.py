@@ -89,7 +89,9 @@ def test_a_model_serves_both_passes(op, dtype, method, by, monkeypatch):
 
 
 def test_other_operations_say_that_they_are_exact():
-    family = ParametricFamily(pencil(leaf(direction(N)), N)).fit("cholesky", grid())
+    family = ParametricFamily(pencil(leaf(direction(N)), N), method="surrogate").fit(
+        "cholesky", grid()
+    )
     assert family.cholesky(grid()).requires_grad
     assert_exact(family)
     assert "gradient" in family.last_report.reason

@@ -32,7 +32,6 @@ from tests.families import (
 )
 
 N = 48
-pytestmark = pytest.mark.usefixtures("dear_determinants")
 each_kind = pytest.mark.parametrize("kind", [float, complex])
 each_operation = pytest.mark.parametrize("op", OPERATIONS)
 MODES = [

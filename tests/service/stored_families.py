@@ -69,11 +69,11 @@ class Model:
     def matrix(self, p):
         return sum(p**power * term for power, term in self.terms)
 
-    def family(self, cache):
+    def family(self, cache, **options):
         terms = [(lambda p, power=power: p**power, term) for power, term in self.terms]
         if self.declared:
-            return ParametricFamily.affine(terms, cache=cache)
-        return ParametricFamily(self.matrix, cache=cache)
+            return ParametricFamily.affine(terms, cache=cache, **options)
+        return ParametricFamily(self.matrix, cache=cache, **options)
 
 
 SHIFTED = [(0, SKEWED), (1, np.eye(12))]

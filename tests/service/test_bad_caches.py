@@ -107,7 +107,7 @@ def test_a_file_that_a_crash_has_filled_with_zeros_is_replaced(pattern, tmp_path
     def matrix(p):
         return base + p * extra
 
-    options = {"method": "surrogate"} if pattern.startswith("inv") else {}
+    options = {"method": "surrogate" if pattern.startswith("inv") else "pencil"}
     trained(matrix, "inv", options={"cache": tmp_path, **options})
     (path,) = tmp_path.glob(pattern)
     path.write_bytes(bytes(path.stat().st_size))

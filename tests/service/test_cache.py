@@ -32,7 +32,10 @@ from tests.service.caches import MATRIX, assert_starts_trained, contents, fill, 
 def test_every_operation_starts_trained(op, tmp_path):
     matrix = definite(64)
     trained(matrix, op, options={"cache": tmp_path}, **required(op, 64))
-    stored, family = contents(tmp_path), ParametricFamily(matrix, cache=tmp_path)
+    stored, family = (
+        contents(tmp_path),
+        ParametricFamily(matrix, cache=tmp_path, method="surrogate"),
+    )
     verify(family, op, between(), matrix, **required(op, 64))
     assert family.last_report.exact_solves == 0
     assert contents(tmp_path) == stored
@@ -172,7 +175,7 @@ def test_a_reader_survives_a_save_between_the_index_and_its_fits(tmp_path, monke
 def test_a_miss_is_looked_up_once(tmp_path, monkeypatch):
     read, paths = container.read, []
     monkeypatch.setattr(container, "read", lambda path: paths.append(path) or read(path))
-    family = ParametricFamily(MATRIX, cache=tmp_path)
+    family = ParametricFamily(MATRIX, cache=tmp_path, method="surrogate")
     for _ in range(5):
         family.solve(grid(), gaussian(32))
     assert paths and len(paths) == len(set(paths))

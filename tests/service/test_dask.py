@@ -38,11 +38,10 @@ def reports(monkeypatch):
     return found
 
 
-@pytest.mark.usefixtures("dear_determinants")
 @pytest.mark.parametrize("op", OPERATIONS)
 def test_every_operation_is_lazy_trained_once_and_checked(op, reports):
     matrix, arguments = definite(64), required(op, 64)
-    family, ps = ParametricFamily(matrix), grid(300).reshape(3, 100)
+    family, ps = ParametricFamily(matrix, method="surrogate"), grid(300).reshape(3, 100)
     result = getattr(family, op)(da.from_array(ps, (2, 60)), **arguments)
     assert not reports and 0 < family.last_report.exact_solves < 100
     assert fields(result)[0].chunks[:2] == ((2, 1), (60, 40))
@@ -124,7 +123,7 @@ def test_several_parameters(reports):
 def test_right_hand_sides(shape, lazy_b, reports):
     b = gaussian(shape)
     given = da.from_array(b, 20) if lazy_b else b.copy()
-    x = ParametricFamily(MATRIX).solve(da.from_array(grid(300), 150), given)
+    x = ParametricFamily(MATRIX, method="surrogate").solve(da.from_array(grid(300), 150), given)
     if not lazy_b:
         given[...] = 0  # too late to matter
     assert measure("solve", stack(MATRIX, grid(300)), computed(x), b=b).max() <= 1e-6

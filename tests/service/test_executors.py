@@ -40,10 +40,10 @@ def processes():
 
 @pytest.mark.parametrize("op", OPERATIONS)
 def test_results_are_those_without_an_executor(op, threads):
-    matrix, ps = noise(48), grid(90)
+    matrix, ps = noise(80), grid(90)  # beyond the kernels, whose vectors may differ in sign
     family = ParametricFamily(matrix, executor=threads, method="exact")
-    ours = getattr(family, op)(ps, **required(op, 48))
-    theirs = getattr(ParametricFamily(matrix, method="exact"), op)(ps, **required(op, 48))
+    ours = getattr(family, op)(ps, **required(op, 80))
+    theirs = getattr(ParametricFamily(matrix, method="exact"), op)(ps, **required(op, 80))
     for x, y in zip(fields(ours), fields(theirs), strict=True):
         np.testing.assert_allclose(x, y, atol=1e-10)
     assert threads.matrices == 90 and threads.tasks > 1

@@ -79,8 +79,7 @@ def test_its_model_answers_without_training(release, name):
     case = CASES[name]
     untrained, family = pickle.loads(stored(release, name))
     assert "untrained" in repr(untrained) and "untrained" not in repr(family)
-    if case.by in ("surrogate", "galerkin"):
-        family = with_method(family, "surrogate")
+    family = with_method(family, "surrogate" if case.by == "galerkin" else case.by)
     ps = case.points[3:-3]
     result = values(getattr(family, case.op)(ps, **case.arguments))
     assert family.last_report.exact_solves == 0

@@ -31,7 +31,8 @@ def test_it_opens_and_serves(version, name, tmp_path):
 @pytest.mark.parametrize("version", range(2, VERSION + 1))
 def test_its_models_open_and_serve(version, name, tmp_path):
     model, ps = MODELS[name], np.linspace(0.1, 1, 1500)
-    family = model.family(shutil.copytree(ROOT / f"format-{version}" / name, tmp_path / name))
+    folder = shutil.copytree(ROOT / f"format-{version}" / name, tmp_path / name)
+    family = model.family(folder, method=model.by)
     family._engine.learns = False
     result = getattr(family, model.op)(ps, **model.arguments)
     assert_served(family, 1, model.by)
