@@ -6,6 +6,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
@@ -36,6 +37,7 @@ from neumatc_linalg._operations import (
 from neumatc_linalg._operations.base import Request
 from neumatc_linalg._operations.derived import Evaluate
 from neumatc_linalg._operations.lstsq import NOT_GIVEN
+from neumatc_linalg._operations.reduction import Reduction
 from neumatc_linalg._operations.tracked import tracked
 from neumatc_linalg._options import Options
 from neumatc_linalg._sources.affine import AffineSource
@@ -54,6 +56,15 @@ class _Fit(NamedTuple):
     """Stands for `ps` while `fit` has an operation's own method read its arguments."""
 
     points: Points | None
+
+
+class _Sum(NamedTuple):
+    """Stands for `ps` while `sum` does the same."""
+
+    ps: Any
+    axis: Any
+    weights: Any
+    out: Array | None
 
 
 class ParametricFamily:
@@ -356,12 +367,7 @@ class ParametricFamily:
         >>> family.fit("solve", np.linspace(2, 3, 50), b=[1.0, 0.0]) is family
         True
         """
-        method = getattr(self, choice("op", op, *_operations()))
-        try:
-            if "out" in inspect.signature(method).bind(ps, **arguments).arguments:
-                raise TypeError("got an unexpected keyword argument 'out'")
-        except TypeError as error:
-            raise TypeError(f"fit({op!r}): {error}") from None
+        method = _method_of(self, "fit", op, arguments)
         options = self._engine.options
         points = None if ps is None else parse_points(ps, options.n_params)
         if points is None and options.domain is None:
@@ -960,8 +966,82 @@ class ParametricFamily:
         """
         return self._run(expm.request(b, left), ps, out)
 
+    # Sums and products over points
+
+    def sum(
+        self,
+        op: str,
+        ps: Any,
+        *,
+        axis: int | tuple[int, ...] | None = None,
+        weights: Any = None,
+        out: Array | None = None,
+        **arguments: Any,
+    ) -> Array:
+        """Return Σ weights·result over the points, without holding the terms.
+
+        Each term meets the rules of its operation, and is added only once it has passed its
+        check. Single precision is summed in double.
+
+        Parameters
+        ----------
+        op : str
+            The name of an operation that returns one array.
+        axis : int or tuple of ints, optional
+            The batch axes to sum over. By default, all.
+        weights : number or array, optional
+            They broadcast with the batch shape. Axes that only the weights have give several
+            sums of the same terms.
+        **arguments
+            The operation's own.
+
+        Returns
+        -------
+        array
+            It has the batch axes that remain, and then the shape of one result. With
+            `on_error="nan"`, a point without an answer makes its sum NaN.
+
+        Raises
+        ------
+        ValueError
+            If the operation returns several arrays, or `axis` or `weights` does not suit `ps`.
+
+        Examples
+        --------
+        >>> family.sum("solve", [3.0, 7.0], weights=[1.0, 0.5], b=[8.0, 8.0])
+        array([2.5, 2.5])
+        """
+        self._local.report = None
+        return _method_of(self, "sum", op, arguments)(_Sum(ps, axis, weights, out), **arguments)
+
+    def expm_product(self, ps: Any, b: Any = None, *, out: Array | None = None) -> Array:
+        """Return exp(A(p_N)) ⋯ exp(A(p₁)) along the last batch axis, in the order given.
+
+        Each of the N factors is held to tol/N.
+
+        Parameters
+        ----------
+        b : array of shape (n,) or (..., n, K), optional
+            Return the product times b. Its leading axes broadcast with the other batch axes. A
+            sparse A then stays sparse.
+
+        Returns
+        -------
+        array of shape (..., n, n), or with `b` (..., n) or (..., n, K)
+            Here "..." is the batch shape without its last axis.
+
+        Examples
+        --------
+        >>> family.expm_product([0.5, -0.5], [1.0, 0.0]).round(3)
+        array([3.762, 3.627])
+        """
+        return self._run(expm.product_request(b), ps, out)
+
     def _run(self, request: Request, ps: Any, out: Array | None) -> Any:
         self._local.report = None
+        if type(ps) is _Sum:
+            reduction = (request.reduction or Reduction()).summing(ps.axis, ps.weights)
+            request, ps, out = replace(request, reduction=reduction), ps.ps, ps.out
         if type(ps) is _Fit:
             self._local.report = self._engine.fit(request, ps.points)
             return None
@@ -1062,6 +1142,17 @@ def _operations() -> list[str]:
     """Name the methods that sweep over `ps`."""
     methods = filter(inspect.isfunction, vars(ParametricFamily).values())
     return sorted(m.__name__ for m in methods if m.__code__.co_varnames[1:2] == ("ps",))
+
+
+def _method_of(family: ParametricFamily, caller: str, op: str, arguments: dict[str, Any]) -> Any:
+    """Return the method of this name, if it takes these arguments."""
+    method = getattr(family, choice("op", op, *_operations()))
+    try:
+        if "out" in inspect.signature(method).bind(None, **arguments).arguments:
+            raise TypeError("got an unexpected keyword argument 'out'")
+    except TypeError as error:
+        raise TypeError(f"{caller}({op!r}): {error}") from None
+    return method
 
 
 def _single_array(out: Array | None, single: bool, remedy: str) -> None:

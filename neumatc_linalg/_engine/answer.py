@@ -63,7 +63,7 @@ def answer(sweep: Sweep, out: Array | None = None, training: bool = False) -> tu
     if sweep.learns:
         sweep.store.save()
     answers.exact_solves += op.extra_solves
-    return None if training else answers.deliver(op), answers.report(reason, trace)
+    return answers.deliver(), answers.report(reason, trace)
 
 
 def _answer_all(sweep: Sweep, objection: str | None) -> Choice:
@@ -140,4 +140,4 @@ def _derive(sweep: Sweep, out: Array | None, training: bool) -> tuple[Any, Repor
         answers = Answers(op, points, out, training)
     outputs = op.convert(flattened(op.backend, result, points))
     answers.store(np.arange(len(points)), outputs, op.backend)
-    return answers.deliver(op), report
+    return answers.deliver(), report

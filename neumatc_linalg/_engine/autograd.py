@@ -13,11 +13,14 @@ from typing import Any, cast
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, backend_of, move
+from neumatc_linalg._arrays import HOST, backend_of, common_backend, move
 from neumatc_linalg._core.report import Report
 from neumatc_linalg._core.types import Array, Rows
 from neumatc_linalg._engine.answer import answer
+from neumatc_linalg._engine.screening import blanked
 from neumatc_linalg._operations.base import Request
+from neumatc_linalg._operations.expm import Factors, term_form
+from neumatc_linalg._operations.reduction import Reduction, ordered_products
 from neumatc_linalg._sources.base import GradientRequired, HeldReader, Layout, Widened
 from neumatc_linalg._sources.matrices import DenseMatrices, Matrices
 from neumatc_linalg._sources.points import Points
@@ -43,6 +46,23 @@ def opened(family: Family, request: Request, points: Points) -> Sweep:
 def run(sweep: Sweep, exclusively: Callable[..., Any]) -> tuple[Any, Report]:
     """A backward pass may call the family again, which it does through `exclusively`."""
     return answer(sweep) if sweep.op.attach is None else _Tape(sweep, exclusively).run()
+
+
+def reduced(sweep: Sweep, reduction: Reduction, terms: Any, report: Report) -> Array:
+    """Combine the results of all points, so that the sum or product carries their gradients."""
+    op, batch = sweep.op, sweep.points.shape
+    reduction.admit(op.name, len(op.outputs))
+    own = backend_of(terms)
+    backend = common_backend(("A(p)", own), ("weights", backend_of(reduction.weights)))
+    terms = move(terms, own, backend)
+    if isinstance(op, Factors):
+        products = backend.xp.reshape(ordered_products(backend, terms), (-1, op.n, op.n))
+        products = op.applied(products, np.arange(products.shape[0]))
+        terms = backend.xp.reshape(products, batch[:-1] + term_form(op)[0])
+    elif reduction.ordered:  # the operation has applied the factors itself
+        terms = backend.xp.sum(terms, axis=len(batch) - 1)
+    total = reduction.of_all(backend, terms, batch)
+    return blanked(total, report, report.failed, False, reduction) if report.failed.any() else total
 
 
 def detached(points: Points) -> Points:

@@ -20,13 +20,15 @@ import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 
-from neumatc_linalg._arrays import backend_of, is_sparse
+from neumatc_linalg._arrays import HOST, backend_of, is_sparse
 from neumatc_linalg._arrays.threads import one_blas_thread
 from neumatc_linalg._core.report import Report
-from neumatc_linalg._core.types import Array, Fields, Host, Shape
+from neumatc_linalg._core.types import Array, DType, Fields, Host, Shape
 from neumatc_linalg._engine.engine import Engine
 from neumatc_linalg._engine.screening import screened
 from neumatc_linalg._operations.base import Operation, Request
+from neumatc_linalg._operations.expm import term_form
+from neumatc_linalg._operations.reduction import Reduction, precise
 from neumatc_linalg._operations.tracked import Tracked
 from neumatc_linalg._sources.base import GradientRequired
 from neumatc_linalg._sources.conversion import as_array
@@ -82,8 +84,17 @@ def chunk_points(chunk: Any, n_params: int | None, corner: Shape) -> Points:
 
 def with_arguments(request: Request, arguments: dict[str, Host]) -> Request:
     """Return the request with other values of the arguments that vary from point to point."""
-    per_point = {name: values for name, values in arguments.items() if name != "b"}
+    per_point = {name: x for name, x in arguments.items() if name not in ("b", "weights")}
+    if request.reduction is not None and "weights" in arguments:
+        weights = arguments["weights"]
+        weights = weights[..., 0] if request.reduction.ordered else weights
+        request = replace(request, reduction=replace(request.reduction, weights=weights))
     return replace(request, b=arguments.get("b", request.b), per_point=per_point)
+
+
+def _collapsed(reduction: Reduction | None, axes: int) -> Shape:
+    """Return which of so many batch axes the result lacks."""
+    return () if reduction is None else (*(reduction.axis or ()), *[axes - 1] * reduction.ordered)
 
 
 def _detached(engine: Engine) -> Engine:
@@ -97,9 +108,8 @@ def _detached(engine: Engine) -> Engine:
 class Replica:
     """Every chunk starts from the same state, so results do not depend on the schedule."""
 
-    def __init__(self, engine: Engine, request: Request, op: Operation, started: int) -> None:
-        self._engine, self._request = _detached(engine), request
-        self._dtypes = [dtype for _, dtype in op.outputs]
+    def __init__(self, engine: Engine, request: Request, dtypes: list[DType], started: int) -> None:
+        self._engine, self._request, self._dtypes = _detached(engine), request, dtypes
         store = self._engine.store  # only what training has just used needs to travel
         store.entries = {key: entry for key, entry in store.entries.items() if entry.used > started}
         self._seed = int(engine.rng.integers(2**63))  # probes must not be those of training
@@ -119,6 +129,8 @@ class Replica:
             result, _ = engine.run(with_arguments(self._request, arguments), points, None)
         parts = result if isinstance(result, tuple) else (result,)
         outputs = [backend_of(part).to_host(part) for part in parts]
+        if (reduction := self._request.reduction) is not None:  # each chunk keeps every axis
+            outputs = [np.expand_dims(outputs[0], _collapsed(reduction, len(corner)))]
         for output, dtype in zip(outputs, self._dtypes, strict=True):
             if not np.can_cast(output.dtype, dtype):
                 raise TypeError(
@@ -136,12 +148,12 @@ class _Batch:
         cores = [() if n_params is None else (n_params,), *[()] * len(self._names)]
         arrays = [ps, *map(da.asarray, request.per_point.values())]
         shape = self.shape = ps.shape if n_params is None else batch_shape(ps.shape, n_params)
+        if not callable(request.b) and np.ndim(request.b) > 2:
+            self._names.append("b")
+            arrays.append(da.asarray(request.b))
+            cores.append(request.b.shape[-2:])
         try:
-            if not callable(request.b) and np.ndim(request.b) > 2:
-                self._names.append("b")
-                arrays.append(da.asarray(request.b))
-                cores.append(request.b.shape[-2:])
-                self.shape = np.broadcast_shapes(shape, request.b.shape[:-2])
+            self.shape = np.broadcast_shapes(shape, getattr(request.b, "shape", ())[:-2])
             self.arrays = [
                 da.broadcast_to(x, self.shape + core) for x, core in zip(arrays, cores, strict=True)
             ]
@@ -152,6 +164,20 @@ class _Batch:
                 f"shape of ps, {shape}"
             ) from error
         self.rechunk(self.arrays[0].chunks[: len(self.shape)])
+
+    def weigh(self, reduction: Reduction) -> Reduction:
+        """Give each point its weight. Return what is left for a chunk to do with them."""
+        terms, axes = reduction.over(self.shape)
+        if not hasattr(weights := reduction.weights, "shape"):
+            return replace(reduction, axis=axes)
+        count, shape = len(self.shape), terms + self.shape[-1:] * reduction.ordered
+        weights = np.array(backend_of(weights).to_host(weights))
+        weights = da.asarray(weights[..., None] if reduction.ordered else weights)
+        arrays = [da.broadcast_to(x, shape + x.shape[count:]) for x in self.arrays]
+        self.shape, self.arrays = shape, [*arrays, da.broadcast_to(weights, shape)]
+        self._names.append("weights")
+        self.rechunk(arrays[0].chunks[: len(shape)])
+        return Reduction(axes, ordered=reduction.ordered)
 
     def rechunk(self, chunks: tuple[Shape, ...]) -> None:
         self.chunks = chunks
@@ -176,8 +202,14 @@ class _Batch:
         points, *values = map(np.concatenate, zip(*dask.compute(*tasks), strict=True))
         return points, dict(zip(self._names, values, strict=True))
 
-    def answered_by(self, replica: Replica, op: Operation) -> Any:
-        """Return the lazy result. The replica is one key of the graph, so a worker gets it once."""
+    def answered_by(
+        self, replica: Replica, op: Operation, forms: list[tuple[Shape, DType]], summed: Shape
+    ) -> tuple[Any, ...]:
+        """Return the lazy outputs, with one entry for each chunk along the `summed` axes.
+
+        The replica is one key of the graph, so a worker gets it once.
+        """
+        batch = [(1,) * len(sizes) if i in summed else sizes for i, sizes in enumerate(self.chunks)]
         token = uuid.uuid4().hex
         name, model = f"{op.name}-{token}", f"surrogate-{token}"
         tasks = {
@@ -187,15 +219,15 @@ class _Batch:
         inputs = [dask.delayed(replica, name=model, traverse=False), *self.arrays]
         answers = HighLevelGraph.from_collections(name, tasks, inputs)
         outputs = []
-        for i, (shape, (_, dtype)) in enumerate(zip(op.shapes, op.outputs, strict=True)):
+        for i, (shape, dtype) in enumerate(forms):
             own, pick = f"{op.name}-output-{i}-{token}", operator.itemgetter(i)
             layer = {(own, *key[1:], *[0] * len(shape)): (pick, key) for key in tasks}
             graph = HighLevelGraph(
                 {**answers.layers, own: layer}, {**answers.dependencies, own: {name}}
             )
-            chunks = (*self.chunks, *((length,) for length in shape))
+            chunks = (*batch, *((length,) for length in shape))
             outputs.append(da.Array(graph, own, chunks, meta=np.empty((0,) * len(chunks), dtype)))
-        return op.wrap(tuple(outputs))
+        return tuple(outputs)
 
 
 def _thin(
@@ -254,30 +286,49 @@ def _empty(engine: Engine, request: Request, ps: Any) -> tuple[Any, Report]:
 def _run(engine: Engine, request: Request, ps: Any) -> tuple[Any, Report | None]:
     request = replace(request, b=_snapshot(request.b))
     batch = _Batch(ps, engine.options.n_params, request)
+    request, given = request.for_batch(batch.shape), request.reduction
+    if given is not None and given.needs_gradient:
+        raise GradientRequired
+    reduction = None if given is None else batch.weigh(given)
     count = math.prod(batch.shape)
     if not count:
         return _empty(engine, request, ps)
     host, arguments = batch.candidates(strict=engine.options.on_error == "raise")
     points, invalid = screened(engine, parse_points(host, batch.n_params))
-    training = with_arguments(request, arguments)
+    training = with_arguments(replace(request, reduction=None), arguments)
     void = invalid is not None and bool(invalid.all())
     with engine.lock:
         started = engine.store.history.calls
         form = engine.without_matrices(training, points, engine.known_layout(points, void))
         op, report = form.op, None
+        if given is not None:
+            given.admit(op.name, len(op.outputs))
         if op.factorises and not void and (count >= _WORTH_TRAINING or engine.store.has_models):
             report = engine.fit(training, points)
             report = replace(report, reason=f"training for Dask chunks: {report.reason}")
             op = form.operation(engine.layout or op.layout)  # the dtype may have widened
-        shared = replace(request, b=None if "b" in arguments else request.b, per_point={})
-        replica = Replica(engine, shared, op, started)
-    nbytes = max(1, sum(math.prod(shape) * dtype.itemsize for shape, dtype in op.outputs))
+        forms = [(shape, dtype) for shape, (_, dtype) in zip(op.shapes, op.outputs, strict=True)]
+        if given is not None:
+            shape, dtype = term_form(op)
+            forms = [(shape, given.dtype(dtype, engine.options.on_error == "nan"))]
+        b = None if "b" in arguments else request.b
+        shared = replace(request, b=b, per_point={}, reduction=reduction)
+        replica = Replica(engine, shared, [dtype for _, dtype in forms], started)
+    summed = _collapsed(reduction, len(batch.shape))
+    nbytes = max(1, sum(math.prod(shape) * dtype.itemsize for shape, dtype in forms))
+    kept = [max(sizes) for axis, sizes in enumerate(batch.chunks) if axis not in summed]
     if isinstance(request, Tracked):  # each point depends on all before it
         batch.rechunk(tuple((length,) for length in batch.shape))
-    elif batch.shape and nbytes * math.prod(map(max, batch.chunks)) > _LARGEST_CHUNK:
+    elif kept and nbytes * math.prod(kept) > _LARGEST_CHUNK:
         most = max(1, _GOOD_CHUNK // nbytes)
         batch.rechunk(da.core.normalize_chunks("auto", batch.shape, limit=most, dtype=np.uint8))
-    return batch.answered_by(replica, op), report
+    if reduction is not None and reduction.ordered:
+        batch.rechunk((*batch.chunks[:-1], batch.shape[-1:]))
+    outputs = batch.answered_by(replica, op, forms, summed)
+    if reduction is None:
+        return op.wrap(outputs), report
+    dtype = forms[0][1]
+    return outputs[0].sum(axis=summed, dtype=precise(HOST, dtype)).astype(dtype), report
 
 
 def run_lazily(

@@ -20,6 +20,7 @@ def in_jax(result: Any, sweep: Sweep) -> Any:
         "b": getattr(sweep.arguments.get("rhs"), "jax", None),
         "M": mass and mass.jax,
         "left": getattr(request.arguments.get("left"), "jax", None),
+        "weights": request.reduction and request.reduction.jax,
     }
     name, place = next(((name, place) for name, place in places.items() if place), ("", None))
     if not place or (options.like is HOST and options.jax is None):

@@ -165,7 +165,8 @@ class Engine(Family):
         else:
             sweep, result, report = self._answer_within_memory(request, points, out)
             if invalid is not None:
-                result = blanked(result, report, invalid.reshape(points.shape), out is not None)
+                invalid = invalid.reshape(points.shape)
+                result = blanked(result, report, invalid, out is not None, request.reduction)
         return in_jax(result, sweep) if "jax" in sys.modules and out is None else result, report
 
     def _answer_within_memory(self, request: Request, points: Points, out: Array | None) -> _Done:
@@ -180,13 +181,20 @@ class Engine(Family):
         return sweep, result, replace(report, reason=REASON)
 
     def _answer(self, family: Family, request: Request, points: Points, out: Array | None) -> _Done:
+        reduction = request.reduction
         try:
             if points.backend.needs_gradient(points.given):
+                raise GradientRequired
+            if reduction is not None and reduction.needs_gradient:
                 raise GradientRequired
             sweep = Sweep(family, request, points)
             return sweep, *self._sweep(sweep, out)
         except GradientRequired:
             _require_no_out(out)
+        if reduction is not None:  # the backward pass needs every term
+            plain = replace(request.for_batch(points.shape), reduction=None)
+            sweep, terms, report = self._answer(family, plain, points, None)
+            return sweep, autograd.reduced(sweep, reduction, terms, report), report
         sweep = autograd.opened(family, request, points)
         self.layout = sweep.reader.layout
         return sweep, *autograd.run(sweep, self.exclusively)
@@ -286,7 +294,7 @@ class Engine(Family):
             answers.store_failure(np.arange(len(points)))
         reason = "the family has no matrix at these points" if len(points) else "no points"
         report = answers.report(reason, Trace(op.name, op.tol, points.host))
-        return sweep, answers.deliver(op), report
+        return sweep, answers.deliver(), report
 
     def _example_rhs(self, b: Any) -> Array:
         domain = self.options.domain

@@ -14,6 +14,7 @@ import numpy as np
 from neumatc_linalg._arrays import HOST, backend_of
 from neumatc_linalg._core.report import Report
 from neumatc_linalg._core.types import Array, Host
+from neumatc_linalg._operations.reduction import Reduction
 from neumatc_linalg._sources.points import Points
 from neumatc_linalg._sweep.sweep import Family
 
@@ -35,12 +36,15 @@ def screened(family: Family, points: Points) -> tuple[Points, Host | None]:
     return replace(points, host=points.host[rows], given=given, finite=True), invalid
 
 
-def blanked(result: Any, report: Report, invalid: Host, in_place: bool) -> Any:
+def blanked(
+    result: Any, report: Report, invalid: Host, in_place: bool, reduction: Reduction | None
+) -> Any:
     """Fail the flagged points, whose shape broadcasts to that of the report."""
     invalid = np.broadcast_to(invalid, report.failed.shape)
     report.failed[invalid], report.exact[invalid], report.residual[invalid] = True, False, np.nan
     if (codes := report._trace.codes) is not None:
         codes[invalid.ravel()] = 0
+    invalid = invalid if reduction is None else reduction.reaches(invalid)
     if not isinstance(result, tuple):
         return _blank(result, invalid, in_place)
     return getattr(result, "_make", tuple)(_blank(part, invalid, False) for part in result)
@@ -50,6 +54,8 @@ def _blank(array: Array, invalid: Host, in_place: bool) -> Array:
     backend = backend_of(array)
     dtype = backend.dtype(array)
     blank = np.array(np.nan if dtype.kind in "fc" else -1, dtype)
+    if isinstance(array, np.generic):
+        return blank[()] if invalid else array
     if backend is HOST:
         array[invalid] = blank
         return array

@@ -28,6 +28,8 @@ def answer_single(sweep: Sweep, reason: str) -> tuple[Any, Report] | None:
     op, points = sweep.op, sweep.points
     if points.shape or op.backend is not HOST or op.layout.backend is not HOST or not op.factorises:
         return None
+    if sweep.request.reduction is not None:
+        return None
     block = op.read(_FIRST_ROW, sweep.reader.read(_FIRST_ROW))
     if (answered := _answer(op, block, points, reason)) is None:
         sweep.reader.keep(block.rows, block.matrices)
@@ -50,7 +52,7 @@ def _key(request: Request, points: Points) -> Hashable:
     b, arguments = request.b, tuple(request.arguments.values())
     if points.backend is not HOST or points.jax or points.python_integers or not points.finite:
         return None
-    if type(request) is not Request or request.per_point or request.mass is not None:
+    if type(request) is not Request or request.per_point or request.mass or request.reduction:
         return None
     if b is None:
         return request.operation, arguments

@@ -170,7 +170,7 @@ def follow(answer: Answer, sweep: Sweep, out: Array | None, training: bool) -> t
         place = sweep.points.place(int(report.doubtful.argmax()))
         message = f"tracking is doubtful at {report.doubtful.sum()} points, such as {place}"
         warnings.warn(f"{message}; add points there", RuntimeWarning, stacklevel=2)
-    return tracking.answers.deliver(op), report
+    return tracking.answers.deliver(), report
 
 
 class _Tracking:

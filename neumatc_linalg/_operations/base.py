@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
@@ -17,6 +17,7 @@ from neumatc_linalg._core.model_store import ModelStore
 from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows, Shape, real_dtype
 from neumatc_linalg._linalg.factoring import SparseSolver
 from neumatc_linalg._linalg.probes import MARGIN, PROBES, Probes
+from neumatc_linalg._operations.reduction import Reduction
 from neumatc_linalg._options import Options
 from neumatc_linalg._sources.arguments import Mass, RightHandSide
 from neumatc_linalg._sources.base import Layout, Source
@@ -52,6 +53,7 @@ class Context:
     store: ModelStore
     # Autograd needs results that are never written in place, from differentiable routines.
     differentiable: bool = False
+    reduction: Reduction | None = None  # how the results of the points are combined
 
     @property
     def sparse_solver(self) -> SparseSolver:
@@ -282,6 +284,14 @@ class Request:
     b: Any = None  # the right-hand side, if the operation takes one
     per_point: dict[str, Host] = field(default_factory=dict)  # arguments of the batch's shape
     mass: Source | None = None  # the M of Av = λMv
+    reduction: Reduction | None = None
+
+    def for_batch(self, shape: Shape) -> Request:
+        """Tell the operation of an ordered product how many factors share the tolerance."""
+        if self.reduction is None or not self.reduction.ordered or self.arguments:
+            return self
+        self.reduction.term_shape(shape)
+        return replace(self, arguments={"factors": shape[-1]})
 
     @property
     def empty(self) -> bool:

@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, move
+from neumatc_linalg._arrays import HOST, backend_of, move
 from neumatc_linalg._arrays.executors import PooledSolvers
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.model_store import State
-from neumatc_linalg._core.types import Array, Fields, Host
+from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows, Shape
 from neumatc_linalg._linalg.exponential import action, pade
 from neumatc_linalg._linalg.exponential.action import dense_cost
 from neumatc_linalg._linalg.exponential.formed import formed_action
@@ -27,13 +27,16 @@ from neumatc_linalg._linalg.exponential.shadow import Multiples, Reference
 from neumatc_linalg._linalg.exponential.taylor import STEP_NORM, Taylor
 from neumatc_linalg._linalg.probes import PROBES, Probes
 from neumatc_linalg._operations.base import Block, Context, Operation, Request, Tape
-from neumatc_linalg._operations.on_vectors import Left, OnVectors
+from neumatc_linalg._operations.on_vectors import Left, OnVectors, require_rows
+from neumatc_linalg._operations.reduction import Reduction
 from neumatc_linalg._sources.arguments import RightHandSide
+from neumatc_linalg._sources.conversion import as_array
 from neumatc_linalg._sources.matrices import Matrices
 
 _REFERENCE_SHARE = 1e-2  # of tol, which is a tenth of what a point may measure
 _THREADED_BLAS, _NO_SQUARING = 90, 5.0  # the order from which BLAS shares a product, and a growth
 _TERMS_PER_STEP = 30  # of a full Taylor step
+_MODEL_SHARE = 0.3  # A factor from a model, with its product, costs this share of an exact one.
 
 
 @dataclass(eq=False)
@@ -173,15 +176,16 @@ class ExponentialAction(OnVectors):
         backend = self.backend
 
         def apply(vectors: Array, adjoint: bool) -> Array:
-            return move(
-                self._apply(tape.values(), backend.to_host(vectors), adjoint), HOST, backend
-            )
+            return move(self._on_tape(tape, backend.to_host(vectors), adjoint), HOST, backend)
 
         b = self.rhs.at(tape.rows, backend, self.dtype)
         if self.left is None:
             return backend.attach_solution(None, b, result, apply)
         x = backend.attach_solution(None, b, apply(backend.detach(b), False), apply)
         return self.left.times(backend, x)
+
+    def _on_tape(self, tape: Tape, b: Host, adjoint: bool) -> Array:
+        return self._apply(tape.values(), b, adjoint)
 
     def _dense_cost(self, growth: float) -> float:
         return action.dense_cost(self.n, growth, self.layout.dtype)
@@ -202,6 +206,89 @@ class ExponentialAction(OnVectors):
             return dense
         allowed = action.may_densify(self.n, self.layout.sparse, self.growth)
         return min(dense, series) if allowed else series
+
+
+class Factors(Exponential):
+    """The factors of an ordered product, which share the tolerance. The result multiplies them."""
+
+    def __init__(self, context: Context, factors: int, rhs: RightHandSide | None) -> None:
+        super().__init__(context)
+        self.tol /= max(factors, 1)
+        self._factors, self._rhs = factors, rhs
+        self.term = self.outputs[0]
+        if rhs is not None:
+            require_rows(rhs, self.layout)
+            self.term = rhs.shape, self.backend.narrow(np.promote_types(self.dtype, rhs.dtype))
+
+    def applied(self, products: Array, terms: Rows) -> Array:
+        """Multiply the complete products of these terms by b, if there is one."""
+        rhs, backend, dtype = self._rhs, backend_of(products), self.term[1]
+        if rhs is None:
+            return products
+        if self._factors:
+            return backend.matmul(products, rhs.at(terms * self._factors, backend, dtype))
+        b = move(rhs.hold(), rhs.backend, backend, dtype)  # no point is there to find b by
+        b = backend.xp.broadcast_to(b, (*rhs.points.shape[:-1], 1, *rhs.shape))
+        return backend.xp.reshape(b, (len(terms), *rhs.shape))
+
+
+class ChainedActions(ExponentialAction):
+    """An ordered product times b, one action after the other, so that no factor is formed.
+
+    The output is zero but at the last point of each product, so their sum is the result.
+    """
+
+    needs = ()
+    holds_lock = True  # each block continues from the one before it
+
+    def __init__(self, context: Context, factors: int, rhs: RightHandSide) -> None:
+        super().__init__(context, rhs, None)
+        self._factors, self._latest = factors, None
+
+    def exact(self, block: Block) -> Fields:
+        if not HOST.finite(block.b).all():
+            raise np.linalg.LinAlgError("b has a NaN or infinite entry")
+        outputs, self._latest = self._chain(block.rows, block.matrices, block.b, self._latest)
+        return (outputs,)
+
+    def _chain(
+        self, rows: Rows, matrices: Matrices, b: Host, x: Any, adjoint: bool = False
+    ) -> tuple[Host, Any]:
+        """Continue from x. Return the outputs, and x after the last of these factors."""
+        each, outputs = matrices.sparse() or matrices.dense(), np.zeros(b.shape, b.dtype)
+        direction = -1 if adjoint else 1
+        first, last = (0, self._factors - 1)[::direction]
+        for i, place in list(enumerate((rows % self._factors).tolist()))[::direction]:
+            x = b[i] if x is None or place == first else x
+            x = action.action(each[i].conj().T if adjoint else each[i], x, HOST.solvers.expm)
+            if place == last:
+                outputs[i] = x
+        return outputs, x
+
+    def _on_tape(self, tape: Tape, b: Host, adjoint: bool) -> Array:
+        return self._chain(tape.rows, tape.values(), b, None, adjoint)[0]
+
+
+def term_form(op: Operation) -> tuple[Shape, DType]:
+    """Return the shape and dtype of one term of a sum over this operation."""
+    return op.term if isinstance(op, Factors) else (op.shapes[0], op.outputs[0][1])
+
+
+def _product(context: Context, factors: int, rhs: RightHandSide | None = None) -> Operation:
+    layout = context.layout
+    if rhs is None or layout.backend is not HOST or not factors * layout.shape[0] * rhs.columns:
+        return Factors(context, factors, rhs)
+    chained = ChainedActions(context, factors, rhs)
+    cheaper = chained._series_cost(1) < _MODEL_SHARE * chained._dense_cost(1)
+    return chained if layout.sparse or cheaper else Factors(context, factors, rhs)
+
+
+def product_request(b: Any) -> Request:
+    if callable(b):
+        raise TypeError("b must be a vector, a matrix or a stack of matrices, not a function")
+    if len(getattr(b, "shape", None) or np.shape(b)) > 2:  # all factors of a product share its b
+        b = (b if hasattr(b, "shape") else as_array(b, "b"))[..., None, :, :]
+    return Request(_product, b=b, reduction=Reduction(ordered=True))
 
 
 def request(b: Any, left: Any) -> Request:

@@ -11,7 +11,7 @@ from neumatc_linalg._arrays import HOST, Backend, backend_of, is_sparse, jax_of,
 from neumatc_linalg._core.types import Array, Rows, Shape, linalg_dtype
 from neumatc_linalg._operations.base import Block, Context, Operation
 from neumatc_linalg._sources.arguments import RightHandSide
-from neumatc_linalg._sources.base import GradientRequired
+from neumatc_linalg._sources.base import GradientRequired, Layout
 from neumatc_linalg._sources.matrices import Matrices
 
 _USAGE = "left must be a vector or a matrix"
@@ -86,6 +86,14 @@ class Left:
         return backend.matmul(backend.asarray(left, dtype), backend.asarray(x, dtype))
 
 
+def require_rows(rhs: RightHandSide, layout: Layout) -> None:
+    if rhs.shape[0] != layout.shape[1]:
+        raise ValueError(
+            f"b has {rhs.shape[0]} rows, but A(p) has shape {layout.shape}. For one "
+            "vector per point, pass b[..., None]: only a 1-D b counts as a vector"
+        )
+
+
 class OnVectors(Operation):
     keeps_sparse = True
 
@@ -95,11 +103,7 @@ class OnVectors(Operation):
         dtype = np.promote_types(context.layout.dtype, rhs.dtype)
         super().__init__(context, dtype)
         self.require_square()
-        if rhs.shape[0] != self.n:
-            raise ValueError(
-                f"b has {rhs.shape[0]} rows, but A(p) has shape {self.layout.shape}. For one "
-                "vector per point, pass b[..., None]: only a 1-D b counts as a vector"
-            )
+        require_rows(rhs, self.layout)
         self.rhs, self.left = rhs, left
         self.outputs = [((self.n, rhs.columns), self.dtype)]
         if left is not None:

@@ -31,7 +31,7 @@ class Tracked(Request):
                 arguments["for_values"] = True
         if "full" in arguments:
             arguments["full"] &= self.arguments["vectors"]
-        return replace(self.untracked(), arguments=arguments)
+        return replace(self.untracked(), arguments=arguments, reduction=None)
 
     def count(self, op: Operation) -> int:
         return int(self.arguments["k"] or min(op.m, op.n))

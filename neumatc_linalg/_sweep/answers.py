@@ -1,31 +1,29 @@
-"""The result arrays of one call, how each point got its answer, and how many have one."""
+"""How each point of one call got its answer, and how many have one."""
 
 from __future__ import annotations
 
-import math
 import sys
 import time
 from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, Backend, as_run, backend_of, move, threads
-from neumatc_linalg._core import memory
+from neumatc_linalg._arrays import HOST, Backend
 from neumatc_linalg._core.report import Report, Trace
-from neumatc_linalg._core.types import Array, Fields, Host, Rows, epsilon
+from neumatc_linalg._core.types import Array, Fields, Host, Rows
 from neumatc_linalg._operations.base import Operation
 from neumatc_linalg._sources.points import Points
+from neumatc_linalg._sweep.result import Result, result_for
 
-_SHARED_BYTES = 8 << 20  # a last pass over a larger result is worth starting threads for
-_DELAY = 2.0  # seconds
+_DELAY = 2.0  # A progress bar appears after this many seconds.
 
 
 class Answers:
-    """Arrays are flat, (points, ...), until `deliver`. A call that only trains has none."""
+    """The record of every point, and the result that their outputs go to."""
 
     def __init__(self, op: Operation, points: Points, out: Array | None, training: bool) -> None:
         count = len(points)
-        self._points, self._out = points, out
+        self._op, self._points, self._out, self.training = op, points, out, training
         flags = np.zeros((3, count), bool)
         self.done, self.exact, self.failed = flags[0], flags[1], flags[2]
         self.residual = np.empty(count)
@@ -33,52 +31,24 @@ class Answers:
         self.exact_solves = 0
         self.methods: dict[str, int] = {}  # the code of each one that has answered, from 1
         self.codes = np.zeros(count, np.int8)
-        self.arrays: Fields = () if training else self._allocate(op)
-
-    def _allocate(self, op: Operation) -> Fields:
-        self._backend, self._dtype, count = op.backend, op.dtype, len(self._points)
-        self._in_place = self._out is not None and self._accepts(op, self._out)
-        if self._in_place:
-            out = np.asarray(self._out) if op.backend is HOST else self._out
-            return (op.backend.xp.reshape(out, (count, *op.outputs[0][0])),)
-        nbytes = count * sum(math.prod(shape) * dtype.itemsize for shape, dtype in op.outputs)
-        in_memory = op.backend is HOST or str(op.backend.device) == "cpu"
-        if in_memory and not memory.fits(nbytes):
-            raise memory.TooLarge(
-                f"the result of {op.name} at {count:,} points needs {memory.describe(nbytes)}, "
-                "which is more than the free memory. Pass a C-ordered np.memmap of the result's "
-                "dtype as out=, pass ps as a Dask array, or sweep in parts"
-            ).by(nbytes)
-        return tuple([op.backend.empty((count, *shape), dtype) for shape, dtype in op.outputs])
-
-    def _accepts(self, op: Operation, out: Array) -> bool:
-        """Validate `out`, and say whether the result can be computed right in it."""
-        backend, shape, dtype = op.backend, self._points.shape + op.shapes[0], op.outputs[0][1]
-        if backend_of(out) is not backend or (backend is HOST and not isinstance(out, np.ndarray)):
-            raise TypeError(f"out must be an array of {backend.name}, not {type(out).__name__}")
-        if tuple(out.shape) != shape:
-            raise ValueError(f"out must have the result's shape {shape}, not {tuple(out.shape)}")
-        if not np.can_cast(dtype, backend.dtype(out)):
-            raise TypeError(
-                f"out has dtype {out.dtype}, which cannot hold the result; pass {dtype}"
-            )
-        if backend is HOST and not out.flags.writeable:
-            raise ValueError("out is read-only; pass a writable array")
-        return backend.dtype(out) == dtype and backend.is_contiguous(out) and not op.aliases(out)
+        self.result = Result() if training else result_for(op, points, out)
 
     def widen(self, op: Operation) -> None:
-        """Move to a wider dtype. Answers carry over, unless they now lack precision."""
-        if not self.arrays:
-            return
-        rounding = epsilon(self._dtype)
-        old, self.arrays = self.arrays, self._allocate(op)
-        if rounding > epsilon(op.dtype):
-            self.retract(np.flatnonzero(self.done))
-            return
-        for array, earlier, (_, dtype) in zip(self.arrays, old, op.outputs, strict=True):
-            array[...] = earlier if op.backend is HOST else op.backend.asarray(earlier, dtype)
+        """Move to a wider dtype. Answers carry over where the result can keep them."""
+        if not self.training:
+            earlier, self.result = self.result, result_for(op, self._points, self._out)
+            self._op = op
+            if not self.result.take_over(earlier):
+                self._forget(np.flatnonzero(self.done))
 
     def retract(self, rows: Rows) -> None:
+        """Take answers back. A sum cannot give up some of its terms, so it starts over."""
+        if self.result.reduces:
+            rows = np.flatnonzero(self.done)
+            self.result = result_for(self._op, self._points, self._out)
+        self._forget(rows)
+
+    def _forget(self, rows: Rows) -> None:
         self.done[rows] = self.exact[rows] = self.failed[rows] = False
         self.residual[rows], self.codes[rows] = np.nan, 0
 
@@ -90,23 +60,14 @@ class Answers:
             self.done[rows], self.residual[rows] = True, residuals
             self.codes[rows] = self.methods.setdefault(method, len(self.methods) + 1)
 
-    def in_place(self, rows: Rows) -> Fields | None:
-        """Return the result at these rows as views, if they are consecutive."""
-        run = as_run(rows) if self.arrays else None
-        return None if run is None else tuple([array[run, ...] for array in self.arrays])
-
     def store(self, rows: Rows, outputs: Fields, source: Backend) -> None:
-        """Copy outputs into the result. Threads may do so for different rows."""
-        if self.arrays:
-            backend = self._backend
-            for array, values in zip(self.arrays, outputs, strict=True):
-                if source is not HOST or backend is not HOST:
-                    values = move(values, source, backend, backend.dtype(array))
-                backend.put(array, rows, values)
+        """Hand final outputs to the result."""
+        self.result.commit(self.result.receive(rows, outputs, source))
 
     def store_failure(self, rows: Rows) -> None:
-        blanks = (np.full((len(rows), *array.shape[1:]), np.nan) for array in self.arrays)
-        self.store(rows, tuple(blanks), HOST)
+        if not self.training:
+            blanks = [np.full((len(rows), *shape), np.nan) for shape, _ in self._op.outputs]
+            self.store(rows, tuple(blanks), HOST)
         self.done[rows] = self.failed[rows] = True
 
     def report(self, reason: str, trace: Trace) -> Report:
@@ -129,21 +90,9 @@ class Answers:
             order = np.argsort(points, kind="stable")
         return np.asarray(order[~self.failed[order]])
 
-    def deliver(self, op: Operation) -> Any:
-        """Return the result as the user sees it."""
-        xp, batch = op.backend.xp, self._points.shape
-        large = op.backend is HOST and sum([a.nbytes for a in self.arrays]) > _SHARED_BYTES
-        with threads.parallel(op.context.options.workers, large):
-            arrays = op.finish(self.arrays, self.sorted_rows)
-        if op.backend is HOST:  # NumPy returns scalars, not 0-d arrays
-            shaped = [a.reshape(batch + s)[()] for a, s in zip(arrays, op.shapes, strict=True)]
-        else:
-            shaped = [xp.reshape(a, batch + s) for a, s in zip(arrays, op.shapes, strict=True)]
-        if self._out is None:
-            return op.wrap(tuple(shaped))
-        if not self._in_place:
-            self._out[...] = op.backend.asarray(shaped[0], op.backend.dtype(self._out))
-        return self._out
+    def deliver(self) -> Any:
+        """Return the result as the user sees it, or None after training."""
+        return self.result.deliver(self.sorted_rows)
 
 
 def _watched() -> bool:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -48,6 +48,12 @@ class Served(NamedTuple):
         return Served(np.union1d(self.failed, later.failed), later.skipped, self[2] + later[2])
 
 
+class _Measured(NamedTuple):
+    block: Block
+    residuals: Host
+    received: Any = None  # what a sum has made of the outputs that pass
+
+
 @dataclass(slots=True)
 class _Pass:
     """One pass over some rows, with probes drawn after the model was made."""
@@ -77,7 +83,7 @@ class Checker:
         self.measured = self._answers.residual.copy()  # the latest residuals, accepted or not
         self._failures: Host | None = None  # failed checks at each point, once there is one
         # With check="sample", until a spot check fails.
-        self.sampling = self._op.context.options.check == "sample" and bool(self._answers.arrays)
+        self.sampling = self._op.context.options.check == "sample" and not self._answers.training
         self.spot_check_failed = False
 
     def probes(self) -> Probes:
@@ -155,7 +161,9 @@ class Checker:
             probes.share()
         alone = light or (reader.opaque and op.layout.sparse and op.layout.entries < _FEW_ENTRIES)
         with threads.parallel(1 if alone else op.context.options.workers, shared):
-            if isinstance(model, PointModel):
+            # Large outputs that are not stored are best predicted, checked and added in the cache.
+            in_blocks = self._answers.result.reduces and op.output_size >= op.layout.entries
+            if isinstance(model, PointModel) and (spots is not None or not in_blocks):
                 for chunk, targets in self._chunks(model, rows):
                     if not state.stopped:
                         prediction = model.predict_rows(chunk, targets)
@@ -167,7 +175,7 @@ class Checker:
                 threads.pipeline(blocks, partial(self._predict, state), partial(self._judge, state))
         failed = np.sort(np.concatenate(state.failed)) if state.failures else rows[:0]
         skipped = np.setdiff1d(self._answers.waiting(rows), failed) if state.stopped else rows[:0]
-        if self._answers.arrays:
+        if not self._answers.training:
             answered, unread = len(rows) - len(failed) - len(skipped), spots is not None
             saving = op.exact_cost + unread * reader.cost - model.cost
             self._budget.saved += answered * max(saving, 0.0)
@@ -178,15 +186,15 @@ class Checker:
 
     def _chunks(self, model: Model, rows: Rows) -> Iterator[tuple[Rows, Fields | None]]:
         """Cut ascending rows into chunks, each with its place in the result if it has one."""
-        op, answers = self._op, self._answers
-        if len(answers.done) == 1:
-            yield rows, answers.arrays if model.direct and answers.arrays else None
+        op, result = self._op, self._answers.result
+        if len(self._answers.done) == 1:
+            yield rows, result.arrays if model.direct and result.arrays else None
             return
         nbytes = max(1, model.entries * op.dtype.itemsize)
         size = max(_CHUNK_ROWS, max(_SMALL_CHUNK_BYTES, op.backend.block_bytes) // nbytes)
         size *= 16 if threads.in_parallel() and size > _CHUNK_ROWS else 1
         scratch = min(size, self._scratch_rows(model))
-        if model.direct and answers.arrays:
+        if model.direct and result.arrays:
             runs, rest = [rows], rows[:0]
             if as_run(rows) is None:
                 ends = np.r_[0, np.flatnonzero(np.diff(rows) != 1) + 1, len(rows)]
@@ -197,7 +205,7 @@ class Checker:
             for run in runs:
                 step = math.ceil(len(run) / math.ceil(len(run) / size))
                 for start in range(0, len(run), step):
-                    yield run[start : start + step], answers.in_place(run[start : start + step])
+                    yield run[start : start + step], result.in_place(run[start : start + step])
             rows = rest
         for start in range(0, len(rows), scratch):
             yield rows[start : start + scratch], None
@@ -217,15 +225,18 @@ class Checker:
         elif state.quick and (valid is None or valid.all()):
             checked = self._check_quickly(state, chunk, prediction.fields)
 
-        def check(block: Block) -> tuple[Block, Host]:
+        def check(block: Block) -> _Measured:
             part = prediction
             if len(block.rows) < len(chunk):
                 part = prediction.select(self._op, np.searchsorted(chunk, block.rows))
-            return block, self._residuals(state, block, part)
+            return _Measured(block, self._residuals(state, block, part))
 
         size = self._reading.block_rows(state.block_bytes, model.entries, model.sum)
         blocks = self._reading.blocks(checked, size, model.sum)
         threads.pipeline(blocks, check, partial(self._judge, state))
+        if self._answers.result.reduces:
+            passed = self._answers.done[chunk]
+            self._answers.result.commit(self._receive(model, prediction, chunk, passed))
 
     def _check_quickly(self, state: _Pass, chunk: Rows, fields: Fields) -> Rows:
         """Accept what passes the quick check, and return the rest, which are read again."""
@@ -246,18 +257,30 @@ class Checker:
             state.quick = count > len(passed) * (1 - 1 / _STOP_FAILURES)
         return self._answers.waiting(chunk)
 
-    def _predict(self, state: _Pass, block: Block) -> tuple[Block, Host]:
-        model = state.model
-        targets = self._answers.in_place(block.rows) if model.direct else None
+    def _predict(self, state: _Pass, block: Block) -> _Measured:
+        model, result = state.model, self._answers.result
+        targets = result.in_place(block.rows) if model.direct else None
         prediction = self._place(model, model.predict(block, targets), block.rows, targets)
-        return block, self._residuals(state, block, prediction)
+        residuals = self._residuals(state, block, prediction)
+        if not result.reduces:
+            return _Measured(block, residuals)
+        passed = self._passes(block.rows, residuals)
+        return _Measured(block, residuals, self._receive(model, prediction, block.rows, passed))
+
+    def _receive(self, model: Model, prediction: Prediction, rows: Rows, passed: Host) -> Any:
+        """Give a sum the outputs that have passed their check, and only those."""
+        (fields, _, bound), backend = prediction, self._op.backend
+        outputs = model.extract(fields) if bound is None else fields
+        if not passed.all():
+            outputs = tuple([backend.take(x, np.flatnonzero(passed)) for x in outputs])
+        return self._answers.result.receive(rows[passed], outputs, backend)
 
     def _place(
         self, model: Model, prediction: Prediction, rows: Rows, targets: Fields | None
     ) -> Prediction:
-        """Put a prediction in the result, and flag where it breaks a rule that holds exactly."""
+        """Put a prediction in a stored result, and flag where it breaks an exact rule."""
         (fields, valid, bound), backend = prediction, self._op.backend
-        if targets is None and self._answers.arrays:
+        if targets is None and self._answers.result.arrays:
             self._answers.store(rows, model.extract(fields) if bound is None else fields, backend)
         if bound is not None:
             kept = bound <= self.threshold
@@ -274,14 +297,18 @@ class Checker:
             return residuals
         return np.where(valid | (residuals > self.threshold), residuals, np.inf)
 
-    def _judge(self, state: _Pass, measured: tuple[Block, Host]) -> bool:
+    def _passes(self, rows: Rows, residuals: Host) -> Host:
+        share = 1 if self._failures is None else tightening(self._failures[rows])
+        return np.asarray(residuals <= self.threshold * share)  # a NaN fails
+
+    def _judge(self, state: _Pass, measured: _Measured) -> bool:
         """Accept what passes, and keep the other matrices for the next method. True: stop."""
-        (block, residuals), op = measured, self._op
-        rows, threshold = block.rows, self.threshold
+        (block, residuals, received), op, rows = measured, self._op, measured.block.rows
         self.measured[rows] = residuals
         state.checked += len(rows)
-        share = 1 if self._failures is None else tightening(self._failures[rows])
-        passed = residuals <= threshold * share  # a NaN fails
+        passed = self._passes(rows, residuals)
+        if received is not None:
+            self._answers.result.commit(received)
         count = int(np.count_nonzero(passed))
         self._progress.update(count)
         if count == len(rows):

@@ -102,6 +102,7 @@ class _Attempt(NamedTuple):
     block: Block
     extra: Any = None
     error: np.linalg.LinAlgError | None = None
+    received: Any = None  # what the result has made of the outputs
 
 
 def factor(op: Operation, block: Block, solver: Callable[[Block], Any]) -> Any:
@@ -120,7 +121,7 @@ class ExactPath:
     def __init__(self, reading: Reading, progress: Progress) -> None:
         self._reading, self._progress = reading, progress
         self._op, self._answers = reading.op, reading.answers
-        self._raises = self._op.context.options.on_error == "raise" and bool(self._answers.arrays)
+        self._raises = self._op.context.options.on_error == "raise" and not self._answers.training
 
     def solve(self, rows: Rows) -> None:
         """Answer points by factoring their matrices."""
@@ -221,13 +222,14 @@ class ExactPath:
                 if not (stop and attempts and attempts[-1].error):
                     attempts += self._attempt(solver, stop, block.select(half))
             return attempts
-        self._answers.store(block.rows, outputs, block.matrices.backend)
-        return [_Attempt(block, extra)]
+        received = self._answers.result.receive(block.rows, outputs, block.matrices.backend)
+        return [_Attempt(block, extra, received=received)]
 
     def _record(self, attempts: list[_Attempt]) -> None:
         answers, op = self._answers, self._op
-        for block, _, error in attempts:
+        for block, _, error, received in attempts:
             if error is None:
+                answers.result.commit(received)
                 answers.done[block.rows] = answers.exact[block.rows] = True
                 answers.exact_solves += len(block.rows) * op.factorises
             else:

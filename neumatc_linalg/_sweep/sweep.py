@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, Backend, common_backend
+from neumatc_linalg._arrays import HOST, Backend, backend_of, common_backend
 from neumatc_linalg._arrays.executors import PooledSolvers
 from neumatc_linalg._core.model_store import Account, ModelStore
 from neumatc_linalg._core.types import Array, Host
@@ -50,6 +50,7 @@ class Sweep:
         differentiable: bool = False,
     ) -> None:
         """By default the matrices come from the family's source."""
+        request = request.for_batch(points.shape)
         self.family, self.request, self.differentiable = family, request, differentiable
         self.options, self.store, self.rng = family.options, family.store, family.rng
         self.learns = family.learns
@@ -66,7 +67,10 @@ class Sweep:
             solvers = PooledSolvers(options.executor)
         backend = self._result_backend(layout)
         context = Context(layout, backend, solvers, options, self.store, self.differentiable)
+        context.reduction = self.request.reduction
         op = self.request.operation(context, **self.arguments)
+        if context.reduction is not None:
+            context.reduction.admit(op.name, len(op.outputs))
         op.price(len(self.points))
         return op
 
@@ -74,6 +78,8 @@ class Sweep:
         named, like = [("A(p)", layout.backend), ("ps", self.points.backend)], self.options.like
         if "rhs" in self.arguments:
             named.append(("b", self.arguments["rhs"].backend))
+        if self.request.reduction is not None:
+            named.append(("weights", backend_of(self.request.reduction.weights)))
         if like is HOST:
             common_backend(*named)
             return HOST
