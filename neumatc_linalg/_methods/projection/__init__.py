@@ -1,0 +1,1 @@
+"""Projection onto a subspace that a few factorisations span."""
