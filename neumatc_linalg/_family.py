@@ -36,6 +36,7 @@ from neumatc_linalg._operations import (
 )
 from neumatc_linalg._operations.base import Request
 from neumatc_linalg._operations.derived import Evaluate
+from neumatc_linalg._operations.factored import nested
 from neumatc_linalg._operations.lstsq import NOT_GIVEN
 from neumatc_linalg._operations.reduction import Reduction
 from neumatc_linalg._operations.tracked import tracked
@@ -394,8 +395,13 @@ class ParametricFamily:
 
     # Linear systems and factors
 
-    def inv(self, ps: Any, *, out: Array | None = None) -> Array:
+    def inv(self, ps: Any, *, return_slogdet: bool = False, out: Array | None = None) -> Array:
         """Return the inverses X, with ‖AX − I‖ ≤ tol.
+
+        Parameters
+        ----------
+        return_slogdet : bool
+            Return `(X, (sign, logabsdet))`, from one evaluation of A(p) and the same factors.
 
         Returns
         -------
@@ -412,9 +418,17 @@ class ParametricFamily:
         array([[ 0.375, -0.125],
                [-0.125,  0.375]])
         """
-        return self._run(Request(inv.Inverse), ps, out)
+        return nested(self._run(inv.request(return_slogdet), ps, out))
 
-    def solve(self, ps: Any, b: Any, *, left: Any = None, out: Array | None = None) -> Array:
+    def solve(
+        self,
+        ps: Any,
+        b: Any,
+        *,
+        left: Any = None,
+        return_slogdet: bool = False,
+        out: Array | None = None,
+    ) -> Array:
         """Return x with ‖Ax − b‖ ≤ tol·‖b‖ in each column. A sparse A stays sparse.
 
         Parameters
@@ -424,6 +438,8 @@ class ParametricFamily:
         left : vector, or dense or sparse matrix of shape (L, n), optional
             Return `left @ x` instead. Each of its entries is then within √tol relative, however
             small against x.
+        return_slogdet : bool
+            Return `(x, (sign, logabsdet))`, from one evaluation of A(p) and the same factors.
 
         Returns
         -------
@@ -441,7 +457,7 @@ class ParametricFamily:
         array([[2., 2.],
                [1., 1.]])
         """
-        return self._run(solve.request(b, left), ps, out)
+        return nested(self._run(solve.request(b, left, return_slogdet), ps, out))
 
     def lstsq(self, ps: Any, b: Any, rcond: float | None = None) -> tuple[Array, ...]:
         """Return the least-squares solutions of Ax = b.

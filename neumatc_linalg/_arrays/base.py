@@ -278,6 +278,15 @@ class Solvers:
         """Solve with `b` of shape (batch, n, k)."""
         return self._factored("solve", a, b)
 
+    def with_slogdet(self, a: Array, b: Array | None = None) -> Fields:
+        """Return A⁻¹b, or A⁻¹, then the sign and the logarithm of the determinant.
+
+        The standard has no LU, so only a library's own adapter can share the factors.
+        """
+        backend = self.backend
+        x = self.inv(a) if b is None else self.solve(backend.asarray(a, backend.dtype(b)), b)
+        return x, *self.slogdet(a)
+
     def svd(self, a: Array, full_matrices: bool, hermitian: bool) -> Fields:
         a = self.backend.symmetrised(a, lower=True) if hermitian else a
         return tuple(self._call("svd", a, full_matrices=full_matrices))

@@ -112,6 +112,9 @@ class PooledSolvers(Solvers):
     def solve(self, a: Array, b: Array) -> Array:
         return self._dense("solve", [a, b])[0]
 
+    def with_slogdet(self, a: Array, b: Array | None = None) -> Fields:
+        return self._dense("with_slogdet", [a] if b is None else [a, b])
+
     def svd(self, a: Array, full_matrices: bool, hermitian: bool) -> Fields:
         return self._dense("svd", [a], full_matrices, hermitian)
 

@@ -83,6 +83,26 @@ class HostSolvers(Solvers):
             a, b = a.astype(dtype, copy=False), b.astype(dtype, copy=False)
         return self._solve("solve", lambda kernels: kernels.solve(a, b), np.linalg.solve, a, b)[0]
 
+    def with_slogdet(self, a: Array, b: Array | None = None) -> Fields:
+        count, n, _ = a.shape
+        if not a.size or self.share("solve", count, n, n, a.dtype) < 1:
+            return super().with_slogdet(a, b)  # two runs of a kernel beat one of LAPACK
+        from scipy.linalg import lapack
+
+        b = np.broadcast_to(np.eye(n, dtype=a.dtype), a.shape) if b is None else b
+        dtype = np.result_type(a.dtype, b.dtype, np.float64)
+        solve = lapack.zgesv if dtype.kind == "c" else lapack.dgesv
+        x, pivots = np.empty(b.shape, b.dtype), np.empty((count, n), dtype)
+        rows = np.empty((count, n), np.intp)
+        for i in range(count):
+            factors, rows[i], x[i], singular = solve(a[i], b[i])
+            if singular:
+                raise np.linalg.LinAlgError("Singular matrix")
+            pivots[i] = factors.diagonal()
+        pivots = pivots if a.dtype.kind == "c" else pivots.real
+        signs = np.prod(np.where(rows == np.arange(n), pivots, -pivots) / abs(pivots), axis=1)
+        return x, signs.astype(a.dtype), np.log(abs(pivots)).sum(axis=1).astype(a.real.dtype)
+
     def svd(self, a: Array, full_matrices: bool, hermitian: bool) -> Fields:
         if not hermitian:
             m, n = a.shape[-2:] if full_matrices else (min(a.shape[-2:]),) * 2

@@ -72,6 +72,16 @@ class TorchSolvers(Solvers):
     def solve(self, a: Array, b: Array) -> Array:
         return self._checked(_by_lu(torch.linalg.solve_ex, a, b), "Singular matrix")
 
+    def with_slogdet(self, a: Array, b: Array | None = None) -> Fields:
+        factors, rows, status = _by_lu(torch.linalg.lu_factor_ex, a)
+        self._checked((factors, status), "Singular matrix")
+        n, pivots = a.shape[-1], factors.diagonal(dim1=1, dim2=2)
+        b = torch.eye(n, dtype=a.dtype, device=a.device).expand(a.shape) if b is None else b
+        x = _anywhere(torch.linalg.lu_solve, factors.to(b.dtype), rows, b)
+        kept = rows == torch.arange(1, n + 1, device=a.device)
+        signs = torch.where(kept, pivots, -pivots).sgn().prod(dim=1)
+        return x, signs, pivots.abs().log().sum(dim=1)
+
     def slogdet(self, a: Array) -> Fields:
         return _by_lu(torch.linalg.slogdet, a)
 

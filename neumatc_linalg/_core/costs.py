@@ -76,6 +76,11 @@ def device_calls(launches: int, transfers: int) -> float:
     return 10.0 * launches + 30.0 * transfers
 
 
+def dense_lu(n: int, columns: int, dtype: DType) -> float:
+    """A dense LU factorisation, with a solve for so many columns."""
+    return (0.3 + 0.7 * columns / max(n, 1)) * inversion(n, n, dtype)
+
+
 def band_lu(n: int, below: int, above: int, dtype: DType) -> float:
     """LAPACK's LU of a matrix with so many diagonals below the main one, and above it."""
     column = 0.04 + 0.004 * (2 * below + above) + 4e-5 * below * (below + above)

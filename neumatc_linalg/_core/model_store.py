@@ -102,6 +102,9 @@ class History:
 
     calls: int = 0
     fill: int = 0  # entries in the largest sparse factorisation
+    factor_cost: float = 0.0  # the most microseconds that one has taken, by its own solver's price
+    solve_cost: float = 0.0  # and a solve with it, for each column
+    pause: int = 0  # dense matrices to factor before the next look for a structure
     accounts: dict[str, Account] = field(default_factory=dict)
     right_hand_sides: list[str] = field(default_factory=list)  # fingerprints, the latest last
     last_point: complex | None = None

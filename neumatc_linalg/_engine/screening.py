@@ -47,7 +47,7 @@ def blanked(
     invalid = invalid if reduction is None else reduction.reaches(invalid)
     if not isinstance(result, tuple):
         return _blank(result, invalid, in_place)
-    return getattr(result, "_make", tuple)(_blank(part, invalid, False) for part in result)
+    return getattr(result, "_make", tuple)(_blank(part, invalid, in_place) for part in result)
 
 
 def _blank(array: Array, invalid: Host, in_place: bool) -> Array:

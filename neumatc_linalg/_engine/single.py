@@ -41,6 +41,9 @@ def _answer(op: Operation, block: Block, points: Points, reason: str) -> tuple[A
         outputs = op.finish(factor(op, block, op.exact), lambda: _FIRST_ROW)
     except np.linalg.LinAlgError:
         return None
+    if op.layout.entries > _SMALL:
+        op.record(block)
+        reason += f"; factored {op.solver_note}" * bool(op.solver_note)
     forms = zip(outputs, op.shapes, op.outputs, strict=True)
     result = tuple([np.asarray(x, t, "C").reshape(shape)[()] for x, shape, (_, t) in forms])
     flags = np.array(True), np.array(np.nan), np.array(False)

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from neumatc_linalg._arrays import lapack
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host
+from neumatc_linalg._linalg.dense import lu_slogdet, run
 from neumatc_linalg._linalg.factorisation import NOT_DEFINITE, SINGULAR, SINGULAR_GROWTH, Kind
 from neumatc_linalg._linalg.pattern import Band, places_in
 from neumatc_linalg._linalg.superlu import BackedBySuperLU
@@ -24,7 +25,7 @@ class _Banded(BackedBySuperLU):
     _factors: Host
 
     def __init__(self, a: Any, band: Band) -> None:
-        self._band, self._prefix = band, "z" if a.dtype.kind == "c" else "d"
+        self._band = band
         self._height = 2 * band.below + band.above + 1  # row exchanges widen U
         super().__init__(a, a.shape[0] * self._height)
         self.cost = costs.band_lu(self.n, band.below, band.above, self.dtype)
@@ -34,16 +35,11 @@ class _Banded(BackedBySuperLU):
         flat[self._band.slots] = self._matrix.data
         return flat.reshape(self.n, self._height).T
 
-    def _call(self, routine: str, *arguments: Any) -> int:
-        status = np.zeros(1, lapack.INTEGER)
-        lapack.call(self._prefix + routine, *arguments, status)
-        return int(status[0])
-
     def _substitute(self, routine: str, before: tuple[Any, ...], after: Any, b: Host) -> Host:
         order = self._band.order
         x = np.array(b if order is None else b[order], order="F")
         factors = self._factors, len(self._factors)
-        self._call(routine, *before, x.size // self.n, *factors, *after, x, self.n)
+        run(routine, self.dtype, *before, x.size // self.n, *factors, *after, x, self.n)
         if order is None:
             return x
         placed = np.empty_like(x)
@@ -58,7 +54,7 @@ class BandLU(_Banded):
         super().__init__(a, band)
         n, self._factors = self.n, self._stored()
         self._exchanges, self._widths = np.zeros(n, lapack.INTEGER), (band.below, band.above)
-        if self._call("gbtrf", n, n, *self._widths, self._factors, self._height, self._exchanges):
+        if run("gbtrf", a.dtype, n, n, *self._widths, self._factors, self._height, self._exchanges):
             raise np.linalg.LinAlgError(SINGULAR)
         self._pivots = self._factors[band.below + band.above]
         sizes = np.maximum.reduceat(abs(a.data), a.indptr[:-1])
@@ -71,12 +67,7 @@ class BandLU(_Banded):
         return self._substitute("gbtrs", before, [self._exchanges], b)
 
     def slogdet(self) -> tuple[complex, float]:
-        # Rows count from 1, so a zero is left only by a library with narrower integers.
-        rows = self._exchanges if self._exchanges[-1] else self._exchanges.view(np.intc)[: self.n]
-        swaps = np.count_nonzero(rows != np.arange(1, self.n + 1))
-        sizes = abs(self._pivots)
-        sign = np.prod(self._pivots / sizes) * (-1) ** swaps
-        return sign / abs(sign), float(np.log(sizes).sum())
+        return lu_slogdet(self._pivots, self._exchanges)
 
 
 class BandCholesky(_Banded):
@@ -85,7 +76,7 @@ class BandCholesky(_Banded):
     def __init__(self, a: Any, band: Band) -> None:
         super().__init__(a, band)
         self._factors = np.array(self._stored()[band.below + band.above :], order="F")
-        if self._call("pbtrf", "L", self.n, band.below, self._factors, len(self._factors)):
+        if run("pbtrf", a.dtype, "L", self.n, band.below, self._factors, len(self._factors)):
             raise np.linalg.LinAlgError(NOT_DEFINITE)
         self.fill, self.cost = 2 * self._factors.size, self.cost / 2
 

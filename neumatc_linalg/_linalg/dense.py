@@ -3,12 +3,32 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from neumatc_linalg._arrays import lapack
 from neumatc_linalg._core import costs
-from neumatc_linalg._core.types import Host, Rows
-from neumatc_linalg._linalg.factorisation import Factorisation, Kind
+from neumatc_linalg._core.types import DType, Host, Rows
+from neumatc_linalg._linalg.factorisation import NOT_DEFINITE, SINGULAR, Factorisation, Kind
+
+PANEL = 128  # This many rows are transposed at once, within the cache.
+
+
+def run(routine: str, dtype: DType, *arguments: Any) -> int:
+    """Call LAPACK's real or complex routine without the GIL, and return its status."""
+    status = np.zeros(1, lapack.INTEGER)
+    lapack.call(("z" if dtype.kind == "c" else "d") + routine, *arguments, status)
+    return int(status[0])
+
+
+def lu_slogdet(pivots: Host, exchanges: Host) -> tuple[complex, float]:
+    """Read the determinant off the diagonal of U and LAPACK's row exchanges."""
+    n, sizes = len(pivots), abs(pivots)
+    # Rows count from 1, so a zero is left only by a library with narrower integers.
+    rows = exchanges if exchanges[-1] else exchanges.view(np.intc)[:n]
+    sign = np.prod(pivots / sizes) * (-1) ** np.count_nonzero(rows != np.arange(1, n + 1))
+    return sign / abs(sign), float(np.log(sizes).sum())
 
 
 def factor(a: Host, kind: Kind) -> Factorisation:
@@ -26,7 +46,7 @@ def _times(a: Host, b: Host) -> Host:
 class InvertedLU(Factorisation):
     """LU, kept as the inverse: products are faster than substitutions, and its lines are free."""
 
-    name = "LAPACK's LU"
+    name = "LAPACK's inverse"
 
     def __init__(self, a: Host) -> None:
         self._matrix, self._inverse = a, np.linalg.inv(a)
@@ -63,22 +83,65 @@ class InvertedLU(Factorisation):
         return self._inverse.diagonal().copy()
 
 
+class LU(Factorisation):
+    """With partial pivoting, as NumPy factors."""
+
+    name = "LAPACK's LU"
+
+    def __init__(self, a: Host) -> None:
+        n, self._matrix, self._factors = len(a), a, np.array(a, order="F")
+        self._exchanges = np.zeros(n, lapack.INTEGER)
+        if run("getrf", a.dtype, n, n, self._factors, n, self._exchanges):
+            raise np.linalg.LinAlgError(SINGULAR)
+        self.n, self.dtype, self.fill, self.nbytes = n, a.dtype, a.size, 2 * a.nbytes
+        self.cost = costs.dense_lu(n, 0, a.dtype)
+
+    def _solve(self, b: Host, transposed: bool) -> Host:
+        x, n, how = np.array(b, order="F"), self.n, "T" if transposed else "N"
+        run("getrs", self.dtype, how, n, x.size // n, self._factors, n, self._exchanges, x, n)
+        return x
+
+    def slogdet(self) -> tuple[complex, float]:
+        return lu_slogdet(self._factors.diagonal(), self._exchanges)
+
+    def negative_count(self, probes: Host | None = None) -> float:
+        return float((np.linalg.eigvalsh(self._matrix) < 0).sum())
+
+
 class Cholesky(Factorisation):
-    """LLᴴ, from the lower triangle of a positive definite matrix."""
+    """LLᴴ of a positive definite matrix."""
 
     name = "LAPACK's Cholesky"
 
     def __init__(self, a: Host) -> None:
-        self._lower = np.linalg.cholesky(a)
-        self.n, self.dtype, self.fill, self.nbytes = len(a), a.dtype, a.size, a.nbytes
-        self.cost = costs.inversion(self.n, self.n, self.dtype) / 6
+        # The conjugate in C's order is A in Fortran's, so nothing need be transposed.
+        n, self._lower = len(a), np.conjugate(a, order="C").T
+        failed = run("potrf", a.dtype, "L", n, self._lower, max(n, 1))
+        self.pivots = self._lower.diagonal().real ** 2
+        if failed or not np.isfinite(self.pivots).all():
+            raise np.linalg.LinAlgError(NOT_DEFINITE)
+        self.n, self.dtype, self.fill, self.nbytes = n, a.dtype, a.size, a.nbytes
+        self.cost = costs.dense_lu(n, 0, a.dtype) / 2
 
     def _solve(self, b: Host, transposed: bool) -> Host:
-        from scipy.linalg import cho_solve
-
         if transposed:  # Aᵀ is the conjugate of A
             return self._solve(b.conj(), False).conj()
-        return np.asarray(cho_solve((self._lower, True), b, check_finite=False))
+        x, n = np.array(b, order="F"), self.n
+        run("potrs", self.dtype, "L", n, x.size // n, self._lower, n, x, n)
+        return x
+
+    def inverse(self) -> Host:
+        n, x = self.n, self._lower.T.copy()
+        run("potri", self.dtype, "L", n, x.T, n)  # which gives the upper triangle of the conjugate
+        for start in range(0, n, PANEL):
+            rows = slice(start, start + PANEL)
+            x[rows, :start] = x[:start, rows].T.conj()
+            corner = x[rows, rows]
+            np.copyto(corner, corner.T.conj().copy(), where=np.tri(len(corner), k=-1, dtype=bool))
+        return np.conjugate(x, out=x) if self.dtype.kind == "c" else x
+
+    def inverse_diagonal(self) -> Host:
+        return self.inverse().diagonal().copy()
 
     def slogdet(self) -> tuple[complex, float]:
         return 1.0, 2 * float(np.log(self._lower.diagonal().real).sum())
@@ -87,4 +150,4 @@ class Cholesky(Factorisation):
         return 0.0
 
     def root(self) -> Host:
-        return self._lower
+        return np.tril(self._lower)

@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from neumatc_linalg._core import costs
 from neumatc_linalg._core.model_store import History
-from neumatc_linalg._core.types import Fields
-from neumatc_linalg._linalg import dense
-from neumatc_linalg._linalg.factorisation import Factorisation, Kind
+from neumatc_linalg._core.types import DType, Fields, Host
+from neumatc_linalg._linalg import dense, dense_structure
+from neumatc_linalg._linalg.factorisation import Factorisation, Kind, library_lock
 
 # Until a factorisation has shown the fill, we guess this many times the entries of the matrix.
 _GUESSED_FILL = 4
+_noting = library_lock()
 
 
 def factor(a: Any, kind: Kind = Kind.GENERAL, solves: int = 1) -> Factorisation:
@@ -44,13 +46,31 @@ def try_factor(a: Any, kind: Kind) -> Factorisation | None:
         return None
 
 
+def _figures(factors: Factorisation) -> Host:
+    return np.array([factors.fill, factors.cost, factors.solve_cost])
+
+
 def _factor_and_read(
-    read: Callable[..., Fields], kind: Kind, if_singular: Fields | None, a: Any, *others: Any
+    read: Callable[..., Fields],
+    kind: Kind,
+    solves: int,
+    look: bool,
+    if_singular: Fields | None,
+    a: Any,
+    *others: Any,
 ) -> Fields:
-    factors = factor(a, kind) if if_singular is None else try_factor(a, kind)
-    if factors is None:
-        return *(if_singular or ()), np.array(0)
-    return *read(factors, *others), np.array(factors.fill)
+    """Return the outputs, then the solver's name and its figures."""
+    try:
+        if isinstance(a, np.ndarray):
+            a = a.astype(np.promote_types(a.dtype, np.float64), copy=False)
+            factors = dense_structure.factor(a, kind, solves) if look else dense.LU(a)
+        else:
+            factors = factor(a, kind, solves)
+        return *read(factors, *others), np.array(factors.name), _figures(factors)
+    except np.linalg.LinAlgError:
+        if if_singular is None:
+            raise
+        return *if_singular, np.array(""), np.zeros(3)
 
 
 class SparseSolver:
@@ -63,10 +83,16 @@ class SparseSolver:
         """Return the most entries that factors have had, or a low guess from those of A."""
         return self._history.fill or _GUESSED_FILL * entries
 
-    def factor(self, a: Any, kind: Kind = Kind.GENERAL) -> Factorisation:
+    def cost(self, n: int, entries: int, solves: int, dtype: DType) -> float:
+        """Return the price of factoring and so many solves, by the solver that has run so far."""
+        history, fill = self._history, self.fill(entries)
+        factoring = history.factor_cost or costs.sparse_lu(n, fill, dtype)
+        return factoring + solves * (history.solve_cost or costs.sparse_product(fill, 1, dtype))
+
+    def factor(self, a: Any, kind: Kind = Kind.GENERAL, solves: int = 1) -> Factorisation:
         """Return factors to keep. They cannot be pickled, so they are made in this process."""
-        factors = factor(a, kind)
-        self._note(factors.fill)
+        factors = factor(a, kind, solves)
+        self._note(*_figures(factors).tolist())
         return factors
 
     def read_each(
@@ -75,17 +101,25 @@ class SparseSolver:
         read: Callable[..., Fields],
         *items: Sequence[Any],
         kind: Kind = Kind.GENERAL,
+        solves: int = 1,
+        look: bool = False,
         if_singular: Fields | None = None,
-    ) -> Fields:
+    ) -> tuple[Fields, list[str]]:
         """Stack `read(factors, *others)` for the matrices in `items[0]` and their other items.
 
-        `each(task, items)` runs the tasks, perhaps in other processes. A singular matrix raises
-        NumPy's error, unless `if_singular` gives its outputs.
+        Also return the name of each one's solver. `each(task, items)` runs the tasks, perhaps in
+        other processes. With `look`, a dense matrix is searched for a structure. A singular matrix
+        raises NumPy's error, unless `if_singular` gives its outputs.
         """
-        *outputs, fills = each(partial(_factor_and_read, read, kind, if_singular), items)
-        self._note(int(fills.max()))
-        return tuple(outputs)
+        task = partial(_factor_and_read, read, kind, solves, look, if_singular)
+        *outputs, names, figures = each(task, items)
+        if not isinstance(items[0][0], np.ndarray):
+            self._note(*figures.max(axis=0).tolist())
+        return tuple(outputs), list(filter(None, names.tolist()))
 
-    def _note(self, fill: int) -> None:
-        if fill > self._history.fill:  # the largest does not depend on the order of the threads
-            self._history.fill = fill
+    def _note(self, fill: float, factor_cost: float, solve_cost: float) -> None:
+        history = self._history  # the largest figures do not depend on the order of the threads
+        with _noting:
+            history.fill = max(history.fill, int(fill))
+            history.factor_cost = max(history.factor_cost, factor_cost)
+            history.solve_cost = max(history.solve_cost, solve_cost)

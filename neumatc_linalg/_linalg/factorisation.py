@@ -95,6 +95,10 @@ class Factorisation(ABC):
         """Return G with A = GGᴴ, which is sparse if A is."""
         raise TypeError("only a matrix that was factored as positive definite has a root")
 
+    def inverse(self) -> Host:
+        """Return A⁻¹ as a new dense matrix."""
+        return self.solve(np.eye(self.n, dtype=self.dtype).T)
+
     def inverse_lines(self, indices: Rows, axis: int) -> Host:
         """Return some rows (axis 0) or columns (axis 1) of A⁻¹, each along a new last axis."""
         distinct, places = np.unique(indices, return_inverse=True)

@@ -26,10 +26,12 @@ from neumatc_linalg._sources.points import Points
 
 # What a model can do for an operation.
 Need: TypeAlias = Literal[
-    "solve",  # the first four are asked of a factorisation
+    "solve",  # the first six are asked of a factorisation
     "inverse",
     "inverse_diagonal",
     "log_determinant",
+    "solve_and_log_determinant",  # the fields of `solve`, then the sign and the logarithm
+    "inverse_and_log_determinant",
     "exponential",
     "exponential_action",
     "pairs",  # a few eigenpairs or singular triplets from a subspace
@@ -39,7 +41,6 @@ Need: TypeAlias = Literal[
 ]
 
 _DEFAULT_TOL = {"d": 1e-6, "f": 1e-3}
-_DENSE_IS_FASTER = 100  # Up to this order, LAPACK on the whole matrix beats a sparse set-up.
 
 
 @dataclass(slots=True)
@@ -67,6 +68,8 @@ class Block:
     rows: Rows
     matrices: Matrices
     b: Array = None  # with shape (points, n, k), on the back end of the matrices
+    hopeful: bool = field(default=True, kw_only=True)  # a look for structure may be worth its time
+    factored_by: Sequence[str] = field(default=(), kw_only=True)  # if they were factored singly
 
     def select(self, positions: Rows) -> Block:
         b = self.b
@@ -74,7 +77,7 @@ class Block:
             b = np.broadcast_to(b[0], (len(positions), *b.shape[1:]))
         elif b is not None:
             b = self.matrices.backend.take(b, positions)
-        return Block(self.rows[positions], self.matrices.select(positions), b)
+        return Block(self.rows[positions], self.matrices.select(positions), b, hopeful=self.hopeful)
 
 
 class Tape(Protocol):
@@ -132,13 +135,8 @@ class Operation(ABC):
     def exact(self, block: Block) -> Fields:
         """Return the outputs, on the back end of the matrices."""
 
-    def factor_each(self, read: Callable[..., Fields], *items: Any, **options: Any) -> Fields:
-        """Factor sparse matrices where the exact solves run; see `SparseSolver.read_each`."""
-
-        def each(task: Callable[..., Fields], stacks: Sequence[Any]) -> Fields:
-            return self.solvers.each(task, self.exact_cost, *stacks)
-
-        return self.context.sparse_solver.read_each(each, read, *items, **options)
+    def record(self, block: Block) -> None:  # noqa: B027
+        """Learn from a block that `exact` has answered. Blocks come in order, on one thread."""
 
     def finish(self, outputs: Fields, order: Callable[[], Rows]) -> Fields:
         """Adjust the complete outputs. `order` gives the answered rows, sorted by p."""
@@ -245,21 +243,6 @@ class Operation(ABC):
     def check_cost(self) -> float:
         result = costs.thin_product(self.m * self.n, PROBES, self.dtype)
         return self.layout.product_cost(PROBES) + self.passes * result
-
-
-class OnFactors(Operation):
-    """An operation that reads its result off the factors, which stay sparse if A is large."""
-
-    def __init__(self, context: Context) -> None:
-        super().__init__(context)
-        self.require_square()
-        self.keeps_sparse = self.layout.sparse and self.n > _DENSE_IS_FASTER
-
-    @property
-    def lapack_cost(self) -> float:
-        if not self.keeps_sparse:
-            return super().lapack_cost
-        return 150 + costs.sparse_lu(self.n, self.fill, self.dtype)
 
 
 @dataclass(slots=True)

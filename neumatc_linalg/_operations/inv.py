@@ -2,24 +2,39 @@
 
 from __future__ import annotations
 
-from neumatc_linalg._core.types import Array, Fields
+from functools import partial
+
+from neumatc_linalg._core.arguments import flag
+from neumatc_linalg._core.types import Array, DType, Fields
+from neumatc_linalg._linalg.factorisation import Factorisation
 from neumatc_linalg._linalg.probes import Probes
-from neumatc_linalg._operations.base import Block, Context, Operation, Tape
+from neumatc_linalg._operations.base import Block, Context, Request, Tape
+from neumatc_linalg._operations.factored import OnFactors
 
 _EVERY_ROW = 4.0  # a further margin, so that the chances of a miss in 65,000 rows add up to one
 
 
-class Inverse(Operation):
+def _read(dtype: DType, factors: Factorisation) -> Fields:
+    return (factors.inverse().astype(dtype, copy=False),)
+
+
+class Inverse(OnFactors):
     name = "inv"
     needs = ("inverse", "samples")
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, with_slogdet: bool = False) -> None:
         super().__init__(context)
         self.require_square()
-        self.outputs = [(self.layout.shape, self.dtype)]
+        self.outputs, self.solves = [(self.layout.shape, self.dtype)], self.n
+        if with_slogdet:
+            self.add_slogdet()
+            self.needs = ("inverse_and_log_determinant",)
 
     def exact(self, block: Block) -> Fields:
-        return (self.solvers.inv(block.matrices.dense()),)
+        if outputs := self.read_off(block, partial(_read, self.layout.dtype)):
+            return outputs
+        a = block.matrices.dense()
+        return self.solvers.with_slogdet(a) if self.with_slogdet else (self.solvers.inv(a),)
 
     def attach(self, tape: Tape, result: Array) -> Array:
         return self.backend.attach_inverse(tape.graph(), result)
@@ -35,3 +50,7 @@ class Inverse(Operation):
         rows = backend.norms(xp.reshape(backend.matmul(x, error), (-1, error.shape[2])))
         relative = xp.reshape(rows, x.shape[:2]) / xp.min(xp.abs(x), axis=2)
         return backend.largest([residual, xp.max(relative, axis=1) * (_EVERY_ROW * self.tol**0.5)])
+
+
+def request(return_slogdet: bool) -> Request:
+    return Request(Inverse, {"with_slogdet": flag("return_slogdet", return_slogdet)})

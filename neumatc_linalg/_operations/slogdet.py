@@ -14,20 +14,17 @@ import numpy as np
 from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.results import SlogdetResult
-from neumatc_linalg._core.types import Array, DType, Fields, real_dtype
+from neumatc_linalg._core.types import Array, DType, Fields
 from neumatc_linalg._linalg.factorisation import Factorisation, Kind
 from neumatc_linalg._linalg.probes import PROBES, Probes
 from neumatc_linalg._linalg.triangular import LowerTriangular
-from neumatc_linalg._operations.base import Block, Context, OnFactors
+from neumatc_linalg._operations.base import Block, Context
 from neumatc_linalg._operations.cholesky import Cholesky, positive_diagonal, whitened_residual
-
-
-def _outputs(dtype: DType, sign: complex, logarithm: float) -> Fields:
-    return np.array(sign, dtype), np.array(logarithm, real_dtype(dtype))
+from neumatc_linalg._operations.factored import OnFactors, slogdet_fields
 
 
 def _read(dtype: DType, factors: Factorisation) -> Fields:
-    return _outputs(dtype, *factors.slogdet())
+    return slogdet_fields(dtype, *factors.slogdet())
 
 
 class LogDeterminant(OnFactors):
@@ -36,11 +33,13 @@ class LogDeterminant(OnFactors):
     name = "slogdet"
     needs = ("log_determinant", "samples")
     direct = False
-    relative_cost, passes = 0.3, 4.0
+    kind, passes = Kind.OFTEN_DEFINITE, 4.0
     check_bytes = Cholesky.check_bytes
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
+        self.require_square()
+        self.choose_storage()
         self.outputs = [((), self.dtype), ((), self.real)]
 
     @property
@@ -52,14 +51,10 @@ class LogDeterminant(OnFactors):
         return 4 * costs.thin_product(self.n**2, PROBES, self.dtype) + 0.1 * self.n
 
     def exact(self, block: Block) -> Fields:
-        if self.keeps_sparse and (sparse := block.matrices.sparse()) is not None:
-            return self.factor_each(
-                partial(_read, self.layout.dtype),
-                sparse,
-                kind=Kind.OFTEN_DEFINITE,
-                if_singular=_outputs(self.layout.dtype, 0, -np.inf),
-            )
-        return self.solvers.slogdet(block.matrices.dense())
+        dtype = self.layout.dtype
+        singular = slogdet_fields(dtype, 0, -np.inf)
+        outputs = self.read_off(block, partial(_read, dtype), if_singular=singular)
+        return outputs or self.solvers.slogdet(block.matrices.dense())
 
     def wrap(self, outputs: Fields) -> Any:
         return SlogdetResult(*outputs)

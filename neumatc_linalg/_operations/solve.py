@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend, move
-from neumatc_linalg._core import costs
+from neumatc_linalg._core.arguments import flag
 from neumatc_linalg._core.solver_choice import choosing
 from neumatc_linalg._core.types import Array, Fields, Host, Rows
 from neumatc_linalg._linalg.factorisation import Factorisation
 from neumatc_linalg._linalg.probes import Probes
 from neumatc_linalg._operations.base import Block, Context, Request, Tape
+from neumatc_linalg._operations.factored import OnFactors
 from neumatc_linalg._operations.inv import Inverse
 from neumatc_linalg._operations.on_vectors import Left, OnVectors
 from neumatc_linalg._sources.arguments import RightHandSide
@@ -65,39 +66,57 @@ def _solution(factors: Factorisation, b: Host) -> Fields:
     return (np.ascontiguousarray(factors.solve(b), b.dtype),)
 
 
-class Solve(OnVectors):
+class Solve(OnFactors, OnVectors):
     """The fields are (x,). Where single entries must be right, they are (x, their errors)."""
 
     name = "solve"
     needs = ("solve", "samples")
     probed = False
     accepted_share = 0.5  # the rest is room for rounding, and for the √2 of `row_sizes`
+    dense_up_to = 64
 
-    def __init__(self, context: Context, rhs: RightHandSide, left: Left | None) -> None:
+    def __init__(
+        self, context: Context, rhs: RightHandSide, left: Left | None, with_slogdet: bool = False
+    ) -> None:
         super().__init__(context, rhs, left)
+        self.choose_storage()
         self.estimates = left is not None or context.options.entrywise
-        self.direct = not self.estimates
+        self.direct, self.solves = not self.estimates, rhs.columns
+        if with_slogdet:
+            self.add_slogdet()
+            self.needs = ("solve_and_log_determinant",)
 
     def exact(self, block: Block) -> Fields:
-        return (self.select(block.matrices.backend, self.factor(block, keep=False)[0]),)
+        x, *determinant = self._solutions(block)
+        return self.select(block.matrices.backend, x), *determinant
 
-    def factor(self, block: Block, keep: bool = True) -> tuple[Array, Factorisation | None]:
-        """Return the solutions and, if it can `keep` them, the last point's sparse factors."""
-        backend, b, sparse = block.matrices.backend, block.b, block.matrices.sparse()
-        if not backend.finite(b if self.rhs.fixed is None else b[:1, ...]).all():
+    def _require_finite(self, block: Block) -> None:
+        b = block.b if self.rhs.fixed is None else block.b[:1, ...]
+        if not block.matrices.backend.finite(b).all():
             raise np.linalg.LinAlgError("b has a NaN or infinite entry")
-        if sparse is None:
-            a = backend.asarray(block.matrices.dense(), backend.dtype(b))
-            return self.solvers.solve(a, b), None
-        if not (keep and self.solvers.in_process):
-            return self.sparse_solve(sparse, b), None
+
+    def _solutions(self, block: Block) -> Fields:
+        self._require_finite(block)
+        if outputs := self.read_off(block, _solution, block.b):
+            return outputs
+        backend, a, b = block.matrices.backend, block.matrices.dense(), block.b
+        if self.with_slogdet:
+            return self.solvers.with_slogdet(a, b)
+        return (self.solvers.solve(backend.asarray(a, backend.dtype(b)), b),)
+
+    def factor(self, block: Block) -> tuple[Array, Factorisation | None]:
+        """Return the solutions and, if they are made here, the last point's sparse factors."""
+        b, sparse = block.b, block.matrices.sparse()
+        if sparse is None or not self.solvers.in_process:
+            return self._solutions(block)[0], None
+        self._require_finite(block)
         earlier = [self.sparse_solve(sparse[:-1], b[:-1])] if len(b) > 1 else []
-        factors = self.context.sparse_solver.factor(sparse[-1])
+        factors = self.context.sparse_solver.factor(sparse[-1], solves=self.solves)
         return np.concatenate([*earlier, _solution(factors, b[-1])[0][None]]), factors
 
     def sparse_solve(self, matrices: Sequence[Any], b: Host) -> Host:
         """Solve with b of shape (points, n, k). The solutions have its dtype."""
-        return np.asarray(self.factor_each(_solution, matrices, b)[0])
+        return np.asarray(self.factor_each(_solution, matrices, b, solves=b.shape[2])[0][0])
 
     def select(self, backend: Backend, x: Array) -> Array:
         return x if self.left is None else self.left.times(backend, x)
@@ -202,14 +221,6 @@ class Solve(OnVectors):
         return worst * (_ESTIMATE_SAFETY * self.accepted_share * self.tol**0.5)
 
     @property
-    def lapack_cost(self) -> float:
-        columns, dtype = self.rhs.columns, self.layout.dtype
-        if self.layout.sparse:
-            fill = self.fill
-            return costs.sparse_lu(self.n, fill, dtype) + costs.sparse_product(fill, columns, dtype)
-        return (0.3 + 0.7 * columns / max(self.n, 1)) * costs.inversion(self.n, self.n, self.dtype)
-
-    @property
     def check_cost(self) -> float:
         rows = 0.05 * self.n * (1 + (self.dtype.kind == "c")) * (self.n < LEAST_ORDER)
         return self.column_cost(self.rhs.columns) + rows  # the sizes of short rows are slow to find
@@ -219,7 +230,11 @@ class Solve(OnVectors):
         return self.layout.product_cost(columns) + 0.004 * self.n * columns
 
 
-def request(b: Any, left: Any) -> Request:
+def request(b: Any, left: Any, return_slogdet: bool) -> Request:
     if b is None:
         raise TypeError("b must be a vector, a matrix, a stack of matrices or a function b(p)")
-    return Request(Solve, {"left": None if left is None else Left(left)}, b=b)
+    arguments = {
+        "left": None if left is None else Left(left),
+        "with_slogdet": flag("return_slogdet", return_slogdet),
+    }
+    return Request(Solve, arguments, b=b)

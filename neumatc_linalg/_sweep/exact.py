@@ -232,6 +232,7 @@ class ExactPath:
                 answers.result.commit(received)
                 answers.done[block.rows] = answers.exact[block.rows] = True
                 answers.exact_solves += len(block.rows) * op.factorises
+                op.record(block)
             else:
                 self.reject(block.rows, error)
             self._progress.update(len(block.rows))

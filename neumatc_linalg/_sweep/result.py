@@ -87,7 +87,9 @@ class Stored(Result):
             _validate_out(out, backend, points.shape + op.shapes[0], dtype)
             if backend.dtype(out) == dtype and backend.is_contiguous(out) and not op.aliases(out):
                 plain = np.asarray(out) if backend is HOST else out
-                self.arrays, self._in_out = (backend.xp.reshape(plain, (count, *shape)),), True
+                rest = [backend.empty((count, *s), t) for s, t in op.outputs[1:]]
+                self.arrays = backend.xp.reshape(plain, (count, *shape)), *rest
+                self._in_out = True
                 return
         nbytes = count * sum([math.prod(shape) * dtype.itemsize for shape, dtype in op.outputs])
         remedy = "a C-ordered np.memmap of the result's dtype as out=, pass "
@@ -121,7 +123,7 @@ class Stored(Result):
             return op.wrap(tuple(shaped))
         if not self._in_out:
             out[...] = backend.asarray(shaped[0], backend.dtype(out))
-        return out
+        return op.wrap((out, *shaped[1:]))
 
 
 def _positions(small: Shape, shape: Shape) -> Rows:
