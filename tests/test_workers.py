@@ -3,6 +3,7 @@
 import _thread
 import signal
 import threading
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ import scipy.sparse as sp
 import threadpoolctl
 
 from neumatc_linalg import ParametricFamily
-from neumatc_linalg._arrays import threads
+from neumatc_linalg._arrays import lapack, threads
 from tests.contract import OPERATIONS, assert_served, fields, required, trained, verify
 from tests.families import between, definite, gaussian, grid, membrane, noise, perturbed, smooth
 
@@ -34,14 +35,15 @@ def two_blas_threads():
 @pytest.fixture
 def solver_threads(monkeypatch):
     """Record which threads invert, and how many BLAS has meanwhile."""
-    seen, inv = {}, np.linalg.inv
+    seen = {}
 
-    def spy(a):
+    def spy(routine, *arguments):
         if (name := threading.current_thread().name) not in seen:
             seen[name] = blas_threads()
-        return inv(a)
+        return routine(*arguments)
 
-    monkeypatch.setattr(np.linalg, "inv", spy)
+    monkeypatch.setattr(np.linalg, "inv", partial(spy, np.linalg.inv))
+    monkeypatch.setattr(lapack, "call", partial(spy, lapack.call))
     return seen
 
 

@@ -7,12 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._arrays import lapack
+from neumatc_linalg._arrays import lapack, threads
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import DType, Host, Rows
 from neumatc_linalg._linalg.factorisation import NOT_DEFINITE, SINGULAR, Factorisation, Kind
 
 PANEL = 128  # This many rows are transposed at once, within the cache.
+
+
+def load_lapack() -> None:
+    """Load SciPy's library. If that is only now, a limit on BLAS's threads must extend to it."""
+    import scipy.linalg  # noqa: F401
+
+    if threads.holds_limit():
+        with threads.one_blas_thread():  # which lasts until the outer holder leaves
+            pass
 
 
 def run(routine: str, dtype: DType, *arguments: Any) -> int:

@@ -62,6 +62,7 @@ def _factor_and_read(
     """Return the outputs, then the solver's name and its figures."""
     try:
         if isinstance(a, np.ndarray):
+            dense.load_lapack()
             a = a.astype(np.promote_types(a.dtype, np.float64), copy=False)
             factors = dense_structure.factor(a, kind, solves) if look else dense.LU(a)
         else:
