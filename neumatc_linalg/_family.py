@@ -21,6 +21,7 @@ from neumatc_linalg._core.training import GradientTraining
 from neumatc_linalg._core.types import Array
 from neumatc_linalg._engine.engine import Engine
 from neumatc_linalg._operations import (
+    apply,
     cholesky,
     derived,
     eig,
@@ -735,7 +736,7 @@ class ParametricFamily:
         >>> family.eigh(3.0).eigenvalues
         array([2., 4.])
         """
-        request = eigh.request(UPLO, True, k, sigma, _mass_of(self, M))
+        request = eigh.request(UPLO, True, k, sigma, _source_of(self, M))
         result: EighResult = self._run(tracked(request, track), ps, None)
         return result
 
@@ -766,7 +767,7 @@ class ParametricFamily:
         >>> family.eigvalsh(3.0, M=2 * np.eye(2))
         array([1., 2.])
         """
-        request = eigh.request(UPLO, False, k, sigma, _mass_of(self, M))
+        request = eigh.request(UPLO, False, k, sigma, _source_of(self, M))
         return self._run(tracked(request, track), ps, out)
 
     def eig(
@@ -806,7 +807,7 @@ class ParametricFamily:
         >>> np.sort(family.eig(3.0).eigenvalues.real)
         array([2., 4.])
         """
-        request = eig.request(True, k, sigma, _mass_of(self, M))
+        request = eig.request(True, k, sigma, _source_of(self, M))
         result: EigResult = self._run(tracked(request, track), ps, None)
         return result
 
@@ -836,7 +837,7 @@ class ParametricFamily:
         >>> family.eigvals(3.0, k=1).real
         array([4.])
         """
-        request = eig.request(False, k, sigma, _mass_of(self, M), out)
+        request = eig.request(False, k, sigma, _source_of(self, M), out)
         return self._run(tracked(request, track), ps, out)
 
     # Measures
@@ -981,6 +982,66 @@ class ParametricFamily:
         array([1.543, 1.175])
         """
         return self._run(expm.request(b, left), ps, out)
+
+    def apply(
+        self,
+        ps: Any,
+        function: Callable[..., Any],
+        *,
+        args: Sequence[Any] = (),
+        residual: Callable[..., Any] | None = None,
+        out: Array | None = None,
+    ) -> Any:
+        """Return `function(A(p), *args)` at each point, learned where it is smooth in p.
+
+        The function computes some points, and a surrogate that is trained on those answers the
+        others, wherever its result passes `residual`. A few points of each piece are also compared
+        with the function, since an equation can have several solutions.
+
+        Parameters
+        ----------
+        function : callable
+            Returns a number, an array or a tuple of those, in the same shapes at every point. It
+            gets its own copy of A(p), in CSC form if that is sparse. A result that holds integers
+            is computed at every point.
+        args : tuple
+            Further arguments. A function of p, or a family, stands for its value at the point.
+        residual : callable, optional
+            `residual(result, A(p), *args)` returns a number or an array, whose norm must be at
+            most tol. Without it every point is computed, unless `check="sample"`, whose spot
+            checks then hold the relative error to tol.
+
+        Returns
+        -------
+        array, or tuple of arrays
+            Each has the shape (...) followed by that of the function's.
+
+        Raises
+        ------
+        LinAlgError
+            If the function raises one, unless `on_error="nan"`. Its other errors keep their type.
+        ValueError
+            If the shape of the result changes with p.
+
+        Warns
+        -----
+        RuntimeWarning
+            If the function's own results fail `residual`, so that it computes every point.
+
+        Examples
+        --------
+        >>> from scipy.linalg import sqrtm
+        >>> roots = family.apply(np.linspace(2, 3, 500), sqrtm, residual=lambda x, a: x @ x - a)
+        >>> roots[-1].round(3)
+        array([[1.707, 0.293],
+               [0.293, 1.707]])
+        >>> family.last_report.exact_solves < 50
+        True
+        """
+        if not isinstance(args, tuple | list):
+            raise TypeError(f"args must be a tuple, such as (b,), not {type(args).__name__}")
+        given = tuple([_source_of(self, x, f"args[{i}]") for i, x in enumerate(args)])
+        return self._run(apply.request(function, given, residual, out is not None), ps, out)
 
     # Sums and products over points
 
@@ -1176,11 +1237,13 @@ def _single_array(out: Array | None, single: bool, remedy: str) -> None:
         raise TypeError(f"out is for results that are one array; drop it, or pass {remedy}")
 
 
-def _mass_of(family: ParametricFamily, mass: Any) -> Any:
-    """Return the argument M, or its source if it is another family."""
-    if not isinstance(mass, ParametricFamily):
-        return mass
-    ours, theirs = (each._engine.options.n_params or 1 for each in (family, mass))
+def _source_of(family: ParametricFamily, argument: Any, name: str = "M") -> Any:
+    """Return an argument, or its source if it is another family."""
+    if not isinstance(argument, ParametricFamily):
+        return argument
+    ours, theirs = (each._engine.options.n_params or 1 for each in (family, argument))
     if ours != theirs:
-        raise ValueError(f"M must have as many parameters as A, which has {ours}, not {theirs}")
-    return mass._engine.source
+        raise ValueError(
+            f"{name} must have as many parameters as A, which has {ours}, not {theirs}"
+        )
+    return argument._engine.source

@@ -14,6 +14,8 @@ PRODUCT_CALL = 3.0  # BLAS takes this many microseconds for a small product, bey
 FIRST_BLOCK = 1000.0  # Python takes this many microseconds for a model's trial and first block.
 # A GPU against these two cores, on large stacks: from timings in CuPy's issues 2735 and 3936.
 GPU_SPEEDUP = 50.0
+SURROGATE_POINT = 0.04  # The bookkeeping for one answer of a surrogate takes so many microseconds.
+USER_RESIDUAL_SHARE = 0.01  # A residual of the user's costs this share of the function it checks.
 
 
 def _complex_factor(dtype: DType) -> float:
@@ -59,6 +61,11 @@ def inversion(rows: int, columns: int, dtype: DType) -> float:
     """A dense inverse. The other factorisations are stated as multiples of it."""
     entries = rows * columns
     return (0.3 + 0.02 * entries + 4.5e-5 * entries * min(rows, columns)) * _complex_factor(dtype)
+
+
+def user_function(entries: int, nbytes: int) -> float:
+    """A function that we cannot price, and take to be worth learning. `nbytes` are its result's."""
+    return 1000 + 0.2 * entries + 100 * stream(nbytes)
 
 
 def triangular_form(n: int, matrices: int, dtype: DType) -> float:

@@ -269,7 +269,17 @@ class Engine(Family):
         )
 
     def without_matrices(self, request: Request, points: Points, layout: Layout) -> Sweep:
-        """Return a sweep that gives the form of the result, and calls A nowhere."""
+        """Return a sweep that gives the form of the result, and calls A only if that needs it."""
+        if not request.knows_outputs:
+            if len(points) and (points.finite or self.options.domain is None):
+                Sweep(self, request, points)
+            elif self.options.domain is not None:
+                self._in_domain(request, points.errors)
+            else:
+                raise ValueError(
+                    "ps is empty, so the shape of the result is unknown; pass a point, or give a "
+                    "domain"
+                )
         return Sweep(self, request, points, HeldReader(SparseMatrices([]), layout))
 
     def _answer_nothing(self, request: Request, points: Points, out: Array | None) -> _Done:

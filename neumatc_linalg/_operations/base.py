@@ -20,7 +20,7 @@ from neumatc_linalg._linalg.probes import MARGIN, PROBES, Probes
 from neumatc_linalg._operations.reduction import Reduction
 from neumatc_linalg._options import Options
 from neumatc_linalg._sources.arguments import Mass, RightHandSide
-from neumatc_linalg._sources.base import Layout, Source
+from neumatc_linalg._sources.base import Layout, Reader, Source
 from neumatc_linalg._sources.matrices import Matrices, adjoint_product
 from neumatc_linalg._sources.points import Points
 
@@ -285,6 +285,14 @@ class Request:
     def varies_by_index(self) -> bool:
         """Whether an argument is known only at the requested points."""
         return bool(self.per_point) or (not callable(self.b) and _axes(self.b) > 2)
+
+    @property
+    def knows_outputs(self) -> bool:
+        """Whether the layout of A tells their shapes. If not, `find_outputs` computes a result."""
+        return True
+
+    def find_outputs(self, arguments: dict[str, Any], reader: Reader, options: Options) -> None:
+        """Look at the matrices before the operation is made, given the arguments from `bind`."""
 
     def bind(self, points: Points, allow_gradient: bool) -> tuple[dict[str, Any], Points]:
         """Return the operation's arguments, and the points as broadcast against them."""

@@ -10,6 +10,7 @@ from neumatc_linalg._core.types import Array, Fields
 from neumatc_linalg._linalg.probes import Probes
 from neumatc_linalg._linalg.triangular import LowerTriangular
 from neumatc_linalg._operations.base import Block, Context, Operation, Request
+from neumatc_linalg._operations.targets import Equation, Target
 from neumatc_linalg._sources.matrices import Operators
 
 
@@ -51,6 +52,10 @@ class Cholesky(Operation):
 
     def exact(self, block: Block) -> Fields:
         return (self.solvers.cholesky(block.matrices.dense(), self.upper),)
+
+    def target(self) -> Target:
+        equation: Equation = "A = UᴴU" if self.upper else "A = LLᴴ"
+        return Target(self, ("cholesky", self.upper), (2 * self.n**0.5,), equation)
 
     def admissible(self, fields: Fields) -> Array:
         return positive_diagonal(self.backend, fields[0])

@@ -18,7 +18,12 @@ from neumatc_linalg._linalg.continuity import rescale, transport_phases
 from neumatc_linalg._linalg.eigen.grading import pairs_by_qr
 from neumatc_linalg._linalg.probes import Probes
 from neumatc_linalg._operations.base import Block, Context, PencilBlock, Request
-from neumatc_linalg._operations.spectral import Spectral, overwrite, projected_misfit
+from neumatc_linalg._operations.spectral import (
+    Spectral,
+    SpectralTarget,
+    overwrite,
+    projected_misfit,
+)
 from neumatc_linalg._sources.arguments import Mass, mass_source
 from neumatc_linalg._sources.matrices import Matrices, Operators
 
@@ -191,6 +196,10 @@ class Eigh(Spectral):
             vectors = backend.copy(vectors)
         rescale(backend, rows, phases, vectors, in_rows=False)
         return values, vectors
+
+    def target(self) -> SpectralTarget:
+        size = (self.n + 1) * self.sampled
+        return SpectralTarget(self, ("eigh", self.lower, self.k), [self.count], size)
 
     def admissible(self, fields: Fields) -> Array:
         return self.ordered(fields[0])

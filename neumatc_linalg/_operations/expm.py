@@ -29,6 +29,7 @@ from neumatc_linalg._linalg.probes import PROBES, Probes
 from neumatc_linalg._operations.base import Block, Context, Operation, Request, Tape
 from neumatc_linalg._operations.on_vectors import Left, OnVectors, require_rows
 from neumatc_linalg._operations.reduction import Reduction
+from neumatc_linalg._operations.targets import Situation, Target
 from neumatc_linalg._sources.arguments import RightHandSide
 from neumatc_linalg._sources.conversion import as_array
 from neumatc_linalg._sources.matrices import Matrices
@@ -99,6 +100,9 @@ class Exponential(Operation):
                 return
         self._multiples, self.passes = kept.multiples, 6 + math.log2(growth) / 2
 
+    def target(self) -> Target:
+        return ExponentialTarget(self, ("expm",), (1.0,), "AX = XA", complex_weights=True)
+
     def rules(self, results: Array, positive: Host) -> Rules:
         return Rules(self.backend, results, positive, self.tol, self.context.options.entrywise)
 
@@ -123,6 +127,17 @@ class Exponential(Operation):
         distances = row_norms(self.backend, images - reference.images)
         residuals = rules.residual(distances, reference.truncation, reference.rounding)
         return self.backend.asarray(residuals, self.real)
+
+
+class ExponentialTarget(Target):
+    def prepare(self, situation: Situation) -> None:
+        op = self.op
+        op.choose_reference(situation.peek, situation.points, situation.probes())
+        if op.stiff and op.check_cost > op.exact_cost:
+            self.obstacle = (
+                "A(p) is stiff and is not a multiple of one matrix, "
+                "so checking expm would cost more than computing it"
+            )
 
 
 def _actions(matrices: Sequence[Any], b: Host) -> Fields:

@@ -3,15 +3,26 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import Any
 
 from neumatc_linalg._core.arguments import flag
 from neumatc_linalg._core.types import Array, DType, Fields
 from neumatc_linalg._linalg.factorisation import Factorisation
 from neumatc_linalg._linalg.probes import Probes
-from neumatc_linalg._operations.base import Block, Context, Request, Tape
+from neumatc_linalg._operations.base import Block, Context, Operation, Request, Tape
 from neumatc_linalg._operations.factored import OnFactors
+from neumatc_linalg._operations.targets import Target
 
 _EVERY_ROW = 4.0  # a further margin, so that the chances of a miss in 65,000 rows add up to one
+
+
+def inverse_data(op: Operation) -> dict[str, Any]:
+    """Describe A⁻¹ as a target. That of a real family is real, whatever else `op` is given."""
+    gain = 1.5 * op.n**0.5 * op.accepted_share / Operation.accepted_share
+    return {
+        "name": ("inv",), "gains": (gain,), "equation": "AX = I", "size": op.n**2,
+        "dtype": op.backend.narrow(op.layout.dtype), "has_poles": True, "complex_weights": True,
+    }  # fmt: skip
 
 
 def _read(dtype: DType, factors: Factorisation) -> Fields:
@@ -38,6 +49,9 @@ class Inverse(OnFactors):
 
     def attach(self, tape: Tape, result: Array) -> Array:
         return self.backend.attach_inverse(tape.graph(), result)
+
+    def target(self) -> Target:
+        return Target(self, **inverse_data(self))
 
     def residual(self, block: Block, fields: Fields, probes: Probes) -> Array:
         backend, xp, x = self.backend, self.backend.xp, fields[0]

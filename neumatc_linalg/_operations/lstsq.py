@@ -20,6 +20,7 @@ from neumatc_linalg._core.types import Array, Fields, Host, Rows, Shape, epsilon
 from neumatc_linalg._linalg.probes import Probes
 from neumatc_linalg._operations.base import Block, Context, Operation, Request
 from neumatc_linalg._operations.derived import mark_failures
+from neumatc_linalg._operations.targets import Target
 from neumatc_linalg._sources.arguments import RightHandSide
 from neumatc_linalg._sources.matrices import Matrices, adjoint_product
 
@@ -50,6 +51,13 @@ class PseudoInverse(Operation):
         dtype = None if backend.is_host else real_dtype(self.layout.dtype)
         cutoff = backend.asarray(self._cutoffs(block.rows), dtype)
         return (self.solvers.pinv(block.matrices.dense(), cutoff, self.hermitian),)
+
+    def target(self) -> Target:
+        return Target(
+            self, ("pinv", self.hermitian), (3 * min(self.m, self.n) ** 0.5,), "XA = I",
+            has_poles=True, complex_weights=True,
+            unreachable="its rank cannot be proved full, so NumPy's cut-off may apply",
+        )  # fmt: skip
 
     def residual(self, block: Block, fields: Fields, probes: Probes) -> Array:
         """For tall A of full rank, ‖X − A⁺‖ ≤ ‖XA − I‖‖A⁺‖ + ‖X − X(AX)ᴴ‖. Wide A is its mirror."""

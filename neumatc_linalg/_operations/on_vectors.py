@@ -18,6 +18,24 @@ _USAGE = "left must be a vector or a matrix"
 _SPARSE_DENSITY, _SPARSE_SIZE = 0.02, 10_000  # a selection of rows is applied as one
 
 
+def column_norms(backend: Backend, stack: Array) -> Array:
+    """Return an array of shape (points, columns)."""
+    count, n, columns = stack.shape
+    if backend is HOST and count > 1 and (memory := stack.transpose(1, 2, 0)).flags.c_contiguous:
+        return HOST.column_norms(memory.reshape(n, columns * count)).reshape(columns, count).T
+    if columns == 1:
+        return backend.norms(stack)[:, None]
+    norms = backend.norms(backend.xp.reshape(stack.mT, (count * columns, n)))
+    return backend.xp.reshape(norms, (count, columns))
+
+
+def ratio(backend: Backend, error: Array, size: Array) -> Array:
+    """Return each point's largest error/size, where 0/0 is 0."""
+    xp = backend.xp
+    ratios = xp.reshape(xp.where(error == 0, error, error / size), (error.shape[0], -1))
+    return ratios[:, 0] if ratios.shape[1] == 1 else xp.max(ratios, axis=1)
+
+
 class Left:
     def __init__(self, left: Any) -> None:
         self.backend = backend = backend_of(left)

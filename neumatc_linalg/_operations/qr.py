@@ -13,9 +13,11 @@ from neumatc_linalg._linalg.probes import PROBES, Probes
 from neumatc_linalg._linalg.triangular import LowerTriangular
 from neumatc_linalg._operations.base import Block, Context, Operation, Request
 from neumatc_linalg._operations.cholesky import Cholesky
+from neumatc_linalg._operations.targets import Learned, Target
 from neumatc_linalg._sources.matrices import Matrices
 
 _CONDITION_MARGIN = 2.0  # the condition number is an estimate too
+_RAW = 'mode="raw" is a LAPACK format, which has no smooth form'
 
 
 class QR(Operation):
@@ -69,6 +71,14 @@ class QR(Operation):
             return outputs[0] if self.mode == "r" else outputs
         return QRResult(*outputs)
 
+    def target(self) -> Target:
+        return QRTarget(
+            self, ("qr", self.width), (1.5 * self.width**0.5, 1.0), "A = QR",
+            size=self.width * (self.m + self.n),
+            unique_columns=self.rank if self.width > self.rank else None,
+            obstacle=_RAW if self.mode == "raw" else None,
+        )  # fmt: skip
+
     def admissible(self, fields: Fields) -> Array:
         backend = self.backend
         return backend.xp.all(backend.real(backend.diagonal(fields[1])) >= 0, axis=1)
@@ -95,6 +105,18 @@ class QR(Operation):
         condition = backend.norms(inverse * columns[:, :, None]) * rank**0.5
         excess = condition * (_CONDITION_MARGIN * self.tol**0.5)
         return backend.largest(parts) * backend.largest([excess, xp.ones_like(excess)])
+
+
+class QRTarget(Target):
+    """Both factors are learned, even where only R is wanted."""
+
+    def sample(self, block: Block) -> tuple[Fields, Learned]:
+        factors = self.op.factor(block.matrices, "reduced" if self.op.mode == "r" else self.op.mode)
+        return self.op.extract(factors), Learned(factors)
+
+    @property
+    def sample_cost(self) -> float:
+        return super().sample_cost * (1.9 if self.op.mode == "r" else 1)
 
 
 def request(mode: Any) -> Request:

@@ -16,7 +16,9 @@ from neumatc_linalg._linalg.probes import Probes
 from neumatc_linalg._operations.base import Block, Context, Request, Tape
 from neumatc_linalg._operations.factored import OnFactors
 from neumatc_linalg._operations.inv import Inverse
-from neumatc_linalg._operations.on_vectors import Left, OnVectors
+from neumatc_linalg._operations.on_vectors import Left, OnVectors, column_norms, ratio
+from neumatc_linalg._operations.solve_targets import OutputsTarget, SolutionTarget
+from neumatc_linalg._operations.targets import Target
 from neumatc_linalg._sources.arguments import RightHandSide
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.terms import row_sizes
@@ -42,24 +44,6 @@ def scaled_residual(error: Host, b: Host, rows: Rows, diagonals: Host, lines: Ho
     scaled = (np.abs(error) / np.abs(diagonals)[:, :, None]).sum(axis=1)
     sizes = np.abs(b[:, rows, np.arange(len(rows))]) / np.abs(lines).max(axis=2)
     return np.asarray((scaled / sizes).max(axis=1))
-
-
-def column_norms(backend: Backend, stack: Array) -> Array:
-    """Return an array of shape (points, columns)."""
-    count, n, columns = stack.shape
-    if backend is HOST and count > 1 and (memory := stack.transpose(1, 2, 0)).flags.c_contiguous:
-        return HOST.column_norms(memory.reshape(n, columns * count)).reshape(columns, count).T
-    if columns == 1:
-        return backend.norms(stack)[:, None]
-    norms = backend.norms(backend.xp.reshape(stack.mT, (count * columns, n)))
-    return backend.xp.reshape(norms, (count, columns))
-
-
-def ratio(backend: Backend, error: Array, size: Array) -> Array:
-    """Return each point's largest error/size, where 0/0 is 0."""
-    xp = backend.xp
-    ratios = xp.reshape(xp.where(error == 0, error, error / size), (error.shape[0], -1))
-    return ratios[:, 0] if ratios.shape[1] == 1 else xp.max(ratios, axis=1)
 
 
 def _solution(factors: Factorisation, b: Host) -> Fields:
@@ -149,6 +133,9 @@ class Solve(OnFactors, OnVectors):
         )
         x = result if self.left is None else solve(backend.detach(b), False)  # all of it is needed
         return self.select(backend, backend.attach_solution(a, b, x, solve))
+
+    def target(self) -> Target:
+        return OutputsTarget(self) if self.estimates else SolutionTarget(self)
 
     # The check
 

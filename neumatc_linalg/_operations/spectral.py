@@ -14,7 +14,8 @@ from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows, epsilon
 from neumatc_linalg._linalg.definite import has_cholesky, is_definite
 from neumatc_linalg._linalg.eigen.grading import BALANCINGS, is_graded, swamped
 from neumatc_linalg._linalg.probes import PROBES, Probes
-from neumatc_linalg._operations.base import Context, Operation
+from neumatc_linalg._operations.base import Block, Context, Operation
+from neumatc_linalg._operations.targets import Learned, Name, Target
 from neumatc_linalg._sources.matrices import Matrices, Operators, adjoint_product
 
 _EPS = float(np.finfo(np.float64).eps)  # NumPy solves single-precision matrices in double too
@@ -286,3 +287,28 @@ class Spectral(Operation):
         if self.k is None:
             return super().check_cost
         return self._proof_cost if self._gap_is_small else (1 + _USUAL_STEPS) * self._step_cost
+
+
+class SpectralTarget(Target):
+    """Samples are decompositions, with a few values more than `k` asks for."""
+
+    def __init__(self, op: Spectral, name: Name, widths: Sequence[int], size: int) -> None:
+        """`widths` are those of U and, unless it is the same, of V."""
+        super().__init__(
+            op, name, (1.0, *(1.5 * width**0.5 for width in widths)), "AV = UΣ", size=size,
+            values_at=len(widths) - 1,
+            unreachable="the check cannot confirm even the exact solver's values to tol",
+        )  # fmt: skip
+        if not op.plain:
+            self.obstacle = 'no surrogate is trained for sigma, M or which="smallest"'
+
+    def sample(self, block: Block) -> tuple[Fields, Learned]:
+        samples = self.op.decompose(block.matrices, self.op.sampled)
+        return self.op.extract(self.op.fields(samples)), Learned(samples)
+
+    def fields(self, samples: Fields, rows: Rows, block: Block | None) -> Fields:
+        return tuple(self.op.fields(samples))
+
+    @property
+    def sample_cost(self) -> float:
+        return float(self.op.sample_cost)

@@ -14,7 +14,12 @@ from neumatc_linalg._linalg.continuity import rescale, transport_phases
 from neumatc_linalg._linalg.eigen.grading import triplets_by_qr
 from neumatc_linalg._linalg.probes import Probes
 from neumatc_linalg._operations.base import Block, Context, Request
-from neumatc_linalg._operations.spectral import Spectral, overwrite, projected_misfit
+from neumatc_linalg._operations.spectral import (
+    Spectral,
+    SpectralTarget,
+    overwrite,
+    projected_misfit,
+)
 from neumatc_linalg._sources.matrices import Matrices, Operators, adjoint_product
 
 
@@ -117,6 +122,11 @@ class SVD(Spectral):
         rescale(backend, rows, phases, vh, in_rows=True)
         rescale(backend, rows, phases[:, : self.count].conj(), u, in_rows=False)
         return u, s, vh
+
+    def target(self) -> SpectralTarget:
+        left, right = self.widths if self.full else (self.sampled, self.sampled)
+        size = self.m * left + self.sampled + right * self.n
+        return SpectralTarget(self, ("svd", self.full, self.hermitian, self.k), self.widths, size)
 
     def admissible(self, fields: Fields) -> Array:
         return self.ordered(-fields[1]) & (fields[1][:, -1] >= 0)

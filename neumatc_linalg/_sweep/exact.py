@@ -135,6 +135,9 @@ class ExactPath:
         """Fail ascending points at which a method has proved that there is no answer."""
         if len(rows) and self._raises:
             place = self._reading.points.place(int(rows[0]))
+            if type(error) is not np.linalg.LinAlgError:  # a class of the user's, which is kept
+                error.add_note(f"{self._op.name} at {place}")
+                raise error
             raise np.linalg.LinAlgError(f"{error} ({self._op.name} at {place})") from None
         self._answers.store_failure(rows)
 
@@ -206,6 +209,8 @@ class ExactPath:
             locks = not op.layout.sparse and op.kernel_share == 1
             if locks and unlocking <= reading.block_rows(_GIL_BYTES):
                 size = max(size, unlocking)
+        elif op.holds_lock:  # each matrix is dear, and progress is shown between blocks
+            size = min(size, max(_LANES, count // _TASKS))
         if op.kernel_share < 1:
             size = _LANES * math.ceil(size / _LANES)
         return max(1, size)

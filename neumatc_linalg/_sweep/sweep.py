@@ -58,6 +58,7 @@ class Sweep:
         if not isinstance(reader, Reader):
             reader = (reader or family.source.open)(self.points)
         self.reader = reader
+        request.find_outputs(self.arguments, reader, self.options)
         self.op = self.operation(reader.layout)
 
     def operation(self, layout: Layout) -> Operation:
@@ -134,6 +135,15 @@ class Sweep:
     def expect(self, saving: float) -> None:
         """Note what the model in the making is forecast to save in this call."""
         self.budget.forecast = saving
+
+    def give_up(self) -> None:
+        """Note an attempt that gave no model, so that later calls risk less."""
+        self.budget.fail()
+
+    @property
+    def saved_up(self) -> float | None:
+        """What earlier calls have left for training; None if this call can pay for an attempt."""
+        return self.budget.account.balance - self.budget.spent if self.budget.small else None
 
     def elsewhere(self, points: Host) -> Sweep:
         """Return a sweep that trains at points of our own choice, on this one's budget."""

@@ -13,8 +13,8 @@ from neumatc_linalg._methods.galerkin.moments import HIGHEST_ORDER, moments, nei
 from neumatc_linalg._methods.galerkin.subspace import Subspace
 from neumatc_linalg._methods.surrogate.pieces import Fit, Piece, Sample
 from neumatc_linalg._methods.surrogate.projection import reduced_cost
-from neumatc_linalg._methods.surrogate.targets import LinearSystem
 from neumatc_linalg._methods.surrogate.training import MIN_ROWS, TOO_DEAR, TOO_LARGE, Job, Outcome
+from neumatc_linalg._operations.targets import LinearSystem
 from neumatc_linalg._sources.terms import row_sizes
 
 _DENSE_TERMS, _SPARSE_TERMS = 8, 40  # a callable that needs more is not treated as affine
@@ -111,7 +111,7 @@ class Projector:
         size, terms = max(self._space.size, 8), len(self._space.terms)
         recovery = 0 if self._space.declared else 4 * self._op.layout.product_cost(1)
         return (
-            self._target.serving_cost(size) + reduced_cost(terms, size, self._op.dtype) + recovery
+            self._job.plan.serving_cost(size) + reduced_cost(terms, size, self._op.dtype) + recovery
         )
 
     @property

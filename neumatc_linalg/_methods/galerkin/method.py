@@ -8,8 +8,8 @@ from neumatc_linalg._methods.galerkin.greedy import REDUCED_SHARE, TYPICAL_SIZE,
 from neumatc_linalg._methods.surrogate.method import Piecewise
 from neumatc_linalg._methods.surrogate.pieces import Piece
 from neumatc_linalg._methods.surrogate.projection import reduced_cost
-from neumatc_linalg._methods.surrogate.targets import Target
 from neumatc_linalg._methods.surrogate.training import Job, Outcome
+from neumatc_linalg._operations.targets import Target
 from neumatc_linalg._options import Options
 
 _DISCOVERY = 8000.0  # looking for terms in vain, with enough left to interpolate afterwards

@@ -9,7 +9,7 @@ import numpy as np
 from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core.types import DType, Host, Shape, epsilon
 from neumatc_linalg._methods.surrogate.projection import Projection, fingerprints
-from neumatc_linalg._methods.surrogate.targets import LinearSystem
+from neumatc_linalg._operations.targets import LinearSystem
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.terms import times
 

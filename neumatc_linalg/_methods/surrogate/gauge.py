@@ -24,6 +24,7 @@ import numpy as np
 from neumatc_linalg._arrays import HOST, Backend, threads
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, DType, Fields, Host, epsilon
+from neumatc_linalg._operations.targets import Target
 
 # Column ranges (start, stop, kind) that were aligned together. Plain data, so it can be stored.
 Structure: TypeAlias = tuple[tuple[int, int, str], ...]
@@ -233,6 +234,15 @@ class SpectralGauge(Gauge):
             xp.concat([columns[i] for _, columns in ordered], axis=1) for i in range(len(frames))
         )
         return core, backend.copy(u), *(backend.copy(backend.adjoint(frame)) for frame in v)
+
+
+def gauge_of(target: Target) -> Gauge:
+    op = target.op
+    if target.values_at is not None:
+        return SpectralGauge(op.backend, op.dtype, op.tol, op.k, target.sample_cost)
+    if target.unique_columns is not None:
+        return SpareColumns(op.backend, target.unique_columns)
+    return Gauge()
 
 
 def _tail(frame: Array, start: int) -> list[Array]:

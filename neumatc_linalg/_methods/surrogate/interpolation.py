@@ -13,7 +13,7 @@ from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._linalg import sampling
 from neumatc_linalg._methods.surrogate.bases import SINE_COST, SPARE_UNITS, Candidate
 from neumatc_linalg._methods.surrogate.coordinates import Scale
-from neumatc_linalg._methods.surrogate.gauge import Unaligned
+from neumatc_linalg._methods.surrogate.gauge import Unaligned, gauge_of
 from neumatc_linalg._methods.surrogate.pieces import Fit, Piece
 from neumatc_linalg._methods.surrogate.samples import Study
 from neumatc_linalg._methods.surrogate.training import (
@@ -54,7 +54,7 @@ class Interpolator:
         self._target = job.target
         self._parameters = len(piece.lo)
         self._scale = job.scale(piece, rows)
-        self._gauge = self._target.gauge()
+        self._gauge = gauge_of(self._target)
         # Samples, their aligned copies and the latent tensor must fit together.
         room = job.sweep.store.limit // (job.target.nbytes * (3 if self._gauge.cost else 2) + 1) - 2
         self._most = min(most_samples(self._parameters), room)
@@ -154,7 +154,10 @@ class Interpolator:
         nbytes = count * self._job.target.nbytes
         building = costs.flops(count * nbytes / 6) + 8 * costs.inversion(count, count, op.real)
         return (
-            400 + costs.stream(3 * nbytes) + building + _TRIALS * self._target.serving_cost(_TRIALS)
+            400
+            + costs.stream(3 * nbytes)
+            + building
+            + _TRIALS * self._job.plan.serving_cost(_TRIALS)
         )
 
     def _sample(self, count: int, best: Candidate | None) -> str | None:
@@ -213,7 +216,7 @@ class Interpolator:
                 best, needed = rational, min(needed, self._needed(rational, rate))
         if needed <= 2 * self._most:
             served = len(self._rows) - (needed - count)
-            self._job.forecast(served * self._target.gain(needed / 2))
+            self._job.forecast(served * self._job.plan.gain(needed / 2))
         return best, needed
 
     def _cheapest(self, best: Candidate) -> Candidate:
@@ -225,7 +228,7 @@ class Interpolator:
         if (
             self._sweep.options.basis in ("auto", "projection")
             and self._parameters == 1
-            and features < _NEGLIGIBLE * self._target.serving_cost(count / 2)
+            and features < _NEGLIGIBLE * self._job.plan.serving_cost(count / 2)
             and self._sweep.may_continue(cost)
         ):
             self._sweep.spend(cost)
@@ -303,10 +306,10 @@ class Interpolator:
             x, known = self._scale(job.t[rows]), self._scale(piece.coordinates())
             worst = sampling.most_informative(x, known, 3, sweep.rng)
             picks = np.union1d(sampling.spread(job.t[rows], count - 3, sweep.rng), worst)
-        failed = job.check(fit, rows[picks]).failed
-        self._sweep.spend(len(failed) * self._target.serving_cost(fit.mean_rank))
-        self._rows = rows[~sweep.answers.done[rows]]
-        residuals = job.checker.measured[rows[picks][~sweep.answers.failed[rows[picks]]]]
+        tried = job.try_out(fit, rows[picks])
+        self._rows = sweep.answers.waiting(rows)
+        self._sweep.spend(len(sweep.answers.waiting(tried)) * job.plan.serving_cost(fit.mean_rank))
+        residuals = job.checker.measured[tried[~sweep.answers.failed[tried]]]
         if len(residuals) < 3:  # the latest sample at least shows what truncation costs
             residuals = np.array([job.sample_residual(fit, piece) or 0.0])
         return np.sort(np.nan_to_num(residuals, nan=np.inf, posinf=np.inf))
@@ -349,7 +352,7 @@ class Interpolator:
             return True
         scale = Scale.covering(np.array([sample.t for sample in samples]))
         try:
-            study = Study(self._target, self._job.surrogate, samples, scale, self._target.gauge())
+            study = Study(self._target, self._job.surrogate, samples, scale, gauge_of(self._target))
         except Unaligned:
             return True
         return study.candidate("chebyshev").error > _ROUGH * self._goal

@@ -5,142 +5,42 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
 from neumatc_linalg._arrays import threads
 from neumatc_linalg._core.report import Trace
-from neumatc_linalg._core.types import Host, Rows, dtype_name
+from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._methods.surrogate.coordinates import (
     PLANE,
-    REAL_LINE,
-    Line,
     centre_first,
     covering,
 )
 from neumatc_linalg._methods.surrogate.interpolation import Interpolator
-from neumatc_linalg._methods.surrogate.outputs import OutputsTarget
 from neumatc_linalg._methods.surrogate.pieces import (
     MAX_PIECES,
-    Identity,
     Piece,
     Slot,
-    Subject,
     Surrogate,
 )
-from neumatc_linalg._methods.surrogate.router import HOPEFUL_RANK, Router
-from neumatc_linalg._methods.surrogate.solutions import InverseTarget, SolutionTarget
-from neumatc_linalg._methods.surrogate.targets import (
-    TRAINED,
-    CholeskyTarget,
-    EighTarget,
-    ExponentialTarget,
-    LUTarget,
-    PseudoInverseTarget,
-    QRTarget,
-    SVDTarget,
-    Target,
-)
+from neumatc_linalg._methods.surrogate.plan import HOPEFUL_RANK, Plan, coordinates, make_plan
+from neumatc_linalg._methods.surrogate.router import Router
 from neumatc_linalg._methods.surrogate.training import Job, Outcome
 from neumatc_linalg._operations.base import Need
-from neumatc_linalg._operations.solve import Solve
+from neumatc_linalg._operations.targets import (
+    Target,
+)
 from neumatc_linalg._sources.base import GradientRequired, Widened
 from neumatc_linalg._sweep.budget import FEW_POINTS
 from neumatc_linalg._sweep.method import Method, Offer, Outlook, Refusal
 from neumatc_linalg._sweep.sweep import Sweep
 
-# By the operation's name. One that is not listed is not learned.
-_TARGETS: dict[str, type[Target]] = {
-    "inv": InverseTarget,
-    "solve": SolutionTarget,
-    "cholesky": CholeskyTarget,
-    "slogdet": LUTarget,
-    "qr": QRTarget,
-    "pinv": PseudoInverseTarget,
-    "expm": ExponentialTarget,
-    "eigh": EighTarget,
-    "svd": SVDTarget,
-}
-_WORTHWHILE = 0.2  # the least share of its time that a call must be able to save
-_TOO_SMALL = "a surrogate cannot beat the exact solver on so few or so small matrices"
 _USUAL_SAMPLES = 24  # of a fit; small calls save up for as many before they look ahead
 _PER_PARAMETER = 2.0  # each further one multiplies the samples by at least this
 _MISSED_AT_LABELS = 0.7  # integer points often only number unrelated cases
 _LOOK_AHEADS = 2  # that may fail, before the requested points are trained on as well
 _SAMPLES_PER_CYCLE = 12  # a result has several times the bandwidth of its matrix
-
-
-class Plan(NamedTuple):
-    target: Target
-    line: Line
-    t: Host  # real coordinates
-    on_line: Host | None  # None: all points are
-
-
-def slot(sweep: Sweep, subject: Subject, line: Line, method: str) -> Slot:
-    shape, parameters = sweep.op.layout.shape, (sweep.options.n_params or 1) * (1 + (line == PLANE))
-    identity = Identity(subject.name, shape, dtype_name(subject.dtype), parameters, line, method)
-    return Slot(f"{method} {subject.name[0]}", identity, sweep.op.backend)
-
-
-def plan(sweep: Sweep) -> Plan | Refusal:
-    estimates = isinstance(sweep.op, Solve) and sweep.op.estimates
-    plain = (OutputsTarget if estimates else _TARGETS[sweep.op.name])(sweep)
-    if (why := _objection(plain)) is not None:
-        return Refusal(why)
-    line, t, on_line = coordinates(sweep, sweep.points.host)
-
-    def status(subject: Subject) -> str:
-        found = (sweep.store.find(slot(sweep, subject, line, m)) for m in ("surrogate", "galerkin"))
-        known = [surrogate.status for surrogate in found if surrogate is not None]
-        return str(max(known, key=lambda status: status in TRAINED, default="new"))
-
-    target = plain.specialise(status)
-    if target is not plain and (why := _objection(target)) is not None:
-        return Refusal(why)
-    return Plan(target, line, t, on_line)
-
-
-def _objection(target: Target) -> str | None:
-    """Say why not even a small surrogate would make this call faster."""
-    sweep, count = target.sweep, len(target.sweep.points)
-    if target.obstacle is not None or sweep.insists:
-        return target.obstacle
-    saving = target.net_gain(count, HOPEFUL_RANK)
-    if saving > _WORTHWHILE * count * (sweep.op.exact_cost + sweep.reader.cost):
-        return None
-    return None if saving > 0 and sweep.store.has_models else _TOO_SMALL
-
-
-def coordinates(sweep: Sweep, points: Host) -> tuple[Line, Host, Host | None]:
-    """Return the points' line, their real coordinates, and which lie on it (None: all)."""
-    t = points.reshape(len(points), -1)
-    if points.dtype.kind != "c" or not points.imag.any():
-        return REAL_LINE, t.real.astype(np.float64, copy=False), None
-    plane = PLANE, np.concatenate([t.real, t.imag], axis=1), None
-    if points.ndim == 2:  # each parameter may be real or imaginary
-        axial = ((t.real == 0).all(axis=0) | (t.imag == 0).all(axis=0)).all()
-        kinds = complex(t.imag.any(axis=0) @ 2 ** np.arange(t.shape[1]))
-        return (Line(kinds, 0j), t.real + t.imag, None) if axial else plane
-    history = sweep.store.history
-    previous, history.last_point = history.last_point, complex(points[-1])
-    lines = [
-        key.identity.line for key in reversed(sweep.store.entries) if isinstance(key, Slot)
-    ] + [Line(0j, 1j)]
-    domain = sweep.options.domain
-    if domain is not None:
-        lines.append(Line.through(complex(domain.lo[0]), complex(domain.hi[0])))
-    start = complex(points[np.abs(points).argmin()])
-    end = complex(points[np.abs(points - start).argmax()])
-    end = previous if end == start and previous is not None else end
-    if end != start and len(points) != 2:
-        lines.append(Line.through(start, end))
-    for line in lines:
-        along, on_line = line.locate(points)
-        if 2 * on_line.sum() > len(points):
-            return line, along[:, None], None if on_line.all() else on_line
-    return plane
 
 
 class Piecewise(Method[Surrogate]):
@@ -152,11 +52,11 @@ class Piecewise(Method[Surrogate]):
 
     def __init__(self, sweep: Sweep, found: Plan) -> None:
         super().__init__(sweep)
-        self._plan, self.key = found, slot(sweep, found.target.subject, found.line, self.name)
+        self._plan, self.key = found, found.slot(found.target.subject, self.name)
 
     @classmethod
     def propose(cls, sweep: Sweep, rows: Rows) -> Sequence[Self] | Refusal:
-        found = sweep.once(plan)
+        found = sweep.once(make_plan)
         if isinstance(found, Refusal):
             return found
         if found.line == PLANE and not cls.leaves_lines:
@@ -177,7 +77,7 @@ class Piecewise(Method[Surrogate]):
 
     def offer(self, rows: Rows, state: Surrogate | None) -> Offer | Refusal:
         sweep, target, exact = self.sweep, self._plan.target, self.sweep.op.exact_cost
-        cost = len(rows) * target.serving_cost(HOPEFUL_RANK)
+        cost = len(rows) * self._plan.serving_cost(HOPEFUL_RANK)
         if state is not None and state.has_fit:
             return Offer(0.0 if sweep.options.forced else min(cost, 0.99 * len(rows) * exact))
         if (state is not None and state.unsuited) or not self.suits(target):
@@ -197,9 +97,10 @@ class Piecewise(Method[Surrogate]):
         return state or Surrogate(self.key.identity, self.key.backend)
 
     def serve(self, rows: Rows, state: Surrogate) -> str | None:
-        sweep, surrogate, (target, _, t, on_line) = self.sweep, state, self._plan
+        sweep, surrogate, plan = self.sweep, state, self._plan
+        target, on_line = plan.target, plan.on_line
         sweep.expect(target.promise)
-        job = self._job = Job(target, surrogate, t, self.next_offer)
+        job = self._job = Job(plan, surrogate, self.next_offer)
         router, own = Router(job, self.train), rows if on_line is None else rows[on_line[rows]]
         if self._may_look_ahead(own):
             self._look_ahead(own)
@@ -213,6 +114,8 @@ class Piecewise(Method[Surrogate]):
         if fits:
             names = "/".join(sorted({fit.basis.name for fit in fits}))
             return f"{names} surrogate, d ≤ {max([fit.rank for fit in fits])}"
+        if job.why == target.unreachable:
+            target.report_unreachable()
         if sweep.training and not surrogate.unsuited:
             self.why = (
                 job.why or "there are too few points to train on; pass more, or give a domain"
@@ -245,15 +148,10 @@ class Piecewise(Method[Surrogate]):
         return not sweep.request.varies_by_index and domain.contains(sweep.points.host[rows[:1]])
 
     def _look_ahead(self, rows: Rows) -> None:
-        sweep, surrogate, t, budget = (
-            self.sweep,
-            self._job.surrogate,
-            self._job.t,
-            self.sweep.budget,
-        )
+        sweep, surrogate, t = self.sweep, self._job.surrogate, self._job.t
         price = _USUAL_SAMPLES * (self._job.target.sample_cost + sweep.reader.cost)
         for piece, own in surrogate.locate(t, rows):
-            saved_up = budget.account.balance - budget.spent
+            saved_up = sweep.saved_up or 0.0
             if saved_up < price * 2**surrogate.failed_look_aheads or sweep.options.domain is None:
                 return
             if piece.resting or (piece.fit is not None and piece.fit.covers(t[own]).all()):
@@ -279,9 +177,8 @@ class Piecewise(Method[Surrogate]):
             and other.op.dtype == self.sweep.op.dtype
         ):
             with suppress(Widened, GradientRequired):
-                t = coordinates(other, other.points.host)[1]
-                job = Job(self._job.target.on(other), self._job.surrogate, t)
-                Router(job, self.train).run(np.arange(len(t)))
+                job = Job(self._plan.on(other), self._job.surrogate)
+                Router(job, self.train).run(np.arange(len(points)))
         self.sweep.answers.exact_solves += other.answers.exact_solves
         other.close()
 
@@ -293,7 +190,7 @@ class Interpolation(Piecewise):
 
     def offer(self, rows: Rows, state: Surrogate | None) -> Offer | Refusal:
         sweep, offer = self.sweep, super().offer(rows, state)
-        optional = not (sweep.insists or sweep.budget.small)
+        optional = not (sweep.insists or sweep.saved_up is not None)
         if isinstance(offer, Refusal) or not optional or (state and state.has_fit):
             return offer
         samples = _SAMPLES_PER_CYCLE * sweep.reader.cycles

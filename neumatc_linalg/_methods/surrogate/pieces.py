@@ -8,16 +8,17 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from neumatc_linalg._arrays import Backend
 from neumatc_linalg._core.model_store import Part, State
-from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows, Shape
+from neumatc_linalg._core.types import Array, Fields, Host, Rows, Shape
 from neumatc_linalg._methods.surrogate.bases import Basis
 from neumatc_linalg._methods.surrogate.coordinates import Line, Scale
 from neumatc_linalg._methods.surrogate.gauge import Structure
+from neumatc_linalg._operations.targets import Name, Status
 
 # A stream that wanders for ever would cut pieces for ever; beyond this it starts afresh.
 MAX_PIECES = 512
@@ -47,8 +48,10 @@ class Fit:
         self.rank = max(latent.shape[0] for latent in self.latents)
         self.mean_rank = sum(sizes) / max(1, sum(latent.shape[1] for latent in self.latents))
         own = (a for a in self.basis.arrays().values() if a is not self.latents[0])
-        itemsize = self.backend.dtype(self.latents[0]).itemsize
-        self.nbytes = sum(sizes) * itemsize + sum(array.nbytes for array in own)
+        held = (
+            n * self.backend.dtype(x).itemsize for n, x in zip(sizes, self.latents, strict=True)
+        )
+        self.nbytes = sum(held) + sum(array.nbytes for array in own)
 
     @property
     def trusted(self) -> bool:
@@ -64,12 +67,12 @@ class Fit:
         """Say at which points the fit is expected to pass."""
         return (self.distance(t) <= 1 + 1e-9) & (not self.provisional)
 
-    def expand(self, weights: Host, targets: Sequence[Array | None] | None) -> Fields:
-        """Return the fields for these weights, written into the targets that are given."""
+    def expand(self, weights: Host, into: Sequence[Array | None] | None) -> Fields:
+        """Return the fields for these weights, written into the arrays that are given."""
         fields, start = [], 0
         for i, (latent, shape) in enumerate(zip(self.latents, self.shapes, strict=True)):
             own, start = weights[:, start : start + latent.shape[0]], start + latent.shape[0]
-            fields.append(self.backend.mix(own, latent, shape, targets[i] if targets else None))
+            fields.append(self.backend.mix(own, latent, shape, into[i] if into else None))
         return tuple(fields)
 
 
@@ -130,16 +133,6 @@ class Piece:
         self.due = max(_REST_GROWTH * (self.exact + pending), self.exact + _SHORTEST_REST)
         if self.fit is not None and not self.fit.proven:
             self.fit = None
-
-
-Name: TypeAlias = tuple[str | int | bool | None, ...]
-
-
-class Subject(NamedTuple):
-    """What is learned, such as ("cholesky", upper), and in which dtype."""
-
-    name: Name
-    dtype: DType
 
 
 class Identity(NamedTuple):
@@ -210,7 +203,7 @@ class Surrogate(State):
         return pieces[0].fit is not None or any(piece.fit is not None for piece in pieces)
 
     @property
-    def status(self) -> str:
+    def status(self) -> Status:
         if self.has_fit:
             return "replaced" if self.replacements else "trained"
         return "hopeless" if any(piece.resting for piece in self.pieces) else "untrained"

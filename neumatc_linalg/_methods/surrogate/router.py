@@ -10,6 +10,7 @@ import numpy as np
 from neumatc_linalg._core.types import Rows
 from neumatc_linalg._linalg import sampling
 from neumatc_linalg._methods.surrogate.pieces import MAX_PIECES, Fit, Piece, group
+from neumatc_linalg._methods.surrogate.plan import HOPEFUL_RANK
 from neumatc_linalg._methods.surrogate.training import (
     MIN_ROWS,
     TOO_DEAR,
@@ -20,7 +21,6 @@ from neumatc_linalg._methods.surrogate.training import (
 
 _log = logging.getLogger("neumatc_linalg")
 
-HOPEFUL_RANK = 12  # of a fit that is yet to be made
 _PASS_OVERHEAD = 70.0  # for each product of a check, in a batch
 _SURVEY = 12  # points that tell a stale fit from a local failure
 _STALE_SHARE = 0.75
@@ -55,7 +55,7 @@ class Server:
         """Leave out the pieces whose few points cannot pay for a pass of their own."""
         if len(groups) == 1 or not self._economises:
             return groups
-        least, gain = _PASS_OVERHEAD * max(2, self._sweep.op.passes), self._job.target.net_gain
+        least, gain = _PASS_OVERHEAD * max(2, self._sweep.op.passes), self._job.plan.net_gain
         kept = [group for group in groups if gain(len(group[1]), HOPEFUL_RANK) > least]
         if len(kept) < len(groups):
             self._job.why = _FEW_POINTS
@@ -69,7 +69,7 @@ class Server:
             return rows
         if (
             self._economises
-            and self._job.target.net_gain(len(rows), fit.mean_rank, fit.basis.cost) <= 0
+            and self._job.plan.net_gain(len(rows), fit.mean_rank, fit.basis.cost) <= 0
         ):
             self._job.why = _FEW_POINTS
             return rows[:0]
@@ -77,7 +77,9 @@ class Server:
             return self._serve_inside(fit, rows)
         distance = fit.distance(t)
         inside = distance <= _INSIDE
-        near = ~inside & (distance <= fit.basis.reach * fit.reached) & (not sweep.training)
+        # Beyond its samples, a fit may follow another solution than the exact solver does.
+        extrapolates = not (sweep.training or self._job.target.ambiguous)
+        near = ~inside & (distance <= fit.basis.reach * fit.reached) & extrapolates
         waiting = [self._serve_inside(fit, rows[inside]), rows[~inside & ~near]]
         if piece.fit is fit:
             waiting += self._job.serve(fit, rows[near])[:2]
@@ -90,6 +92,11 @@ class Server:
     def _serve_inside(self, fit: Fit, rows: Rows) -> Rows:
         sweep = self._sweep
         if not len(rows):
+            return rows
+        if self._job.compare(fit, rows) is not None:
+            self._surrogate.discard(fit)
+            return sweep.answers.waiting(rows)
+        if not len(rows := sweep.answers.waiting(rows)):
             return rows
         if sweep.training and len(rows) > _VALIDATED:
             # Projection fails at single resonances, so it needs a closer look.
@@ -173,7 +180,7 @@ class Router:
                 _log.info("%s: giving up on a piece: %s", sweep.op.name, outcome.why)
                 piece.give_up(outcome.why or "no fit passes the check", len(outcome.rows))
                 piece.exact += len(outcome.rows)
-                job.budget.fail()
+                job.give_up()
             elif piece.fit is not before and piece.fit is not None:
                 _log.info("%s: fitted a piece with %d samples (%s, d = %d)", sweep.op.name,
                           len(piece.samples), piece.fit.basis.name, piece.fit.rank)  # fmt: skip

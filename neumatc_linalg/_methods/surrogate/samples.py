@@ -19,7 +19,7 @@ from neumatc_linalg._methods.surrogate.bases import (
 from neumatc_linalg._methods.surrogate.coordinates import Scale
 from neumatc_linalg._methods.surrogate.gauge import Gauge, Unaligned
 from neumatc_linalg._methods.surrogate.pieces import Fit, Sample, Surrogate
-from neumatc_linalg._methods.surrogate.targets import Target
+from neumatc_linalg._operations.targets import Target
 
 # Primes, so that the entries of one column or diagonal fall into different sums.
 _LENGTH, _LONG_LENGTH = 251, 1531
@@ -33,6 +33,7 @@ FITTERS: dict[str, Callable[[Host, Host, Host], Candidate]] = {
 _TRUNCATION_SHARE = 0.5  # of the allowed error; interpolation gets the rest
 _ERROR_DIMENSIONS = 48  # enough to estimate norms, where fitting need not see the whole rank
 _RANGE = 1e5  # of sample sizes in one piece; beyond it, rounding in the largest hides the smallest
+_NEAR_ZERO = 1e-2  # Near a zero, a sample counts as at least this share of the median.
 _LOCALISED = 30.0  # a local misfit this far above the median marks a jump, a kink or a pole
 
 
@@ -112,7 +113,8 @@ class Study:
             if sizes.max() > _RANGE * sizes.min() > 0 and not self._target.has_poles:
                 raise Unaligned("its results span too many orders of magnitude")
             # Tolerances are relative at every point, so the smallest sample sets the scale.
-            least = max(sizes[sizes > 0].min(initial=np.inf), sizes.max() * 1e-30, 1e-300)
+            floor = _NEAR_ZERO * np.median(sizes) * target.has_zeros
+            least = max(sizes[sizes > 0].min(initial=np.inf), floor, sizes.max() * 1e-30, 1e-300)
             self._sketches.append(stack / least * gain)
         if not all(np.isfinite(stack).all() for stack in self._sketches):
             raise Unaligned("its results leave the floating-point range")

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,11 +12,14 @@ import numpy as np
 from neumatc_linalg._arrays import Backend, move
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, Fields, Host, Rows
+from neumatc_linalg._linalg import sampling
 from neumatc_linalg._linalg.probes import Probes
 from neumatc_linalg._methods.surrogate.coordinates import Scale
+from neumatc_linalg._methods.surrogate.gauge import diagonalise
 from neumatc_linalg._methods.surrogate.pieces import Fit, Piece, Sample, Surrogate
-from neumatc_linalg._methods.surrogate.targets import Learned, Target
+from neumatc_linalg._methods.surrogate.plan import SPOT_CHECKS, Plan
 from neumatc_linalg._operations.base import Block
+from neumatc_linalg._operations.targets import Learned
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sweep.checker import Served
 from neumatc_linalg._sweep.model import Model, PointModel, Prediction
@@ -28,7 +30,6 @@ MIN_ROWS = 24  # fewer waiting points than this are not worth training for, by t
 _MOST_FAILURES = 3  # in successive halvings, before a piece is given up
 _TRUSTING_STREAK = 8  # checks passed in a row
 _SAMPLE_OVERHEAD = 2.0  # what a sample costs with the fitting that follows it, in samples
-_SPOT_CHECKS = 4  # With check="sample", each piece is checked at this many points.
 _NEAR_MIDDLE = 0.2  # on the scale from -1 to 1
 TOO_DEAR = "training would cost more than it could save in this call"
 TOO_LARGE = "its samples do not fit in max_memory"
@@ -49,12 +50,10 @@ class _Query:
         return self.model.fit.scale(self.t)
 
     def coefficients(self) -> Host | None:
-        return (
-            None if self.model.target.sweep.reader.terms is None else self.matrices().coefficients
-        )
+        return None if self.model.plan.sweep.reader.terms is None else self.matrices().coefficients
 
     def matrices(self) -> Matrices:
-        return self.block.matrices if self.block else self.model.target.sweep.reader.read(self.rows)
+        return self.block.matrices if self.block else self.model.plan.sweep.reader.read(self.rows)
 
     def rhs(self) -> Host | None:
         system, block = self.model.target.system, self.block
@@ -65,11 +64,11 @@ class _Query:
 
 
 class FitModel(Model):
-    def __init__(self, target: Target, fit: Fit, t: Host) -> None:
-        super().__init__(target.sweep.op)
-        self.target, self.fit, self.t = target, fit, t
-        self.method, self.entries = fit.basis.method, target.entries
-        self.cost = target.serving_cost(fit.mean_rank) + fit.basis.cost
+    def __init__(self, plan: Plan, fit: Fit) -> None:
+        super().__init__(plan.sweep.op)
+        self.plan, self.target, self.fit, self.t = plan, plan.target, fit, plan.t
+        self.method, self.entries = fit.basis.method, plan.target.entries
+        self.cost = plan.serving_cost(fit.mean_rank) + fit.basis.cost
         self.least_rows = _LATENT_ROWS if fit.nbytes > _CACHED_BYTES else 1
 
     def predict(self, block: Block, targets: Fields | None) -> Prediction:
@@ -86,12 +85,31 @@ class FitModel(Model):
         if np.count_nonzero(np.isfinite(weights)) < weights.size:
             valid = np.asarray(np.isfinite(weights).all(axis=1))
             weights[~valid] = 0
-        return Prediction(self.target.evaluate(self.fit, weights, rows, block, targets), valid)
+        if (at := self.target.values_at) is None:
+            return Prediction(self.target.evaluate(self.fit, weights, rows, block, targets), valid)
+        into = targets and (None, *targets[:at], *targets[at + 1 :])
+        core, *frames = self.fit.expand(weights, into)
+        values = diagonalise(self.op.backend, self.fit.structure, (core, *frames))
+        if targets:
+            targets[at][...] = values
+        return Prediction(self.target.fields((values, *frames), rows, block), valid)
 
 
 class PointFitModel(FitModel, PointModel):
     def predict_rows(self, rows: Rows, targets: Fields | None) -> Prediction:
         return self._evaluate(rows, None, targets)
+
+
+class ComparedModel(FitModel):
+    """Where the residual passes but the exact solver has another result, it is infinite."""
+
+    def residual(self, block: Block, prediction: Prediction, probes: Probes) -> Array:
+        backend, op = self.op.backend, self.target.op
+        residuals = np.array(backend.to_host(super().residual(block, prediction, probes)))
+        if len(at := np.flatnonzero(residuals <= self.plan.sweep.checker.threshold)):
+            agrees = op.agrees(block.select(at), prediction.select(op, at).fields)
+            residuals[at[~agrees]] = np.inf
+        return residuals
 
 
 def most_samples(parameters: int) -> int:
@@ -119,19 +137,18 @@ class Recent(NamedTuple):
 class Job:
     """The work of one call on one surrogate. `t` holds the real coordinates of its points."""
 
-    def __init__(
-        self, target: Target, surrogate: Surrogate, t: Host, rival: float = math.inf
-    ) -> None:
-        self.target, self.surrogate, self.t = target, surrogate, t
-        self.sweep, self.budget, self.checker = (
-            target.sweep,
-            target.sweep.budget,
-            target.sweep.checker,
-        )
+    def __init__(self, plan: Plan, surrogate: Surrogate, next_offer: float = math.inf) -> None:
+        self.plan, self.surrogate, self.sweep = plan, surrogate, plan.sweep
+        self.target, self.t, self.checker = plan.target, plan.t, plan.sweep.checker
+        self._forecast = plan.target.promise
         self.sampled: list[Rows] = []
         # Once the samples have cost as much as another method asks in all, that one takes over.
-        beats_exact = rival < len(t) * self.sweep.op.exact_cost / 2 and not self.sweep.training
-        self._samples_left = rival / max(target.sample_cost, 1.0) if beats_exact else math.inf
+        beats_exact = (
+            next_offer < len(plan.t) * self.sweep.op.exact_cost / 2 and not self.sweep.training
+        )
+        self._samples_left = (
+            next_offer / max(self.target.sample_cost, 1.0) if beats_exact else math.inf
+        )
         self.fits: dict[Fit, None] = {}  # those that answered
         self.why: str | None = None  # some points were left to other methods
         self._recent: Recent | None = None
@@ -139,21 +156,35 @@ class Job:
     def model(self, fit: Fit, trusted: bool = False) -> FitModel:
         basis = fit.basis
         if basis.interpolates or (self.checker.sampling and not basis.reads_matrices):
-            model = PointFitModel(self.target, fit, self.t)
-            model.spot_checks = _SPOT_CHECKS * trusted
+            model = PointFitModel(self.plan, fit)
+            model.spot_checks = SPOT_CHECKS * trusted
             return model
-        return FitModel(self.target, fit, self.t)
+        return FitModel(self.plan, fit)
 
     def serve(self, fit: Fit, rows: Rows, trusted: bool = False) -> Served:
         """Answer what a fit can. With check="sample", a `trusted` one gets only spot checks."""
-        return self._recorded(fit, partial(self.checker.serve, self.model(fit, trusted), rows))
+        return self._recorded(fit, rows, self.checker.serve(self.model(fit, trusted), rows))
 
     def check(self, fit: Fit, rows: Rows) -> Served:
         """Check a fit at each of these rows."""
-        return self._recorded(fit, partial(self.checker.check, self.model(fit), rows))
+        return self._recorded(fit, rows, self.checker.check(self.model(fit), rows))
 
-    def _recorded(self, fit: Fit, run: Callable[[], Served]) -> Served:
-        before, served = self.budget.saved, run()
+    def compare(self, fit: Fit, rows: Rows) -> Rows | None:
+        """Compare an ambiguous fit with the exact solver. If that refutes it, say where it was."""
+        if not self.target.ambiguous or not len(rows):
+            return None
+        rows = rows[sampling.spread(self.t[rows], SPOT_CHECKS, self.sweep.rng)]
+        served = self._recorded(fit, rows, self.checker.check(ComparedModel(self.plan, fit), rows))
+        return None if served.passed and not np.isinf(self.checker.measured[rows]).any() else rows
+
+    def try_out(self, fit: Fit, rows: Rows) -> Rows:
+        """Check a new fit at these rows, unless a comparison refutes it. Return those tried."""
+        if (refuting := self.compare(fit, rows)) is not None:
+            return refuting
+        self.check(fit, self.sweep.answers.waiting(rows))
+        return rows
+
+    def _recorded(self, fit: Fit, rows: Rows, served: Served) -> Served:
         passed, failures = served.passed, len(served.failed)
         if failures:
             fit.streak = 0 if passed else min(fit.streak, 0)
@@ -162,17 +193,24 @@ class Job:
         # Rare failures, at a bump say, do not count against a fit that is right elsewhere.
         fit.proven |= max(fit.streak, passed / (failures + 1)) >= _TRUSTING_STREAK
         if passed:
-            fit.saved, self.fits[fit] = fit.saved + self.budget.saved - before, None
+            answered = 0 if self.sweep.training else len(rows) - failures - len(served.skipped)
+            fit.saved += answered * max(self.plan.gain(fit.mean_rank), 0.0)
+            self.fits[fit] = None
         return served
 
     def scale(self, piece: Piece, rows: Rows) -> Scale:
         """Return a scale that covers the piece's samples and its waiting points."""
         return Scale.covering(np.concatenate([piece.coordinates(), self.t[rows]]))
 
-    def forecast(self, saving: float) -> None:
-        """Note what a converging fit is expected to save in this call."""
-        if not self.sweep.training:
-            self.budget.forecast = max(self.budget.forecast, saving)
+    def forecast(self, saving: float | None) -> None:
+        """Note what a converging fit is expected to save in this call; None if none converges."""
+        if saving is None or not self.sweep.training:
+            self._forecast = 0.0 if saving is None else max(self._forecast, saving)
+            self.sweep.expect(self._forecast)
+
+    def give_up(self) -> None:
+        self.forecast(None)
+        self.sweep.give_up()
 
     # Samples
 
@@ -187,13 +225,13 @@ class Job:
 
     def affords(self, piece: Piece, count: int) -> str | None:
         """Make room for more samples, or say why they cannot be had."""
-        if self._samples_left <= 0 or not self.budget.allows(count * self.sample_price):
+        if self._samples_left <= 0 or not self.sweep.may_continue(count * self.sample_price):
             return TOO_DEAR
         return None if self.make_room(count * self.target.nbytes, piece) else TOO_LARGE
 
     def take(self, rows: Rows) -> list[Sample]:
         """Answer these points exactly, and return those results that can be learned."""
-        self.budget.spend(len(rows) * self.sample_price)
+        self.sweep.spend(len(rows) * self.sample_price)
         self._samples_left -= _SAMPLE_OVERHEAD * len(rows)
         backend, self._recent = self.sweep.op.backend, None
         samples: list[Sample] = []
@@ -227,8 +265,9 @@ class Job:
         """Say whether the latest exact sample of this piece would itself fail the check."""
         if (recent := self.recent(piece)) is None:
             return False
-        self.budget.spend(self.sweep.op.check_cost)
-        fields = self.target.fields(tuple(x[None, ...] for x in recent.sample.fields), recent.block)
+        self.sweep.spend(self.sweep.op.check_cost)
+        samples = tuple([x[None, ...] for x in recent.sample.fields])
+        fields = self.target.fields(samples, recent.block.rows, recent.block)
         return not self._measure(recent.block, fields) <= self.checker.threshold
 
     def sample_residual(self, fit: Fit, piece: Piece) -> float | None:
@@ -245,7 +284,7 @@ class Job:
 
     def halves(self, piece: Piece, scale: Scale, rows: Rows, axis: int | None = None) -> Outcome:
         """Ask for a split in the middle, by default of the axis with the most distinct points."""
-        self.budget.forecast = 0.0
+        self.forecast(None)
         if axis is None or scale.lo[axis] == scale.hi[axis]:
             t = self.t[rows[:2000]]
             counts = [len(np.unique(column)) for column in t.T] if t.shape[1] > 1 else [1]

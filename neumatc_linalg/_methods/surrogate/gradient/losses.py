@@ -17,7 +17,8 @@ from torch import Tensor
 from neumatc_linalg._core.types import Array, Rows
 from neumatc_linalg._methods.surrogate.gauge import Structure
 from neumatc_linalg._methods.surrogate.gradient.network import Device, Span, real_rows
-from neumatc_linalg._methods.surrogate.targets import Target
+from neumatc_linalg._methods.surrogate.plan import Plan
+from neumatc_linalg._operations.targets import Equation
 from neumatc_linalg._sources.matrices import Matrices, Operators, adjoint_product
 
 VECTORS = 8  # on each side, which gives the few weights at a point 64 equations per term
@@ -40,9 +41,9 @@ class StructureLoss(ABC):
     """Residuals are scaled as the check scales them, so that λ = 1 weighs like with like."""
 
     def __init__(
-        self, target: Target, spans: Sequence[Span], structure: Structure, device: Device
+        self, plan: Plan, spans: Sequence[Span], structure: Structure, device: Device
     ) -> None:
-        sweep, self._target = target.sweep, target
+        sweep, self._target = plan.sweep, plan.target
         self._sweep, self._op, self._backend = sweep, sweep.op, sweep.op.backend
         self._spans, self._structure, self._device = spans, structure, device
         self._drawn: dict[int, Array] = {}
@@ -120,6 +121,19 @@ def _gram(images: Tensor) -> Tensor:
     """Return Wᴴ FᴴF V, given F [W V]."""
     left, right = images.chunk(2, dim=-1)
     return left.mH @ right
+
+
+class _NoLoss(StructureLoss):
+    """Where no equation is known, only the samples count."""
+
+    def _prepare(self) -> None:
+        pass
+
+    def observe(self, matrices: Matrices, rows: Rows) -> list[Tensor]:
+        return []
+
+    def terms(self, weights: Sequence[Tensor], seen: Sequence[Tensor]) -> list[Tensor]:
+        return [0 * weights[0][:, None, :1]]
 
 
 class _LinearSystem(StructureLoss):
@@ -204,8 +218,7 @@ class _Cholesky(_Product):
     """A − LLᴴ."""
 
     def _prepare(self) -> None:
-        upper = self._target.subject.name[1]
-        images = self._images(0, adjoint=not upper)
+        images = self._images(0, adjoint=self._target.equation == "A = LLᴴ")
         self._left, self._right = _w(images), _v(images)
 
 
@@ -261,16 +274,15 @@ def _core_images(structure: Structure, cores: Tensor, v: Tensor, height: int) ->
     return images
 
 
-# By the first part of a subject's name: `solve` may learn "inv",
-# and `slogdet` learns "lu" or "cholesky".
-LOSSES: dict[object, type[StructureLoss]] = {
-    "inv": _LinearSystem,
-    "solve": _LinearSystem,
-    "expm": _Commutator,
-    "pinv": _PseudoInverse,
-    "lu": _Product,
-    "cholesky": _Cholesky,
-    "qr": _QR,
-    "svd": _Spectral,
-    "eigh": _Spectral,
+LOSS_OF_EQUATION: dict[Equation | None, type[StructureLoss]] = {
+    None: _NoLoss,
+    "AX = I": _LinearSystem,
+    "AX = b": _LinearSystem,
+    "AX = XA": _Commutator,
+    "XA = I": _PseudoInverse,
+    "A = LU": _Product,
+    "A = LLᴴ": _Cholesky,
+    "A = UᴴU": _Cholesky,
+    "A = QR": _QR,
+    "AV = UΣ": _Spectral,
 }

@@ -15,8 +15,12 @@ from neumatc_linalg._core.types import Fields, Host, Rows
 from neumatc_linalg._linalg import sampling
 from neumatc_linalg._linalg.probes import Probes
 from neumatc_linalg._methods.surrogate.bases import Network
-from neumatc_linalg._methods.surrogate.gauge import Unaligned
-from neumatc_linalg._methods.surrogate.gradient.losses import LOSSES, VECTORS, StructureLoss
+from neumatc_linalg._methods.surrogate.gauge import Unaligned, gauge_of
+from neumatc_linalg._methods.surrogate.gradient.losses import (
+    LOSS_OF_EQUATION,
+    VECTORS,
+    StructureLoss,
+)
 from neumatc_linalg._methods.surrogate.gradient.network import Device, Model, Span
 from neumatc_linalg._methods.surrogate.pieces import Fit, Piece
 from neumatc_linalg._methods.surrogate.training import TOO_LARGE, Job, Outcome
@@ -151,7 +155,7 @@ class _Trainer:
         self._job, self._piece, self._rows, self._settings = job, piece, rows, settings
         self._sweep, self._op, self._rng = job.sweep, job.sweep.op, job.sweep.rng
         self._target = job.target
-        self._scale, self._gauge = job.scale(piece, rows), self._target.gauge()
+        self._scale, self._gauge = job.scale(piece, rows), gauge_of(self._target)
         goal = settings.goal
         self._goal = _GOAL_SHARE * self._job.checker.threshold if goal is None else goal
         self._spans: list[Span] = []
@@ -241,8 +245,8 @@ class _Trainer:
     def _collocation(self, device: Device) -> Collocation | None:
         """Observe the candidates. Return None if A fails at all of them."""
         sweep, op = self._sweep, self._op
-        loss = LOSSES[self._target.subject.name[0]](
-            self._target, self._spans, self._gauge.structure, device
+        loss = LOSS_OF_EQUATION[self._target.equation](
+            self._job.plan, self._spans, self._gauge.structure, device
         )
         pool = self._rows[
             sampling.spread(self._job.t[self._rows], self._candidate_count(), self._rng)
@@ -340,7 +344,8 @@ class _Trainer:
         if best.worst <= job.checker.threshold:
             return Outcome(self._rows)
         # It answers where it can. Training again for the rest would end the same way.
-        self._rows = job.check(fit, self._rows).failed
+        job.try_out(fit, self._rows)
+        self._rows = self._sweep.answers.waiting(self._rows)
         return self._give_up(why, steps) if len(self._rows) else Outcome(self._rows)
 
     def _give_up(self, why: str, steps: int) -> Outcome:

@@ -1,0 +1,280 @@
+"""What a surrogate learns of `solve`: the solution, the inverse, or two solutions.
+
+Where single entries of L x must be right, the solution is learned together with that of the
+transposed system, AᵀY = Lᵀ, as one field W = [X; Y]. With R = AX − B, the error of L X is YᵀR up to
+a product of both residuals: the dual-weighted residual. With many columns in B and few rows in L
+the sides change roles, and the result is YᵀB. A side with many columns is replaced by a few random
+sums of them.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from neumatc_linalg._arrays import HOST, is_sparse, move
+from neumatc_linalg._core import costs
+from neumatc_linalg._core.types import Array, Fields, Host, Rows
+from neumatc_linalg._linalg.probes import Probes
+from neumatc_linalg._operations.base import Block
+from neumatc_linalg._operations.inv import inverse_data
+from neumatc_linalg._operations.on_vectors import column_norms, ratio
+from neumatc_linalg._operations.targets import (
+    TRAINED,
+    LatentTensors,
+    Learned,
+    LinearSystem,
+    Situation,
+    Subject,
+    Target,
+)
+
+_REMEMBERED = 16  # The return of this many earlier right-hand sides is noticed.
+_MOST_SLICES = 64  # A latent tensor has at most this many matrices, as a rule.
+_FEW = 4  # A side of at most this many columns is learned as it is.
+_FEWEST_SUMS, _SUM_SAFETY = 2, 30.0  # Two sums are this much too small once in a thousand times.
+_AMPLIFICATION = 1e3  # The neglected product of both residuals may grow this much into an error.
+
+
+class SolutionTarget(Target):
+    """x(p), for one particular right-hand side."""
+
+    def __init__(self, op: Any) -> None:
+        columns = op.rhs.columns
+        super().__init__(
+            op, ("solve", op.rhs.fingerprint(), columns), (10.0 * columns**0.5,), "AX = b",
+            has_poles=True, complex_weights=True,
+        )  # fmt: skip
+
+    def choose(self, situation: Situation) -> Target:
+        """Learn x for a b that stays, or the inverse, which serves any b, if b keeps changing."""
+        rhs, name, status = self.op.rhs, str(self.name[1]), situation.status
+        seen = self.op.context.store.history.right_hand_sides
+        returned, others = name in seen, [other for other in seen if other != name]
+        seen[:] = [*others[-_REMEMBERED:], name]
+        own = status(self.subject)
+        # Functions cannot be told apart, so only a surrogate going stale shows that b changed.
+        changing = own == "replaced" and rhs.fixed is None
+        if self.op.layout.sparse or (own in TRAINED and not changing):
+            return self
+        other = InverseTimesB(self.op)
+        if not rhs.per_point:
+            shared = status(other.subject)
+            if situation.training or shared == "hopeless":
+                return self
+            if shared not in TRAINED and not changing and (returned or not others):
+                return self
+        # A solution that was smooth in p is good evidence that the inverse will be.
+        if any(status(Subject(("solve", b, rhs.columns), self.dtype)) in TRAINED for b in seen):
+            other.promise = len(situation.points) * self.op.exact_cost
+        return other
+
+    def sample(self, block: Block) -> tuple[Fields, Learned]:
+        x, lu = self.op.factor(block)
+        return (x,), Learned((x,), lu)
+
+    @cached_property
+    def system(self) -> LinearSystem:
+        source = self.op.rhs
+
+        def rhs(rows: Rows) -> Host:
+            return np.asarray(source.at(rows, HOST, self.dtype))
+
+        if source.fixed is None or source.columns == 1:
+            return LinearSystem(None, rhs, source.fixed is not None, preferred=True)
+        # The tolerance is relative to each column, so all columns must weigh the same.
+        b = rhs(np.zeros(1, np.intp))
+        sizes = HOST.norms(b[0].T)
+        scales = 1 / np.where(sizes > 0, sizes, 1)
+        return LinearSystem(np.diag(scales), lambda rows: b * scales, True, preferred=True)
+
+
+class InverseTimesB(Target):
+    """A⁻¹, in the surrogate that `inv` uses, applied to b without being formed."""
+
+    def __init__(self, op: Any) -> None:
+        super().__init__(op, **inverse_data(op))
+        # With a b for each point, the images of all latent matrices are held.
+        self.entries = op.n * op.rhs.columns * (_MOST_SLICES if op.rhs.fixed is None else 1)
+        self._images: tuple[LatentTensors, Array] | None = None
+
+    def on(self, op: Any) -> Target:
+        return InverseTimesB(op)
+
+    def _b(self, rows: Rows, block: Block | None) -> Array:
+        op = self.op
+        if block is None:
+            return op.rhs.at(rows, op.backend, op.dtype)
+        return move(block.b, block.matrices.backend, op.backend, op.dtype)
+
+    def sample(self, block: Block) -> tuple[Fields, Learned]:
+        # A⁻¹b is not backward stable, so the answer still comes from the exact solver.
+        return self.op.exact(block), Learned((self.op.solvers.inv(block.matrices.dense()),))
+
+    def fields(self, samples: Fields, rows: Rows, block: Block | None) -> Fields:
+        return (self.op.backend.matmul(samples[0], self._b(rows, block)),)
+
+    def evaluate(
+        self, fit: LatentTensors, weights: Host, rows: Rows, block: Block | None,
+        into: Fields | None,
+    ) -> Fields:  # fmt: skip
+        op, backend, xp = self.op, self.op.backend, self.op.backend.xp
+        n, k, rank = op.n, op.rhs.columns, weights.shape[1]
+        latent, target = xp.reshape(fit.latents[0], (rank * n, n)), into[0] if into else None
+        if op.rhs.fixed is not None:
+            if self._images is None or self._images[0] is not fit:
+                b = self._b(rows[:1], None)[0, ...]
+                self._images = fit, xp.reshape(backend.matmul(latent, b), (rank, n * k))
+            return (backend.mix(weights, self._images[1], (n, k), target),)
+        b = xp.permute_dims(self._b(rows, block), (1, 0, 2))
+        images = backend.matmul(latent, xp.reshape(b, (n, len(rows) * k)))
+        images = xp.reshape(images, (rank, n, len(rows), k))
+        scales = backend.asarray(weights.T, op.dtype)[:, None, :, None]
+        x = xp.permute_dims(xp.sum(images * scales, axis=0), (1, 0, 2))
+        if target is not None:
+            target[...] = x
+        return (x,)
+
+    @property
+    def sample_cost(self) -> float:
+        return super().sample_cost + costs.inversion(self.op.n, self.op.n, self.dtype)
+
+    def evaluation_cost(self, rank: float) -> float:
+        op = self.op
+        entries = rank * op.n * op.rhs.columns * (4 if op.dtype.kind == "c" else 1)
+        if op.rhs.fixed is not None:
+            return costs.flops(2 * entries)
+        return costs.flops(2 * entries * op.n) + 0.002 * float(entries)
+
+
+def _mixer(count: int, columns: int, rng: np.random.Generator) -> Host:
+    """Return the matrix that repeats few columns, or sums many at random."""
+    if count <= columns:
+        return np.eye(count)[:, np.arange(columns) % count]
+    return np.asarray(rng.standard_normal((count, columns)) / columns**0.5)
+
+
+class OutputsTarget(Target):
+    """W = [X; Y], for one particular b and L."""
+
+    def __init__(self, op: Any) -> None:
+        n, k, left, dtype = op.n, op.rhs.columns, op.left, op.dtype
+        self._rows = rows = n if left is None else left.rows
+        self._transposed = op.rhs.fixed is not None and k > max(rows, _FEW)
+        c = max(rows, _FEWEST_SUMS) if self._transposed else max(k, min(rows, _FEW))
+        self._columns = c
+        if left is not None and left.dtype.kind == "c":
+            dtype = np.promote_types(dtype, np.complex64)
+        # Unit rows and columns, so that none of them hides another in a sum.
+        rng = np.random.default_rng(0)
+        self._row_sizes, self._column_sizes = np.ones(rows), np.ones(k)
+        if left is not None:
+            self._row_sizes = _sizes(left.host)
+        if op.rhs.fixed is not None:
+            self._b = np.asarray(op.rhs.at(np.zeros(1, np.intp), HOST, op.dtype))[0]
+            self._column_sizes = _sizes(self._b.T)
+        self._mix = _mixer(k, c, rng) / self._column_sizes[:, None]
+        sums = _mixer(rows, c, rng) / self._row_sizes[:, None]
+        self._dual = np.asarray(sums if left is None else left.host.T @ sums).astype(dtype)
+        name = op.rhs.fingerprint(), hashlib.sha256(self._dual.tobytes()).hexdigest()[:16]
+        super().__init__(
+            op, ("outputs", *name, c), (10.0 * c**0.5,), dtype=dtype, size=2 * n * c,
+            entries=max(2 * n * c, op.output_size), has_poles=True, complex_weights=True,
+        )  # fmt: skip
+        if op.context.options.gradient is not None:
+            self.obstacle = "gradient training gives no error estimate for single entries"
+        if op.layout.backend is not HOST:
+            self.obstacle = "single entries are estimated only for matrices on the host"
+
+    def _doubled(self, b: Host) -> Host:
+        dual = np.broadcast_to(self._dual, (len(b), *self._dual.shape))
+        return np.concatenate([b @ self._mix.astype(self.op.real), dual], axis=1, dtype=self.dtype)
+
+    @cached_property
+    def system(self) -> LinearSystem:
+        source = self.op.rhs
+        fixed = None if source.fixed is None else self._doubled(self._b[None])
+
+        def rhs(rows: Rows) -> Host:
+            return self._doubled(source.at(rows, HOST, self.op.dtype)) if fixed is None else fixed
+
+        return LinearSystem(None, rhs, fixed is not None, preferred=True, doubled=self._doubled)
+
+    def sample(self, block: Block) -> tuple[Fields, Learned]:
+        op, (x, lu), sparse = self.op, self.op.factor(block), block.matrices.sparse()
+        dual = np.broadcast_to(self._dual, (len(x), *self._dual.shape))
+        if sparse is None:
+            y = op.solvers.solve(block.matrices.dense().mT.astype(self.dtype, copy=False), dual)
+        elif lu is None or len(x) > 1:
+            y = op.sparse_solve([a.T.tocsc() for a in sparse], dual)
+        else:
+            y = lu.solve(dual[0], transposed=True)[None]
+        w = np.concatenate([x @ self._mix.astype(op.real), y], axis=1, dtype=self.dtype)
+        return (op.select(HOST, x),), Learned((w,), lu)
+
+    def _outputs(self, w: Host) -> Host:
+        op, k = self.op, self.op.rhs.columns
+        if self._transposed:
+            used = self._used_rows
+            y = w[:, op.n :, : self._rows][:, used]
+            outputs = (y.mT @ self._b[used]) * self._row_sizes[:, None]
+        else:
+            outputs = op.select(HOST, w[:, : op.n, :k]) * self._column_sizes
+        return np.asarray(outputs.real if op.outputs[0][1].kind == "f" else outputs)
+
+    @cached_property
+    def _used_rows(self) -> Rows | slice:
+        used = np.flatnonzero(self._b.any(axis=1))
+        return used if 2 * len(used) < len(self._b) else slice(None)
+
+    def extract(self, fields: Fields) -> Fields:
+        outputs = self._outputs(self.op.backend.to_host(fields[0]))
+        return (move(outputs, HOST, self.op.backend, self.op.outputs[0][1]),)
+
+    def residual(self, block: Block, fields: Fields, probes: Probes) -> Array:
+        op, a, w, system = self.op, block.matrices, self.op.backend.to_host(fields[0]), self.system
+        n, k, rows = op.n, op.rhs.columns, self._rows
+        rhs = system.rhs(block.rows) if system.constant else self._doubled(block.b)
+        x, y = w[:, :n], w[:, n:]
+        r, s = a.apply(x), a.apply_transpose(y)
+        r -= rhs[:, :n]
+        s -= rhs[:, n:]
+        primal = op.relative_residual(a, r, rhs[:, :n])
+        dual = ratio(HOST, column_norms(HOST, s), column_norms(HOST, rhs[:, n:]))
+        if self._transposed:
+            errors = _SUM_SAFETY * np.linalg.norm(s.mT @ x, axis=2, keepdims=True)[:, :rows]
+            sizes = column_norms(HOST, y)[:, :rows, None]
+        else:
+            errors, sizes = np.abs(y.mT @ r)[:, :, :k], column_norms(HOST, x)[:, None, :k]
+            summed = rows > self._columns
+            errors = (
+                _SUM_SAFETY * np.linalg.norm(errors, axis=1, keepdims=True)
+                if summed
+                else errors[:, :rows]
+            )
+        errors = errors + _AMPLIFICATION * (primal * dual)[:, None, None] * sizes
+        errors = errors * np.outer(self._row_sizes, self._column_sizes)
+        entries = op.entry_residual(
+            *(move(v, HOST, op.backend) for v in (self._outputs(w), errors))
+        )
+        return op.backend.largest(
+            [entries, move(np.maximum(primal, dual), HOST, op.backend, op.real)]
+        )
+
+    @property
+    def sample_cost(self) -> float:
+        return float(self.op.exact_cost * (1 if self.op.layout.sparse else 2))
+
+    @property
+    def check_cost(self) -> float:
+        return float(2 * self.op.column_cost(self._columns))
+
+
+def _sizes(matrix: Any) -> Host:
+    """Return the largest entry of each row, or 1 for a row of zeros."""
+    sizes = abs(matrix).max(axis=1)
+    sizes = np.ravel(sizes.toarray() if is_sparse(sizes) else sizes).astype(np.float64)
+    return np.where(sizes > 0, sizes, 1.0)
