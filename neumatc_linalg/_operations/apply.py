@@ -42,6 +42,7 @@ class Apply(Operation):
         floating = [dtype for dtype in form.dtypes if dtype.char in "fdFD"]
         super().__init__(context, max([*floating, context.layout.dtype], key=epsilon))
         self.calls, self.user, self._form = calls, calls.user, form
+        self.extra_solves = calls.new_results()
         self.outputs = list(zip(form.shapes, map(self.backend.narrow, form.dtypes), strict=True))
 
     def price(self, count: int) -> None:
@@ -57,11 +58,10 @@ class Apply(Operation):
         return self.exact_cost * (1 if self.user.residual is None else costs.USER_RESIDUAL_SHARE)
 
     def _compute(self, block: Block) -> int | None:
-        before = len(self.calls.held)
         try:
             return self.calls.compute(block.rows, block.matrices)
         finally:
-            self.extra_solves += len(self.calls.held) - before
+            self.extra_solves += self.calls.new_results()
 
     def exact(self, block: Block) -> Fields:
         if (row := self._compute(block)) is not None:

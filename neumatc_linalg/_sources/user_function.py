@@ -107,6 +107,7 @@ class FunctionCalls:
         self.held: dict[int, Fields] = {}
         self.errors: dict[int, Exception] = {}  # at the points that have no answer
         self.tolerates = points.chosen  # other libraries' LinAlgError as well as NumPy's
+        self._uncounted = 0
         self._families = {
             i: Mass(x, points, allow_gradient)
             for i, x in enumerate(user.args)
@@ -156,8 +157,14 @@ class FunctionCalls:
                     # Its frames would keep the matrices of every failed point alive.
                     self.errors[row] = error.with_traceback(None) if self.errors else error
                     return int(row)
+                self._uncounted += 1
                 self._hold(row, result)
         return None
+
+    def new_results(self) -> int:
+        """Return how many results the function has given since this was last asked."""
+        count, self._uncounted = self._uncounted, 0
+        return count
 
     def _hold(self, row: int, result: Any) -> None:
         known = self.user.form
