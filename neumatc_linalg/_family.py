@@ -4,15 +4,15 @@ import inspect
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
+from functools import partial, wraps
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 
-from neumatc_linalg._arrays import Jax
+from neumatc_linalg._arrays import Jax, Traced
 from neumatc_linalg._core import memory
 from neumatc_linalg._core.arguments import choice
 from neumatc_linalg._core.report import Report
@@ -50,6 +50,7 @@ from neumatc_linalg._sources.series import Powers, SeriesSource, Waves
 from neumatc_linalg._sources.table import TableSource
 from neumatc_linalg._storage import early_pickles
 
+_F = TypeVar("_F", bound=Callable[..., Any])
 _STATE_KEY = "neumatc_linalg"  # in a pickle's state, beside the user's own attributes
 _STATE_VERSION = 1
 
@@ -67,6 +68,52 @@ class _Sum(NamedTuple):
     axis: Any
     weights: Any
     out: Array | None
+
+
+def _traceable(method: _F) -> _F:
+    """Let an operation go on inside a transformation of JAX or `torch.func`."""
+
+    @wraps(method)
+    def call(self: "ParametricFamily", *arguments: Any, **keywords: Any) -> Any:
+        try:
+            return method(self, *arguments, **keywords)
+        except Traced as traced:
+            library, named = traced.args[0], _named(method, self, *arguments, **keywords)
+            if isinstance(named["ps"], _Fit | _Sum):
+                raise
+        from neumatc_linalg._engine.traced.operations import answer
+
+        source, options, ps = self._engine.source, self._engine.options, named.pop("ps")
+        result, self._local.report = answer(library, method.__name__, source, options, ps, named)
+        return result
+
+    return cast(_F, call)
+
+
+def _traceable_constructor(method: _F) -> _F:
+    """Inside a transformation, keep the arguments as they are."""
+
+    @wraps(method)
+    def build(cls: Any, *arguments: Any, **keywords: Any) -> Any:
+        arguments = tuple([list(x) if isinstance(x, Iterator) else x for x in arguments])
+        try:
+            return method(cls, *arguments, **keywords)
+        except Traced as traced:
+            library, named = traced.args[0], _named(method, cls, *arguments, **keywords)
+        from neumatc_linalg._engine.traced.matrices import TracedSource
+
+        options = {key: named.pop(key) for key in list(named) if key in Options.__annotations__}
+        if len(shape := np.shape(named.get("shifts", 0))) == 2:
+            options["n_params"] = shape[1]
+        return cls(TracedSource(method.__name__, named, library), **options)
+
+    return cast(_F, build)
+
+
+def _named(method: Callable[..., Any], *arguments: Any, **keywords: Any) -> dict[str, Any]:
+    """Return the arguments of a call by name, without the first."""
+    names = list(inspect.signature(method).parameters)[1:]
+    return dict(zip(names, arguments[1:], strict=False)) | keywords
 
 
 class ParametricFamily:
@@ -189,6 +236,7 @@ class ParametricFamily:
     # Other ways to build a family
 
     @classmethod
+    @_traceable_constructor
     def affine(
         cls,
         terms: Iterable[tuple[Callable[..., Any] | complex, Any]],
@@ -220,6 +268,7 @@ class ParametricFamily:
         return cls(source, domain, **options)
 
     @classmethod
+    @_traceable_constructor
     def polynomial(
         cls, matrices: Any, domain: Sequence[complex] | None = None, **options: Any
     ) -> Self:
@@ -245,6 +294,7 @@ class ParametricFamily:
         return cls._series(SeriesSource(matrices, Powers), domain, options)
 
     @classmethod
+    @_traceable_constructor
     def fourier(
         cls,
         shifts: Any,
@@ -276,6 +326,7 @@ class ParametricFamily:
         return cls._series(SeriesSource(matrices, partial(Waves, shifts)), domain, options)
 
     @classmethod
+    @_traceable_constructor
     def from_samples(
         cls,
         ps: Any,
@@ -332,6 +383,7 @@ class ParametricFamily:
 
     # Matrices, training and reports
 
+    @_traceable
     def __call__(self, ps: Any, *, out: Array | None = None) -> Array:
         """Return the matrices A(p), as one dense stack.
 
@@ -396,6 +448,7 @@ class ParametricFamily:
 
     # Linear systems and factors
 
+    @_traceable
     def inv(self, ps: Any, *, return_slogdet: bool = False, out: Array | None = None) -> Array:
         """Return the inverses X, with ‖AX − I‖ ≤ tol.
 
@@ -421,6 +474,7 @@ class ParametricFamily:
         """
         return nested(self._run(inv.request(return_slogdet), ps, out))
 
+    @_traceable
     def solve(
         self,
         ps: Any,
@@ -460,6 +514,7 @@ class ParametricFamily:
         """
         return nested(self._run(solve.request(b, left, return_slogdet), ps, out))
 
+    @_traceable
     def lstsq(self, ps: Any, b: Any, rcond: float | None = None) -> tuple[Array, ...]:
         """Return the least-squares solutions of Ax = b.
 
@@ -487,6 +542,7 @@ class ParametricFamily:
         result: tuple[Array, ...] = self._run(lstsq.request(b, rcond), ps, None)
         return result
 
+    @_traceable
     def pinv(
         self,
         ps: Any,
@@ -517,6 +573,7 @@ class ParametricFamily:
         """
         return self._run(lstsq.pinv_request(rcond, hermitian, rtol), ps, out)
 
+    @_traceable
     def inv_diagonal(self, ps: Any, *, out: Array | None = None) -> Array:
         """Return the diagonal of A⁻¹, within tol relative to its norm. A sparse A stays sparse.
 
@@ -536,6 +593,7 @@ class ParametricFamily:
         """
         return self._run(Request(inv_diagonal.InverseDiagonal), ps, out)
 
+    @_traceable
     def qr(
         self,
         ps: Any,
@@ -565,6 +623,7 @@ class ParametricFamily:
         _single_array(out, mode == "r", 'mode="r"')
         return self._run(request, ps, out)
 
+    @_traceable
     def cholesky(self, ps: Any, *, upper: bool = False, out: Array | None = None) -> Array:
         """Return L, with ‖L⁻¹AL⁻ᴴ − I‖ ≤ tol. Only the lower triangle of A is read.
 
@@ -589,6 +648,7 @@ class ParametricFamily:
         """
         return self._run(cholesky.request(upper), ps, out)
 
+    @_traceable
     def slogdet(self, ps: Any) -> SlogdetResult:
         """Return the sign and the logarithm of the determinant. A sparse A stays sparse.
 
@@ -605,6 +665,7 @@ class ParametricFamily:
         result: SlogdetResult = self._run(Request(slogdet.LogDeterminant), ps, None)
         return result
 
+    @_traceable
     def det(self, ps: Any, *, out: Array | None = None) -> Array:
         """Return the determinants, from `slogdet`: within about √n·tol relative.
 
@@ -621,6 +682,7 @@ class ParametricFamily:
 
     # Singular values and eigenvalues
 
+    @_traceable
     def svd(
         self,
         ps: Any,
@@ -665,6 +727,7 @@ class ParametricFamily:
         request = svd.request(full_matrices, compute_uv, hermitian, k, which)
         return self._run(tracked(request, track), ps, out)
 
+    @_traceable
     def svdvals(
         self,
         ps: Any,
@@ -692,6 +755,7 @@ class ParametricFamily:
         """
         return self._run(tracked(svd.request(True, False, False, k, which), track), ps, out)
 
+    @_traceable
     def eigh(
         self,
         ps: Any,
@@ -740,6 +804,7 @@ class ParametricFamily:
         result: EighResult = self._run(tracked(request, track), ps, None)
         return result
 
+    @_traceable
     def eigvalsh(
         self,
         ps: Any,
@@ -770,6 +835,7 @@ class ParametricFamily:
         request = eigh.request(UPLO, False, k, sigma, _source_of(self, M))
         return self._run(tracked(request, track), ps, out)
 
+    @_traceable
     def eig(
         self,
         ps: Any,
@@ -811,6 +877,7 @@ class ParametricFamily:
         result: EigResult = self._run(tracked(request, track), ps, None)
         return result
 
+    @_traceable
     def eigvals(
         self,
         ps: Any,
@@ -842,6 +909,7 @@ class ParametricFamily:
 
     # Measures
 
+    @_traceable
     def cond(self, ps: Any, p: Any = None, *, out: Array | None = None) -> Array:
         """Return the condition numbers; inf where a matrix is singular.
 
@@ -861,6 +929,7 @@ class ParametricFamily:
         """
         return self._run(derived.cond_request(p), ps, out)
 
+    @_traceable
     def matrix_rank(
         self,
         ps: Any,
@@ -890,6 +959,7 @@ class ParametricFamily:
         """
         return self._run(derived.rank_request(tol, hermitian, rtol), ps, out)
 
+    @_traceable
     def matrix_norm(
         self, ps: Any, *, keepdims: bool = False, ord: Any = "fro", out: Array | None = None
     ) -> Array:
@@ -915,6 +985,7 @@ class ParametricFamily:
 
     # Functions of a matrix
 
+    @_traceable
     def matrix_power(self, ps: Any, n: int, *, out: Array | None = None) -> Array:
         """Return Aⁿ.
 
@@ -940,6 +1011,7 @@ class ParametricFamily:
         """
         return self._run(derived.request(n), ps, out)
 
+    @_traceable
     def expm(self, ps: Any, *, out: Array | None = None) -> Array:
         """Return the matrix exponentials E, with ‖E − eᴬ‖ ≤ tol·‖eᴬ‖ and each row within √tol.
 
@@ -958,6 +1030,7 @@ class ParametricFamily:
         """
         return self._run(Request(expm.Exponential), ps, out)
 
+    @_traceable
     def expm_multiply(
         self, ps: Any, b: Any, *, left: Any = None, out: Array | None = None
     ) -> Array:
@@ -983,6 +1056,7 @@ class ParametricFamily:
         """
         return self._run(expm.request(b, left), ps, out)
 
+    @_traceable
     def apply(
         self,
         ps: Any,
@@ -1045,6 +1119,7 @@ class ParametricFamily:
 
     # Sums and products over points
 
+    @_traceable
     def sum(
         self,
         op: str,
@@ -1091,6 +1166,7 @@ class ParametricFamily:
         self._local.report = None
         return _method_of(self, "sum", op, arguments)(_Sum(ps, axis, weights, out), **arguments)
 
+    @_traceable
     def expm_product(self, ps: Any, b: Any = None, *, out: Array | None = None) -> Array:
         """Return exp(A(p_N)) ⋯ exp(A(p₁)) along the last batch axis, in the order given.
 
@@ -1218,7 +1294,8 @@ class ParametricFamily:
 def _operations() -> list[str]:
     """Name the methods that sweep over `ps`."""
     methods = filter(inspect.isfunction, vars(ParametricFamily).values())
-    return sorted(m.__name__ for m in methods if m.__code__.co_varnames[1:2] == ("ps",))
+    plain = map(inspect.unwrap, methods)
+    return sorted(m.__name__ for m in plain if m.__code__.co_varnames[1:2] == ("ps",))
 
 
 def _method_of(family: ParametricFamily, caller: str, op: str, arguments: dict[str, Any]) -> Any:

@@ -10,7 +10,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from neumatc_linalg._arrays.base import Backend, as_run, instance, move, portable
+from neumatc_linalg._arrays.base import Backend, Traced, as_run, instance, move, portable
 from neumatc_linalg._arrays.host import HOST
 from neumatc_linalg._arrays.jax import Jax, is_jax, jax_of
 
@@ -18,6 +18,7 @@ __all__ = [
     "HOST",
     "Backend",
     "Jax",
+    "Traced",
     "as_run",
     "backend_of",
     "common_backend",

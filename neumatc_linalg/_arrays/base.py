@@ -37,6 +37,13 @@ def _lower_mask(n: int) -> Host:
     return np.tri(n, dtype=bool)
 
 
+class Traced(TypeError):
+    """An array belongs to a transformation, such as `jax.jit` or `torch.func.grad`."""
+
+    def __str__(self) -> str:
+        return f"arrays have no values inside a transformation of {self.args[0]}; do this outside"
+
+
 class Primitives:
     """One library on one device. Dtypes are always named by their NumPy counterparts."""
 

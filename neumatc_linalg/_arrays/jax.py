@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from typing import Any, NamedTuple
 
+from neumatc_linalg._arrays.base import Traced
 from neumatc_linalg._core.types import Array
 
 
@@ -29,10 +30,7 @@ def is_jax(x: Any) -> bool:
     if not isinstance(x, getattr(jax, "Array", ())):
         return False
     if isinstance(x, sys.modules["jax.core"].Tracer):
-        raise TypeError(
-            "a JAX array is being traced, so it has no values to factor or check; call the family "
-            "outside jax.jit, jax.grad and jax.vmap. A itself may be jitted"
-        )
+        raise Traced("JAX")
     return True
 
 

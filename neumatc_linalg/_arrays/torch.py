@@ -15,7 +15,7 @@ import torch
 from torch.autograd.forward_ad import unpack_dual
 
 from neumatc_linalg._arrays import torch_gradients
-from neumatc_linalg._arrays.base import Backend, as_run, instance
+from neumatc_linalg._arrays.base import Backend, Traced, as_run, instance
 from neumatc_linalg._arrays.host import HOST, by_panels, suits_panels
 from neumatc_linalg._arrays.torch_solvers import TorchSolvers
 from neumatc_linalg._core import costs
@@ -24,6 +24,12 @@ from neumatc_linalg._core.types import Array, DType, Host, Rows, Shape, real_dty
 _HUGE_BYTES = 4 << 20  # from this size NumPy asks for huge pages, which are far cheaper to fill
 _THIN = 16  # MKL multiplies by so few columns several times faster in transposed form
 _FULL_PRECISION = ("none", "ieee")
+
+
+def _require_values() -> None:
+    """`torch.func` has no public way to ask this. `torch.autograd.Function` asks it so too."""
+    if torch._C._are_functorch_transforms_active():
+        raise Traced("torch")
 
 
 def backend_of_tensor(x: torch.Tensor) -> Backend:
@@ -65,6 +71,7 @@ class TorchBackend(Backend):
         return {}
 
     def asarray(self, x: Array, dtype: DType | None = None) -> Array:
+        _require_values()
         if isinstance(x, torch.Tensor):
             return x if dtype is None else x.to(self.native(dtype))
         # A copy: torch takes neither read-only memory nor negative strides.
@@ -72,6 +79,7 @@ class TorchBackend(Backend):
         return torch.from_numpy(np.array(x, self.narrow(dtype), order="C")).to(self.device)
 
     def to_host(self, x: Array) -> Host:
+        _require_values()
         host: Host = (x.float() if x.dtype is torch.bfloat16 else x).numpy(force=True)
         return host
 
@@ -106,6 +114,7 @@ class TorchBackend(Backend):
     # Gradients
 
     def needs_gradient(self, x: Array) -> bool:
+        _require_values()
         return (x.requires_grad and torch.is_grad_enabled()) or unpack_dual(x).tangent is not None
 
     def detach(self, x: Array) -> Array:

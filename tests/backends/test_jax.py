@@ -112,18 +112,6 @@ def test_numpy_results_on_request():
         ParametricFamily(in_jax).inv(PS, out=jnp.asarray(out))
 
 
-@pytest.mark.parametrize("transform", [jax.jit, jax.grad])
-@pytest.mark.parametrize("traced", ["ps", "A(p)"])
-def test_tracing_is_refused_and_no_gradient_is_lost(transform, traced):
-    def loss(x):
-        if traced == "ps":
-            return ParametricFamily(in_jax).inv(x).sum()
-        return ParametricFamily(lambda p: x * in_jax(p)).inv(PS).sum()
-
-    with pytest.raises(TypeError, match=r"outside jax\.jit, jax\.grad"):
-        transform(loss)(0.5)
-
-
 def test_jax_and_torch_are_both_named():
     torch = pytest.importorskip("torch")
     with pytest.raises(TypeError, match=r"JAX.*torch"):
