@@ -11,7 +11,7 @@ import scipy.sparse.linalg as spla
 from neumatc_linalg import ParametricFamily, show_config
 from neumatc_linalg._core.solver_choice import choosing
 from neumatc_linalg._linalg import libraries
-from neumatc_linalg._linalg.factoring import factor, try_factor
+from neumatc_linalg._linalg.factoring import SparseSolver, factor, try_factor
 from neumatc_linalg._linalg.factorisation import Kind
 from tests.hard_matrices import (
     HARD,
@@ -260,3 +260,24 @@ def test_show_config_names_the_solvers(capsys):
     line = capsys.readouterr().out.splitlines()[-1]
     assert "SuperLU" in line and "METIS" in line and "band" in line
     assert ("MUMPS" in line) == bool(libraries.adapter("mumps"))
+
+
+@pytest.mark.parametrize("case", HARD)
+def test_small_matrices_are_factored_together_and_stay_accurate(case):
+    a = sp.csc_array(HARD[case](laplacian(9, 10)))
+    b, scales = right_hand_sides(a), 10.0 ** np.arange(-40, 40, 10)
+    family = ParametricFamily(lambda p: p * a, method="exact")
+    for scale, x in zip(scales, family.solve(scales, b), strict=True):
+        assert_as_accurate_as_splu(scale * a, x, b)
+    with pytest.raises(np.linalg.LinAlgError, match=r"Singular matrix \(solve at index 5"):
+        family.solve([1, 2, 3, 4, 5, 0, 6], b)
+
+
+def test_the_price_follows_the_solver_that_has_run():
+    prices = {}
+    for solver in "auto", "superlu":
+        family = ParametricFamily(lambda p: laplacian(8, 200), method="exact", sparse_solver=solver)
+        family.solve(0.0, np.ones(1600))
+        name = family.last_report.reason.rpartition("factored by ")[2]
+        prices[name] = SparseSolver(family._engine.store.history).cost(1600, 8000, 0, K.dtype)
+    assert prices["LAPACK's band solver"] < prices["SuperLU"] / 2

@@ -342,6 +342,8 @@ class Solvers:
     def each(self, solver: Callable[..., Fields], cost: float, *items: Sequence[Any]) -> Fields:
         """Stack what a picklable host function returns for each matrix, at this cost apiece."""
         results = [solver(*item) for item in zip(*items, strict=True)]
+        if len(results) == 1:  # which may be too large to copy for nothing
+            return tuple([np.asarray(x)[None] for x in results[0]])
         return tuple(np.stack(parts) for parts in zip(*results, strict=True))
 
 

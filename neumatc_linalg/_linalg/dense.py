@@ -139,8 +139,9 @@ class Cholesky(Factorisation):
         run("potrs", self.dtype, "L", n, x.size // n, self._lower, n, x, n)
         return x
 
-    def inverse(self) -> Host:
-        n, x = self.n, self._lower.T.copy()
+    def into_inverse(self) -> Host:
+        n, x = self.n, self._lower.T
+        del self._lower  # a copy would cost a tenth as much as the inverse
         run("potri", self.dtype, "L", n, x.T, n)  # which gives the upper triangle of the conjugate
         for start in range(0, n, PANEL):
             rows = slice(start, start + PANEL)
@@ -150,10 +151,12 @@ class Cholesky(Factorisation):
         return np.conjugate(x, out=x) if self.dtype.kind == "c" else x
 
     def inverse_diagonal(self) -> Host:
-        return self.inverse().diagonal().copy()
+        n, inverse = self.n, self._lower.copy("F")
+        run("trtri", self.dtype, "L", "N", n, inverse, n)
+        return np.asarray((abs(np.tril(inverse)) ** 2).sum(axis=0), self.dtype)
 
     def slogdet(self) -> tuple[complex, float]:
-        return 1.0, 2 * float(np.log(self._lower.diagonal().real).sum())
+        return 1.0, float(np.log(self.pivots).sum())
 
     def negative_count(self, probes: Host | None = None) -> float:
         return 0.0

@@ -46,6 +46,20 @@ def try_factor(a: Any, kind: Kind) -> Factorisation | None:
         return None
 
 
+def factor_together(matrices: Sequence[Any], solves: int) -> Factorisation:
+    """Factor CSC matrices of one shape as the blocks of one diagonal, which spares many calls."""
+    import scipy.sparse as sp
+
+    count, n = len(matrices), matrices[0].shape[0]
+    entries = [len(a.data) for a in matrices]
+    rows = np.concatenate([a.indices for a in matrices])
+    rows += np.repeat(np.arange(0, count * n, n, dtype=rows.dtype), entries)
+    lengths = np.diff([a.indptr for a in matrices])
+    starts = np.append(0, lengths.cumsum()).astype(rows.dtype)
+    data = np.concatenate([a.data for a in matrices])
+    return factor(sp.csc_array((data, rows, starts), (count * n,) * 2), Kind.GENERAL, solves)
+
+
 def _figures(factors: Factorisation) -> Host:
     return np.array([factors.fill, factors.cost, factors.solve_cost])
 

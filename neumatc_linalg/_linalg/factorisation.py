@@ -95,8 +95,8 @@ class Factorisation(ABC):
         """Return G with A = GGᴴ, which is sparse if A is."""
         raise TypeError("only a matrix that was factored as positive definite has a root")
 
-    def inverse(self) -> Host:
-        """Return A⁻¹ as a new dense matrix."""
+    def into_inverse(self) -> Host:
+        """Return the dense A⁻¹. It may take the factors' memory, so only `slogdet` may follow."""
         return self.solve(np.eye(self.n, dtype=self.dtype).T)
 
     def inverse_lines(self, indices: Rows, axis: int) -> Host:

@@ -77,8 +77,8 @@ _lock = library_lock()  # METIS needs it too, since it draws from C's global ran
 
 def pattern_of(a: Any) -> Pattern:
     """Analyse a canonical CSC matrix. No value is read, so no result depends on earlier calls."""
-    digest = hashlib.sha256(np.ascontiguousarray(a.indptr))
-    digest.update(np.ascontiguousarray(a.indices))
+    digest = hashlib.sha256(np.ascontiguousarray(a.indptr).data)
+    digest.update(np.ascontiguousarray(a.indices).data)
     key = digest.digest()
     with _lock:
         if key in _known:

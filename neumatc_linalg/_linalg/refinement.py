@@ -116,7 +116,8 @@ class Refined(Factorisation):
         return self._readable.inverse_diagonal()
 
     def inverse_lines(self, indices: Rows, axis: int) -> Host:
-        return (self._fast if self.sound else super()).inverse_lines(indices, axis)
+        lines = self._fast.inverse_lines if self.sound else super().inverse_lines
+        return lines(indices, axis)
 
     def negative_count(self, probes: Host | None = None) -> float:
         return self._fast.negative_count(probes)

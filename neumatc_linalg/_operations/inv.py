@@ -9,7 +9,7 @@ from neumatc_linalg._core.arguments import flag
 from neumatc_linalg._core.types import Array, DType, Fields
 from neumatc_linalg._linalg.factorisation import Factorisation
 from neumatc_linalg._linalg.probes import Probes
-from neumatc_linalg._operations.base import Block, Context, Operation, Request, Tape
+from neumatc_linalg._operations.base import Block, Context, Need, Operation, Request, Tape
 from neumatc_linalg._operations.factored import OnFactors
 from neumatc_linalg._operations.targets import Target
 
@@ -26,12 +26,12 @@ def inverse_data(op: Operation) -> dict[str, Any]:
 
 
 def _read(dtype: DType, factors: Factorisation) -> Fields:
-    return (factors.inverse().astype(dtype, copy=False),)
+    return (factors.into_inverse().astype(dtype, copy=False),)
 
 
 class Inverse(OnFactors):
     name = "inv"
-    needs = ("inverse", "samples")
+    needs: tuple[Need, ...] = ("inverse", "samples")
 
     def __init__(self, context: Context, with_slogdet: bool = False) -> None:
         super().__init__(context)

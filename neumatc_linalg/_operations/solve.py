@@ -11,9 +11,10 @@ from neumatc_linalg._arrays import HOST, Backend, move
 from neumatc_linalg._core.arguments import flag
 from neumatc_linalg._core.solver_choice import choosing
 from neumatc_linalg._core.types import Array, Fields, Host, Rows
+from neumatc_linalg._linalg.factoring import factor_together
 from neumatc_linalg._linalg.factorisation import Factorisation
 from neumatc_linalg._linalg.probes import Probes
-from neumatc_linalg._operations.base import Block, Context, Request, Tape
+from neumatc_linalg._operations.base import Block, Context, Need, Request, Tape
 from neumatc_linalg._operations.factored import OnFactors
 from neumatc_linalg._operations.inv import Inverse
 from neumatc_linalg._operations.on_vectors import Left, OnVectors, column_norms, ratio
@@ -27,6 +28,7 @@ LEAST_ORDER = 96  # below it, the passes cost less than the bound
 SLACK = 1e-4  # share of the limit below which a plain residual is likely to pass
 _ESTIMATE_SAFETY = 4.0  # an entry's error may exceed its estimate by this factor
 _LONG_BYTES = 400 << 10  # longer solutions are checked one by one, each within the cache
+_JOINED_ENTRIES = 2500  # Up to this many entries, a call costs more than a sparse factorisation.
 _FEW_COLUMNS = 4  # with which reading A limits a product
 
 
@@ -54,10 +56,10 @@ class Solve(OnFactors, OnVectors):
     """The fields are (x,). Where single entries must be right, they are (x, their errors)."""
 
     name = "solve"
-    needs = ("solve", "samples")
+    needs: tuple[Need, ...] = ("solve", "samples")
     probed = False
     accepted_share = 0.5  # the rest is room for rounding, and for the √2 of `row_sizes`
-    dense_up_to = 64
+    dense_up_to = 40
 
     def __init__(
         self, context: Context, rhs: RightHandSide, left: Left | None, with_slogdet: bool = False
@@ -79,8 +81,18 @@ class Solve(OnFactors, OnVectors):
         if not block.matrices.backend.finite(b).all():
             raise np.linalg.LinAlgError("b has a NaN or infinite entry")
 
+    def _joins(self, block: Block) -> bool:
+        """Say whether sparse matrices are so small that it pays to factor them as one."""
+        small = self.keeps_sparse and self.layout.entries <= _JOINED_ENTRIES and self.solves > 0
+        free = self.solvers.in_process and self.context.options.sparse_solver == "auto"
+        return small and free and len(block.rows) > 1 and not self.with_slogdet
+
     def _solutions(self, block: Block) -> Fields:
         self._require_finite(block)
+        if self._joins(block):
+            factors = factor_together(block.matrices.sparse() or (), self.solves)
+            block.factored_by, columns = [factors.name], block.b.reshape(-1, self.solves)
+            return (_solution(factors, columns)[0].reshape(block.b.shape),)
         if outputs := self.read_off(block, _solution, block.b):
             return outputs
         backend, a, b = block.matrices.backend, block.matrices.dense(), block.b
@@ -96,6 +108,7 @@ class Solve(OnFactors, OnVectors):
         self._require_finite(block)
         earlier = [self.sparse_solve(sparse[:-1], b[:-1])] if len(b) > 1 else []
         factors = self.context.sparse_solver.factor(sparse[-1], solves=self.solves)
+        block.factored_by = [factors.name]
         return np.concatenate([*earlier, _solution(factors, b[-1])[0][None]]), factors
 
     def sparse_solve(self, matrices: Sequence[Any], b: Host) -> Host:
