@@ -162,3 +162,16 @@ def test_the_last_axis_holds_the_parameters():
     for ps in (0.5, np.zeros((2, 5))):
         with pytest.raises(ValueError, match="last axis"):
             family.inv(ps)
+
+
+@pytest.mark.parametrize("seed", [0, 3, 10])
+def test_a_hard_end_does_not_cost_the_smooth_rest_its_fit(seed):
+    """Along Matsubara frequencies, all that is hard to fit lies within the first few points."""
+    rng, n = np.random.default_rng(seed), 64
+    h = rng.standard_normal((n, n, 2)) @ [1, 1j] / n**0.5
+    h, weights, poles = (h + h.conj().T) / 2, rng.uniform(0, 0.5, (n, 8)), rng.normal(0, 2, (n, 8))
+    family = ParametricFamily(lambda z: np.diag(z - (weights / (z - poles)).sum(axis=1)) - h)
+    zs = 1j * np.pi / 40 * (2 * np.arange(2048) + 1)
+    inverses = family.inv(zs)
+    assert (family.last_report.method == "surrogate").mean() > 0.94
+    assert np.linalg.norm(family(zs[:200]) @ inverses[:200] - np.eye(n), axis=(1, 2)).max() <= 1e-6

@@ -63,9 +63,13 @@ def inversion(rows: int, columns: int, dtype: DType) -> float:
     return (0.3 + 0.02 * entries + 4.5e-5 * entries * min(rows, columns)) * _complex_factor(dtype)
 
 
-def user_function(entries: int, nbytes: int) -> float:
-    """A function that we cannot price, and take to be worth learning. `nbytes` are its result's."""
-    return 1000 + 0.2 * entries + 100 * stream(nbytes)
+def user_function(entries: int, nbytes: int, count: int) -> float:
+    """A function that we cannot price, and take to be worth learning. `nbytes` are its result's.
+
+    What a call risks on training follows this price. So it is modest, but for a share that lets a
+    call of `count` points afford one attempt, however few they are.
+    """
+    return 300 + min(1000, 1e5 / max(count, 1)) + 0.1 * entries + 100 * stream(nbytes)
 
 
 def triangular_form(n: int, matrices: int, dtype: DType) -> float:

@@ -46,12 +46,12 @@ class Apply(Operation):
         self.outputs = list(zip(form.shapes, map(self.backend.narrow, form.dtypes), strict=True))
 
     def price(self, count: int) -> None:
-        """No kernel takes the function's place."""
+        nbytes = self.output_size * self.dtype.itemsize
+        self._cost = costs.user_function(self.layout.entries, nbytes, count)
 
     @property
     def lapack_cost(self) -> float:
-        nbytes = self.output_size * self.dtype.itemsize
-        return costs.user_function(self.layout.entries, nbytes) * self.layout.backend.speedup
+        return self._cost * self.layout.backend.speedup
 
     @property
     def check_cost(self) -> float:

@@ -34,6 +34,7 @@ _MAX_TRIALS = 8
 _ESTIMATE_SLACK = 2.0  # leave-one-out errors are about this much too high
 _CORNER_EXCESS = 5.0
 _MARGINAL = 0.6  # share of the threshold above which chance decides whether a point passes
+_MOST_POINTS = 0.6  # A fit that is good at this share of its trial points may fail only in places.
 _PROVISIONAL = 100.0  # with no point left to sample, a fit this far from its goal is still tried
 _STRICTEST, _LARGEST_STEP = 1e6, 1e3
 # An error that stops falling below this level may be harmless noise; only the check can tell.
@@ -73,6 +74,8 @@ class Interpolator:
         job, piece = self._job, self._piece
         if self._most < _FIRST_ROUND:
             return Outcome(self._rows, why=TOO_LARGE, hopeless=True)
+        if piece.rough and self._rough():  # as the piece that it was cut from
+            return Outcome(self._rows, why=_ROUGH_REASON, hopeless=True)
         first = _FIRST_ROUND if self._parameters == 1 else 3 * 2**self._parameters + 6
         if not self._sweep.may_continue(4 * self._study_cost(first)):
             # Studies are dear here and samples are not, so the first look must be a telling one.
@@ -245,7 +248,7 @@ class Interpolator:
         job, piece = self._job, self._piece
         nbytes = len(piece.samples) * job.target.nbytes
         cost = self._trial_cost()
-        chosen = self._cheapest(best)
+        chosen, threshold = self._cheapest(best), job.checker.threshold
         while self._trials < _MAX_TRIALS:
             self._trials += 1
             if not self._sweep.may_continue(cost):
@@ -261,15 +264,18 @@ class Interpolator:
             improvable = self._trials < _MAX_TRIALS / 2 and (dropped > 0 or not stalled)
             again = cost + self._study_cost(len(piece.samples) + 2)
             improvable &= self._sweep.may_continue(again)
-            improvable &= self._parameters == 1 or high > job.checker.threshold
-            if high <= _MARGINAL * job.checker.threshold or (
-                middle <= job.checker.threshold and not improvable
-            ):
+            improvable &= self._parameters == 1 or high > threshold
+            # A gross failure in a small part says nothing of the rest, which the fit can serve
+            # at once. What that saves pays for the part, which gets a piece of its own.
+            most = residuals[int(_MOST_POINTS * (len(residuals) - 1))]
+            local = most <= _MARGINAL * threshold and high > _ROUGH * threshold
+            if high <= _MARGINAL * threshold or local or (middle <= threshold and not improvable):
                 fit.provisional = len(residuals) < 3 and best.error > self._enough and not stalled
+                fit.proven &= not local
                 job.surrogate.install(piece, fit)
                 piece.due = piece.exact + self._patience(cost)
                 return Outcome(self._rows)
-            if middle > job.checker.threshold and job.exact_misses(piece):
+            if middle > threshold and job.exact_misses(piece):
                 return job.fail(piece, self._scale, self._rows, self._target.unreachable)
             if stalled and middle > _ROUGH * self._goal / 10 and (dropped < best.error):
                 return job.fail(piece, self._scale, self._rows, _NOISY_REASON)
@@ -327,8 +333,11 @@ class Interpolator:
         if self._parameters > 1:
             if best is None or best.rate * len(piece.samples) < 0.5:
                 piece.failures += piece.depth % self._parameters == 0
-        elif (not len(rows) and best is not None and best.rate < _SLOWEST_RATE) or self._rough():
-            piece.failures += 1
+        elif not len(rows):
+            piece.failures += best is not None and best.rate < _SLOWEST_RATE
+        elif piece.depth % 2 or piece.failures:
+            piece.rough = self._rough()
+            piece.failures += piece.rough
         if piece.failures >= (2 if len(rows) else 3):
             return Outcome(self._rows, why=why, hopeless=True)
         return job.halves(piece, self._scale, self._rows, best.slowest_axis if best else None)
@@ -336,8 +345,9 @@ class Interpolator:
     def _rough(self) -> bool:
         """Tell noise from fine detail: fit a few neighbouring points, the finest there is."""
         sweep, rows, piece = self._sweep, self._rows, self._piece
+        piece.rough = False
         distinct = np.unique(self._job.t[rows, 0], return_index=True)[1]
-        if len(distinct) < 2 * MIN_ROWS or (piece.depth % 2 == 0 and not piece.failures):
+        if len(distinct) < 2 * MIN_ROWS:
             return False
         start = int(sweep.rng.integers(len(distinct) // 4, len(distinct) // 2))
         picks = distinct[start : start + _FIRST_ROUND]

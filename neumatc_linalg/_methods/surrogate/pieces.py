@@ -103,6 +103,7 @@ class Piece:
     strictness: float = 1.0  # how much more accurate than first guessed a fit must be
     depth: int = 0
     failures: int = 0  # fits that failed, here and in the pieces that this was cut from
+    rough: bool = False  # neighbouring points could not be fitted in the piece that it was cut from
     exact: int = 0  # answers given here by the exact solver
     due: int = FIRST_ATTEMPT  # the count of those at which small calls next try training
     verdict: str | None = None  # why training was given up, until `due`
@@ -286,6 +287,7 @@ class Surrogate(State):
                 lo, hi, fit, samples, None, piece.strictness, piece.depth + 1, piece.failures
             )
             part.used, part.due = piece.used, max(1, FIRST_ATTEMPT - len(samples))
+            part.rough = piece.rough
             parts.append(part)
         at = self.pieces.index(piece)
         self.arrange([*self.pieces[:at], *parts, *self.pieces[at + 1 :]])

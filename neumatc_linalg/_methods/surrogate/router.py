@@ -175,7 +175,10 @@ class Router:
                 job.why = outcome.why  # an earlier cause explains why the budget ran out
             if outcome.cuts and piece.depth < _MAX_DEPTH and len(surrogate.pieces) < 2 * MAX_PIECES:
                 parts = surrogate.split(piece, outcome.axis, outcome.cuts)
-                stack += [(p, own, 0) for p, own in reversed(group(parts, job.t, outcome.rows))]
+                groups = group(parts, job.t, outcome.rows)[::-1]
+                # Samples crowd where fitting is hard, and the easy parts must come first.
+                groups.sort(key=lambda part: len(part[1]) / (1 + len(part[0].samples)))
+                stack += [(part, own, 0) for part, own in groups]
             elif outcome.hopeless or outcome.cuts:
                 _log.info("%s: giving up on a piece: %s", sweep.op.name, outcome.why)
                 piece.give_up(outcome.why or "no fit passes the check", len(outcome.rows))

@@ -152,6 +152,7 @@ class Job:
         self.fits: dict[Fit, None] = {}  # those that answered
         self.why: str | None = None  # some points were left to other methods
         self._recent: Recent | None = None
+        self._tried: set[Fit] = set()  # made in this call, and compared all over their piece
 
     def model(self, fit: Fit, trusted: bool = False) -> FitModel:
         basis = fit.basis
@@ -171,7 +172,7 @@ class Job:
 
     def compare(self, fit: Fit, rows: Rows) -> Rows | None:
         """Compare an ambiguous fit with the exact solver. If that refutes it, say where it was."""
-        if not self.target.ambiguous or not len(rows):
+        if not self.target.ambiguous or not len(rows) or fit in self._tried:
             return None
         rows = rows[sampling.spread(self.t[rows], SPOT_CHECKS, self.sweep.rng)]
         served = self._recorded(fit, rows, self.checker.check(ComparedModel(self.plan, fit), rows))
@@ -181,6 +182,7 @@ class Job:
         """Check a new fit at these rows, unless a comparison refutes it. Return those tried."""
         if (refuting := self.compare(fit, rows)) is not None:
             return refuting
+        self._tried.add(fit)
         self.check(fit, self.sweep.answers.waiting(rows))
         return rows
 
