@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, TypeVar, cast
 import numpy as np
 
 from neumatc_linalg._arrays import Jax, Traced
-from neumatc_linalg._core import memory
+from neumatc_linalg._core import hints, memory
 from neumatc_linalg._core.arguments import choice
 from neumatc_linalg._core.report import Report
 from neumatc_linalg._core.results import EighResult, EigResult, SlogdetResult
@@ -44,10 +44,12 @@ from neumatc_linalg._operations.tracked import tracked
 from neumatc_linalg._options import Options
 from neumatc_linalg._sources.affine import AffineSource
 from neumatc_linalg._sources.base import Source
+from neumatc_linalg._sources.conversion import from_qutip
 from neumatc_linalg._sources.function import CallableSource
 from neumatc_linalg._sources.points import Points, parse_points
 from neumatc_linalg._sources.series import Powers, SeriesSource, Waves
 from neumatc_linalg._sources.table import TableSource
+from neumatc_linalg._sources.units import Unit
 from neumatc_linalg._storage import early_pickles
 
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -224,10 +226,10 @@ class ParametricFamily:
         early_pickles.end(self)
         source: Any = matrix
         if not isinstance(source, Source):
-            if not callable(matrix):
+            if not callable(from_qutip(matrix)):
                 raise TypeError(
-                    f"matrix must be a function A(p), not {type(matrix).__name__}; for a table "
-                    "of matrices, use ParametricFamily.from_samples"
+                    f"matrix must be a function A(p), not {type(matrix).__name__}; "
+                    + hints.instead_of_function(matrix)
                 )
             source = CallableSource(matrix, options.vectorized)
         self._engine = Engine(source, options)
@@ -423,7 +425,7 @@ class ParametricFamily:
         """
         method = _method_of(self, "fit", op, arguments)
         options = self._engine.options
-        points = None if ps is None else parse_points(ps, options.n_params)
+        points = None if ps is None else self._points(ps)
         if points is None and options.domain is None:
             raise ValueError(
                 "fit needs to know where to train: pass ps, or give the family a domain"
@@ -682,6 +684,7 @@ class ParametricFamily:
 
     # Singular values and eigenvalues
 
+    @hints.for_keywords
     @_traceable
     def svd(
         self,
@@ -727,6 +730,7 @@ class ParametricFamily:
         request = svd.request(full_matrices, compute_uv, hermitian, k, which)
         return self._run(tracked(request, track), ps, out)
 
+    @hints.for_keywords
     @_traceable
     def svdvals(
         self,
@@ -755,6 +759,7 @@ class ParametricFamily:
         """
         return self._run(tracked(svd.request(True, False, False, k, which), track), ps, out)
 
+    @hints.for_keywords
     @_traceable
     def eigh(
         self,
@@ -804,6 +809,7 @@ class ParametricFamily:
         result: EighResult = self._run(tracked(request, track), ps, None)
         return result
 
+    @hints.for_keywords
     @_traceable
     def eigvalsh(
         self,
@@ -835,6 +841,7 @@ class ParametricFamily:
         request = eigh.request(UPLO, False, k, sigma, _source_of(self, M))
         return self._run(tracked(request, track), ps, out)
 
+    @hints.for_keywords
     @_traceable
     def eig(
         self,
@@ -877,6 +884,7 @@ class ParametricFamily:
         result: EigResult = self._run(tracked(request, track), ps, None)
         return result
 
+    @hints.for_keywords
     @_traceable
     def eigvals(
         self,
@@ -1190,6 +1198,13 @@ class ParametricFamily:
         """
         return self._run(expm.product_request(b), ps, out)
 
+    def _points(self, ps: Any) -> Points:
+        options = self._engine.options
+        points = parse_points(ps, options.n_params)
+        if points.names or points.unit:
+            return self._engine.source.admit(points, options.domain)
+        return points
+
     def _run(self, request: Request, ps: Any, out: Array | None) -> Any:
         self._local.report = None
         if type(ps) is _Sum:
@@ -1204,7 +1219,7 @@ class ParametricFamily:
 
             result, self._local.report = run_lazily(self._engine, request, ps, out)
             return result
-        points = parse_points(ps, self._engine.options.n_params)
+        points = self._points(ps)
         result, self._local.report = self._engine.run(request, points, out)
         return result
 
@@ -1232,13 +1247,15 @@ class ParametricFamily:
 
         engine = self._engine
         with engine.lock:
-            constructor, arguments = engine.source.arguments()
+            (constructor, arguments), domain = engine.source.arguments(), engine.options.domain
             jax = engine.source.layout and engine.source.layout.jax
+            unit = engine.source.point_unit.unit or (domain and domain.unit)
             stored = {
                 "version": _STATE_VERSION,
                 "constructor": constructor,
                 "arguments": arguments,
                 "jax": jax and tuple(jax),
+                "unit": unit and tuple(unit),
                 "options": state.encode_options(engine.options),
                 "models": state.encode_models(engine.store),
             }
@@ -1261,6 +1278,8 @@ class ParametricFamily:
         engine = build(**stored["arguments"], **state.decode_options(stored["options"]))._engine
         if stored["jax"]:  # as JAX arrays, the matrices could have lost their double precision
             engine.source.layout = engine.source.layout._replace(jax=Jax(*stored["jax"]))
+        if stored.get("unit"):
+            engine.source.point_unit.see(Unit(*stored["unit"]))
         state.decode_models(stored["models"], engine.store)
         vars(self).update(own, _engine=engine, _local=threading.local())
 
@@ -1286,9 +1305,7 @@ class ParametricFamily:
 
         def __getattr__(self, name: str) -> Any:
             message = f"{type(self).__name__!r} object has no attribute {name!r}"
-            if name in np.linalg.__all__ and name.islower():
-                message += f"; use np.linalg.{name}(family(ps))"
-            raise AttributeError(message, name=name, obj=self)
+            raise AttributeError(message + hints.for_attribute(name), name=name, obj=self)
 
 
 def _operations() -> list[str]:

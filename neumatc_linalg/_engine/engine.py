@@ -312,5 +312,5 @@ class Engine(Family):
             raise ValueError(
                 "ps is empty, so the shape of b(p) is unknown; pass a point, or give a domain"
             )
-        centre = domain.point(np.full((1, len(domain.lo)), 0.5))[0]
-        return taking_points(b, len(domain.lo))(centre)
+        centre = domain.point(np.full((1, len(domain.lo)), 0.5))
+        return taking_points(b, Points((), centre, centre))(centre[0])

@@ -55,6 +55,8 @@ def _key(request: Request, points: Points) -> Hashable:
     b, arguments = request.b, tuple(request.arguments.values())
     if points.backend is not HOST or points.jax or points.python_integers or not points.finite:
         return None
+    if points.names or points.unit:
+        return None
     if type(request) is not Request or request.per_point or request.mass or request.reduction:
         return None
     if b is None:

@@ -21,6 +21,7 @@ from neumatc_linalg._operations.reduction import Reduction
 from neumatc_linalg._options import Options
 from neumatc_linalg._sources.arguments import Mass, RightHandSide
 from neumatc_linalg._sources.base import Layout, Reader, Source
+from neumatc_linalg._sources.conversion import from_qutip
 from neumatc_linalg._sources.matrices import Matrices, adjoint_product
 from neumatc_linalg._sources.points import Points
 
@@ -268,6 +269,10 @@ class Request:
     per_point: dict[str, Host] = field(default_factory=dict)  # arguments of the batch's shape
     mass: Source | None = None  # the M of Av = λMv
     reduction: Reduction | None = None
+
+    def __post_init__(self) -> None:
+        if callable(self.b):  # as a Qobj is
+            object.__setattr__(self, "b", from_qutip(self.b))
 
     def for_batch(self, shape: Shape) -> Request:
         """Tell the operation of an ordered product how many factors share the tolerance."""

@@ -12,6 +12,7 @@ from neumatc_linalg._core.types import Array, Rows, Shape, linalg_dtype
 from neumatc_linalg._operations.base import Block, Context, Operation
 from neumatc_linalg._sources.arguments import RightHandSide
 from neumatc_linalg._sources.base import GradientRequired, Layout
+from neumatc_linalg._sources.conversion import numeric
 from neumatc_linalg._sources.matrices import Matrices
 
 _USAGE = "left must be a vector or a matrix"
@@ -38,13 +39,10 @@ def ratio(backend: Backend, error: Array, size: Array) -> Array:
 
 class Left:
     def __init__(self, left: Any) -> None:
+        self.jax, left = jax_of(left), numeric(left, "left")[0]
         self.backend = backend = backend_of(left)
-        self.jax = jax_of(left)
         self._graph = left if backend.needs_gradient(left) else None
-        try:
-            host: Any = left if is_sparse(left) else backend.to_host(left)
-        except ValueError as error:
-            raise ValueError(f"{_USAGE}: {error}") from error
+        host: Any = left if is_sparse(left) else backend.to_host(left)
         if len(host.shape) not in (1, 2):
             raise ValueError(f"{_USAGE}, not {left!r:.40} of shape {host.shape}")
         self.dtype, self._vector = linalg_dtype(host.dtype, "left"), len(host.shape) == 1

@@ -27,15 +27,33 @@ from neumatc_linalg._sources.calling import (
     call_each,
     depends_on_batch,
     largest,
+    likely_cause,
     mixes_points,
     owned,
     require_constant,
     taking_points,
 )
-from neumatc_linalg._sources.conversion import as_array, assembled, refuse_operator
+from neumatc_linalg._sources.conversion import (
+    as_array,
+    assembled,
+    is_function,
+    measured,
+    numeric,
+    refuse_operator,
+)
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.points import Points
 from neumatc_linalg._sources.terms import AffineMatrices, Terms
+from neumatc_linalg._sources.units import (
+    SteadyUnit,
+    Unit,
+    in_like_units,
+    one_system,
+    product,
+    require_no_factor,
+    require_plain_points,
+    units_in_use,
+)
 
 _LONG_RUN, _AHEAD = 256, 1 << 16  # rows, and coefficients
 _WORTH_A_CALL = 16  # points in a batch, beside which one more call of each coefficient is cheap
@@ -63,16 +81,19 @@ def _coefficient(i: int, f: Any, matrix: Any) -> Function:
     refuse_operator(matrix, f"the matrix of term {i}")
     refuse_operator(f, _name(i))
     function: Function = f
-    if callable(f):
+    if is_function(f):
         return function
-    value = as_array(f, _name(i))
+    value, unit = measured(f, _name(i))
     if not value.shape and backend_of(value).dtype(value).kind in "biufc":
         if isinstance(f, int | float | complex) or getattr(f, "requires_grad", False):
             return _Constant(f)
-        return _Constant(owned(value, _name(i)))
-    if len(value.shape) == 2 and (callable(matrix) or not np.ndim(matrix)):
+        return _Constant(owned(value if unit is None else f, _name(i)))
+    if len(value.shape) == 2 and (is_function(matrix) or not as_array(matrix, "M").ndim):
         raise TypeError(f"term {i} is swapped: it is (M, f), but each term must be (f, M)")
-    raise TypeError(f"{_USAGE}; term {i} has f = {f!r:.40}")
+    raise TypeError(
+        f"{_USAGE}; term {i} has f = {f!r:.40}"
+        + "; use sympy.lambdify" * hasattr(f, "free_symbols")
+    )
 
 
 class AffineSource(Source):
@@ -89,7 +110,9 @@ class AffineSource(Source):
         self.functions = [_coefficient(i, *pair) for i, pair in enumerate(pairs)]
         self._names = [_name(i) for i in range(len(pairs))]
         self.vectorized = vectorized
-        given = [as_array(matrix, f"term {i}") for i, (_, matrix) in enumerate(pairs)]
+        parts = in_like_units([numeric(matrix, f"term {i}") for i, (_, matrix) in enumerate(pairs)])
+        given, self.units = [matrix for matrix, _ in parts], [unit for _, unit in parts]
+        self._coefficient_units = [SteadyUnit(name) for name in self._names]
         self._backend = common_backend(*((f"term {i}", backend_of(m)) for i, m in enumerate(given)))
         for i, matrix in enumerate(given):
             if len(matrix.shape) != 2 or tuple(matrix.shape) != tuple(given[0].shape):
@@ -111,6 +134,16 @@ class AffineSource(Source):
         if not sparse:
             matrices = [m.toarray() if is_sparse(m) else m for m in matrices]
         return Terms(matrices, self._backend, self._dtype, sparse)
+
+    def unit(self, points: Points) -> Unit | None:
+        """Return the unit of A(p), once the coefficients have shown theirs."""
+        if not units_in_use():
+            return None
+        pairs = enumerate(zip(self._coefficient_units, self.units, strict=True))
+        unit = one_system([(f"term {i}", product(f.unit, m)) for i, (f, m) in pairs])
+        require_no_factor("each term", unit)
+        require_plain_points(points.unit, unit)
+        return unit
 
     def current_terms(self) -> Terms:
         return self._terms or self._copy(self.live or [])
@@ -144,22 +177,27 @@ class AffineSource(Source):
         """Return one coefficient at some points, and the back end that holds it."""
         f, name = self.functions[i], _name(i)
         if isinstance(f, _Constant):
-            values = as_array(f.value, name)
+            values, unit = measured(f.value, name)
+            self._coefficient_units[i].see(unit)
             return backend_of(values), values
-        f = taking_points(f, points.parameters)
+        f = taking_points(f, points)
         with points.user_code():
             if self.vectorized:
                 values = owned(call(f, name, points.batch(rows), points, rows), name)
             else:
                 values = call_each(f, name, points, rows)
         on_device = not self.vectorized and backend_of(values[0]) is not HOST
-        values = assembled(values, name) if on_device else as_array(values, name)
+        values, unit = (assembled(values, name), None) if on_device else measured(values, name)
+        self._coefficient_units[i].see(unit)
         backend = backend_of(values)
-        numeric = backend.dtype(values).kind in "biufc"
-        if not numeric or tuple(values.shape) not in ((), (len(rows),)):
+        numbers = backend.dtype(values).kind in "biufc"
+        if not numbers or tuple(values.shape) not in ((), (len(rows),)):
+            advice = likely_cause(f, points)
             raise ValueError(
                 f"{name} must be one number per point, but {len(rows)} points, the first "
                 f"{points.value(rows[0])}, gave {values.dtype} of shape {tuple(values.shape)}"
+                + f"; {advice}"
+                * bool(advice)
             )
         return backend, values
 
@@ -178,6 +216,7 @@ class AffineSource(Source):
         columns = [self.values(i, points, rows) for i in range(terms.count)]
         for i in (i for i, (_, values) in enumerate(columns) if not values.ndim):
             self.require_constant(i, points)
+        self.unit(points)
         named = (("a coefficient", backend) for backend, _ in columns)
         backend = common_backend(("terms", terms.backend), *named)
         dtype = _with_kinds(terms.dtype, [b.dtype(values) for b, values in columns])
@@ -206,7 +245,7 @@ class _AffineReader(Reader):
         first = self._evaluate(np.zeros(1, np.intp))
         self._first = first if source.vectorized else None  # until it is compared with a batch
         dtype = _with_kinds(dtype, [first.dtype])
-        self.layout = Layout(terms.shape, dtype, terms.backend, nonzeros)
+        self.layout = Layout(terms.shape, dtype, terms.backend, nonzeros, unit=source.unit(points))
         self._ahead: tuple[int, Host] = 0, np.empty(0)
 
     def _promoted(self) -> DType:
@@ -214,9 +253,7 @@ class _AffineReader(Reader):
         points, rows = self._points, np.zeros(1, np.intp)
         p = points.batch(rows) if self._source.vectorized else next(iter(points.each(rows)))
         functions = enumerate(self._source.functions)
-        values = [
-            call(taking_points(f, points.parameters), _name(i), p, points, 0) for i, f in functions
-        ]
+        values = [call(taking_points(f, points), _name(i), p, points, 0) for i, f in functions]
         strong = [v.dtype for v in values if isinstance(v, np.generic | np.ndarray)]
         return linalg_dtype(np.result_type(self.terms.dtype, *strong), "a coefficient")
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, Backend, backend_of, is_sparse, jax_of, move
+from neumatc_linalg._arrays import Backend, backend_of, is_sparse, jax_of, move
 from neumatc_linalg._core.types import Array, DType, Rows, Shape, linalg_dtype
 from neumatc_linalg._sources.affine import AffineSource
 from neumatc_linalg._sources.base import (
@@ -21,11 +21,19 @@ from neumatc_linalg._sources.base import (
     Widened,
 )
 from neumatc_linalg._sources.calling import taking_points
-from neumatc_linalg._sources.conversion import as_array, refuse_operator
+from neumatc_linalg._sources.conversion import (
+    describe_object,
+    from_qutip,
+    is_function,
+    measured,
+    numeric,
+    refuse_operator,
+)
 from neumatc_linalg._sources.evaluator import Evaluator
 from neumatc_linalg._sources.function import CallableSource
 from neumatc_linalg._sources.matrices import DenseMatrices, Matrices
 from neumatc_linalg._sources.points import Points
+from neumatc_linalg._sources.units import require_plain_ratio
 
 _USAGE = "M must be a square matrix, a function M(p) or a ParametricFamily"
 
@@ -41,17 +49,17 @@ class RightHandSide:
         self._array: Array = None
         if callable(b):
             refuse_operator(b, "b")
-            function = taking_points(b, points.parameters)
+            function = taking_points(b, points)
 
             def dense(p: Any) -> Any:
-                value = function(p)
+                value = from_qutip(function(p))
                 return (
                     value.toarray() if type(value) is not np.ndarray and is_sparse(value) else value
                 )
 
             self._function = Evaluator(dense, "b(p)", points, allow_gradient=allow_gradient)
             self.backend: Backend = self._function.backend
-            self.jax = self._function.jax
+            self.jax, self.unit = self._function.jax, self._function.unit.unit
             self.shape: Shape = self._function.shape  # of one right-hand side, as given
             if len(self.shape) not in (1, 2):
                 raise ValueError(f"b(p) must return a vector or a matrix, not shape {self.shape}")
@@ -61,7 +69,8 @@ class RightHandSide:
         self.columns = self.shape[1] if len(self.shape) == 2 else 1
 
     def _take_array(self, b: Any, allow_gradient: bool) -> None:
-        b = b.toarray() if is_sparse(b) else as_array(b, "b")
+        b, self.unit = numeric(b, "b")
+        b = b.toarray() if is_sparse(b) else b
         self.backend = backend = backend_of(b)
         if not allow_gradient and backend.needs_gradient(b):
             raise GradientRequired
@@ -146,20 +155,15 @@ def mass_source(mass: Any) -> Source | None:
     """Validate the argument. A matrix is copied; a family is passed as its source."""
     if mass is None or isinstance(mass, Source):
         return mass
-    if callable(mass) and not hasattr(mass, "shape"):
+    if is_function(mass):
         return CallableSource(mass, vectorized=False, name="M(p)")
-    if backend_of(mass) is HOST and not is_sparse(mass):
-        try:
-            array = np.asarray(mass)
-        except ValueError as error:
-            raise ValueError(f"{_USAGE}: {error}") from error
-        if array.dtype.kind not in "biufc":
-            raise TypeError(f"{_USAGE}, not {type(mass).__name__}")
-        mass = array
-    if len(mass.shape) != 2 or mass.shape[0] != mass.shape[1]:
-        raise ValueError(f"{_USAGE}, not an array of shape {tuple(mass.shape)}")
-    linalg_dtype(backend_of(mass).dtype(mass), "M")
-    return ConstantSource(mass)
+    array, unit = measured(mass, "M")
+    if backend_of(array).dtype(array).kind not in "biufc":
+        raise TypeError(f"{_USAGE}, not {describe_object(mass)}")
+    if len(array.shape) != 2 or array.shape[0] != array.shape[1]:
+        raise ValueError(f"{_USAGE}, not an array of shape {tuple(array.shape)}")
+    linalg_dtype(backend_of(array).dtype(array), "M")
+    return ConstantSource(array if unit is None else mass)
 
 
 class Mass:
@@ -192,6 +196,7 @@ class Mass:
             raise ValueError(
                 f"M has shape {layout.shape}, but A(p) has shape {of_a.shape}; they must be equal"
             )
+        require_plain_ratio("M", layout.unit, of_a.unit)
         if self.carries_gradient and not of_a.backend.differentiates:
             raise TypeError(
                 f"M requires a gradient, but A(p) is an array of {of_a.backend.name}, which cannot "

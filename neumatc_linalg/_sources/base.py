@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from neumatc_linalg._arrays import Backend, Jax
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, DType, Host, Rows
+from neumatc_linalg._sources.calling import Function, bound_by_name
 from neumatc_linalg._sources.matrices import DenseMatrices, Matrices
-from neumatc_linalg._sources.points import Points
+from neumatc_linalg._sources.points import Domain, Points
 from neumatc_linalg._sources.terms import Terms
+from neumatc_linalg._sources.units import SteadyUnit, Unit, require_plain_points
 
 _STREAM_BYTES = 1 << 20  # So many bytes of matrices are still in the cache when all are built.
 
@@ -24,6 +27,7 @@ class Layout(NamedTuple):
     backend: Backend
     nonzeros: int | None = None  # of the first matrix, if the family is sparse
     jax: Jax | None = None  # if they came as JAX arrays
+    unit: Unit | None = None  # if they came as quantities
 
     @property
     def sparse(self) -> bool:
@@ -87,6 +91,18 @@ class Source(ABC):
 
     kind: str  # one word for `repr`
     layout: Layout | None = None  # if it is known without a point
+    functions: Sequence[Function] = ()  # of the user's, which get the points
+
+    @cached_property
+    def point_unit(self) -> SteadyUnit:
+        return SteadyUnit("ps")
+
+    def admit(self, points: Points, domain: Domain | None) -> Points:
+        """Return points that came with labels or a unit, as this family must read them."""
+        require_plain_points(points.unit)
+        self.point_unit.see(None if domain is None else domain.unit, "domain")
+        self.point_unit.see(points.unit, "ps")
+        return bound_by_name(self.functions, points) if points.names else points
 
     @abstractmethod
     def open(self, points: Points) -> Reader:

@@ -2,26 +2,32 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from dataclasses import dataclass, replace
+from itertools import zip_longest
+from typing import Any, NamedTuple, TypeAlias
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from neumatc_linalg._arrays import backend_of
+from neumatc_linalg._core.arguments import warn
 from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._sources.conversion import refuse_masked
 from neumatc_linalg._sources.points import STACKING, Points
+from neumatc_linalg._sources.units import split_unit, units_in_use
 
 Function: TypeAlias = Callable[..., Any]
 
 _SCALARS = (float, complex, int, np.generic)
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+_NAMED = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+_FEW_PARAMETERS = 12  # A last axis of ps up to this length may have been meant as the parameters.
 # Gives a function's values at some rows: one for each, or one number for them all.
 Values: TypeAlias = Callable[[Rows], Host]
 
@@ -31,7 +37,7 @@ _INNER = (0.382, 0.5)  # places in the sweep that are tried, besides its ends an
 
 
 # Reading a signature takes as long as a small exact call.
-_ARITIES: WeakKeyDictionary[Function, tuple[int, float]] = WeakKeyDictionary()
+_SIGNATURES: WeakKeyDictionary[Function, _Signature] = WeakKeyDictionary()
 # What Python, NumPy and torch say when a number is indexed or unpacked.
 _NUMBER = r"[\w.]*\b(int|float|complex)\d*"
 _NUMBER_AS_VECTOR = re.compile(
@@ -44,10 +50,15 @@ class PointIndexError(IndexError, ValueError):
     """The user's function raised the first, because of an argument of ours that is the second."""
 
 
-def _arity(function: Function) -> tuple[int, float]:
-    """Return the least and the most positional arguments that a function takes."""
+class _Signature(NamedTuple):
+    required: tuple[str, ...] = ()  # the positional arguments without a default
+    optional: tuple[str, ...] = ()  # the others that can be passed by name
+    most: float = math.inf  # positional arguments
+
+
+def _read_signature(function: Function) -> _Signature:
     if isinstance(function, np.ufunc):
-        return function.nin, function.nin
+        return _Signature(("",) * function.nin, (), function.nin)
     # A decorator's own signature counts, unless it merely passes everything on.
     for follow in False, True:
         with suppress(TypeError, ValueError):
@@ -55,30 +66,97 @@ def _arity(function: Function) -> tuple[int, float]:
             positional = [x for x in listed if x.kind in _POSITIONAL]
             open_ended = any(x.kind is x.VAR_POSITIONAL for x in listed)
             if positional or not open_ended:
-                least = sum(x.default is x.empty for x in positional)
-                return least, math.inf if open_ended else len(positional)
-    return 0, math.inf
+                required = tuple(x.name for x in positional if x.default is x.empty)
+                others = [x.name for x in listed if x.kind in _NAMED and x.name not in required]
+                return _Signature(
+                    required, tuple(others), math.inf if open_ended else len(positional)
+                )
+    return _Signature()
+
+
+def _signature(function: Function) -> _Signature:
+    try:
+        known = _SIGNATURES.get(function)
+        return known or _SIGNATURES.setdefault(function, _read_signature(function))
+    except TypeError:  # it has no hash, or no weak reference
+        return _read_signature(function)
 
 
 @dataclass(frozen=True)
 class _Unpacking:
+    """Passes the parameters of a point, or of a batch, as separate arguments."""
+
     function: Function
+    positions: tuple[int, ...] | None = None  # by default all, in their order
+    keywords: tuple[tuple[str, int], ...] = ()
 
     def __call__(self, p: Any) -> Any:
-        if type(p) is np.ndarray:
-            return self.function(*p.T)
-        return self.function(*(p[..., i] for i in range(p.shape[-1])))
+        parts = p.T if type(p) is np.ndarray else [p[..., i] for i in range(p.shape[-1])]
+        if self.positions is None:
+            return self.function(*parts)
+        keywords = {name: parts[i] for name, i in self.keywords}
+        return self.function(*[parts[i] for i in self.positions], **keywords)
 
 
-def taking_points(function: Function, parameters: int) -> Function:
+def _named(signature: _Signature, names: tuple[str, ...]) -> list[str]:
+    """Return the arguments that are columns, in their own order; none unless all required are."""
+    if not set(signature.required) <= set(names):
+        return []
+    taken = [x for x in (*signature.required, *signature.optional) if x in names]
+    # A further column might be meant for an argument with a default, as it is by position.
+    unclear = len(taken) < len(names) and _takes_each(signature, len(names))
+    return [] if unclear else taken
+
+
+def _takes_each(signature: _Signature, parameters: int) -> bool:
+    return 1 < len(signature.required) <= parameters <= signature.most
+
+
+def bound_by_name(functions: Sequence[Function], points: Points) -> Points:
+    """If a family's functions name the columns, put those in the order of their arguments.
+
+    That is the order of the domain, and of plain arrays of points.
+    """
+    names = points.names
+    named = sorted((_named(_signature(f), names) for f in functions), key=len, reverse=True)
+    taken = dict.fromkeys(name for some in named for name in some)
+    if len(taken) < 2 or len(set(names)) < len(names):
+        return points
+    names = tuple(taken | dict.fromkeys(names))
+    order = [points.names.index(name) for name in names]
+    host = np.ascontiguousarray(points.host[:, order])
+    return replace(points, host=host, given=host, names=names, by_name=True)
+
+
+def _require_no_clash(signature: _Signature, names: tuple[str, ...]) -> None:
+    """Columns are about to bind by position, which the names of some may contradict."""
+    arguments = (*signature.required, *signature.optional)[: len(names)]
+    ours, theirs = ([name.casefold() for name in x] for x in (names, arguments))
+    if ours == theirs or not set(ours) & set(theirs):
+        return
+    message = (
+        f"ps has the columns {', '.join(names)}, which match only some of a function's arguments, "
+        f"{', '.join(arguments)}; rename them, or pass ps.to_numpy() to bind them by position"
+    )
+    if any(a != b and (a in theirs or b in ours) for a, b in zip_longest(ours, theirs)):
+        raise ValueError(message)
+    warn(message)
+
+
+def taking_points(function: Function, points: Points) -> Function:
     """Return a function of one point. One that needs an argument per parameter gets them so."""
-    if parameters == 1:
+    if points.parameters == 1:
         return function
-    try:
-        least, most = _ARITIES.get(function) or _ARITIES.setdefault(function, _arity(function))
-    except TypeError:  # it has no hash, or no weak reference
-        least, most = _arity(function)
-    return _Unpacking(function) if 1 < least <= parameters <= most else function
+    signature, names = _signature(function), points.names
+    taken = _named(signature, names) if len(set(names)) == len(names) else []
+    # By itself, `lambda x:` is more likely to want the whole point than its column x.
+    if len(taken) > (0 if points.by_name else 1):
+        keywords = tuple((x, names.index(x)) for x in taken if x not in signature.required)
+        return _Unpacking(function, tuple(map(names.index, signature.required)), keywords)
+    if not _takes_each(signature, points.parameters):
+        return function
+    _require_no_clash(signature, names)
+    return _Unpacking(function)
 
 
 def call(function: Function, name: str, p: Any, points: Points, rows: Any) -> Any:
@@ -92,7 +170,8 @@ def call(function: Function, name: str, p: Any, points: Points, rows: Any) -> An
 
 def call_at(function: Function, name: str, p: Any) -> Any:
     """Call with one host point, outside any sweep."""
-    function = function if p.ndim == 0 else taking_points(function, len(p))
+    if p.ndim and _takes_each(_signature(function), len(p)):
+        function = _Unpacking(function)
     try:
         return function(p if p.ndim == 0 else p.copy())
     except Exception as error:
@@ -117,6 +196,8 @@ def call_each(function: Function, name: str, points: Points, rows: Rows) -> list
 def owned(value: Any, name: str) -> Any:
     """Return a value that is safe from later calls, which may reuse its buffer."""
     refuse_masked(value, name)
+    if type(value) is not np.ndarray and units_in_use() and split_unit(value)[1] is not None:
+        return copy.deepcopy(value)
     return backend_of(value).copy(value) if hasattr(value, "shape") else value
 
 
@@ -130,8 +211,36 @@ def explain(error: Exception, function: Function, name: str, points: Points, row
     at_first_point = not np.any(rows)
     clearer = _miscounted(error, function, name, points) if at_first_point else None
     (clearer or error).add_note(note)
+    if (
+        clearer is None
+        and at_first_point
+        and (advice := likely_cause(function, points, np.ndim(rows) > 0))
+    ):
+        error.add_note(advice)
     if clearer is not None:
         raise clearer from error
+
+
+def likely_cause(function: Function, points: Points, batch: bool = False) -> str:
+    """Say how a function that fails at its first point may have misunderstood what it gets."""
+    given, shape = points.parameters, points.shape
+    if given == 1 and len(shape) > 1 and 1 < shape[-1] <= _FEW_PARAMETERS:
+        return (
+            f"each entry of ps, of shape {shape}, is one point; if its last axis holds the "
+            f"parameters of a point, such as the components of k, pass n_params={shape[-1]}"
+        )
+    if batch:
+        got, taken = ("(points,)", "p") if given == 1 else (f"(points, {given})", "p[:, i]")
+        return (
+            f"with vectorized=True, p has shape {got}, and the points come first in the result "
+            f"too; {taken}[:, None, None] broadcasts against a matrix"
+        )
+    if points.names and not isinstance(function, _Unpacking):
+        return (
+            "a function of one argument gets the whole point; to bind the columns of ps by name, "
+            f"give it the arguments {', '.join(points.names)}"
+        )
+    return ""
 
 
 def _miscounted(
@@ -139,7 +248,7 @@ def _miscounted(
 ) -> Exception | None:
     if type(error) not in (IndexError, TypeError):
         return None
-    given, needed = points.parameters, _arity(function)[0]
+    given, needed = points.parameters, len(_signature(function).required)
     if needed > 1:
         return TypeError(
             f"{name} takes {needed} arguments, but each point has {given} "

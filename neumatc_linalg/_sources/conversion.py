@@ -10,8 +10,29 @@ import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend, backend_of, common_backend, is_sparse
 from neumatc_linalg._core.types import Array, DType, Host
+from neumatc_linalg._sources.units import (
+    Unit,
+    converted,
+    in_like_units,
+    is_pure,
+    one_system,
+    split_unit,
+    units_in_use,
+)
 
 _NUMBERS = (float, int, complex, np.generic)
+_SMALL_OPERATOR = 32 * 32  # With up to so many entries, a sparse Qobj is faster as a dense array.
+# By an attribute of an object that is no matrix: how to get one from it.
+_REMEDIES = {
+    "free_symbols": "make a function of it with sympy.lambdify",
+    "assemble": "assemble it first",
+    "data_vars": "pass its .to_dataarray()",
+    "keys": "stack its values with np.stack",
+    **{
+        name: f"pass its .{name}()"
+        for name in ("tocsr", "toarray", "todense", "to_dense", "to_matrix", "to_numpy", "full")
+    },
+}
 
 
 def is_masked(value: Any) -> bool:
@@ -41,10 +62,75 @@ def refuse_operator(value: Any, what: str) -> None:
         )
 
 
+def from_qutip(value: Any) -> Any:
+    """Return the matrix of a Qobj, sparse if it is stored so, and anything else as it is."""
+    qobj: Any = getattr(sys.modules.get("qutip"), "Qobj", ())
+    if not isinstance(value, qobj):
+        return value
+    stored = value.data.as_scipy() if hasattr(value.data, "as_scipy") else value.data
+    large = value.shape[0] * value.shape[1] > _SMALL_OPERATOR
+    return stored if large and is_sparse(stored) else value.full()
+
+
+def is_function(value: Any) -> bool:
+    """Say whether a value is a function of p. A Qobj can be called, but is a matrix."""
+    return callable(value) and from_qutip(value) is value and not hasattr(value, "matvec")
+
+
+def describe_object(value: Any) -> str:
+    """Name what was given instead of numbers, and say what to pass."""
+    if type(value) is np.ndarray and value.dtype.hasobject and value.size:
+        value = next((x for x in value.flat if not _is_number(x)), value)
+    kind = type(value)
+    package = kind.__module__.partition(".")[0]
+    name = kind.__name__ if package in ("builtins", "__main__") else f"{package}.{kind.__name__}"
+    remedy = next((text for attribute, text in _REMEDIES.items() if hasattr(kind, attribute)), None)
+    remedy = remedy or "give a NumPy array, a SciPy sparse matrix or nested lists of numbers"
+    return f"{value!r:.60} of type {name}; {remedy}"
+
+
+def numeric(value: Any, what: str) -> tuple[Array, Unit | None]:
+    """Return an array of numbers and its unit, or say what else the value is."""
+    array, unit = measured(value, what)
+    if type(array) is np.ndarray and array.dtype.kind in "OSUV":
+        shown = array if isinstance(value, list | tuple) and array.dtype.hasobject else value
+        raise TypeError(f"{what} must be an array of numbers, not {describe_object(shown)}")
+    return array, unit
+
+
+def measured(value: Any, what: str, pure: bool = True) -> tuple[Array, Unit | None]:
+    """Return an array and its unit. If `pure`, a unit without dimension is multiplied out."""
+    if type(value) is np.ndarray and value.dtype.kind != "O":
+        return value, None
+    numbers, unit = _without_units(value, what, pure) if units_in_use() else (value, None)
+    return _array(numbers, what), unit
+
+
 def as_array(value: Any, what: str) -> Array:
     """Return a NumPy array, unless the value is sparse or of another library."""
-    if type(value) is np.ndarray and value.dtype.kind != "O":
-        return value
+    return measured(value, what)[0]
+
+
+def _without_units(value: Any, what: str, pure: bool) -> tuple[Any, Unit | None]:
+    if type(value) is np.ndarray and value.dtype.hasobject and value.ndim and value.size:
+        value = value.tolist()
+    if not isinstance(value, list | tuple):
+        numbers, unit = split_unit(value)
+        if unit is not None and pure and is_pure(unit):
+            return converted(numbers, unit, unit._replace(scale=1.0))[0], None
+        return numbers, unit
+    if all(issubclass(kind, _NUMBERS) for kind in set(map(type, value))):
+        return value, None
+    parts = in_like_units([_without_units(item, what, pure) for item in value])
+    if all(unit is None for _, unit in parts):
+        return [x for x, _ in parts], None
+    # A plain zero is right in any unit.
+    named = [(f"an item of {what}", unit) for x, unit in parts if unit or np.any(x)]
+    return [x for x, _ in parts], one_system(named)
+
+
+def _array(value: Any, what: str) -> Array:
+    value = from_qutip(value)
     if is_sparse(value) or backend_of(value) is not HOST:
         return value
     refuse_masked(value, what)
@@ -55,21 +141,31 @@ def as_array(value: Any, what: str) -> Array:
     except (TypeError, ValueError, RuntimeError) as error:
         if any(backend_of(leaf) is not HOST for leaf in _leaves(value)):
             return assembled(value, what)
+        if isinstance(value, tuple) and value and len(getattr(value[0], "shape", ())) == 2:
+            raise TypeError(
+                f"{what} is a tuple that starts with a matrix; give that matrix alone"
+            ) from error
         if isinstance(error, ValueError):
             raise ValueError(f"{what} must be a rectangular array: {error}") from error
         raise
 
 
+def _is_number(x: Any) -> bool:
+    return (hasattr(x, "__float__") or hasattr(x, "__complex__")) and not getattr(
+        x, "free_symbols", ()
+    )
+
+
 def _unboxed(array: Host) -> Host:
     """Read objects as numbers where they all are: fractions, SymPy's, a pandas column's."""
-    if not all(hasattr(x, "__float__") or hasattr(x, "__complex__") for x in array.flat):
+    if not all(map(_is_number, array.flat)):
         return array
     numbers = np.array(array.tolist())
     if numbers.dtype.kind != "O":
         return numbers
     try:
         numbers = numbers.astype(np.complex128)
-    except TypeError:  # an expression with free symbols
+    except TypeError:
         return array
     return numbers if numbers.imag.any() else numbers.real.copy()
 

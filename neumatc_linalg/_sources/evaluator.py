@@ -17,12 +17,14 @@ from neumatc_linalg._sources.calling import (
     depends_on_batch,
     explain,
     largest,
+    likely_cause,
     mixes_points,
     taking_points,
 )
-from neumatc_linalg._sources.conversion import as_array
+from neumatc_linalg._sources.conversion import describe_object, measured
 from neumatc_linalg._sources.matrices import owned_sparse
 from neumatc_linalg._sources.points import Points
+from neumatc_linalg._sources.units import SteadyUnit
 
 # Values kept so that the function need not be called twice at a point.
 _KEPT_BYTES = 64 << 20
@@ -53,9 +55,11 @@ class Evaluator:
         points: Points,
         vectorized: bool = False,
         allow_gradient: bool = False,
+        unit: SteadyUnit | None = None,
     ) -> None:
-        function = taking_points(function, points.parameters)
-        self._function, self._name, self._points = function, name, points
+        self.unit = unit or SteadyUnit(name)
+        function = taking_points(function, points)
+        self.function, self._name, self._points = function, name, points
         self.vectorized, self._allow_gradient = vectorized, allow_gradient
         self._kept: dict[int, Any] = {}
         self._room = _KEPT_BYTES
@@ -81,27 +85,37 @@ class Evaluator:
             return value
         self.jax = self.jax or jax_of(value)
         try:
-            array = as_array(value, self._name)
+            array, unit = measured(value, self._name)
+            self.unit.see(unit)
         except (TypeError, ValueError) as error:
             error.add_note(f"returned at {self._points.value(row)}")
             raise
         if type(array) is np.ndarray:
             if array.dtype.hasobject:
                 raise TypeError(
-                    f"{self._name} must return an array of numbers, but returned {value!r:.60} "
-                    f"at {self._points.value(row)}"
+                    f"{self._name} must return an array of numbers, but at "
+                    f"{self._points.value(row)} it returned "
+                    + describe_object(array if isinstance(value, list | tuple) else value)
                 )
-        elif not self._allow_gradient and backend_of(array).needs_gradient(array):
+        elif (
+            not self._allow_gradient
+            and not is_sparse(array)
+            and backend_of(array).needs_gradient(array)
+        ):
             raise GradientRequired
         return array
 
     def _call_batch(self, rows: Rows) -> Array:
-        value = call(self._function, self._name, self._points.batch(rows), self._points, rows)
+        value = call(self.function, self._name, self._points.batch(rows), self._points, rows)
         stack = self._as_array(value, int(rows[0]))
         if is_sparse(stack) or len(stack.shape) != 3 or stack.shape[0] != len(rows):
+            shape = tuple(stack.shape)
+            advice = likely_cause(self.function, self._points, batch=True)
+            if len(shape) == 3 and shape[2] == len(rows):
+                advice = "if it puts the points last, return np.moveaxis(result, -1, 0)"
             raise ValueError(
                 f"with vectorized=True, {self._name} must return a dense stack of shape "
-                f"({len(rows)}, m, n) for {len(rows)} points, not one of shape {tuple(stack.shape)}"
+                f"({len(rows)}, m, n) for {len(rows)} points, not one of shape {shape}; {advice}"
             )
         return stack
 
@@ -143,7 +157,7 @@ class Evaluator:
     def _value(self, row: int, p: Any, own: bool = True) -> Any:
         value = self._kept.pop(row, None)
         if value is None:
-            value = self._as_array(call(self._function, self._name, p, self._points, row), row)
+            value = self._as_array(call(self.function, self._name, p, self._points, row), row)
             if self.sparse and (own or not is_sparse(value)):
                 value = owned_sparse(value)
         if not self.sparse and is_sparse(value):
@@ -183,7 +197,7 @@ class Evaluator:
             copies = [backend.copy(backend.asarray(self._value(*x), self.dtype)) for x in pairs]
             return backend.xp.stack(copies)
         stack = np.empty((len(rows), *self.shape), self.dtype)
-        function, kept, shape, ndarray = self._function, self._kept, self.shape, np.ndarray
+        function, kept, shape, ndarray = self.function, self._kept, self.shape, np.ndarray
         for i, (row, p) in enumerate(pairs):  # inlined: for tiny matrices this loop is the cost
             if row in kept:
                 stack[i] = self._value(row, p)

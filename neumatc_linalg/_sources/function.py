@@ -11,7 +11,7 @@ from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, Rows
 from neumatc_linalg._sources.base import Layout, Reader, Source, Widened
-from neumatc_linalg._sources.calling import call_at
+from neumatc_linalg._sources.calling import call_at, likely_cause
 from neumatc_linalg._sources.conversion import refuse_operator
 from neumatc_linalg._sources.evaluator import Evaluator
 from neumatc_linalg._sources.matrices import (
@@ -21,6 +21,7 @@ from neumatc_linalg._sources.matrices import (
     SparseMatrices,
 )
 from neumatc_linalg._sources.points import Points
+from neumatc_linalg._sources.units import SteadyUnit, require_plain_points
 
 _SEPARATE_BYTES = 256 << 10  # from here, copying a matrix costs more than a NumPy call for it
 # By the number of axes: what was returned, and what to do about it.
@@ -37,19 +38,20 @@ class CallableSource(Source):
     def __init__(self, matrix: Callable[[Any], Any], vectorized: bool, name: str = "A(p)") -> None:
         refuse_operator(matrix, name)
         self._matrix, self._vectorized, self._name = matrix, vectorized, name
+        self.functions, self._unit = [matrix], SteadyUnit(name)
 
     def arguments(self) -> tuple[str, dict[str, Any]]:
         return "function", {"matrix": self._matrix}
 
     def open(self, points: Points) -> Reader:
-        values = Evaluator(self._matrix, self._name, points, self._vectorized)
+        values = Evaluator(self._matrix, self._name, points, self._vectorized, unit=self._unit)
         return _CallableReader(values, points, self._name)
 
     def at(self, p: Any) -> Any:
         return None if self._vectorized else call_at(self._matrix, self._name, p)
 
     def differentiable(self, points: Points) -> Array:
-        values = Evaluator(self._matrix, self._name, points, self._vectorized, allow_gradient=True)
+        values = Evaluator(self._matrix, self._name, points, self._vectorized, True, self._unit)
         reader = _CallableReader(values, points, self._name)
         while True:
             try:
@@ -66,12 +68,15 @@ class _CallableReader(Reader):
             what, advice = _NOT_A_MATRIX[min(len(values.shape), 3)]
             raise ValueError(
                 f"{name} must return one 2-D matrix, but returned {what} of shape {values.shape} "
-                f"at {points.value(0)}; {advice}"
+                f"at {points.value(0)}; {likely_cause(values.function, points) or advice}"
             )
         self._values = values
         nonzeros = values.first.nnz if values.sparse else None
         rows, columns = values.shape
-        self.layout = Layout((rows, columns), values.dtype, values.backend, nonzeros, values.jax)
+        self.layout = Layout(
+            (rows, columns), values.dtype, values.backend, nonzeros, values.jax, values.unit.unit
+        )
+        require_plain_points(points.unit, self.layout.unit)
         large = values.backend is HOST and self._nbytes >= _SEPARATE_BYTES
         self.singly = large and not values.vectorized
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend, Jax, backend_of, jax_of
 from neumatc_linalg._core.types import Array, Host, Rows, Shape, epsilon
-from neumatc_linalg._sources.conversion import as_array, assembled, is_masked
+from neumatc_linalg._sources.conversion import assembled, describe_object, is_masked, measured
+from neumatc_linalg._sources.units import Unit
 
 STACKING = "for the arrays of np.meshgrid, pass np.stack(arrays, axis=-1)"
 _DOUBLE = float(np.finfo(float).eps)
@@ -35,6 +36,9 @@ class Points:
     epsilon: float = _DOUBLE  # of the dtype that they came in
     finite: bool = True
     jax: Jax | None = None  # if they came as a JAX array, as which A then gets them
+    unit: Unit | None = None  # that they came in; functions get the plain numbers
+    names: tuple[str, ...] = ()  # of the parameters, if they came as labelled columns
+    by_name: bool = False  # the family's own functions take their arguments by these names
 
     def user_code(self) -> np.errstate:
         """Return a context with the caller's floating-point error settings."""
@@ -107,22 +111,23 @@ class Points:
         )
 
 
-def _array(values: Any, what: str) -> Array:
-    """Return an array, on the device of the values if they have one."""
+def _array(values: Any, what: str) -> tuple[Array, Unit | None]:
+    """Return an array, on the device of the values if they have one, and its unit."""
     if isinstance(values, Iterator | KeysView | ValuesView):
         values = list(values)
     if isinstance(values, list | tuple) and values and backend_of(values[0]) is not HOST:
-        return assembled(values, what)
+        return assembled(values, what), None
     if is_masked(values):
         raise ValueError(f"{what} has masked entries; pass {what}.compressed()")
-    return as_array(values, what)
+    return measured(values, what, pure=False)
 
 
 def _standard(array: Host, given: Any, what: str) -> Host:
     if array.dtype.kind == "u":
         return array.astype(np.int64 if array.max(initial=0) < 2**63 else np.uint64)
     if array.dtype.kind not in _STANDARD_DTYPES:
-        raise TypeError(f"{what} must hold numbers, not {array.dtype}; got {given!r:.60}")
+        got = describe_object(given) if not array.ndim else f"{given!r:.60}"
+        raise TypeError(f"{what} must hold numbers, not {array.dtype}; got {got}")
     return array.astype(_STANDARD_DTYPES[array.dtype.kind], copy=False)
 
 
@@ -133,6 +138,16 @@ def _is_meshgrid(ps: list[Any] | tuple[Any, ...]) -> bool:
         return False
     varying = [[axis for axis in axes if (x != x.take([0], axis)).any()] for x in ps]
     return sorted(varying) == [[axis] for axis in axes]
+
+
+def _labels(ps: Any) -> tuple[str, ...]:
+    """Return the labels along the last axis of a DataFrame, of a row of one, or of a DataArray."""
+    if hasattr(ps, "dims") and hasattr(ps, "indexes"):
+        labels = ps.indexes.get(ps.dims[-1], ())
+    else:
+        labels = getattr(ps, "columns", getattr(ps, "index", ()))
+    names = tuple(labels) if isinstance(labels, Iterable) else ()
+    return names if all(isinstance(name, str) for name in names) else ()
 
 
 def batch_shape(shape: Shape, n_params: int) -> Shape:
@@ -152,7 +167,8 @@ def parse_points(ps: Any, n_params: int | None) -> Points:
         return Points((), host, host)
     if isinstance(ps, list | tuple) and len(ps) == n_params and _is_meshgrid(ps):
         raise ValueError(f"ps must have the {n_params} parameters along its last axis; {STACKING}")
-    given = ps if type(ps) is np.ndarray and not ps.dtype.hasobject else _array(ps, "ps")
+    bare = type(ps) is np.ndarray and not ps.dtype.hasobject
+    given, unit = (ps, None) if bare else _array(ps, "ps")
     backend = backend_of(given)
     original = backend.to_host(given)
     array = _standard(original, ps, "ps")
@@ -165,7 +181,9 @@ def parse_points(ps: Any, n_params: int | None) -> Points:
     )
     jax = None if given is ps and backend is HOST else jax_of(ps)
     given = host if backend is HOST and not jax else backend.xp.reshape(given, flat)
-    points = Points(shape, host, given, backend, plain, jax=jax)
+    points = Points(shape, host, given, backend, plain, jax=jax, unit=unit)
+    if not bare and n_params is not None and n_params > 1:
+        points.names = _labels(ps)
     if original is not array and original.dtype.kind in "fc":
         points.epsilon = max(_DOUBLE, epsilon(original.dtype))
     points.finite = bool(np.isfinite(host).all())
@@ -178,6 +196,7 @@ class Domain:
 
     lo: Host  # one entry per parameter
     hi: Host
+    unit: Unit | None = None
 
     def contains(self, points: Host) -> bool:
         """Say whether all points lie in the box, or for complex bounds beside the segment."""
@@ -194,7 +213,7 @@ class Domain:
 
 def parse_domain(domain: Any) -> Domain:
     """Validate `(lo, hi)`, or a list of such pairs."""
-    given = _array(domain, "domain")
+    given, unit = _array(domain, "domain")
     bounds = _standard(backend_of(given).to_host(given), domain, "domain")
     if bounds.ndim not in (1, 2) or bounds.shape[-1] != 2 or bounds.size == 0:
         raise ValueError(f"domain must be (lo, hi), or a list of such pairs; got {domain!r}")
@@ -205,4 +224,4 @@ def parse_domain(domain: Any) -> Domain:
         raise ValueError(f"domain {domain!r} is empty; each pair needs lo < hi")
     if bounds.dtype.kind != "c" and (lo > hi).any():
         raise ValueError(f"domain {domain!r} is reversed; pass each pair as (lo, hi)")
-    return Domain(lo, hi)
+    return Domain(lo, hi, unit)

@@ -13,9 +13,11 @@ from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, DType, Host, Rows
 from neumatc_linalg._sources.affine import AffineSource
 from neumatc_linalg._sources.base import GradientRequired, Layout, Reader, Source
+from neumatc_linalg._sources.conversion import measured
 from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._sources.points import Points
+from neumatc_linalg._sources.points import Domain, Points
 from neumatc_linalg._sources.terms import AffineMatrices, Terms
+from neumatc_linalg._sources.units import Unit, one_system, product, require_plain_points
 
 # Each parameter costs a gather and a product per term, about this share of an exponential.
 _PRODUCT_SHARE = 0.15
@@ -30,6 +32,7 @@ class Coefficients(ABC):
     parameters = 1
     is_complex = False  # at real points
     live: Array = None  # an array of the user's that may require a gradient
+    unit: Unit | None = None  # of what multiplies p
     cost = 0.01  # of one coefficient
 
     @abstractmethod
@@ -70,11 +73,8 @@ class Waves(Coefficients):
     kind, is_complex, cost = "fourier", True, 0.03
 
     def __init__(self, shifts: Any, count: int) -> None:
-        backend = backend_of(shifts)
-        try:
-            values = backend.to_host(shifts)
-        except ValueError as error:
-            raise ValueError(f"shifts must be a rectangular array of numbers: {error}") from error
+        values, self.unit = measured(shifts, "shifts")
+        values = backend_of(values).to_host(values)
         if values.dtype.kind not in "iufc":
             raise TypeError(f"shifts must hold numbers, not {values.dtype}")
         if values.ndim not in (1, 2) or len(values) != count or not values.size:
@@ -144,6 +144,7 @@ class SeriesSource(Source):
         self.coefficients = coefficients(len(given))
         self.kind = self.coefficients.kind
         self._held = AffineSource([(abs, matrix) for matrix in given], True)
+        one_system([(f"term {j}", unit) for j, unit in enumerate(self._held.units)])
         self.layout = self._held.layout._replace(dtype=self._dtype(self._held.layout, None))
 
     def _dtype(self, terms: Layout | Terms, points: Points | None) -> DType:
@@ -157,6 +158,14 @@ class SeriesSource(Source):
     def arguments(self) -> tuple[str, dict[str, Any]]:
         return self.kind, {**self.coefficients.arguments(), "matrices": self._held.matrices()}
 
+    def admit(self, points: Points, domain: Domain | None) -> Points:
+        if points.unit is not None and self.coefficients.unit is not None:
+            turns = product(points.unit, self.coefficients.unit)
+            one_system([("ps times shifts", turns), ("a number of turns", None)])
+        if self.kind == "polynomial":  # whose terms have the units of its powers of p
+            require_plain_points(points.unit, self._held.units[0])
+        return super().admit(points, domain)
+
     def _terms(self) -> Terms:
         return self._held.current_terms()
 
@@ -164,8 +173,10 @@ class SeriesSource(Source):
         inputs = (points.given, self.coefficients.live, *(self._held.live or ()))
         if any(x is not None and backend_of(x).needs_gradient(x) for x in inputs):
             raise GradientRequired
-        terms = self._terms()
-        return _SeriesReader(self.coefficients, terms, points.host, self._dtype(terms, points))
+        terms, unit = self._terms(), self._held.units[0]
+        return _SeriesReader(
+            self.coefficients, terms, points.host, self._dtype(terms, points), unit
+        )
 
     def differentiable(self, points: Points) -> Array:
         terms, live = self._terms(), self.coefficients.live
@@ -188,12 +199,17 @@ class _SeriesReader(Reader):
     terms: Terms
 
     def __init__(
-        self, coefficients: Coefficients, terms: Terms, points: Host, dtype: DType
+        self,
+        coefficients: Coefficients,
+        terms: Terms,
+        points: Host,
+        dtype: DType,
+        unit: Unit | None,
     ) -> None:
         self._coefficients, self.terms = coefficients, terms
         self._points = points.astype(np.promote_types(points.dtype, np.float64), copy=False)
         nonzeros = terms.entries.shape[1] if terms.sparse else None
-        self.layout = Layout(terms.shape, dtype, terms.backend, nonzeros)
+        self.layout = Layout(terms.shape, dtype, terms.backend, nonzeros, unit=unit)
 
     @property
     def cost(self) -> float:

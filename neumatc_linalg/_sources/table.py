@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,39 +22,42 @@ from neumatc_linalg._core import costs
 from neumatc_linalg._core.arguments import integer
 from neumatc_linalg._core.types import Array, Host, Rows, linalg_dtype, real_dtype
 from neumatc_linalg._sources.base import GradientRequired, Layout, Reader, Source
-from neumatc_linalg._sources.conversion import as_array, assembled
+from neumatc_linalg._sources.conversion import assembled, measured, numeric
 from neumatc_linalg._sources.matrices import DenseMatrices, Matrices
-from neumatc_linalg._sources.points import Points, parse_domain, parse_points
+from neumatc_linalg._sources.points import Domain, Points, parse_domain, parse_points
+from neumatc_linalg._sources.units import Unit, converted, in_like_units, one_system
 
 _SINGLE = float(np.finfo(np.float32).eps)
 _ROUNDINGS = 8  # that a computed end of a range may have gone through
 _SUMMED = 1e-12  # relative; what np.arange or a running sum loses over thousands of steps
 
 
-def _stacked(matrices: Any) -> Array:
+def _stacked(matrices: Any) -> tuple[Array, Unit | None]:
     if isinstance(matrices, np.ndarray) and matrices.dtype.hasobject and matrices.ndim < 3:
         matrices = np.squeeze(matrices)  # a cell array of MATLAB's is a row or a column
         matrices = matrices.tolist() if matrices.ndim else [matrices.item()]
     if is_sparse(matrices):
-        return matrices.toarray()
+        return matrices.toarray(), None
     if len(getattr(matrices, "shape", ())) > 1:
-        return as_array(matrices, "matrices")
+        return measured(matrices, "matrices")
     if not isinstance(matrices, Iterable) or isinstance(matrices, Mapping):
         raise TypeError(
             f"matrices must be a stack or a list of matrices, not {type(matrices).__name__}"
             + "; pass its .values()" * isinstance(matrices, Mapping)
         )
-    rows = [m.toarray() if is_sparse(m) else as_array(m, "matrices") for m in matrices]
+    parts = in_like_units([numeric(m, "each of matrices") for m in matrices])
+    unit = one_system([(f"matrix {j}", unit) for j, (_, unit) in enumerate(parts)])
+    rows = [m.toarray() if is_sparse(m) else m for m, _ in parts]
     if any(backend_of(row) is not HOST for row in rows):
-        return assembled(rows, "matrices")
+        return assembled(rows, "matrices"), unit
     if len(shapes := {row.shape for row in rows}) > 1:
         raise ValueError(f"matrices must all have one shape, not {sorted(shapes)}")
-    return np.asarray(rows)
+    return np.asarray(rows), unit
 
 
-def _table(matrices: Any, axis: Any, count: int) -> Array:
+def _table(table: Any, axis: Any, count: int) -> Array:
     """Return the matrices as a stack, with the axis of the points first."""
-    table, axis = _stacked(matrices), integer("axis", axis, -3)
+    axis = integer("axis", axis, -3)
     shape = tuple(table.shape)
     if axis > 2:
         raise ValueError(f"axis must be 0, 1, 2 or -1, since matrices has three axes; not {axis}")
@@ -90,10 +94,12 @@ class TableSource(Source):
             raise ValueError("ps must be a 1-D array, or a column, of at least two real points")
         points.require_finite()
         jax = jax_of(matrices)
-        table, self._epsilon = _table(matrices, axis, len(points)), points.epsilon
+        table, unit = _stacked(matrices)
+        table, self._epsilon = _table(table, axis, len(points)), points.epsilon
+        self.point_unit.see(points.unit, "the table's ps")
         backend = backend_of(table)
         dtype = backend.narrow(linalg_dtype(backend.dtype(table), "matrices"))
-        self.layout = Layout((table.shape[1], table.shape[2]), dtype, backend, jax=jax)
+        self.layout = Layout((table.shape[1], table.shape[2]), dtype, backend, jax=jax, unit=unit)
         self._order = np.argsort(points.host)
         self.knots = points.host[self._order].astype(np.float64)
         repeated = np.flatnonzero(np.diff(self.knots) == 0)
@@ -140,9 +146,20 @@ class TableSource(Source):
         """Return the part of a domain that the table covers; for None, the whole table."""
         lo, hi = self.knots[[0, -1]].tolist()
         box = parse_domain((lo, hi) if domain is None else domain)
+        box = Domain(self._own(box.lo, box.unit, "domain"), self._own(box.hi, box.unit, "domain"))
         if len(box.lo) > 1 or box.lo.dtype.kind == "c" or box.lo[0] >= hi or box.hi[0] <= lo:
             raise ValueError(f"domain must be a real (lo, hi) within {(lo, hi)}, not {domain!r}")
         return max(lo, box.lo.item()), min(hi, box.hi.item())
+
+    def _own(self, p: Host, unit: Unit | None, name: str) -> Host:
+        """Return points in the unit of the table's own."""
+        own, unit = converted(p, unit, self.point_unit.unit)
+        self.point_unit.see(unit, name)
+        return np.asarray(own)
+
+    def admit(self, points: Points, domain: Domain | None) -> Points:
+        host = self._own(points.host, points.unit, "ps")
+        return points if host is points.host else replace(points, host=host, given=host)
 
     def outside(self, points: Points) -> Host:
         p, knots = points.host, self.knots

@@ -114,7 +114,7 @@ class FunctionCalls:
             if isinstance(x, Source)
         }
         self._functions = {
-            i: taking_points(x, points.parameters) for i, x in enumerate(user.args) if _varies(x)
+            i: taking_points(x, points) for i, x in enumerate(user.args) if _varies(x)
         }
 
     def _arguments(self, rows: Rows, matrices: Matrices) -> Callable[[int], list[Any]]:
@@ -142,7 +142,7 @@ class FunctionCalls:
     def compute(self, rows: Rows, matrices: Matrices) -> int | None:
         """Hold the results at these points, in order. Stop at one that has none, and return it."""
         if (failed := next((row for row in rows.tolist() if row in self.errors), None)) is not None:
-            return failed
+            return int(failed)
         arguments, function = self._arguments(rows, matrices), self.user.function
         with self.points.user_code():
             for i, row in enumerate(rows.tolist()):

@@ -16,6 +16,7 @@ from neumatc_linalg._operations.base import Context, Operation, Request
 from neumatc_linalg._options import Options
 from neumatc_linalg._sources.base import Layout, Reader, Source
 from neumatc_linalg._sources.points import Points
+from neumatc_linalg._sources.units import require_plain_ratio
 from neumatc_linalg._sweep.answers import Answers, Progress
 from neumatc_linalg._sweep.budget import Budget
 from neumatc_linalg._sweep.checker import Checker
@@ -66,6 +67,8 @@ class Sweep:
         options, solvers = self.options, layout.backend.solvers
         if options.executor is not None and layout.backend is HOST:
             solvers = PooledSolvers(options.executor)
+        if layout.unit is not None and "rhs" in self.arguments:
+            require_plain_ratio("b", self.arguments["rhs"].unit, layout.unit)
         backend = self._result_backend(layout)
         context = Context(layout, backend, solvers, options, self.store, self.differentiable)
         context.reduction = self.request.reduction
