@@ -6,12 +6,17 @@ They were fitted to OpenBLAS and SuperLU on two cores.
 
 from __future__ import annotations
 
+import math
+
 from neumatc_linalg._core.types import DType
 
 COLD_CHECK = 3.5  # a dense check reads each matrix once, from memory and on one core
 PYTHON_CALL = 1.5  # calling a trivial A(p) and stacking its result
 PRODUCT_CALL = 3.0  # BLAS takes this many microseconds for a small product, beyond its arithmetic.
 FIRST_BLOCK = 1000.0  # Python takes this many microseconds for a model's trial and first block.
+SQUARING_CALL = 12.0  # Python adds this many microseconds to each product of a series or squaring.
+TIME_STEP = 400.0  # Python adds this many microseconds to each time step that is kept.
+NEW_EXPONENTIAL = 1500.0  # A call of fewer microseconds cannot repay a new model of an exponential.
 # A GPU against these two cores, on large stacks: from timings in CuPy's issues 2735 and 3936.
 GPU_SPEEDUP = 50.0
 SURROGATE_POINT = 0.04  # The bookkeeping for one answer of a surrogate takes so many microseconds.
@@ -80,6 +85,34 @@ def triangular_form(n: int, matrices: int, dtype: DType) -> float:
 def triangular_step(n: int, triangles: int, points: int, blocks: int) -> float:
     """A Lanczos step with such a form at some points. Python loops over the rows for each block."""
     return points * (0.04 * n + triangles * flops(30 * n**2)) + blocks * 10 * n * triangles
+
+
+def mixing(terms: float, entries: int, dtype: DType) -> float:
+    """A weighted sum of so many arrays, as one row of a large product."""
+    return flops(terms * entries * (8 if dtype.kind == "c" else 2))
+
+
+def stacked_product(n: int, dtype: DType) -> float:
+    """One product in a stack of square matrices, with the passes that gather and scatter it."""
+    return mixing(n, n * n, dtype) + 4 * stream(n * n * dtype.itemsize)
+
+
+def exponential(n: int, growth: float, dtype: DType) -> float:
+    """A dense exponential of a matrix whose powers grow so fast."""
+    return 8 + (2 + math.log2(max(growth, 1)) / 4) * inversion(n, n, dtype)
+
+
+def series_term(n: int, nonzeros: int | None, columns: int, dtype: DType) -> float:
+    """One term of the series of e^A b. `nonzeros` is None for a dense matrix."""
+    vectors = 4 + stream(3 * n * columns * dtype.itemsize)
+    if nonzeros is None:
+        return vectors + thin_product(n * n, columns, dtype)
+    return vectors + 3 + sparse_product(nonzeros, columns, dtype)
+
+
+def series(growth: float, term: float) -> float:
+    """The whole series of e^A b, given the cost of one term."""
+    return 200 + (35 + 5.5 * growth) * term
 
 
 def device_calls(launches: int, transfers: int) -> float:

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from neumatc_linalg._methods.exponential.action_jobs import MarchMethod, PowersMethod
-from neumatc_linalg._methods.exponential.matrix_job import MatrixMethod
+from neumatc_linalg._methods.exponential.matrices import PropagatorMethod
+from neumatc_linalg._methods.exponential.vectors import SquaredActionMethod, TimeStepMethod
 from neumatc_linalg._methods.factor_once.by_pencil import PencilMethod
 from neumatc_linalg._methods.factor_once.by_update import MultipleMethod, UpdateMethod
 from neumatc_linalg._methods.galerkin.method import Galerkin
@@ -17,9 +17,9 @@ METHODS: tuple[type[Method[Any]], ...] = (
     MultipleMethod,
     UpdateMethod,
     PencilMethod,
-    MatrixMethod,
-    MarchMethod,
-    PowersMethod,
+    PropagatorMethod,
+    TimeStepMethod,
+    SquaredActionMethod,
     Ritz,
     Schur,
     Gram,

@@ -7,8 +7,7 @@ would cost as much as computing it, so its models bound their own errors.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -17,14 +16,16 @@ import numpy as np
 from neumatc_linalg._arrays import HOST, backend_of, move
 from neumatc_linalg._arrays.executors import PooledSolvers
 from neumatc_linalg._core import costs
-from neumatc_linalg._core.model_store import State
 from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows, Shape
-from neumatc_linalg._linalg.exponential import action, pade
-from neumatc_linalg._linalg.exponential.action import dense_cost
-from neumatc_linalg._linalg.exponential.formed import formed_action
-from neumatc_linalg._linalg.exponential.rules import Rules, metzler, row_norms
-from neumatc_linalg._linalg.exponential.shadow import Multiples, Reference
-from neumatc_linalg._linalg.exponential.taylor import STEP_NORM, Taylor
+from neumatc_linalg._linalg.exponential import exact, series
+from neumatc_linalg._linalg.exponential.taylor import (
+    STEP_NORM,
+    Reference,
+    Rules,
+    Taylor,
+    metzler,
+    row_norms,
+)
 from neumatc_linalg._linalg.probes import PROBES, Probes
 from neumatc_linalg._operations.base import Block, Context, Operation, Request, Tape
 from neumatc_linalg._operations.on_vectors import Left, OnVectors, require_rows
@@ -33,20 +34,13 @@ from neumatc_linalg._operations.targets import Situation, Target
 from neumatc_linalg._sources.arguments import RightHandSide
 from neumatc_linalg._sources.conversion import as_array
 from neumatc_linalg._sources.matrices import Matrices
+from neumatc_linalg._sources.structure.rays import Ray, ray_reference
 
-_REFERENCE_SHARE = 1e-2  # of tol, which is a tenth of what a point may measure
-_THREADED_BLAS, _NO_SQUARING = 90, 5.0  # the order from which BLAS shares a product, and a growth
-_TERMS_PER_STEP = 30  # of a full Taylor step
+_REFERENCE_SHARE = 1e-2  # The series of the check may be off by this share of tol.
+_THREADED_BLAS = 90  # Above this order, BLAS shares a product among its threads.
+_NO_SQUARING = 5.0  # Below this growth, SciPy squares nothing.
+_TERMS_PER_STEP = 30  # A full step of the check's series has about so many terms.
 _MODEL_SHARE = 0.3  # A factor from a model, with its product, costs this share of an exact one.
-
-
-@dataclass(eq=False)
-class _Kept(State):
-    multiples: Multiples
-
-    @property
-    def nbytes(self) -> int:
-        return int(self.multiples.nbytes)
 
 
 class Exponential(Operation):
@@ -61,12 +55,11 @@ class Exponential(Operation):
         if context.layout.backend.is_host:
             import scipy.linalg  # noqa: F401  # its BLAS must be loaded before threads are limited
         self.growth = 1.0  # of the powers of A(p), as far as that is known
-        self.stiff = False  # and no multiple of one matrix, so that only the long series will do
-        self._multiples: Multiples | None = None
+        self._rays: list[Ray] = []  # if A(p) is a stiff multiple of one matrix
         self._probes: tuple[Probes, Array] | None = None
 
     def exact(self, block: Block) -> Fields:
-        return (pade.expm(self.solvers, block.matrices.dense()),)
+        return (exact.expm(self.solvers, block.matrices.dense()),)
 
     @property
     def holds_lock(self) -> bool:  # type: ignore[override]
@@ -75,30 +68,24 @@ class Exponential(Operation):
 
     @property
     def lapack_cost(self) -> float:
-        return dense_cost(self.n, self.growth, self.layout.dtype)
+        return costs.exponential(self.n, self.growth, self.layout.dtype)
 
-    def choose_reference(
-        self, peek: Callable[[int], Matrices], points: Host, probes: Array
-    ) -> None:
-        """Look at the outermost matrix, to choose how eᴬP is computed and to price both paths."""
-        backend, store = self.layout.backend, self.context.store
-        distance = np.abs(points).reshape(len(points), -1).sum(axis=1)
-        matrix = peek(int(distance.argmax())).dense()
-        growth = float(Taylor(backend, matrix, probes).growth[0])
+    def choose_reference(self, situation: Situation) -> bool:
+        """Choose how the check computes eᴬP, and price both paths by the outermost matrix.
+
+        Return False if that takes a long series, since A(p) is stiff and no multiple of one matrix.
+        """
+        points = self._points = situation.points
+        outermost = int(np.abs(points).reshape(len(points), -1).sum(axis=1).argmax())
+        matrix = situation.peek(outermost).dense()
+        growth = float(Taylor(self.layout.backend, matrix, situation.probes()).growth[0])
         if not math.isfinite(growth):
-            return
+            return True
         self.growth, self.passes = growth, 8 + _TERMS_PER_STEP * growth / STEP_NORM
-        if growth <= 1:
-            return
-        key = ("ladder", self.layout[:3])
-        kept = store.entries.get(key)
-        if not isinstance(kept, _Kept) or np.isnan(kept.multiples.factors(matrix)[0]):
-            store.use(key, kept := _Kept(Multiples(backend, matrix[0, ...])))
-            other = peek(int(np.argsort(distance)[(len(points) - 1) // 2]))
-            if len(points) == 1 or np.isnan(kept.multiples.factors(other.dense())[0]):
-                self.stiff = True
-                return
-        self._multiples, self.passes = kept.multiples, 6 + math.log2(growth) / 2
+        total = situation.structure().sum if growth > 1 else None
+        if total is not None and total.terms.count == 1:
+            self._rays, self.passes = Ray.both(total, self.layout.dtype), 6 + math.log2(growth) / 2
+        return growth <= 1 or bool(self._rays)
 
     def target(self) -> Target:
         return ExponentialTarget(self, ("expm",), (1.0,), "AX = XA", complex_weights=True)
@@ -112,12 +99,15 @@ class Exponential(Operation):
         if known is None or known[0] is not probes:
             vectors = move(probes(self.n), self.backend, backend, self.layout.dtype)
             known = self._probes = probes, vectors
-        reference = None if self._multiples is None else self._multiples.reference(stack, known[1])
+        reference = None
+        if self._rays:
+            points = self._points[block.rows]
+            reference = ray_reference(self._rays, block.matrices, points, known[1])
         if reference is None:
             step_cost = _TERMS_PER_STEP * costs.thin_product(self.n**2, PROBES, self.dtype)
             max_steps = max(2, int(self.lapack_cost / step_cost))
             goal = _REFERENCE_SHARE * self.tol / rules.strictness
-            reference = Reference(*Taylor(backend, stack, known[1]).action(goal, max_steps))
+            reference = Taylor(backend, stack, known[1]).action(goal, max_steps)
         images = move(reference.images, backend, self.backend)
         return self.compare(fields[0], rules, probes, reference._replace(images=images))
 
@@ -132,8 +122,7 @@ class Exponential(Operation):
 class ExponentialTarget(Target):
     def prepare(self, situation: Situation) -> None:
         op = self.op
-        op.choose_reference(situation.peek, situation.points, situation.probes())
-        if op.stiff and op.check_cost > op.exact_cost:
+        if not op.choose_reference(situation) and op.check_cost > op.exact_cost:
             self.obstacle = (
                 "A(p) is stiff and is not a multiple of one matrix, "
                 "so checking expm would cost more than computing it"
@@ -143,7 +132,7 @@ class ExponentialTarget(Target):
 def _actions(matrices: Sequence[Any], b: Host) -> Fields:
     x = np.empty(b.shape, b.dtype)
     for i, matrix in enumerate(matrices):
-        x[i] = action.action(matrix, b[i], HOST.solvers.expm)
+        x[i] = exact.action(matrix, b[i], HOST.solvers.expm)
     return (x,)
 
 
@@ -153,7 +142,7 @@ class ExponentialAction(OnVectors):
 
     def __init__(self, context: Context, rhs: RightHandSide, left: Left | None) -> None:
         super().__init__(context, rhs, left)
-        self.growth = action.STEP  # of the powers of A(p), as far as that is known
+        self.growth = series.LONG_STEP  # of the powers of A(p), as far as that is known
         if self.layout.backend is HOST:
             import scipy.linalg  # noqa: F401  # its BLAS must be loaded before threads are limited
 
@@ -176,8 +165,8 @@ class ExponentialAction(OnVectors):
             if backend is not HOST or self._dense_cost(1) < self._series_cost(1):
                 # In the precision of the result, which b may raise.
                 dtype = np.promote_types(backend.dtype(each), np.finfo(backend.dtype(b)).dtype)
-                return formed_action(
-                    backend, backend.asarray(each, dtype), b, partial(pade.expm, self.solvers)
+                return exact.formed_action(
+                    backend, backend.asarray(each, dtype), b, partial(exact.expm, self.solvers)
                 )
         elif adjoint:
             each = [a.conj().T for a in each]
@@ -203,23 +192,23 @@ class ExponentialAction(OnVectors):
         return self._apply(tape.values(), b, adjoint)
 
     def _dense_cost(self, growth: float) -> float:
-        return action.dense_cost(self.n, growth, self.layout.dtype)
+        return costs.exponential(self.n, growth, self.layout.dtype)
 
     def _series_cost(self, growth: float) -> float:
-        return action.series_cost(growth, self.term_cost)
+        return costs.series(growth, self.term_cost)
 
     @property
     def term_cost(self) -> float:
         """Of one term of a series."""
         nonzeros = self.layout.entries if self.layout.sparse else None
-        return action.term_cost(self.n, nonzeros, self.rhs.columns, self.dtype)
+        return costs.series_term(self.n, nonzeros, self.rhs.columns, self.dtype)
 
     @property
     def lapack_cost(self) -> float:
         dense, series = self._dense_cost(self.growth), self._series_cost(self.growth)
         if self.layout.backend is not HOST:
             return dense
-        allowed = action.may_densify(self.n, self.layout.sparse, self.growth)
+        allowed = exact.may_densify(self.n, self.layout.sparse, self.growth)
         return min(dense, series) if allowed else series
 
 
@@ -275,7 +264,7 @@ class ChainedActions(ExponentialAction):
         first, last = (0, self._factors - 1)[::direction]
         for i, place in list(enumerate((rows % self._factors).tolist()))[::direction]:
             x = b[i] if x is None or place == first else x
-            x = action.action(each[i].conj().T if adjoint else each[i], x, HOST.solvers.expm)
+            x = exact.action(each[i].conj().T if adjoint else each[i], x, HOST.solvers.expm)
             if place == last:
                 outputs[i] = x
         return outputs, x

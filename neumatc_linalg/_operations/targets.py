@@ -18,6 +18,7 @@ from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows
 from neumatc_linalg._linalg.probes import Probes
 from neumatc_linalg._operations.base import Block
 from neumatc_linalg._sources.matrices import Matrices
+from neumatc_linalg._sources.structure import Structure
 
 Name: TypeAlias = tuple[str | int | bool | None, ...]
 # "replaced" is trained too, after an earlier fit went stale.
@@ -46,6 +47,9 @@ class Situation(Protocol):
 
     def peek(self, row: int) -> Matrices:
         """Return the matrix at one point."""
+
+    def structure(self) -> Structure:
+        """Return what the family is, as far as the call can afford to find out."""
 
     def probes(self) -> Array:
         """Return random vectors for A, on its back end."""

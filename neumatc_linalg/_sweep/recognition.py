@@ -48,11 +48,12 @@ class _Known(State):
 
     @property
     def nbytes(self) -> int:
-        if self.terms is None:
-            return sum(array.nbytes for array in self._arrays.values())
         total, change = self.found.sum, self.found.low_rank
+        derived = 0 if total is None else sum(x.nbytes for x in list(total.derived.values()))
+        if self.terms is None:
+            return derived + sum(array.nbytes for array in self._arrays.values())
         copied = 0 if total is None or total.terms is self.terms else total.terms.entries.nbytes
-        return int(copied + (0 if change is None else change.entries.nbytes))
+        return int(derived + copied + (0 if change is None else change.entries.nbytes))
 
 
 def structure_of(sweep: Sweep) -> Structure:

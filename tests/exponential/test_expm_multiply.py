@@ -1,4 +1,4 @@
-"""`expm_multiply`: its exact path, the march, and its arguments."""
+"""`expm_multiply`: its exact path, the time steps, and its arguments."""
 
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
@@ -54,7 +54,7 @@ def test_each_column_and_each_output_in_any_units(kind, decades, form):
 
 
 @pytest.mark.parametrize("tol", [1e-3, 1e-6, 1e-10])
-def test_one_march_serves_a_plain_function_and_keeps_probabilities_positive(tol):
+def test_one_pass_serves_a_plain_function_and_keeps_probabilities_positive(tol):
     family = ParametricFamily(lambda t: t * PLUME, tol=tol)
     assert verify(family, PLUME, SOURCE, tol=tol).min() >= 0
     assert_served(family, 1, by=BY)
@@ -124,7 +124,7 @@ def test_single_precision():
         assert x.dtype == family(ts[0]).dtype
 
 
-def test_a_large_shift_neither_overflows_nor_slows_the_march():
+def test_a_large_shift_neither_overflows_nor_slows_the_steps():
     m = sp.csr_array(-1j * (laplacian(200) + 1e6 * sp.eye_array(200)))
     family = multiple(m)
     x = family.expm_multiply(TIMES, np.eye(200)[9])
@@ -191,7 +191,7 @@ def test_a_bad_point_fails_alone_and_out_is_filled():
     assert_close(out[6], spla.expm_multiply(matrix(TIMES[6]), SOURCE))
 
 
-def test_the_march_is_kept_extended_and_cached(tmp_path):
+def test_the_steps_are_kept_extended_and_cached(tmp_path):
     family = multiple(PLUME, cache=tmp_path)
     family.expm_multiply(TIMES, SOURCE)
     for one in (family, multiple(PLUME, cache=tmp_path)):
@@ -204,7 +204,7 @@ def test_the_march_is_kept_extended_and_cached(tmp_path):
     verify(multiple(PLUME.T, cache=tmp_path), PLUME.T, SOURCE)
 
 
-def test_a_loop_saves_up_for_a_march_only_if_b_stays():
+def test_a_loop_saves_up_for_time_steps_only_if_b_stays():
     for changing in (True, False):
         family, methods = multiple(PLUME), set()
         for i in range(25):
@@ -213,7 +213,7 @@ def test_a_loop_saves_up_for_a_march_only_if_b_stays():
         assert methods == ({"exact"} if changing else {"exact", BY})
 
 
-def test_a_march_beyond_the_memory_limit_serves_in_rounds():
+def test_steps_beyond_the_memory_limit_serve_in_rounds():
     family = multiple(PLUME, max_memory=200_000)
     verify(family, PLUME, gaussian(400), TIMES * 2)
     assert_served(family, 1, by=BY)

@@ -5,13 +5,12 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 
+from neumatc_linalg import ParametricFamily
 from neumatc_linalg._arrays import HOST
 from neumatc_linalg._linalg.exponential import series
-from neumatc_linalg._linalg.exponential.action import action
-from neumatc_linalg._linalg.exponential.ladder import Flow, Ladder
-from neumatc_linalg._linalg.exponential.rules import Rules, metzler, row_norms
-from neumatc_linalg._linalg.exponential.shadow import are_multiples
-from neumatc_linalg._linalg.exponential.taylor import Taylor
+from neumatc_linalg._linalg.exponential.exact import action
+from neumatc_linalg._linalg.exponential.squares import Flow, Squares
+from neumatc_linalg._linalg.exponential.taylor import Rules, Taylor, metzler, row_norms
 from tests.exponential.matrices import KINDS, in_units, plume, queue, reference, stiff, units
 from tests.families import gaussian
 
@@ -42,13 +41,13 @@ def test_the_series_gives_no_bound_where_it_is_too_long():
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_ladder_bounds_its_truncation(kind):
+def test_the_squares_bound_their_truncation(kind):
     matrix, times = KINDS[kind](), np.array([0, 0.2, 0.5, 3.3, 11.0])
-    ladder = Ladder.build(matrix, 0.5, goal=1e-5).reaching(11.0)
-    values = Flow(ladder, ladder.terms(np.eye(40)), HOST)(times)
+    squares = Squares.build(matrix, 0.5, goal=1e-5).reaching(11.0)
+    values = Flow(squares, squares.terms(np.eye(40)), HOST, {})(times)
     true = np.stack([reference(t * matrix) for t in times])
     errors = (rows(values - true) / rows(true)).max(axis=1)
-    assert (errors <= ladder.truncation(times) + 1e-13).all() and errors[-1] > 1e-12
+    assert (errors <= squares.truncation(times) + 1e-13).all() and errors[-1] > 1e-12
 
 
 def _residual(result, true, positive=False, entrywise=False):
@@ -80,12 +79,16 @@ def test_metzler_matrices_are_told_by_their_values():
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_multiple_must_match_in_its_smallest_entry_and_its_zeros(dtype):
     matrix = in_units(queue(), units(40, 6, 0))
-    stack = np.stack([1.7 * matrix] * 4).astype(dtype)
-    smallest = np.where(matrix != 0, abs(matrix), np.inf).argmin()
-    stack[1].flat[smallest] *= 1.00001
+    ts, changed = np.linspace(1, 2, 40), {}
+    family = ParametricFamily(
+        lambda t: changed.get(t, t * matrix).astype(dtype), method="exponential", on_error="nan"
+    ).fit("expm", ts)
+    stack = ts[:4, None, None] * matrix
+    stack[1].flat[np.where(matrix != 0, abs(matrix), np.inf).argmin()] *= 1.00001
     stack[2, 0, -1], stack[3, 3, 3] = 1e-30, np.nan
-    holds = are_multiples(HOST, stack, matrix.astype(dtype), np.full(4, 1.7))
-    assert holds.tolist() == [True, False, False, False]
+    changed.update(zip(ts, stack, strict=False))
+    family.expm(ts)
+    assert family.last_report.method[:4].tolist() == ["exponential", "exact", "exact", "none"]
 
 
 def _never(stack):

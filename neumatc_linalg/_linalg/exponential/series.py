@@ -1,9 +1,10 @@
-"""The Taylor series of one host matrix, dense or sparse: its shift, step and remainder."""
+"""The Taylor series of one host matrix, dense or sparse: its shift, terms and remainder."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,12 @@ from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core.types import Host
 
 UNIT = float(np.finfo(np.float64).eps)
-EXACT = UNIT / 16  # a remainder below this adds nothing to the rounding of a step
-MAX_TERMS = 400  # a series that has not converged by then has overflowed
-_SETTLING, _MEASURED = 4, 8  # even counts: the powers of an oscillator alternate in size
-_HIDDEN = 1.3  # a mode that is no more than this faster than the estimate does no harm
-_SEED = 0x5EED_E8B  # unlike the seeds that users build their matrices from
+EXACT = UNIT / 16  # A remainder below this adds nothing to the rounding of a step.
+MAX_TERMS = 400  # A series that has not converged after so many terms has overflowed.
+LONG_STEP = 8.0  # Steps of a larger growth save few products, and lose digits to cancellation.
+_SETTLING, _MEASURED = 4, 8  # These counts of powers are even, since an oscillator's alternate.
+_HIDDEN = 1.3  # A mode that is at most this many times faster than the estimate does no harm.
+_SEED = 0x5EED_E8B  # This is unlike the seeds that users build their matrices from.
 
 
 def doubled(matrix: Any) -> Any:
@@ -54,6 +56,31 @@ def shifted(matrix: Any, lowest: bool) -> tuple[Any, Any]:
     import scipy.sparse as sp
 
     return shift, sp.csr_array(matrix - shift * sp.eye_array(n, format="csr"))
+
+
+def terms(rest: Any, x: Host, order: int = 0, out: Host | None = None) -> Iterator[Host]:
+    """Yield the terms x, Bx, B²x/2!, … of one step, or go on from the term x of this order.
+
+    With `out`, term j is written to `out[j]`, and there are only so many.
+    """
+    yield x
+    for k in range(order + 1, MAX_TERMS + 3 if out is None else len(out)):
+        x = rest @ x
+        x = np.multiply(x, 1 / k, out=x if out is None else out[k])
+        yield x
+
+
+def fill_terms(rest: Any, x: Host, out: Host) -> Host:
+    """Write the first terms of one step to `out`, and return that."""
+    out[0] = x
+    for _ in terms(rest, out[0], out=out):
+        pass
+    return out
+
+
+def rate(matrix: Any) -> float:
+    """Return the growth of the shifted matrix, which sets the length of a step."""
+    return growth(shifted(matrix, is_metzler(matrix))[1])
 
 
 def growth(matrix: Any) -> float:
@@ -100,9 +127,24 @@ def remainder(sizes: Iterable[float], goal: float) -> tuple[int, float]:
     return 0, np.inf
 
 
+@cache
+def expected_degree(growth: float, goal: float = EXACT) -> int:
+    """Return the degree that a step of this growth needs."""
+    return remainder(np.cumprod(growth / np.arange(1, MAX_TERMS)).tolist(), goal)[0]
+
+
+@cache
+def chebyshev_transform(count: int) -> tuple[Host, Host]:
+    """Return Chebyshev nodes in [−1, 1], ascending, and the matrix from values to coefficients."""
+    angles = np.pi * (np.arange(count)[::-1] + 0.5) / count
+    matrix = np.cos(np.outer(np.arange(count), angles)) * (2 / count)
+    matrix[0] /= 2
+    return np.cos(angles), matrix
+
+
 def perturbed(matrix: Any, rounding: float) -> Any:
-    """Return a copy with each entry moved up or down by `rounding`, relatively."""
-    result = matrix.copy()
+    """Return a copy with each entry moved up or down by `rounding`, relatively, or by 4 ulps."""
+    result, rounding = matrix.copy(), max(rounding, 4 * UNIT)
     values = result if isinstance(result, np.ndarray) else result.data
     values *= 1 + rounding * np.random.default_rng(_SEED).choice([-1.0, 1.0], values.shape)
     return result

@@ -13,8 +13,10 @@ from neumatc_linalg._linalg.probes import Probes
 from neumatc_linalg._methods.surrogate.coordinates import PLANE, REAL_LINE, Line
 from neumatc_linalg._methods.surrogate.pieces import Identity, Slot
 from neumatc_linalg._operations.targets import TRAINED, Status, Subject, Target
+from neumatc_linalg._sources.structure import Structure
 from neumatc_linalg._sweep.budget import SERVING_OVERHEAD
 from neumatc_linalg._sweep.method import Refusal
+from neumatc_linalg._sweep.recognition import structure_of
 from neumatc_linalg._sweep.sweep import Sweep
 
 HOPEFUL_RANK = 12  # A fit that is yet to be made is priced with this many latent matrices.
@@ -56,6 +58,9 @@ class Plan:
         found = (self.sweep.store.find(self.slot(subject, m)) for m in ("surrogate", "galerkin"))
         known: list[Status] = [surrogate.status for surrogate in found if surrogate is not None]
         return max(known or ["untrained"], key=lambda status: status in TRAINED)
+
+    def structure(self) -> Structure:
+        return structure_of(self.sweep)
 
     def probes(self) -> Array:
         layout = self.sweep.op.layout

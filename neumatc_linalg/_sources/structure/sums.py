@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -105,6 +106,11 @@ class Sum(ABC):
     polynomial: Host | None = None
     samples: Host  # the coefficients at the sampled points, which show their range
     moving: Rows | None = None  # if only these few entries differed between the samples
+
+    @cached_property
+    def derived(self) -> dict[Hashable, Any]:
+        """What methods work out from the terms alone. Each has `nbytes`, and goes with the sum."""
+        return {}
 
     @property
     def match_cost(self) -> float:

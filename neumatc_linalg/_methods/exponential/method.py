@@ -1,33 +1,31 @@
-"""What the exponential method does alike for `expm` and `expm_multiply`."""
+"""Where A(p) = tM, one preparation of M serves every t. This is what all such methods share."""
 
 from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Generic, Self, TypeVar, cast
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 
+from neumatc_linalg._core import costs
 from neumatc_linalg._core.model_store import State
 from neumatc_linalg._core.types import Array, Fields, Host, Rows
-from neumatc_linalg._linalg.exponential.ladder import MAX_STEPS
+from neumatc_linalg._linalg.exponential.squares import MAX_STEPS
 from neumatc_linalg._linalg.probes import Probes
-from neumatc_linalg._methods.exponential.ray import Ray, digest
 from neumatc_linalg._operations.base import Block
 from neumatc_linalg._operations.expm import Exponential
 from neumatc_linalg._sources.structure import Sum
+from neumatc_linalg._sources.structure.rays import Ray, digest
 from neumatc_linalg._sweep.method import Method, Offer, Outlook, Refusal
 from neumatc_linalg._sweep.model import Model, PointModel, Prediction
 from neumatc_linalg._sweep.recognition import structure_of
 from neumatc_linalg._sweep.sweep import Sweep
 
-_T = TypeVar("_T")
-
 NAME = "exponential"
 _LAYOUT = 1  # This numbers the layout of the kept arrays; another makes earlier ones unknown.
-_LEAST_WORK = 1500.0  # A call of fewer microseconds cannot repay a new model.
 _FEW_ROWS = 16  # So many points are read for an offer; for more, the sampled ones stand in.
 
 
@@ -36,13 +34,14 @@ class RayModel(Model):
 
     method = NAME
 
-    def __init__(self, sweep: Sweep, ray: Ray, cost: float) -> None:
+    def __init__(self, method: RayMethod[Any], covers: Callable[[Host], Host]) -> None:
+        """`covers` flags the times that the model reaches."""
+        sweep, ray = method.sweep, method.ray
         super().__init__(sweep.op)
-        self.ray, self.cost, self._points = ray, cost, sweep.points.host
+        self.ray, self.cost, self._points = ray, method.point_cost, sweep.points.host
+        self._covers = covers
         self.direct, self.entries = True, sweep.op.output_size
-
-    @abstractmethod
-    def covers(self, times: Host) -> Host: ...
+        self.sum = None if ray.rematched else ray.total
 
     @abstractmethod
     def fill(self, times: Host, out: Array) -> Fields:
@@ -54,7 +53,7 @@ class RayModel(Model):
 
     def _covered(self, times: Host) -> tuple[Host, Host]:
         """Replace the times that are not covered by one that is."""
-        valid = self.covers(times)
+        valid = self._covers(times)
         return np.where(valid, times, times[valid.argmax()]), valid
 
     def at(self, times: Host, targets: Fields | None) -> Prediction:
@@ -78,7 +77,7 @@ class RayModel(Model):
         return fields[:1]
 
 
-class _Unread(PointModel):
+class _SampledRayModel(PointModel):
     """The same for check="sample", where t follows from p."""
 
     method = NAME
@@ -98,21 +97,26 @@ class _Unread(PointModel):
         return fields[:1]
 
 
-@dataclass(eq=False)
-class Kept(State, Generic[_T]):
-    value: _T
-    arrays: dict[str, Host]
-    label: str
+class RayState(State):
+    """What has been prepared for one ray."""
 
-    @property
-    def nbytes(self) -> int:
-        return sum(array.nbytes for array in self.arrays.values())
+    identity: Host  # of the matrix, and of all else that the state depends on
+
+    @abstractmethod
+    def arrays(self) -> dict[str, Host]: ...
 
     def to_arrays(self) -> dict[str, Host]:
-        return self.arrays
+        return {**self.arrays(), "identity": self.identity}
+
+    @cached_property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self.arrays().values())
 
 
-class RayMethod(Method[Kept[_T]]):
+_S = TypeVar("_S", bound=RayState)
+
+
+class RayMethod(Method[_S]):
     """One way to answer the points on one ray: a preparation of M serves e^(tM) at every t."""
 
     name = NAME
@@ -126,20 +130,18 @@ class RayMethod(Method[Kept[_T]]):
     @classmethod
     def propose(cls, sweep: Sweep, rows: Rows) -> Sequence[Self] | Refusal:
         op = cast(Exponential, sweep.op)
-        small = len(rows) * op.exact_cost < _LEAST_WORK and not sweep.store.has_models
-        if small and not sweep.may_continue(_LEAST_WORK):
+        small = len(rows) * op.exact_cost < costs.NEW_EXPONENTIAL and not sweep.store.has_models
+        if small and not sweep.may_continue(costs.NEW_EXPONENTIAL):
             return Refusal()
         total = structure_of(sweep).sum
         if total is None or total.terms.count != 1:
             known = "samples" in op.needs or len(rows) < _FEW_ROWS
             return Refusal(None if known else "A(p) was not found to be a multiple of one matrix")
-        table, methods, growths = _coefficients(sweep, total, rows, estimate=True), [], []
-        for sign in 1, -1:
-            ray = Ray.of(sweep.store, total, sign, op.layout.dtype)
+        table, methods, growths = coefficients(sweep, total, rows, estimate=True), [], []
+        for ray in Ray.both(total, op.layout.dtype):
             times = ray.times(table)
-            # Both rays hold t = 0, and one is enough for that.
-            if ((times > 0).any() or (sign > 0 and not table.any())) and math.isfinite(ray.growth):
-                ray.keep(sweep.store)
+            zero = ray.sign > 0 and not table.any()  # both rays hold t = 0, and one is enough
+            if ((times > 0).any() or zero) and math.isfinite(ray.growth):
                 methods.append(cls(sweep, ray))
                 growths.append(ray.growth * float(np.nanmean(times)))
         op.growth = max(growths, default=op.growth)
@@ -151,31 +153,32 @@ class RayMethod(Method[Kept[_T]]):
         self.key = NAME, name, self._identity.tobytes()[:6].hex()
 
     @abstractmethod
-    def from_arrays(self, arrays: dict[str, Host]) -> _T: ...
+    def from_arrays(self, arrays: dict[str, Host]) -> _S: ...
 
     @abstractmethod
-    def price(self, known: _T | None) -> Offer | Refusal:
+    def price(self, known: _S | None) -> Offer | Refusal:
         """Price `self.times`."""
 
     @abstractmethod
-    def extended(self, known: _T | None) -> tuple[_T, dict[str, Host] | None] | None:
-        """Return a value that covers `self.times`, with its arrays if it is a new one."""
+    def extended(self, known: _S | None) -> _S | None:
+        """Return a state that covers `self.times`: the known one, if that does."""
 
     @abstractmethod
-    def answer(self, value: _T) -> None:
+    def answer(self, state: _S) -> None:
         """Serve `self.rows` through `offer_model`."""
 
-    def _kept(self, value: _T, arrays: dict[str, Host]) -> Kept[_T]:
-        return Kept(value, {**arrays, "identity": self._identity}, f"{self.sweep.op.name} ({NAME})")
+    def _named(self, state: _S) -> _S:
+        state.identity, state.label = self._identity, f"{self.sweep.op.name} ({NAME})"
+        return state
 
-    def restore(self, arrays: dict[str, Host]) -> Kept[_T] | None:
+    def restore(self, arrays: dict[str, Host]) -> _S | None:
         same = np.array_equal(arrays.get("identity", ()), self._identity)
-        return self._kept(self.from_arrays(arrays), arrays) if same else None
+        return self._named(self.from_arrays(arrays)) if same else None
 
     def _select(self, rows: Rows, estimate: bool) -> Refusal | None:
         """Find the rows that lie on the ray, and their times."""
         ray = self.ray
-        times = ray.times(_coefficients(self.sweep, ray.total, rows, estimate))
+        times = ray.times(coefficients(self.sweep, ray.total, rows, estimate))
         mine = times * ray.growth < min(self.sweep.op.tol / ray.rounding, MAX_STEPS)
         if (~mine & (times >= 0)).any():
             self.why = "A(p) is so large that its own rounding could move eᴬ beyond tol"
@@ -183,30 +186,27 @@ class RayMethod(Method[Kept[_T]]):
         self.span = float(self.times.max(initial=0))
         return None if mine.any() else Refusal(self.why)
 
-    def offer(self, rows: Rows, state: Kept[_T] | None) -> Offer | Refusal:
-        known = None if state is None else state.value
-        offer = self._select(rows, estimate=True) or self.price(known)
+    def offer(self, rows: Rows, state: _S | None) -> Offer | Refusal:
+        offer = self._select(rows, estimate=True) or self.price(state)
         if isinstance(offer, Refusal):
             return offer
         # Offers are compared per point: later methods still get those that lie on another ray.
         scale = len(rows) / len(self.rows)
         return Offer(scale * offer.serve, scale * offer.prepare, offer.nbytes)
 
-    def prepare(self, rows: Rows, state: Kept[_T] | None) -> Kept[_T] | None:
-        known = None if state is None else state.value
-        offer = self._select(rows, estimate=False) or self.price(known)
+    def prepare(self, rows: Rows, state: _S | None) -> _S | None:
+        offer = self._select(rows, estimate=False) or self.price(state)
         if isinstance(offer, Refusal) or (offer.prepare and offer.nbytes > self.sweep.store.limit):
             self.rows = rows[:0]
             return state
         self.point_cost = offer.serve / len(self.rows)
-        if (made := self.extended(known)) is None:
-            return None
-        return state if made[1] is None else self._kept(made[0], made[1])
+        made = self.extended(state)
+        return None if made is None else self._named(made)
 
-    def serve(self, rows: Rows, state: Kept[_T]) -> str | None:
+    def serve(self, rows: Rows, state: _S) -> str | None:
         if not len(self.rows):
             return None
-        self.answer(state.value)
+        self.answer(state)
         if len(self.sweep.answers.waiting(self.rows)) and not self.sweep.training:
             self.why = "A(p) is not that multiple, or rounding could move the result beyond tol"
         self.hopeless = not self._passed  # A has changed, or the problem is ill-conditioned
@@ -217,7 +217,7 @@ class RayMethod(Method[Kept[_T]]):
         sweep, rows = self.sweep, self.rows[flags]
         from_p = self.ray.total.from_points(sweep.points.host[:1]) is not None
         if sweep.checker.sampling and from_p:
-            self._passed |= self.check(_Unread(model, rows, self.times[flags]), rows)
+            self._passed |= self.check(_SampledRayModel(model, rows, self.times[flags]), rows)
         else:
             self._passed |= self.check(model, rows)
 
@@ -225,12 +225,13 @@ class RayMethod(Method[Kept[_T]]):
         return np.setdiff1d(rows, self.rows)
 
 
-def _coefficients(sweep: Sweep, total: Sum, rows: Rows, estimate: bool) -> Host:
+def coefficients(sweep: Sweep, total: Sum, rows: Rows, estimate: bool) -> Host:
+    """Return cₖ(p) at these rows, unverified. An `estimate` reads few matrices."""
     points = sweep.points.host
     if (known := total.from_points(points[rows])) is not None:
         return known
     if estimate and len(rows) > _FEW_ROWS and not total.declared:
-        return np.resize(total.samples, (len(rows), 1))
+        return np.resize(total.samples, (len(rows), total.terms.count))
     table = sweep.once(_unread_table)
     unread = rows[np.isnan(table[rows, 0])]
     reading, size = sweep.reading, max(1, len(unread))
@@ -240,4 +241,12 @@ def _coefficients(sweep: Sweep, total: Sum, rows: Rows, estimate: bool) -> Host:
 
 
 def _unread_table(sweep: Sweep) -> Host:
-    return np.full((len(sweep.points), 1), np.nan, complex)
+    return np.full((len(sweep.points), structure_of(sweep).count), np.nan, complex)
+
+
+def groups(labels: Host) -> Iterator[tuple[int, Rows]]:
+    """Yield each label with its positions, ascending."""
+    order = np.argsort(labels, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
+        if len(rows):
+            yield int(labels[rows[0]]), rows
