@@ -11,7 +11,7 @@ from neumatc_linalg._linalg import dense_structure
 from tests.families import gaussian
 from tests.hard_matrices import HARD, backward_error, laplacian, right_hand_sides
 
-PS = np.array([0.5, 1.0, 2.0])
+PS = np.array([0.5, 1.0, 1.5, 1.75, 2.0])
 
 
 def definite(n, dtype=float):
@@ -52,12 +52,12 @@ def assert_all_like_numpy(matrix, solver, ops=("solve", "slogdet", "inv", "inv_d
 
 @pytest.mark.parametrize("dtype", [float, complex, np.float32])
 def test_a_definite_matrix_takes_cholesky(dtype):
-    assert_all_like_numpy(shifted(definite(150, dtype)), "LAPACK's Cholesky")
+    assert_all_like_numpy(shifted(definite(180, dtype)), "LAPACK's Cholesky")
 
 
-@pytest.mark.parametrize("entry", [(149, 3), (3, 149), (130, 131), (149, 149)])
+@pytest.mark.parametrize("entry", [(179, 3), (3, 179), (130, 131), (179, 179)])
 def test_one_entry_spoils_a_definite_matrix(entry):
-    a = definite(150, complex)
+    a = definite(180, complex)
     a[entry] += 0.01j
     assert_all_like_numpy(shifted(a), "LAPACK's LU")
 
@@ -69,12 +69,14 @@ def indefinite(n):
 
 
 def test_failed_attempts_are_rare(monkeypatch):
-    a, attempts, cholesky = indefinite(150), [], dense_structure.Cholesky
+    a, attempts, cholesky = indefinite(180), [], dense_structure.Cholesky
     assert_all_like_numpy(shifted(a), "LAPACK's LU")
     monkeypatch.setattr(dense_structure, "Cholesky", lambda a: attempts.append(1) or cholesky(a))
     family = exact(shifted(a))
-    for p in np.linspace(0, 1, 27):
+    for p in np.linspace(0, 1, 31):
         family.slogdet(p)
+    assert len(attempts) == 3
+    exact(shifted(a)).slogdet(PS[:4])  # too few to make up for a failure
     assert len(attempts) == 3
 
 
@@ -112,7 +114,7 @@ def test_hard_matrices_are_as_accurate_as_in_numpy(case):
     assert backward_error(a, exact(lambda p: dense).solve(0.0, b), b) <= max(5e-14, theirs)
 
 
-@pytest.mark.parametrize("a", [definite(150), STRIP], ids=["definite", "band"])
+@pytest.mark.parametrize("a", [definite(180), STRIP], ids=["definite", "band"])
 def test_singular_matrices_are_numpys(a):
     for twin in range(1, 6):
         order = np.r_[twin, 1 : len(a)]
@@ -121,9 +123,9 @@ def test_singular_matrices_are_numpys(a):
             np.linalg.solve(family(0.0), a[0])
         except np.linalg.LinAlgError:
             with pytest.raises(np.linalg.LinAlgError, match=r"^Singular matrix \(solve at "):
-                family.solve(0.0, a[0])
+                family.solve(PS, a[0])
         else:  # rounding hides it
-            family.solve(0.0, a[0])
+            family.solve(PS, a[0])
             assert family.last_report.reason.endswith("LU")
 
 
@@ -131,8 +133,8 @@ FORMS = {
     "kernel": lambda: gaussian((5, 5)),
     "medium": lambda: gaussian((40, 40)),
     "medium single": lambda: gaussian((40, 40), np.complex64),
-    "large": lambda: gaussian((140, 140), complex),
-    "definite": lambda: definite(140),
+    "large": lambda: gaussian((180, 180), complex),
+    "definite": lambda: definite(180),
     "zeros": lambda: STRIP,
 }
 
@@ -156,7 +158,7 @@ def test_return_slogdet(form, sparse):
             assert_like(determinant.logabsdet, np.linalg.slogdet(a).logabsdet)
 
 
-@pytest.mark.parametrize("n", [3, 40, 140])
+@pytest.mark.parametrize("n", [3, 40, 180])
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_return_slogdet_with_failures_left_and_out(n, dtype):
     a, b, left = gaussian((n, n)), gaussian(n), gaussian((2, n))
@@ -175,7 +177,7 @@ def test_return_slogdet_with_failures_left_and_out(n, dtype):
 
 
 @pytest.mark.parametrize("library", ["torch", "array_api_strict", "jax.numpy", "dask.array", None])
-@pytest.mark.parametrize("n", [4, 140])
+@pytest.mark.parametrize("n", [4, 180])
 def test_return_slogdet_in_other_libraries_and_an_executor(library, n):
     a, b = gaussian((n, n), np.float32) + 0, gaussian(n, np.complex64)
     stack, xp = np.array([p * a for p in PS], np.float32), library and pytest.importorskip(library)

@@ -24,24 +24,26 @@ _LEAST_SOLVE = 40
 _SAMPLED_ROWS = 8
 
 
-def is_promising(a: Host, solves: int) -> bool:
+def is_promising(a: Host, kind: Kind, solves: int) -> bool:
     """Say from a few rows whether a matrix may have such a structure."""
-    return _looks_definite(a) or _looks_sparse(a, solves)
+    return _looks_definite(a, kind) or _looks_sparse(a, solves)
 
 
 def factor(a: Host, kind: Kind, solves: int) -> Factorisation:
     """Factor in the cheapest way. If A may be singular, LU decides, as it does in NumPy."""
     with suppress(np.linalg.LinAlgError):
-        if _looks_sparse(a, solves) and (factors := _as_sparse(a, kind, solves)):
+        if _looks_sparse(a, solves) and (factors := _as_sparse(a, solves)):
             return factors
-        if _looks_definite(a) and _is_hermitian(a):
+        if _looks_definite(a, kind) and _is_hermitian(a):
             factors = Cholesky(a)
             if (SINGULAR_GROWTH * factors.pivots > a.diagonal().real).all():
                 return factors
     return LU(a)
 
 
-def _looks_definite(a: Host) -> bool:
+def _looks_definite(a: Host, kind: Kind) -> bool:
+    if kind is not Kind.OFTEN_DEFINITE:
+        return False
     middle = len(a) // 2
     return bool((a[middle] == a[:, middle].conj()).all() and a.diagonal().real.min() > 0)
 
@@ -62,7 +64,7 @@ def _looks_sparse(a: Host, solves: int) -> bool:
     return bool(np.count_nonzero(rows) <= _DENSITY * rows.size)
 
 
-def _as_sparse(a: Host, kind: Kind, solves: int) -> Factorisation | None:
+def _as_sparse(a: Host, solves: int) -> Factorisation | None:
     """Return sparse factors, if they are likely to take half the time at most."""
     import scipy.sparse as sp
 
@@ -78,6 +80,6 @@ def _as_sparse(a: Host, kind: Kind, solves: int) -> Factorisation | None:
     sparse = sp.csr_array((a[rows, columns], columns.astype(np.intc), starts), a.shape).tocsc()
     if 2 * pattern_of(sparse).cost(solves, a.dtype) > costs.dense_lu(n, solves, a.dtype):
         return None
-    factors = sparse_solvers.factor(sparse, kind, solves)
+    factors = sparse_solvers.factor(sparse, Kind.GENERAL if solves else Kind.OFTEN_DEFINITE, solves)
     Refined(sparse, factors).probe(regular=True)
     return factors

@@ -34,6 +34,8 @@ _STRONG_DIAGONAL = 0.4
 _PIVOT_THRESHOLD = 0.1
 # Where solves are refined, a pivot may be this share, once the diagonal is scaled to about 1.
 _REFINED_THRESHOLD = 1e-7
+# Refining many solves pays only if the factors have this many times the entries of the matrix.
+_REFINING_PAYS = 12
 # Factors whose probes leave at most this residual have kept the signs of the eigenvalues.
 _SOUND_FACTORS = 1e-3
 
@@ -55,8 +57,10 @@ def factor(a: Any, pattern: Pattern, kind: Kind, many: bool) -> Factorisation | 
     if _is_dominant(a):
         return SuperLU(a, 0.0, order())
     if kind is Kind.OFTEN_DEFINITE:  # its results are read off the factors, and cannot be refined
-        return None if (a != a.conj().T).nnz else _definite(a, order(), verify=True)
-    units = _diagonal_units(a) if pattern.heavy or not many else None
+        hopeless = a.data.real.sum() < 0 or (a != a.conj().T).nnz  # that sum is 1ᵀA1
+        return None if hopeless else _definite(a, order(), verify=True)
+    saves = not many or pattern.fill >= _REFINING_PAYS * len(a.data)
+    units = _diagonal_units(a) if saves else None
     return None if units is None else SuperLU(a, _REFINED_THRESHOLD, order(), units)
 
 

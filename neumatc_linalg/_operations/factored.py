@@ -23,9 +23,11 @@ from neumatc_linalg._operations.base import Block, Operation
 from neumatc_linalg._sources.matrices import Matrices
 
 # A dense matrix is factored on its own only if LU takes at least this many microseconds.
-_SINGLY_PAYS = 120.0
+_SINGLY_PAYS = 240.0
 # After a vain look for structure, so many matrices go straight to LU, which keeps the loss small.
 _PAUSE = 8
+# A failed Cholesky costs half of one LU, so it is risked only among at least this many.
+_AMONG = 5
 
 
 def slogdet_fields(dtype: DType, sign: complex, logarithm: float) -> Fields:
@@ -47,9 +49,10 @@ class OnFactors(Operation):
     """With `with_slogdet`, the sign and the logarithm follow the other outputs and fields."""
 
     with_slogdet = False
-    kind = Kind.GENERAL  # of the factors that suit `read_off`
+    kind = Kind.GENERAL  # of the sparse factors that suit `read_off`
     solves = 0  # columns that are solved for at each point
     dense_up_to = 100  # the order up to which LAPACK on the whole matrix beats a sparse set-up
+    _dense_kind = Kind.OFTEN_DEFINITE
     _names: frozenset[str] = frozenset()  # of the solvers that have run
 
     def choose_storage(self) -> None:
@@ -70,6 +73,12 @@ class OnFactors(Operation):
     def wrap(self, outputs: Fields) -> Any:
         return outputs if self.with_slogdet else outputs[0]
 
+    def price(self, count: int) -> None:
+        super().price(count)
+        dear = self.with_slogdet or self.solves >= self.n  # the user's loop takes several LUs
+        if not dear and count + self.context.store.history.calls <= _AMONG:
+            self._dense_kind = Kind.GENERAL
+
     def read(self, rows: Rows, matrices: Matrices) -> Block:
         block = super().read(rows, matrices)
         block.hopeful = not self.context.store.history.pause
@@ -84,7 +93,8 @@ class OnFactors(Operation):
             return None
         if self.with_slogdet:
             read = partial(_read_with_slogdet, read, self.layout.dtype)
-        options.update(kind=self.kind, solves=self.solves, look=block.hopeful)
+        kind = self.kind if self.keeps_sparse else self._dense_kind
+        options.update(kind=kind, solves=self.solves, look=block.hopeful)
         outputs, block.factored_by = self.factor_each(read, matrices, *others, **options)
         return outputs
 
@@ -95,7 +105,8 @@ class OnFactors(Operation):
         if costs.dense_lu(self.n, self.solves, self.layout.dtype) < _SINGLY_PAYS:
             return None
         stacks = block.matrices.stacks()
-        block.hopeful = block.hopeful and dense_structure.is_promising(stacks[-1][-1], self.solves)
+        last = stacks[-1][-1]
+        block.hopeful &= dense_structure.is_promising(last, self._dense_kind, self.solves)
         return [a for x in stacks for a in x] if block.hopeful or self.with_slogdet else None
 
     def factor_each(
