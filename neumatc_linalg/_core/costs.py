@@ -14,6 +14,7 @@ COLD_CHECK = 3.5  # a dense check reads each matrix once, from memory and on one
 PYTHON_CALL = 1.5  # calling a trivial A(p) and stacking its result
 PRODUCT_CALL = 3.0  # BLAS takes this many microseconds for a small product, beyond its arithmetic.
 FIRST_BLOCK = 1000.0  # Python takes this many microseconds for a model's trial and first block.
+COORDINATE = 0.015  # A round of training spends so many microseconds on each waiting coordinate.
 SQUARING_CALL = 12.0  # Python adds this many microseconds to each product of a series or squaring.
 TIME_STEP = 400.0  # Python adds this many microseconds to each time step that is kept.
 NEW_EXPONENTIAL = 1500.0  # A call of fewer microseconds cannot repay a new model of an exponential.

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from neumatc_linalg._methods.exponential.few_terms import FewTermsMethod
 from neumatc_linalg._methods.exponential.matrices import PropagatorMethod
 from neumatc_linalg._methods.exponential.vectors import SquaredActionMethod, TimeStepMethod
 from neumatc_linalg._methods.factor_once.by_pencil import PencilMethod
@@ -18,6 +19,7 @@ METHODS: tuple[type[Method[Any]], ...] = (
     UpdateMethod,
     PencilMethod,
     PropagatorMethod,
+    FewTermsMethod,
     TimeStepMethod,
     SquaredActionMethod,
     Ritz,

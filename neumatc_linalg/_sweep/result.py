@@ -217,7 +217,7 @@ class Summed(Result):
                 added = xp.sum(some, axis=1, keepdims=True)
             else:
                 weights = self._weights[self._weight_of[terms[order[table]]]].mT
-                added = backend.matmul(backend.asarray(weights, self._precise), some)
+                added = backend.matmul(backend.asarray(weights), some)
             sums.append((totals[table[:, 0]], added))
         return sums
 

@@ -240,3 +240,46 @@ def test_sampling_calls_a_rarely_until_it_changes():
     assert len(matrix.points) < 30
     factor[3] = 1.01
     verify(family, lambda t: t * factor * q)
+
+
+def _few_terms(kind, n=24):
+    """Return the terms of a family with two controls."""
+    a, b, c = (gaussian((n, n), seed=seed) / n**0.5 for seed in range(3))
+    if kind == "complex drive":  # its two coefficients depend on each other
+        drive = [(lambda u: u[0] + 1j * u[1], 1j * b), (lambda u: u[0] - 1j * u[1], 1j * b.T)]
+        return [(1, 2j * (a + a.T)), *drive]
+    drift = {"damped": stiff(n) / 4, "far from normal": 4 * np.eye(n, k=1), "single": a}[kind]
+    terms = [(1, drift), (lambda u: float(u[0]), b), (lambda u: float(np.sin(u[1])), c)]
+    return [(f, m.astype("f")) for f, m in terms] if kind == "single" else terms
+
+
+@pytest.mark.parametrize("declared", [False, True])
+@pytest.mark.parametrize("kind", ["complex drive", "damped", "far from normal", "single"])
+def test_a_few_terms_are_interpolated_within_their_bound(kind, declared):
+    terms, ps = _few_terms(kind), np.random.default_rng(0).uniform(-0.3, 0.2, (200, 2))
+
+    def matrix(u):
+        return sum((f(u) if callable(f) else f) * m for f, m in terms)
+
+    options = {"n_params": 2, "method": BY}
+    family = (
+        ParametricFamily.affine(terms, **options)
+        if declared
+        else ParametricFamily(matrix, **options)
+    )
+    result = family.expm(ps)
+    assert_served(family, 1, by=BY)
+    true = scipy.linalg.expm(np.stack([matrix(u) for u in ps]).astype(complex))
+    errors = np.linalg.norm(result - true, axis=(1, 2)) / np.linalg.norm(true, axis=(1, 2))
+    assert (errors <= 10 * family.last_report.residual).all()
+    assert errors.max() <= (1e-3 if kind == "single" else 1e-6)
+
+
+def test_a_few_terms_leave_rare_events_and_changed_points_to_others():
+    ps, q = np.linspace(0, 1, 200), queue(24)
+    family = ParametricFamily.polynomial([q, q.T / 5], method=BY)
+    verify(family, lambda p: q + p * q.T / 5, ps, rows=[0, 100])
+    a, b = gaussian((2, 24, 24)) / 10
+    family = ParametricFamily(lambda p: a + p * b * (1.001 if p == ps[77] else 1), method=BY)
+    family.expm(ps)
+    assert np.flatnonzero(family.last_report.method != BY).tolist() == [77]

@@ -61,9 +61,10 @@ def test_each_factor_is_held_to_its_share_of_tol():
     close(found[0], ordered(matrix, ps), 1e-6)
 
 
-def test_a_tolerance_below_rounding_leaves_the_factors_to_the_exact_solver():
+@pytest.mark.parametrize("method", ["surrogate", "exponential"])
+def test_a_tolerance_below_rounding_leaves_the_factors_to_the_exact_solver(method):
     matrix, ps = controlled(12)[1], pulse(300)
-    family = ParametricFamily(matrix, n_params=2, method="surrogate", tol=1e-14)
+    family = ParametricFamily(matrix, n_params=2, method=method, tol=1e-14)
     close(family.expm_product(ps), ordered(matrix, ps))
     assert family.last_report.exact.all()
 
@@ -110,3 +111,11 @@ def test_bad_arguments_are_named():
         family.expm_product([0.5], np.sin)
     with pytest.raises(ValueError, match="b has 2 rows"):
         family.expm_product([0.5], np.ones(2))
+
+
+def test_a_pulse_takes_few_exact_solves():
+    (terms, matrix), ps = controlled(24), pulse(1000)
+    family = ParametricFamily.affine(terms, n_params=2)
+    close(family.expm_product(ps), ordered(matrix, ps), 1e-6)
+    assert (family.last_report.method == "exponential").all()
+    assert family.last_report.exact_solves < 60

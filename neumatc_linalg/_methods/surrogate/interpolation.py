@@ -150,7 +150,8 @@ class Interpolator:
         per_sample = 25 + costs.stream(2 * self._job.target.nbytes)
         per_sample += self._gauge.cost * self._target.sample_cost + 150 * (self._gauge.cost > 0)
         dense = costs.inversion(count, count, np.dtype(float)) * (2 + 3 * (self._parameters > 1))
-        return 700 + fresh * per_sample + dense
+        waiting = costs.COORDINATE * len(self._rows) * self._parameters
+        return 700 + fresh * per_sample + dense + waiting
 
     def _trial_cost(self) -> float:
         count, op = len(self._piece.samples), self._op

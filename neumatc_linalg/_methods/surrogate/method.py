@@ -83,10 +83,13 @@ class Piecewise(Method[Surrogate]):
         if (state is not None and state.unsuited) or not self.suits(target):
             return Refusal()
         missed = self.missed_share(target)
-        if sweep.points.host.dtype.kind in "iu":
+        if labels := sweep.points.host.dtype.kind in "iu":
             missed = max(missed, _MISSED_AT_LABELS)
         samples = _USUAL_SAMPLES * _PER_PARAMETER ** min((sweep.options.n_params or 1) - 1, 30)
         cost += samples * target.sample_cost + len(rows) * exact * missed
+        optional = not (sweep.insists or sweep.budget.small)
+        if labels and optional and sweep.points.parameters > 1 and cost > len(rows) * exact:
+            return Refusal("the points are integer labels, and a surrogate is unlikely to pay")
         # Samples are answers, and the budget bounds the rest.
         return Offer(min(cost, len(rows) * exact))
 
