@@ -110,7 +110,7 @@ def blas_threads():
 
 def threads_during_and_after(_):
     with threadpoolctl.threadpool_limits(2, "blas"):
-        return executors._work(blas_threads), blas_threads()
+        return executors._work("auto", blas_threads), blas_threads()
 
 
 def test_blas_is_limited_in_every_task(threads, processes):
