@@ -8,6 +8,7 @@ import pytest
 import scipy.linalg
 
 from neumatc_linalg import ParametricFamily
+from neumatc_linalg._arrays import HOST
 from neumatc_linalg._operations.inv import Inverse
 from tests.families import definite, gaussian, grid, laplacian, perturbed, smooth, stack
 
@@ -45,6 +46,8 @@ def close(found, expected, tol=1e-12):
         ("expm", {}),
         ("expm_multiply", {"b": B}),
         ("expm_product", {"b": B}),
+        ("apply", {"function": np.trace}),
+        ("apply", {"function": lambda a, limit: a > limit, "args": (0.1,)}),
     ],
 )
 def test_any_operation_that_returns_one_array_is_summed(op, arguments):
@@ -88,6 +91,8 @@ def test_few_points_and_none():
     [
         ({"op": "slogdet"}, ValueError, "one array"),
         ({"op": "svd"}, ValueError, "one array"),
+        ({"return_slogdet": True}, ValueError, "one array"),
+        ({"op": "apply", "function": np.linalg.eigh}, ValueError, "one array"),
         ({"op": "sum"}, ValueError, "op must be"),
         ({"op": "solve"}, TypeError, r"sum\('solve'\).*'b'"),
         ({"axis": 3}, ValueError, "axis must name"),
@@ -152,7 +157,7 @@ def test_a_narrow_bump_between_training_points_is_caught(monkeypatch):
     assert report.method[217] == "exact" and (report.method == "surrogate").sum() > 550
     # Without the residual, the smooth model's value goes into the sum.
     family = ParametricFamily(matrix, method="surrogate").fit("inv", grid(200))
-    monkeypatch.setattr(Inverse, "residual", lambda _, block, *rest: np.zeros(len(block.rows)))
+    monkeypatch.setattr(Inverse, "_error", lambda _, block, images, probes: 0 * images)
     error = family.sum("inv", ps, weights=1 / 600) - expected
     assert np.linalg.norm(error) > 1e-5 * np.linalg.norm(expected)
 
@@ -193,6 +198,35 @@ def test_models_serve_sums(method, op, arguments):
     found = family.sum(op, ps, axis=1, weights=weights, **arguments)
     close(found, np.einsum("j,ij...->i...", weights, terms), 1e-5)
     assert (family.last_report.method == method).sum() > 100
+
+
+@pytest.mark.parametrize("dtype", ["float64", "complex128", "float32"])
+@pytest.mark.parametrize(("op", "check"), [("inv", "each"), ("inv", "sample"), ("expm", "sample")])
+def test_a_surrogate_adds_the_weights_first(op, check, dtype, monkeypatch):
+    matrix, ps, weights = (
+        smooth(dtype=dtype),
+        grid(400).reshape(200, 2),
+        gaussian((200, 1), complex),
+    )
+    family = ParametricFamily(matrix, method="surrogate", check=check).fit(op, grid())
+    expected = (weights[..., None, None] * getattr(family, op)(ps)).sum(axis=0)
+    formed, mix = [], HOST.mix
+
+    def counted(factors, latent, shape, out=None):
+        formed.append(len(factors) * (shape == (32, 32)))
+        return mix(factors, latent, shape, out)
+
+    monkeypatch.setattr(HOST, "mix", counted)
+    close(family.sum(op, ps, axis=0, weights=weights), expected, 1e-5)
+    assert (family.last_report.method == "surrogate").all() and 0 < sum(formed) < 20
+
+
+def test_a_learned_function_is_summed():
+    matrix, ps = definite(8), grid(300)
+    family = ParametricFamily(matrix, method="surrogate")
+    found = family.sum("apply", ps, function=scipy.linalg.sqrtm, residual=lambda x, a: x @ x - a)
+    close(found, sum(scipy.linalg.sqrtm(matrix(p)) for p in ps), 1e-6)
+    assert (family.last_report.method == "surrogate").sum() > 250
 
 
 @pytest.mark.parametrize("method", ["exact", "surrogate"])

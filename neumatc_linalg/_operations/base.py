@@ -180,6 +180,9 @@ class Operation(ABC):
         """Return the quantity that `tol` bounds, or its estimate, for each point. NaN fails."""
         return self.backend.asarray(np.full(len(block.rows), np.nan))
 
+    # If the residual needs only X P of a result X and the probes P: takes that in place of X.
+    image_residual: Callable[[Block, Array, Probes], Array] | None = None
+
     @property
     def light_check(self) -> bool:
         """Whether a check costs less than handing the matrix to another core."""

@@ -27,7 +27,7 @@ from neumatc_linalg._linalg.exponential.taylor import (
     row_norms,
 )
 from neumatc_linalg._linalg.probes import PROBES, Probes
-from neumatc_linalg._operations.base import Block, Context, Operation, Request, Tape
+from neumatc_linalg._operations.base import Block, Context, Need, Operation, Request, Tape
 from neumatc_linalg._operations.on_vectors import Left, OnVectors, require_rows
 from neumatc_linalg._operations.reduction import Reduction
 from neumatc_linalg._operations.targets import Situation, Target
@@ -138,7 +138,7 @@ def _actions(matrices: Sequence[Any], b: Host) -> Fields:
 
 class ExponentialAction(OnVectors):
     name = "expm_multiply"
-    needs = ("exponential_action",)
+    needs: tuple[Need, ...] = ("exponential_action",)
 
     def __init__(self, context: Context, rhs: RightHandSide, left: Left | None) -> None:
         super().__init__(context, rhs, left)

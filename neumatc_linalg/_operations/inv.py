@@ -40,6 +40,8 @@ class Inverse(OnFactors):
         if with_slogdet:
             self.add_slogdet()
             self.needs = ("inverse_and_log_determinant",)
+        elif not context.options.entrywise:
+            self.image_residual = self._image_residual
 
     def exact(self, block: Block) -> Fields:
         if outputs := self.read_off(block, partial(_read, self.layout.dtype)):
@@ -53,10 +55,17 @@ class Inverse(OnFactors):
     def target(self) -> Target:
         return Target(self, **inverse_data(self))
 
+    def _error(self, block: Block, images: Array, probes: Probes) -> Array:
+        error = block.matrices.on(self.backend).apply(images)
+        error -= probes(self.n)
+        return error
+
+    def _image_residual(self, block: Block, images: Array, probes: Probes) -> Array:
+        return self.backend.norms(self._error(block, images, probes))
+
     def residual(self, block: Block, fields: Fields, probes: Probes) -> Array:
         backend, xp, x = self.backend, self.backend.xp, fields[0]
-        error = block.matrices.on(backend).apply(probes.image(x))
-        error -= probes(self.n)
+        error = self._error(block, probes.image(x), probes)
         residual = backend.norms(error)
         if not self.context.options.entrywise:
             return residual

@@ -151,6 +151,12 @@ class Target:
     def extract(self, fields: Fields) -> Fields:
         return tuple(self.op.extract(fields))
 
+    @property
+    def linear(self) -> bool:
+        """Whether the outputs are the samples' linear combinations themselves."""
+        plain = type(self).evaluate is Target.evaluate and type(self).fields is Target.fields
+        return plain and self.op.direct and self.values_at is None
+
     def report_unreachable(self) -> None:
         """Hear that a call has got no fit, because its exact samples fail the check."""
 

@@ -19,6 +19,7 @@ from neumatc_linalg._sweep.answers import Progress
 from neumatc_linalg._sweep.budget import Budget
 from neumatc_linalg._sweep.exact import ExactPath, Reading
 from neumatc_linalg._sweep.model import Model, PointModel, Prediction
+from neumatc_linalg._sweep.result import Unexpanded
 
 _CHUNK_ROWS = 512  # A product with a latent tensor is efficient from this many points up.
 _SMALL_CHUNK_BYTES = 1 << 20  # This many bytes are predicted and checked within the cache.
@@ -149,6 +150,8 @@ class Checker:
         if not len(rows):
             return Served(rows, rows)
         op, probes, reader = self._op, self.probes(), self._reading.reader
+        result = self._answers.result
+        model = model.for_sums() if result.takes_coefficients(len(rows)) else model
         if self._failures is not None:
             probes.margin = MARGIN * float(tightening(self._failures[rows]).min())
         on_host = op.backend is HOST and op.layout.backend is HOST
@@ -162,7 +165,7 @@ class Checker:
         alone = light or (reader.opaque and op.layout.sparse and op.layout.entries < _FEW_ENTRIES)
         with threads.parallel(1 if alone else op.context.options.workers, shared):
             # Large outputs that are not stored are best predicted, checked and added in the cache.
-            in_blocks = self._answers.result.reduces and op.output_size >= op.layout.entries
+            in_blocks = result.reduces and op.output_size >= op.layout.entries
             if isinstance(model, PointModel) and (spots is not None or not in_blocks):
                 for chunk, targets in self._chunks(model, rows):
                     if not state.stopped:
@@ -173,6 +176,7 @@ class Checker:
                 size = min(max(size, model.least_rows), self._scratch_rows(model))
                 blocks = self._reading.blocks(rows, size, model.sum)
                 threads.pipeline(blocks, partial(self._predict, state), partial(self._judge, state))
+        result.settle()
         failed = np.sort(np.concatenate(state.failed)) if state.failures else rows[:0]
         skipped = np.setdiff1d(self._answers.waiting(rows), failed) if state.stopped else rows[:0]
         if not self._answers.training:
@@ -270,6 +274,8 @@ class Checker:
     def _receive(self, model: Model, prediction: Prediction, rows: Rows, passed: Host) -> Any:
         """Give a sum the outputs that have passed their check, and only those."""
         (fields, _, bound), backend = prediction, self._op.backend
+        if model.linear:
+            return Unexpanded(rows[passed], fields[0][passed], model.extract)
         outputs = model.extract(fields) if bound is None else fields
         if not passed.all():
             outputs = tuple([backend.take(x, np.flatnonzero(passed)) for x in outputs])

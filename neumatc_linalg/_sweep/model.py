@@ -29,6 +29,9 @@ class Model(ABC):
     method: str  # its name in the report
     cost: float  # of predicting and checking one point
     near_rounding = False  # its residuals are usually near machine precision
+    # Its one field holds coefficients on the host, in which `extract` is linear over the reals. A
+    # sum then adds those up, and forms one result.
+    linear = False
     least_rows = 1  # in a block, for `predict` to be efficient
     # Set where the model uses A(p) only through this sum's `match`. A plain function's matrices are
     # then matched as they are read and dropped, and blocks are those of declared terms.
@@ -59,6 +62,10 @@ class Model(ABC):
     def refined(self) -> Model | None:
         """Return a dearer model for the points that miss the tolerance narrowly."""
         return None
+
+    def for_sums(self) -> Model:
+        """Return a `linear` model with the same answers, if they can be checked unformed."""
+        return self
 
 
 class PointModel(Model):

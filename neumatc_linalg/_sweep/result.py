@@ -17,6 +17,7 @@ from neumatc_linalg._operations.reduction import ordered_products, precise
 from neumatc_linalg._sources.points import Points
 
 _SHARED_BYTES = 8 << 20  # A last pass over more bytes than this is worth starting threads for.
+_HELD_BYTES = 16 << 20  # Coefficients are expanded once they take so many bytes.
 
 
 class Result:
@@ -36,6 +37,13 @@ class Result:
     def commit(self, received: Any) -> None:
         """Finish a block. Blocks come in an order that does not depend on the threads."""
 
+    def takes_coefficients(self, count: int) -> bool:
+        """Say whether so many points are best committed as `Unexpanded`."""
+        return False
+
+    def settle(self) -> None:
+        """Expand the coefficients that are held. All that come before it are of one model."""
+
     def take_over(self, earlier: Result) -> bool:
         """Keep the answers that were given in a narrower dtype, or say that they are lost."""
         return not self.reduces
@@ -47,7 +55,7 @@ class Result:
 def result_for(op: Operation, points: Points, out: Array | None) -> Result:
     if op.context.reduction is None:
         return Stored(op, points, out)
-    return (Multiplied if isinstance(op, Factors) else Summed)(op, points, out)
+    return Multiplied(op, points, out) if isinstance(op, Factors) else Summed(op, points, out)
 
 
 def _validate_out(out: Array, backend: Backend, shape: Shape, dtype: DType) -> None:
@@ -150,6 +158,14 @@ class _Received(NamedTuple):
     runs: list[tuple[int, int, Array]]  # the first row, the row after the last, and their product
 
 
+class Unexpanded(NamedTuple):
+    """Outputs as coefficients on the host, in which `expand` is linear over the reals."""
+
+    rows: Rows
+    coefficients: Host
+    expand: Callable[[Fields], Fields]
+
+
 class Summed(Result):
     """Weighted sums of the outputs, accumulated in double precision.
 
@@ -162,7 +178,10 @@ class Summed(Result):
         reduction, backend = op.context.reduction, op.backend
         assert reduction is not None
         self._op, self._out, self._backend = op, out, backend
-        self._length = points.shape[-1] if reduction.ordered and points.shape else 1  # of a term
+        self._ordered = reduction.ordered
+        self._length = points.shape[-1] if self._ordered else 1  # points in a term
+        self._held: list[Unexpanded] = []
+        self._held_bytes = 0
         self._awaited = np.ones(len(points), bool)
         item, term_dtype = term_form(op)
         may_fail = op.context.options.on_error == "nan"
@@ -205,25 +224,50 @@ class Summed(Result):
     def _reduced(self, rows: Rows, values: Array) -> _Received:
         return _Received(rows, self._sums(rows // self._length, values), [])
 
-    def _sums(self, terms: Rows, values: Array) -> list[tuple[Rows, Array]]:
-        """Add up the values of these terms, for each total that they belong to."""
-        backend, xp, sums = self._backend, self._backend.xp, []
-        values = xp.reshape(values, (len(terms), math.prod(values.shape[1:])))
+    def _grouped(self, terms: Rows, values: Array) -> Iterator[tuple[Rows, Host, Array]]:
+        """Yield totals that get equally many of these terms, with the weights and the values."""
+        values = self._backend.xp.reshape(values, (len(terms), math.prod(values.shape[1:])))
         order = np.argsort(self._total_of[terms], kind="stable")
         totals = self._total_of[terms[order]]
         for table in _stretches(totals[1:] != totals[:-1]):
-            some = backend.asarray(_gathered(backend, values, order[table]), self._precise)
+            weights = self._weights[self._weight_of[terms[order[table]]]].mT
+            yield totals[table[:, 0]], weights, _gathered(self._backend, values, order[table])
+
+    def _sums(self, terms: Rows, values: Array) -> list[tuple[Rows, Array]]:
+        backend, sums = self._backend, []
+        for totals, weights, some in self._grouped(terms, values):
+            some = backend.asarray(some, self._precise)
             if self._precise.kind == "i":
-                added = xp.sum(some, axis=1, keepdims=True)
+                sums.append((totals, backend.xp.sum(some, axis=1, keepdims=True)))
             else:
-                weights = self._weights[self._weight_of[terms[order[table]]]].mT
-                added = backend.matmul(backend.asarray(weights), some)
-            sums.append((totals[table[:, 0]], added))
+                sums.append((totals, backend.matmul(backend.asarray(weights), some)))
         return sums
 
-    def commit(self, received: _Received) -> None:
+    def commit(self, received: _Received | Unexpanded) -> None:
+        if isinstance(received, _Received):
+            self._add(received.sums)
+        elif (awaited := self._awaited[received.rows]).any():
+            rows, coefficients, expand = received
+            self._held.append(Unexpanded(rows[awaited], coefficients[awaited], expand))
+            self._held_bytes += coefficients.nbytes
+            if self._held_bytes > _HELD_BYTES:
+                self.settle()
         self._awaited[received.rows] = False
-        self._add(received.sums)
+
+    def takes_coefficients(self, count: int) -> bool:
+        sums = math.prod(self._totals.shape[:2])
+        return self._backend is HOST and not self._ordered and 2 * sums <= count
+
+    def settle(self) -> None:
+        held, self._held, self._held_bytes = self._held, [], 0
+        if not held:
+            return
+        rows, coefficients = (np.concatenate([one[i] for one in held]) for i in (0, 1))
+        for totals, weights, some in self._grouped(rows, coefficients):
+            for unit, part in (1, weights.real), (1j, weights.imag):
+                if part.any():
+                    (added,) = held[0].expand(((part @ some).reshape(-1, some.shape[2]),))
+                    self._add([(totals, unit * added.reshape(*part.shape[:2], -1))])
 
     def _add(self, sums: list[tuple[Rows, Array]]) -> None:
         backend = self._backend
@@ -231,7 +275,7 @@ class Summed(Result):
             backend.put(self._totals, totals, backend.take(self._totals, totals) + added)
 
     def deliver(self, order: Callable[[], Rows]) -> Any:
-        assert not self._awaited.any()
+        assert not (self._awaited.any() or self._held)
         backend, xp, count = self._backend, self._backend.xp, len(self._kept)
         totals = xp.reshape(self._totals, (*self._kept, *self._extra, self._totals.shape[2]))
         merged = [axis for i in range(count) for axis in (i, count + i)]
@@ -278,7 +322,7 @@ class Multiplied(Summed):
                 received.runs.append((start, start + count, backend.copy(products[i, ...])))
         return received
 
-    def commit(self, received: _Received) -> None:
+    def commit(self, received: Any) -> None:
         super().commit(received)
         matmul, length = self._backend.matmul, self._length
         for start, stop, product in received.runs:

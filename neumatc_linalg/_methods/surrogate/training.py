@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neumatc_linalg._arrays import Backend, move
+from neumatc_linalg._arrays import HOST, Backend, move
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, Fields, Host, Rows
 from neumatc_linalg._linalg import sampling
@@ -85,19 +85,59 @@ class FitModel(Model):
         if np.count_nonzero(np.isfinite(weights)) < weights.size:
             valid = np.asarray(np.isfinite(weights).all(axis=1))
             weights[~valid] = 0
+        return Prediction(self._fields(weights, rows, block, targets), valid)
+
+    def _fields(
+        self, weights: Host, rows: Rows, block: Block | None, into: Fields | None
+    ) -> Fields:
         if (at := self.target.values_at) is None:
-            return Prediction(self.target.evaluate(self.fit, weights, rows, block, targets), valid)
-        into = targets and (None, *targets[:at], *targets[at + 1 :])
-        core, *frames = self.fit.expand(weights, into)
+            return self.target.evaluate(self.fit, weights, rows, block, into)
+        core, *frames = self.fit.expand(weights, into and (None, *into[:at], *into[at + 1 :]))
         values = diagonalise(self.op.backend, self.fit.structure, (core, *frames))
-        if targets:
-            targets[at][...] = values
-        return Prediction(self.target.fields((values, *frames), rows, block), valid)
+        if into:
+            into[at][...] = values
+        return self.target.fields((values, *frames), rows, block)
 
 
 class PointFitModel(FitModel, PointModel):
     def predict_rows(self, rows: Rows, targets: Fields | None) -> Prediction:
         return self._evaluate(rows, None, targets)
+
+    def for_sums(self) -> Model:
+        unformed = self.plan.sweep.checker.sampling or self.op.image_residual is not None
+        return SummedFitModel(self.plan, self.fit) if unformed and self.target.linear else self
+
+
+class SummedFitModel(PointFitModel):
+    """Predicts only the weights of the latent tensor."""
+
+    linear = True
+
+    def __init__(self, plan: Plan, fit: Fit) -> None:
+        super().__init__(plan, fit)
+        self.entries, self.least_rows = fit.rank, 1
+        self._images: tuple[Probes, Host] | None = None  # of the latent tensor
+
+    def _fields(
+        self, weights: Host, rows: Rows, block: Block | None, into: Fields | None
+    ) -> Fields:
+        return (weights,)
+
+    def extract(self, fields: Fields) -> Fields:
+        return self.fit.expand(fields[0], None)
+
+    def admissible(self, fields: Fields) -> None:
+        """No rule that holds exactly survives a sum."""
+
+    def residual(self, block: Block, prediction: Prediction, probes: Probes) -> Array:
+        op, weights, known = self.op, prediction.fields[0], self._images
+        if op.image_residual is None:
+            return self.target.residual(block, self.extract((weights,)), probes)
+        if known is None or known[0] is not probes:
+            images = probes.image(self.fit.latents[0].reshape(-1, *self.fit.shapes[0]))
+            known = self._images = probes, images.reshape(len(images), -1)
+        images = HOST.mix(weights, known[1], (op.n, known[1].shape[1] // op.n))
+        return op.image_residual(block, images, probes)
 
 
 class ComparedModel(FitModel):

@@ -52,10 +52,10 @@ class Ray:
     @classmethod
     def both(cls, total: Sum, dtype: DType) -> list[Ray]:
         """Return the two rays, which last as long as the sum does."""
-        return [
-            total.derived.get(key) or total.derived.setdefault(key, cls(total, *key[1:]))
-            for key in [(cls, 1, dtype), (cls, -1, dtype)]
-        ]
+        for sign in 1, -1:
+            if ("ray", sign, dtype) not in total.derived:
+                total.derived["ray", sign, dtype] = cls(total, sign, dtype)
+        return [total.derived["ray", sign, dtype] for sign in (1, -1)]
 
     @property
     def nbytes(self) -> int:
