@@ -1,6 +1,7 @@
 """Pencils, multiples and low-rank updates, against equilibrated NumPy."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -33,15 +34,14 @@ def summed(terms):
     return lambda p: sum(f(p) * m for f, m in terms)
 
 
-@pytest.fixture(autouse=True)
-def dear_factorisations(monkeypatch):
-    """Overprice the exact solver and leave out the learned methods, so that small families do."""
-    from neumatc_linalg._methods import factor_once
-    from neumatc_linalg._operations import inv, inv_diagonal, slogdet, solve
+def build(terms, declared, method="pencil", **options):
+    if declared:
+        return ParametricFamily.affine(terms, method=method, **options)
+    return ParametricFamily(summed(terms), method=method, **options)
 
-    for kind in solve.Solve, inv.Inverse, inv_diagonal.InverseDiagonal, slogdet.LogDeterminant:
-        monkeypatch.setattr(kind, "exact_cost", 5000.0)
-    monkeypatch.setattr("neumatc_linalg._engine.choice.METHODS", factor_once.METHODS)
+
+def method_for(name):
+    return "update" if name in UPDATES else "pencil"
 
 
 def errors(op, result, matrices, left=1.0, right=1.0):
@@ -102,7 +102,7 @@ PENCILS = {
 @pytest.mark.parametrize("name", PENCILS)
 def test_pencils(name, declared, op):
     terms, ps = PENCILS[name]
-    family = ParametricFamily.affine(terms) if declared else ParametricFamily(summed(terms))
+    family = build(terms, declared)
     assert_right(family, op, summed(terms), ps, "pencil")
     assert family.last_report.reason.startswith("pencil: A(p) is a")
 
@@ -145,7 +145,7 @@ UPDATES = {
 def test_low_rank_updates(name, sparse, op):
     dense, ps = UPDATES[name]
     matrix = (lambda p: sp.csr_array(dense(p))) if sparse else dense
-    family = ParametricFamily(matrix, n_params=ps[0].size)
+    family = ParametricFamily(matrix, n_params=ps[0].size, method="update")
     assert_right(family, op, matrix, ps, "update")
     assert "a change of rank" in family.last_report.reason
 
@@ -155,7 +155,7 @@ def test_declared_updates_and_a_term_that_stops_being_constant(op):
     terms = [(lambda p: 2.0 if p[0] == 0.5 else 1.0, SPD)]
     terms += [(lambda p, i=i: p[i], np.diag(EYE[5 * i])) for i in range(3)]
     ps = np.random.default_rng(3).uniform(0, 9, (100, 3))
-    family = ParametricFamily.affine(terms, n_params=3)
+    family = ParametricFamily.affine(terms, n_params=3, method="update")
     assert_right(family, op, summed(terms), ps, "update")
     ps[40, 0] = 0.5
     assert_right(family, op, summed(terms), ps, "update")
@@ -166,7 +166,7 @@ def test_declared_updates_and_a_term_that_stops_being_constant(op):
 def test_leaving_one_row_of_data_out(op):
     gram, ks = DATA.T @ DATA, np.arange(60)
     a = gram - DATA[ks, :, None] * DATA[ks, None, :]
-    family = ParametricFamily(lambda k: a[k])
+    family = ParametricFamily(lambda k: a[k], method="update")
     result = getattr(family, op)(ks, *[DATA[0]] * (op == "solve"))
     assert_served(family, 1, "update")
     inverse = np.linalg.inv(a)
@@ -179,9 +179,7 @@ def test_leaving_one_row_of_data_out(op):
 def test_multiples(form, op):
     m = sp.csc_array(G + 2 * EYE) if form == "sparse" else G + 2 * EYE
     terms = [(lambda p: np.cos(p), m)]
-    family = (
-        ParametricFamily.affine(terms) if form == "declared" else ParametricFamily(summed(terms))
-    )
+    family = build(terms, form == "declared", "multiple")
     assert_right(family, op, summed(terms), LINE, "multiple")
 
 
@@ -200,12 +198,12 @@ def test_an_update_that_cuts_a_network_is_a_failed_point(sparse, load):
     dense = network(np.random.default_rng(4).lognormal(0, 2, 52))
     matrix = (lambda k: sp.csc_array(dense(k))) if sparse else dense
     b = np.r_[np.ones(40), load, load]  # without a load on the tail, the system stays consistent
-    family = ParametricFamily(matrix, on_error="nan")
+    family = ParametricFamily(matrix, on_error="nan", method="update")
     x = family.solve(np.arange(52), b)
     assert np.flatnonzero(family.last_report.failed).tolist() == [50, 51]
     assert np.isnan(x[50:]).all() and (family.last_report.method[:50] == "update").all()
     with pytest.raises(np.linalg.LinAlgError, match=r"Singular.*index 50"):
-        ParametricFamily(matrix).solve(np.arange(52), b)
+        ParametricFamily(matrix, method="update").solve(np.arange(52), b)
 
 
 @pytest.mark.parametrize("op", OPERATIONS)
@@ -214,7 +212,7 @@ def test_taking_a_penalty_away_is_not_singular(penalty, op):
     def matrix(k):
         return SPD + np.diag(penalty * (np.arange(N) < 12) * (np.arange(N) != k))
 
-    family, ks = ParametricFamily(matrix), np.tile(np.arange(12), 4)
+    family, ks = ParametricFamily(matrix, method="update"), np.tile(np.arange(12), 4)
     assert errors(op, run(family, op, ks), [matrix(k) for k in ks]).max() <= 1e-6
 
 
@@ -229,7 +227,7 @@ def test_a_singular_base_gives_way_to_another(op):
         np.repeat([[1.0, 0], [0, 1.0], [2.0, 0], [0, 3.0]], 20, axis=0)
         * np.linspace(1, 2, 80)[:, None]
     )
-    family = ParametricFamily(matrix, n_params=2)
+    family = ParametricFamily(matrix, n_params=2, method="update")
     assert errors(op, run(family, op, ps), [matrix(p) for p in ps]).max() <= 1e-6
     assert family.last_report.exact.mean() < 0.1
 
@@ -242,7 +240,9 @@ def test_units_of_rows_and_columns_do_not_matter(name, seed, op):
     left, right = 10 ** np.random.default_rng(seed).uniform(-12, 12, (2, N))
     # The residual of an inverse is not small in any arithmetic once rows differ this much.
     left = np.ones(N) if op == "inv" else right if seed == 0 else left
-    family = ParametricFamily(lambda p: left[:, None] * plain(p) * right, n_params=ps[0].size)
+    family = ParametricFamily(
+        lambda p: left[:, None] * plain(p) * right, n_params=ps[0].size, method=method_for(name)
+    )
     result, served = run(family, op, ps, left), ~family.last_report.exact
     assert served.mean() >= 0.9
     assert errors(op, result, [plain(p) for p in ps], left, right)[served].max() <= 1e-6
@@ -257,7 +257,9 @@ def test_a_change_that_is_tiny_in_norm_is_noticed(name, op):
     def odd(p):
         return plain(p) + 0.05 * np.array_equal(p, ps[33]) * np.diag(EYE[-1])
 
-    family = ParametricFamily(lambda p: odd(p) * right, n_params=ps[0].size)
+    family = ParametricFamily(
+        lambda p: odd(p) * right, n_params=ps[0].size, method=method_for(name)
+    )
     assert errors(op, run(family, op, ps), [odd(p) for p in ps], 1.0, right).max() <= 1e-6
     assert family.last_report.exact.sum() <= 1
 
@@ -267,7 +269,7 @@ def test_single_precision(op):
     def matrix(p):
         return (SPD + p * EYE).astype(np.float32)
 
-    family = ParametricFamily(matrix)
+    family = ParametricFamily(matrix, method="pencil")
     result = getattr(family, op)(LINE, *[B.astype(np.float32)] * (op == "solve"))
     assert_served(family, 1, "pencil")
     assert np.asarray(result).dtype == np.float32
@@ -276,7 +278,7 @@ def test_single_precision(op):
 
 def test_an_eigenvalue_is_left_to_the_exact_solver():
     terms = [(same, EYE), (one, -np.triu(G, 1) / 9 - np.diag(np.arange(N)))]
-    family, ps = ParametricFamily.affine(terms, on_error="nan"), np.r_[np.arange(99) / 2 + 0.25, 7]
+    family, ps = build(terms, True, on_error="nan"), np.r_[np.arange(99) / 2 + 0.25, 7]
     assert np.isnan(family.inv_diagonal(ps)[-1]).all()
     assert family.last_report.failed.tolist() == [False] * 99 + [True]
     sign, log = family.slogdet(ps)
@@ -286,7 +288,7 @@ def test_an_eigenvalue_is_left_to_the_exact_solver():
 @pytest.mark.parametrize("name", ["resolvent", "jordan block", "springs"])
 def test_a_right_hand_side_that_changes(name):
     matrix, ps = UPDATES.get(name) or (summed(PENCILS[name][0]), PENCILS[name][1])
-    family = ParametricFamily(matrix, n_params=ps[0].size)
+    family = ParametricFamily(matrix, n_params=ps[0].size, method=method_for(name))
     b = np.random.default_rng(5).standard_normal((len(ps), N, 1)) * 1j
     x = family.solve(ps, b)
     assert not family.last_report.exact.any()
@@ -298,14 +300,10 @@ def test_a_right_hand_side_that_changes(name):
 def test_one_factorisation_serves_later_calls_and_other_processes(name, declared, tmp_path):
     terms, ps = PENCILS[name]
 
-    def build(terms):
-        if declared:
-            return ParametricFamily.affine(terms, cache=tmp_path)
-        return ParametricFamily(summed(terms), cache=tmp_path)
-
-    family = build(terms)
+    cached = partial(build, declared=declared, cache=tmp_path)
+    family = cached(terms)
     run(family, "solve", ps)
-    for other in family, build(terms):
+    for other in family, cached(terms):
         for op in OPERATIONS:
             # That three declared terms are a quadratic takes a few points to see.
             some = ps[7 : 17 if len(terms) > 2 and other is not family else 8]
@@ -313,19 +311,19 @@ def test_one_factorisation_serves_later_calls_and_other_processes(name, declared
             assert other.last_report.exact_solves == 0
     changed = [(terms[0][0], terms[0][1] * (1 + 1e-4 * np.diag(EYE[3]))), *terms[1:]]
     for op in OPERATIONS:
-        assert_right(build(changed), op, summed(changed), ps, "pencil", tol=1e-6)
+        assert_right(cached(changed), op, summed(changed), ps, "pencil", tol=1e-6)
 
 
 def test_a_family_that_has_changed_is_recognised_again():
     state = {"matrix": G}
-    family = ParametricFamily(lambda s: s * EYE - state["matrix"])
+    family = ParametricFamily(lambda s: s * EYE - state["matrix"], method="pencil")
     family.slogdet(AXIS)
     state["matrix"] = G * (1 + 1e-3 * np.diag(EYE[0]))
     assert_right(family, "slogdet", lambda s: s * EYE - state["matrix"], AXIS, "pencil")
 
 
 def test_a_pickled_family_keeps_its_factors():
-    family = ParametricFamily.affine(PENCILS["resolvent"][0])
+    family = build(PENCILS["resolvent"][0], True)
     family.slogdet(AXIS)
     copy = pickle.loads(pickle.dumps(family))
     assert_right(copy, "inv_diagonal", summed(PENCILS["resolvent"][0]), AXIS[:2], "pencil")
@@ -333,7 +331,7 @@ def test_a_pickled_family_keeps_its_factors():
 
 
 def test_factors_count_against_the_memory_limit():
-    family = ParametricFamily.affine(PENCILS["resolvent"][0], max_memory=20_000)
+    family = build(PENCILS["resolvent"][0], True, max_memory=20_000)
     family.slogdet(AXIS)
     assert family.last_report.exact.all()
 
@@ -346,7 +344,7 @@ def test_spot_checks_call_a_polynomial_rarely(op):
         calls.append(s)
         return s * EYE - G
 
-    family = ParametricFamily(matrix, check="sample")
+    family = ParametricFamily(matrix, check="sample", method="pencil")
     result = run(family, op, AXIS)
     assert len(calls) < 25
     assert_served(family, 1, "pencil")
@@ -357,7 +355,7 @@ def test_spot_checks_call_a_polynomial_rarely(op):
 @pytest.mark.parametrize("name", ["resolvent", "definite", "jordan block", "rigid body", "merged"])
 def test_outputs(name, declared):
     terms, ps = PENCILS[name]
-    family = ParametricFamily.affine(terms) if declared else ParametricFamily(summed(terms))
+    family = build(terms, declared)
     x = np.linalg.solve([summed(terms)(p) for p in ps], B)
     np.testing.assert_allclose(family.solve(ps, B, left=G[:3]), G[:3] @ x, rtol=1e-6)
     assert_served(family, 1, "pencil")
@@ -380,32 +378,24 @@ def test_outputs_far_below_the_norm_are_right(name, declared):
     x = np.linalg.solve([summed(terms)(p) for p in ps], EYE[0])
     assert abs(x[:, -1]).min() < 1e-45
 
-    def build(**options):
-        if declared:
-            return ParametricFamily.affine(terms, **options)
-        return ParametricFamily(summed(terms), **options)
-
-    family = build()
+    forced = partial(build, terms, declared, name)
+    family = forced()
     np.testing.assert_allclose(family.solve(ps, EYE[0], left=EYE[-1]), x[:, -1], rtol=1e-3)
     np.testing.assert_allclose(family.solve(ps, EYE[0], left=EYE[18]), x[:, 18], rtol=1e-3)
-    family = build().fit("solve", ps, b=EYE[0], left=EYE[5])
+    family = forced().fit("solve", ps, b=EYE[0], left=EYE[5])
     np.testing.assert_allclose(family.solve(ps, EYE[0], left=EYE[5]), x[:, 5], rtol=1e-3)
     assert_served(family, 0.9, name)
-    np.testing.assert_allclose(build(accuracy="entrywise").solve(ps, EYE[0]), x, rtol=1e-3)
+    np.testing.assert_allclose(forced(accuracy="entrywise").solve(ps, EYE[0]), x, rtol=1e-3)
 
 
 @pytest.mark.parametrize("declared", [False, True])
 def test_a_consistent_system_on_a_pole_is_a_failed_point(declared):
     free = np.diag(np.r_[1, np.full(N - 2, 2), 1]) - np.eye(N, k=1) - np.eye(N, k=-1)
     terms = [(one, free), (same, EYE)]
-    make = ParametricFamily.affine if declared else ParametricFamily
-    family = make(terms if declared else summed(terms), on_error="nan")
+    family = build(terms, declared, on_error="nan")
     family.solve(np.r_[0, LINE], EYE[0] - EYE[-1])
     assert np.flatnonzero(family.last_report.failed).tolist() == [0]
     assert_served(family, 0.99, "pencil")
-
-
-CHAIN = 2 * EYE - np.eye(N, k=1) - np.eye(N, k=-1)
 
 
 @pytest.mark.parametrize(("dtype", "decades"), [(np.float32, 7), (np.float64, 15)])
@@ -417,7 +407,7 @@ def test_a_stiff_spring_does_not_make_a_chain_singular(at, dtype, decades):
         return (chain + p * np.outer(link, link)).astype(dtype)
 
     ps = np.round(np.logspace(0, decades, 150))
-    family = ParametricFamily(matrix)
+    family = ParametricFamily(matrix, method="update")
     np.testing.assert_allclose(family.inv(ps), np.linalg.inv([matrix(p) for p in ps]), rtol=0.03)
     assert "update" in family.last_report.reason
 
@@ -434,7 +424,7 @@ def test_each_variance_is_right(method, strength):
         ),
         "multiple": (lambda p: p * (prior + np.diag(strength * EYE[7])), LINE),
     }[method]
-    family, true = ParametricFamily(matrix), np.linalg.inv([matrix(p) for p in ps])
+    family, true = ParametricFamily(matrix, method=method), np.linalg.inv([matrix(p) for p in ps])
     np.testing.assert_allclose(family.inv_diagonal(ps), np.einsum("pii->pi", true), rtol=1e-3)
     if strength == 1e2:
         assert_served(family, 0.9, method)
@@ -448,7 +438,7 @@ def test_outages_with_complex_and_widely_spread_admittances(seed, decades, phase
     rng = np.random.default_rng(seed)
     weights = 10 ** rng.uniform(-decades, decades, 52)
     dense = network(weights * np.exp(-1j * rng.uniform(0, phase, 52)) if phase else weights)
-    family = ParametricFamily(lambda k: form(dense(k)), on_error="nan")
+    family = ParametricFamily(lambda k: form(dense(k)), on_error="nan", method="update")
     b = np.r_[rng.standard_normal(40), 1, 1]
     x, report = family.solve(np.arange(52), b), family.last_report
     assert not report.failed[:50].any() and report.failed[51]
@@ -469,6 +459,6 @@ def test_a_weak_tie_keeps_a_network_whole(tie, unit):
         kept = np.delete(lines, k, axis=0)
         return unit * (kept.T @ kept + tie * np.outer(weak, weak))
 
-    ks, family = np.arange(1, N), ParametricFamily(matrix)
+    ks, family = np.arange(1, N), ParametricFamily(matrix, method="update")
     true = np.linalg.solve([matrix(k) for k in ks], B)
     np.testing.assert_allclose(family.solve(ks, B), true, rtol=1e-3, atol=1e-9)

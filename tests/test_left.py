@@ -43,7 +43,8 @@ def test_shapes_and_dtypes_are_those_of_the_product(left, b, dtype, basis):
 @pytest.mark.parametrize("sources", [1, 20])
 def test_a_few_outputs_of_a_sparse_system(declared, sources):
     b, left = np.eye(576)[:, 30 : 30 + 25 * sources : 25], sp.eye_array(576, format="csr")[[7, 300]]
-    family = ParametricFamily.affine(ROOM) if declared else ParametricFamily(affine_sum(ROOM))
+    make = ParametricFamily.affine if declared else ParametricFamily
+    family = make(ROOM if declared else affine_sum(ROOM), method="galerkin")
     ws = np.linspace(0.1, 0.6, 600)
     y = family.solve(ws, b, left=left)
     assert_served(family, by="galerkin")

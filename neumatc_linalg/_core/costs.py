@@ -18,6 +18,8 @@ COORDINATE = 0.015  # A round of training spends so many microseconds on each wa
 SQUARING_CALL = 12.0  # Python adds this many microseconds to each product of a series or squaring.
 TIME_STEP = 400.0  # Python adds this many microseconds to each time step that is kept.
 NEW_EXPONENTIAL = 1500.0  # A call of fewer microseconds cannot repay a new model of an exponential.
+BLOCK_OVERHEAD = 150.0  # Python adds this many microseconds to predicting and checking a block.
+BASE_SET_UP = 800.0  # Scaling and testing one factored matrix takes this many microseconds.
 # A GPU against these two cores, on large stacks: from timings in CuPy's issues 2735 and 3936.
 GPU_SPEEDUP = 50.0
 SURROGATE_POINT = 0.04  # The bookkeeping for one answer of a surrogate takes so many microseconds.
@@ -41,6 +43,11 @@ def product(multiplications: float, dtype: DType) -> float:
 def stream(nbytes: float) -> float:
     """One pass over memory."""
     return nbytes / 2e4
+
+
+def elementwise(entries: float) -> float:
+    """One NumPy operation on arrays in the cache."""
+    return 0.002 * entries
 
 
 def fresh(nbytes: float) -> float:
@@ -76,6 +83,16 @@ def user_function(entries: int, nbytes: int, count: int) -> float:
     call of `count` points afford one attempt, however few they are.
     """
     return 300 + min(1000, 1e5 / max(count, 1)) + 0.1 * entries + 100 * stream(nbytes)
+
+
+def thin_qr(rows: int, columns: int, dtype: DType) -> float:
+    """An orthonormal basis of a few columns, which LAPACK works out one by one."""
+    return rows * columns**2 * _complex_factor(dtype) / 1e3
+
+
+def pencil(n: int, dtype: DType, definite: bool, bounded: bool) -> float:
+    """Diagonalising a pencil, and perhaps measuring the errors of its factors."""
+    return 1500 + ((4.5 if definite else 28.0) + 1.5 * bounded) * inversion(n, n, dtype)
 
 
 def triangular_form(n: int, matrices: int, dtype: DType) -> float:

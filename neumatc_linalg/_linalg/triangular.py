@@ -9,6 +9,8 @@ from neumatc_linalg._core.types import Array, Host
 
 _BLOCK = 32  # diagonal blocks this small are inverted outright, cheaply and accurately
 _PANEL = 8  # One matrix product updates this many rows of a shifted triangle.
+_LAPACK_ORDER = 24  # Above this order, one shifted triangle is worth a call of LAPACK.
+_MANY_POINTS = 12  # From so many points, a Python step for each row beats LAPACK for each point.
 
 
 def _inverses(backend: Backend, blocks: Array) -> Array:
@@ -107,3 +109,39 @@ def back_substitute(eliminators: Host, c: Host, inverses: Host, x: Host) -> Host
                 row += part
             row *= inverses[i]
     return x
+
+
+def shifted_solve(triangle: Host, u: Host, v: Host, right: Host) -> Host:
+    """Solve (uI + vT) y = g at each point. T is upper, and g is (rows, columns, points or 1)."""
+    size, columns, count = len(triangle), right.shape[1], len(u)
+    y = np.array(np.broadcast_to(right, (size, columns, count)), complex, order="C")
+    if count < _MANY_POINTS and size > _LAPACK_ORDER:
+        from scipy.linalg.blas import ztrsm
+
+        for i in range(count):
+            y[:, :, i] = ztrsm(1.0, _shifted(triangle, u[i], v[i]), y[:, :, i])
+        return y
+    inverses = np.tile(1 / (u + v * triangle.diagonal()[:, None]), columns)
+    factors = np.tile(v, columns)[None]
+    back_substitute(eliminators_of(triangle[None]), factors, inverses, y.reshape(size, -1))
+    return y
+
+
+def _shifted(triangle: Host, u: complex, v: complex) -> Host:
+    a = np.multiply(triangle, v, order="F")
+    np.einsum("ii->i", a)[...] += u
+    return a
+
+
+def shifted_inverses(triangle: Host, u: Host, v: Host) -> Host:
+    """Return (uI + vT)⁻¹ for each point, with NaN where it is singular."""
+    size = len(triangle)
+    if size <= _LAPACK_ORDER:
+        return shifted_solve(triangle, u, v, np.eye(size)[:, :, None]).transpose(2, 0, 1).copy()
+    from scipy.linalg.lapack import ztrtri
+
+    stack = np.empty((len(u), size, size), complex).mT
+    for i in range(len(u)):
+        inverse, singular = ztrtri(_shifted(triangle, u[i], v[i]), overwrite_c=True)
+        stack[i] = np.nan if singular else inverse
+    return stack

@@ -5,8 +5,7 @@ from typing import Any
 from neumatc_linalg._methods.exponential.few_terms import FewTermsMethod
 from neumatc_linalg._methods.exponential.matrices import PropagatorMethod
 from neumatc_linalg._methods.exponential.vectors import SquaredActionMethod, TimeStepMethod
-from neumatc_linalg._methods.factor_once.by_pencil import PencilMethod
-from neumatc_linalg._methods.factor_once.by_update import MultipleMethod, UpdateMethod
+from neumatc_linalg._methods.factor_once.method import FactorOnce
 from neumatc_linalg._methods.galerkin.method import Galerkin
 from neumatc_linalg._methods.ritz.method import Ritz
 from neumatc_linalg._methods.surrogate.method import Interpolation
@@ -15,9 +14,7 @@ from neumatc_linalg._methods.svd.schur import Schur
 from neumatc_linalg._sweep.method import Method
 
 METHODS: tuple[type[Method[Any]], ...] = (
-    MultipleMethod,
-    UpdateMethod,
-    PencilMethod,
+    FactorOnce,
     PropagatorMethod,
     FewTermsMethod,
     TimeStepMethod,

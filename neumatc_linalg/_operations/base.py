@@ -15,6 +15,7 @@ from neumatc_linalg._arrays.base import Solvers
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.model_store import ModelStore
 from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows, Shape, real_dtype
+from neumatc_linalg._linalg.block_factorisation import BlockFactorisation
 from neumatc_linalg._linalg.factoring import SparseSolver
 from neumatc_linalg._linalg.probes import MARGIN, PROBES, Probes
 from neumatc_linalg._operations.reduction import Reduction
@@ -138,6 +139,10 @@ class Operation(ABC):
 
     def record(self, block: Block) -> None:  # noqa: B027
         """Learn from a block that `exact` has answered. Blocks come in order, on one thread."""
+
+    def from_factors(self, factors: BlockFactorisation) -> tuple[Fields, Host]:
+        """Return the outputs and a bound on what `tol` limits, if there is no cheap residual."""
+        raise NotImplementedError
 
     def finish(self, outputs: Fields, order: Callable[[], Rows]) -> Fields:
         """Adjust the complete outputs. `order` gives the answered rows, sorted by p."""

@@ -15,8 +15,9 @@ import numpy as np
 from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.results import SlogdetResult
-from neumatc_linalg._core.types import DType, Fields, Rows, Shape, real_dtype
+from neumatc_linalg._core.types import DType, Fields, Host, Rows, Shape, real_dtype
 from neumatc_linalg._linalg import dense_structure
+from neumatc_linalg._linalg.block_factorisation import BlockFactorisation
 from neumatc_linalg._linalg.dense import LU
 from neumatc_linalg._linalg.factorisation import Factorisation, Kind
 from neumatc_linalg._operations.base import Block, Operation
@@ -32,6 +33,13 @@ _AMONG = 5
 
 def slogdet_fields(dtype: DType, sign: complex, logarithm: float) -> Fields:
     return np.array(sign, dtype), np.array(logarithm, real_dtype(dtype))
+
+
+def bounded_slogdet(factors: BlockFactorisation, dtype: DType) -> tuple[Fields, Host]:
+    """A real determinant's sign is exact, because the bound keeps the phase far within π/2."""
+    sign, logarithm, error = factors.slogdet()
+    sign = sign if dtype.kind == "c" else np.sign(sign.real)
+    return (sign, logarithm), error / len(factors.row_scales) ** 0.5
 
 
 def nested(result: Any) -> Any:

@@ -14,13 +14,14 @@ import numpy as np
 from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.results import SlogdetResult
-from neumatc_linalg._core.types import Array, DType, Fields, Rows
+from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows
+from neumatc_linalg._linalg.block_factorisation import BlockFactorisation
 from neumatc_linalg._linalg.factorisation import Factorisation, Kind
 from neumatc_linalg._linalg.probes import PROBES, Probes
 from neumatc_linalg._linalg.triangular import LowerTriangular, lu_without_pivoting
 from neumatc_linalg._operations.base import Block, Context
 from neumatc_linalg._operations.cholesky import Cholesky, positive_diagonal, whitened_residual
-from neumatc_linalg._operations.factored import OnFactors, slogdet_fields
+from neumatc_linalg._operations.factored import OnFactors, bounded_slogdet, slogdet_fields
 from neumatc_linalg._operations.targets import TRAINED, Equation, Learned, Situation, Target
 
 
@@ -56,6 +57,9 @@ class LogDeterminant(OnFactors):
         singular = slogdet_fields(dtype, 0, -np.inf)
         outputs = self.read_off(block, partial(_read, dtype), if_singular=singular)
         return outputs or self.solvers.slogdet(block.matrices.dense())
+
+    def from_factors(self, factors: BlockFactorisation) -> tuple[Fields, Host]:
+        return bounded_slogdet(factors, self.dtype)
 
     def wrap(self, outputs: Fields) -> Any:
         return SlogdetResult(*outputs)

@@ -214,9 +214,11 @@ class Solve(OnFactors, OnVectors):
         scaled = scaled_residual(error, b, rows, diagonals, lines)
         return np.where(scaled <= self.accepted_share * self.tol, plain, np.inf)
 
-    def entry_residual(self, outputs: Array, errors: Array) -> Array:
+    def entry_residual(
+        self, outputs: Array, errors: Array, backend: Backend | None = None
+    ) -> Array:
         """Return the worst relative error of an entry, scaled so that √tol counts as the limit."""
-        backend = self.backend
+        backend = backend or self.backend
         worst = backend.asarray(ratio(backend, errors, backend.xp.abs(outputs)), self.real)
         return worst * (_ESTIMATE_SAFETY * self.accepted_share * self.tol**0.5)
 

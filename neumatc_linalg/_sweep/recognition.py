@@ -52,7 +52,8 @@ class _Known(State):
         derived = 0 if total is None else sum(x.nbytes for x in list(total.derived.values()))
         if self.terms is None:
             return derived + sum(array.nbytes for array in self._arrays.values())
-        copied = 0 if total is None or total.terms is self.terms else total.terms.entries.nbytes
+        sums = [total, self.found.cornered and self.found.cornered.core]
+        copied = sum(x.terms.entries.nbytes for x in sums if x and x.terms is not self.terms)
         return int(derived + copied + (0 if change is None else change.entries.nbytes))
 
 
@@ -129,6 +130,6 @@ def _describes(sweep: Sweep, structure: Structure, row: int) -> bool:
     matrices, change = _look(sweep, row), structure.low_rank
     if matrices is None:
         return True
-    if structure.sum is not None:
-        return bool(structure.sum.match(matrices, sweep.points.host[[row]]).holds[0])
+    if found := structure.sum or (structure.cornered and structure.cornered.core):
+        return bool(found.match(matrices, sweep.points.host[[row]]).holds[0])
     return change is not None and change.describes(matrices)

@@ -1,57 +1,233 @@
-"""The change U Δ Vᵀ from a base matrix at a block of points, in equilibrated coordinates."""
+"""Finding the change UΔVᵀ at each point: from one matrix, or from a sum outside a corner."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from functools import cached_property
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._core.types import Host, Rows
-from neumatc_linalg._methods.factor_once.base_matrix import BaseMatrix
-from neumatc_linalg._methods.factor_once.scaling import EPS
-from neumatc_linalg._sources.structure import Changes
+from neumatc_linalg._core import costs
+from neumatc_linalg._core.types import Host, Rows, epsilon
+from neumatc_linalg._linalg.block_factorisation import BlockFactorisation, Ports, Workspace
+from neumatc_linalg._linalg.scaling import EPS, double
+from neumatc_linalg._linalg.updates import BaseMatrix, Multiple, Woodbury
+from neumatc_linalg._methods.factor_once.factors import (
+    AtPoints,
+    Demand,
+    Factors,
+    OnMatrix,
+    SumFactors,
+    substitution_cost,
+)
+from neumatc_linalg._operations.solve import Solve
+from neumatc_linalg._sources.matrices import Matrices
+from neumatc_linalg._sources.structure import Changes, Corner, LowRank, SumWithCorner
+from neumatc_linalg._sources.terms import Terms
+from neumatc_linalg._sweep.sweep import Sweep
 
-_LOPSIDED = 8  # times more rows than columns, from which solves beat gathering columns of Z
+_SPARE_RANK = 2  # So many vectors beyond the rank of a dense change make its range accurate.
+_GROWTH = 3  # A point may change this many times the samples' rows, and their columns.
+_LOPSIDED = 2  # A change with this many times more rows than columns, or the reverse, is folded.
+_FEW_LINES = 16  # A fixed corner of so few rows and columns is never folded.
+_ROUNDING = 8 * EPS  # Assembling a row and taking a line out of it leave this share of its size.
+_CANCELLED = 1e-12  # No more than this share of a row is rounding, however large the row once was.
+_HELD = 1e3  # A tie counts if it was this many times the rounding of its row.
 
 
-class Update(ABC):
-    """Arrays have one item per point, or one for all points."""
+def _woodbury_cost(demand: Demand, rank: int, width: int) -> float:
+    """Return the cost at one point, given the base's products with U and V."""
+    op = demand.op
+    parts = 3 if op.dtype.kind == "c" else 1
+    cost = (
+        2 + 2 * costs.inversion(rank, rank, op.dtype) + costs.elementwise(4 * parts * rank * width)
+    )
+    if demand.need == "inverse":
+        return cost + parts * (costs.flops(2 * rank * op.n**2) + costs.elementwise(op.n**2))
+    if demand.need == "solve":
+        entries = op.output_size if demand.reduced else op.held_size
+        return cost + parts * costs.elementwise(rank * entries / 4)
+    return cost + (demand.need == "inverse_diagonal") * parts * costs.elementwise(8 * op.n * width)
 
-    base: BaseMatrix
-    delta: Host
-    valid: Host | None = None  # False where the change is too large to follow
+
+def _on_corner(base: BlockFactorisation, corner: Corner, values: Host, before: Host) -> Woodbury:
+    def ports() -> list[Ports]:
+        return [Ports(indices=lines[None], fixed=True) for lines in (corner.rows, corner.columns)]
+
+    u, v = base.space.once(corner, ports)
+    return Woodbury(base, u, values - before, v, values)
+
+
+class CornerFactors(Factors):
+    """An update in a fixed corner, over the factors of the sum that the rest of A(p) is."""
+
+    def __init__(self, inner: SumFactors, found: SumWithCorner, name: str) -> None:
+        self._inner, self._found, self.name = inner, found, name
+        self._terms = found.corner.of(found.core.terms.entries)
+        self._rank, self._width = found.corner.shape
+        self.phrase = f"{inner.phrase} with any change in a block of {self._rank} × {self._width}"
+        self.key, self.found, self.reads_little = inner.key, inner.found, inner.reads_little
+        self.travels, self.retries = inner.travels, inner.retries
 
     @property
-    @abstractmethod
-    def down(self) -> Host:
-        """ZU"""
+    def nbytes(self) -> int:
+        return self._inner.nbytes
 
-    @property
-    @abstractmethod
-    def across(self) -> Host:
-        """VᵀZ"""
+    def to_arrays(self) -> dict[str, Host]:
+        return self._inner.to_arrays()
 
-    @abstractmethod
-    def restrict(self, x: Host) -> Host:
-        """Return Vᵀx."""
+    def prepare_cost(self, demand: Demand) -> float:
+        return self._inner.prepare_cost(demand)
 
-    @property
-    def coupling(self) -> Host:
-        """VᵀZU"""
-        return self.restrict(self.down)
+    def working_bytes(self, demand: Demand) -> int:
+        return self._inner.working_bytes(demand)
 
-    def spread(self, weights: Host) -> Host:
-        """Return ZU @ weights."""
-        return np.asarray(self.down @ weights)
+    def is_hopeless(self, sweep: Sweep, demand: Demand, exact: float) -> bool:
+        return self._inner.is_hopeless(sweep, demand, exact)
 
-    def remainder(self) -> Host:
-        """Bound the norm of A − B − U Δ Vᵀ."""
-        return np.zeros(len(self.delta))
+    def point_cost(self, demand: Demand) -> float:
+        op, inner, columns = demand.op, self._inner, demand.columns
+        if demand.need == "solve":
+            rows = self._width + demand.reduced * op.output_size // max(columns, 1)
+            ports = inner.ports_cost(demand, rows, self._rank + columns)
+        else:
+            whole = 2 * op.n * demand.need.startswith("inverse")
+            ports = inner.ports_cost(demand, self._width + whole, self._rank)
+        return inner.point_cost(demand) + ports + _woodbury_cost(demand, self._rank, self._width)
+
+    def point_size(self, demand: Demand) -> int:
+        lines = demand.op.n * demand.need.startswith("inverse")
+        return self._inner.point_size(demand) + self._rank * (lines + self._width)
+
+    def reduces(self, op: Solve) -> bool:
+        return self._inner.reduces(op)
+
+    def factor(self, sweep: Sweep, rows: Rows, attempt: int) -> bool:
+        return self._inner.factor(sweep, rows, attempt) and self._adopt()
+
+    def restore(self, arrays: dict[str, Host]) -> bool:
+        return self._inner.restore(arrays) and self._adopt()
+
+    def _adopt(self) -> bool:
+        self.label, self.on_device = self._inner.label, self._inner.on_device
+        return True
+
+    def complete(self, demand: Demand, rng: np.random.Generator) -> None:
+        self._inner.complete(demand, rng)
+
+    def at(
+        self, matrices: Matrices, rows: Rows, points: Host, space: Workspace, verify: bool
+    ) -> AtPoints:
+        table, holds, values = self._found.read(matrices, points, verify)
+        base, before = (
+            self._inner.of_table(table, points, space, verify),
+            np.tensordot(table, self._terms, 1),
+        )
+        return AtPoints(_on_corner(base, self._found.corner, values, before), holds)
 
 
-def _take(stack: Host, indices: Rows) -> Host:
-    return np.asarray(stack[np.arange(len(stack))[:, None], indices])
+class UpdateFactors(OnMatrix):
+    """One matrix with a change of low rank, which is found in the cheapest way at each block."""
+
+    name, retries = "update", True
+
+    def __init__(self, change: LowRank, terms: Terms | None) -> None:
+        self._terms, self.phrase = terms, change.phrase
+        self.key = self.name, change.pattern.shape[0]
+        self._describe(change)
+
+    def _describe(self, change: LowRank) -> None:
+        self._change, self._corner, terms = change, None, self._terms
+        if change.support is not None and change.width <= max(_LOPSIDED * change.rank, _FEW_LINES):
+            self._corner = Corner(change.pattern, *change.support, terms)
+            self._before = self._corner.of(change.entries[None])
+            self.reads_little = True
+            if terms is not None:
+                # The coefficient of a term that reaches beyond the corner must stay the base's.
+                stored = terms.backend.to_host(terms.entries) != 0
+                self._outside = stored.sum(axis=1) > stored[:, self._corner.positions].sum(axis=1)
+
+    def point_cost(self, demand: Demand) -> float:
+        op, change = demand.op, self._change
+        rank = change.rank + _SPARE_RANK * (not change.width)
+        width = max(change.width, rank) if self._corner else rank
+        cost = super().point_cost(demand) + _woodbury_cost(demand, rank, width)
+        if not change.width:  # the difference, its range, and products with it and with the base
+            products = (
+                6 if demand.verifies else 3 + (demand.need == "inverse")
+            ) * op.layout.product_cost(rank)
+            return (
+                cost + products + costs.elementwise(op.n**2) + costs.thin_qr(op.n, rank, op.dtype)
+            )
+        if self._corner is None:
+            solves = rank * (1 + (demand.need != "solve")) * op.layout.sparse
+            cost += substitution_cost(op, solves) * op.layout.sparse + costs.elementwise(
+                4 * op.n * rank
+            )
+        if self._corner is None or (self._terms is None and (demand.verifies or op.layout.sparse)):
+            cost += op.layout.product_cost(1)  # the comparison with the base
+        return cost
+
+    def point_size(self, demand: Demand) -> int:
+        n, change = demand.op.n, self._change
+        lines = change.width if self._corner and not demand.need.startswith("inverse") else n
+        return max(super().point_size(demand), lines * (change.width or n))
+
+    def reduces(self, op: Solve) -> bool:
+        # A whole solution is rounded to its dtype, which the bounds know nothing of.
+        whole = self._terms is not None and not op.estimates and epsilon(op.dtype) == EPS
+        return self._corner is not None and (op.left is not None or whole)
+
+    def factor(self, sweep: Sweep, rows: Rows, attempt: int) -> bool:
+        if attempt and not self._rebase(sweep, rows):
+            return False
+        if not self._change.width:
+            shape = sweep.op.n, self._change.rank + _SPARE_RANK
+            self._vectors = sweep.rng.standard_normal(shape)
+        return self._factor(sweep, self._change.base)
+
+    def _rebase(self, sweep: Sweep, rows: Rows) -> bool:
+        """Where the base is singular, or far larger than A(p), take a failed point's matrix."""
+        change, block = self._change, next(sweep.reading.look(rows[[len(rows) // 2]]), None)
+        if block is None or block.matrices.not_finite(None) is not None:
+            return False
+        entries, covered = change.pattern.read(block.matrices)
+        if not covered[0] or not change.describes(block.matrices):
+            return False
+        times = 1 + (bool(change.width) and not change.fixed)  # the base's own change adds to each
+        change = replace(
+            change, entries=entries[0].copy(), coefficients=block.matrices.coefficients
+        )
+        self._describe(replace(change, rank=change.rank * times, width=change.width * times))
+        return True
+
+    def at(
+        self, matrices: Matrices, rows: Rows, points: Host, space: Workspace, verify: bool
+    ) -> AtPoints:
+        change, corner, given = self._change, self._corner, matrices.coefficients
+        assert self.base is not None
+        if not change.width:
+            return AtPoints(
+                _dense_update(self.base, change, matrices, self._vectors, space, verify)
+            )
+        base, holds = Multiple(self.base, space), None
+        if corner is not None and given is not None and change.coefficients is not None:
+            holds = (given == change.coefficients)[:, self._outside].all(axis=1)
+        elif corner is None or verify or change.pattern.keys is not None:
+            changes = change.changes(matrices)
+            if corner is None or not _within(changes, corner):
+                limit = _GROWTH**2 * change.rank * change.width
+                return _scattered_update(base, changes, len(matrices), limit)
+        return AtPoints(_on_corner(base, corner, corner.read(matrices), self._before), holds)
+
+    def is_cut(self, point: Matrices) -> bool:
+        each = point.sparse() or point.backend.to_host(point.dense())
+        return has_island(each[0], self._change.base)
+
+
+def _within(changes: Changes, corner: Corner) -> bool:
+    n, (rows, columns) = np.int64(corner.pattern.shape[1]), corner.pattern.places(corner.positions)
+    return bool(np.isin(changes.rows * n + changes.columns, rows * n + columns).all())
 
 
 def _slots(points: Rows, indices: Rows, count: int, size: int) -> tuple[Rows, Rows, Rows]:
@@ -65,99 +241,82 @@ def _slots(points: Rows, indices: Rows, count: int, size: int) -> tuple[Rows, Ro
     return table, slots[places], numbers
 
 
-class Lines:
-    """Some rows R and columns C, which U and V pick out of the identity, and Z along them."""
-
-    def __init__(self, base: BaseMatrix, rows: Rows, columns: Rows) -> None:
-        self.base, self.rows, self.columns = base, rows, columns
-        self.scales = base.row_scales[rows][:, :, None] * base.column_scales[columns][:, None]
-        self.lopsided = rows.shape[1] > _LOPSIDED * columns.shape[1]
-        self._lines: dict[int, Host] = {}
-        if self.lopsided:
-            self.coupling = _take(self.along(0).mT, rows).mT
-        else:
-            self.coupling = _take(self.along(1).mT, columns)
-
-    def along(self, axis: int) -> Host:
-        if axis not in self._lines:
-            self._lines[axis] = self.base.lines(self.rows if axis else self.columns, axis)
-        return self._lines[axis]
-
-
-class EntryUpdate(Update):
-    def __init__(self, lines: Lines, differences: Host, valid: Host | None = None) -> None:
-        self.base, self._lines, self.valid = lines.base, lines, valid
-        self.delta = differences * lines.scales
-
-    @classmethod
-    def of(cls, base: BaseMatrix, changes: Changes, count: int, limit: int) -> EntryUpdate:
-        """Collect changed entries, up to `limit` in a point's Δ. Zeros pad the smaller changes."""
-        valid = np.bincount(changes.points, minlength=count) <= limit
-        while True:
-            if not valid.all():
-                changes = Changes(*[field[valid[changes.points]] for field in changes])
-            rows, down, heights = _slots(changes.points, changes.rows, count, base.size)
-            columns, across, widths = _slots(changes.points, changes.columns, count, base.size)
-            if (heights * widths <= limit).all():
-                break
-            valid &= heights * widths <= limit
-        dtype = np.result_type(changes.values, changes.before, np.float64)
-        delta = np.zeros((count, rows.shape[1], columns.shape[1]), dtype)
-        delta[changes.points, down, across] = changes.values.astype(dtype) - changes.before
-        return cls(Lines(base, rows, columns), delta, valid)
-
-    @property
-    def down(self) -> Host:
-        return self._lines.along(1).mT
-
-    @property
-    def across(self) -> Host:
-        return self._lines.along(0)
-
-    @property
-    def coupling(self) -> Host:
-        return self._lines.coupling
-
-    def restrict(self, x: Host) -> Host:
-        return _take(x, self._lines.columns)
-
-    def spread(self, weights: Host) -> Host:
-        base, lines = self.base, self._lines
-        if not lines.lopsided:
-            return super().spread(weights)
-        loads = np.zeros((len(weights), base.size, weights.shape[2]), weights.dtype)
-        np.add.at(loads, (np.arange(len(weights))[:, None], lines.rows), weights)
-        return base.solve_each(loads / base.row_scales[:, None])
+def _scattered_update(base: Multiple, changes: Changes, count: int, limit: int) -> AtPoints:
+    """Collect changed entries, up to `limit` in a point's Δ. Zeros pad the smaller changes."""
+    n, holds = len(base.row_scales), np.bincount(changes.points, minlength=count) <= limit
+    while True:
+        if not holds.all():
+            changes = Changes(*[field[holds[changes.points]] for field in changes])
+        rows, down, heights = _slots(changes.points, changes.rows, count, n)
+        columns, across, widths = _slots(changes.points, changes.columns, count, n)
+        if (heights * widths <= limit).all():
+            break
+        holds &= heights * widths <= limit
+    dtype = np.result_type(changes.values, changes.before, np.float64)
+    values, (height, width) = (
+        changes.values.astype(dtype) - changes.before,
+        (rows.shape[1], columns.shape[1]),
+    )
+    u, v = Ports(indices=rows), Ports(indices=columns)
+    if max(height, width) <= _LOPSIDED * min(height, width):
+        delta = np.zeros((count, height, width), dtype)
+        delta[changes.points, down, across] = values
+        return AtPoints(Woodbury(base, u, delta, v), holds)
+    # The long side goes into dense ports, in the units of the equilibrated matrix.
+    vectors, rank = np.zeros((count, n, min(height, width)), dtype), min(height, width)
+    if height > width:
+        units = base.column_scales[columns]
+        vectors[changes.points, changes.rows, across] = values * units[changes.points, across]
+        u, delta = Ports(vectors), np.eye(rank) / units[:, None, :]
+    else:
+        vectors[changes.points, changes.columns, down] = values
+        v, delta = Ports(vectors), np.tile(np.eye(rank), (count, 1, 1))
+    return AtPoints(Woodbury(base, u, delta, v), holds)
 
 
-class DenseUpdate(Update):
-    """U is an orthonormal basis of the change's images of a few vectors, which exceed its rank."""
+def _dense_update(
+    base: BaseMatrix, change: LowRank, matrices: Matrices, vectors: Host, space: Workspace,
+    verify: bool,
+) -> Woodbury:  # fmt: skip
+    """U is a basis of the change's images of a few vectors, which exceed its rank."""
+    stacks, first = matrices.host_parts(), 0
+    dtype = np.result_type(stacks[0], change.entries, np.float64)
+    differences = np.empty((len(matrices), *change.pattern.shape), dtype)
+    for x in stacks:
+        np.subtract(x, change.base, out=differences[first : first + len(x)], dtype=dtype)
+        first += len(x)
+    (rows, columns), remainder = (scales[:, None] for scales in base.scales), None
+    basis = np.linalg.qr(rows * (differences @ (columns * vectors)))[0]
+    weights = (rows * basis).conj().mT @ differences
+    u, v = Ports(basis / rows), Ports(weights.mT)
+    u.rough = v.rough = not verify
+    if verify:
+        rest = u.vectors @ weights
+        rest -= differences
+        squares = (rest * rest.conj()).real @ columns[:, 0] ** 2 @ rows[:, 0] ** 2
+        remainder = np.sqrt(squares) + EPS * np.linalg.norm(weights * columns.T, axis=(1, 2))
+    identity = np.tile(np.eye(vectors.shape[1]), (len(matrices), 1, 1))
+    return Woodbury(Multiple(base, space, remainder=remainder), u, identity, v)
 
-    def __init__(self, base: BaseMatrix, differences: Host, vectors: Host, roughly: bool) -> None:
-        self.base, self._differences = base, differences
-        self._solve = base.solve_roughly if roughly else base.solve
-        rows, columns = base.row_scales[:, None], base.column_scales
-        self._basis = np.linalg.qr(rows * (differences @ (columns[:, None] * vectors)))[0]
-        self._weights = (rows * self._basis).conj().mT @ differences * columns
-        self.delta = np.tile(np.eye(vectors.shape[1]), (len(differences), 1, 1))
-        self._down = base.solve_each(self._basis / rows, roughly)
 
-    @property
-    def down(self) -> Host:
-        return self._down
+def has_island(a: Any, base: Any) -> bool:
+    """Say whether the change from `base` leaves some unknowns with no tie to the rest or to ground.
 
-    @cached_property
-    def across(self) -> Host:
-        flat = self._weights.reshape(-1, self.base.size)
-        return self._solve(flat.T, True).T.reshape(self._weights.shape)
+    No entry joins them to another unknown, and each of their rows sums to zero, so they can all
+    move by one amount. An LU then meets a zero pivot, or one that is only the rounding of a sum.
+    """
+    from scipy.sparse import csc_array
+    from scipy.sparse.csgraph import connected_components
 
-    def restrict(self, x: Host) -> Host:
-        return np.asarray(self._weights @ x)
-
-    def remainder(self) -> Host:
-        rest = (self._basis / self.base.row_scales[:, None]) @ (
-            self._weights / self.base.column_scales
-        )
-        rest -= self._differences
-        squares = (rest * rest.conj()).real @ self.base.column_scales**2 @ self.base.row_scales**2
-        return np.asarray(np.sqrt(squares) + EPS * np.linalg.norm(self._weights, axis=(1, 2)))
+    a, ones = csc_array(double(a), copy=True), np.ones(a.shape[0])
+    a.eliminate_zeros()
+    sizes = abs(a)
+    labels = connected_components(sizes, directed=False)[1]
+    rounding = _ROUNDING * (abs(base) @ ones)
+    grounded = ~(abs(a @ ones) <= np.minimum(rounding, _CANCELLED * (sizes @ ones)))
+    for label in np.setdiff1d(labels, labels[grounded]):
+        # A stiff spring also hides a ground within its rounding, but there the change took none.
+        inside = labels == label
+        if (abs(base @ inside.astype(float)) > _HELD * rounding)[inside].any():
+            return True
+    return False

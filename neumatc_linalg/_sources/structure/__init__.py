@@ -23,6 +23,12 @@ from neumatc_linalg._sources.structure.changes import (
     declared_low_rank,
     find_low_rank,
 )
+from neumatc_linalg._sources.structure.corners import (
+    Corner,
+    SumWithCorner,
+    declared_corner,
+    find_corner,
+)
 from neumatc_linalg._sources.structure.entries import Pattern, scattered
 from neumatc_linalg._sources.structure.fitting import CONFIRMATIONS, declared_sum, find_sum
 from neumatc_linalg._sources.structure.sums import (
@@ -34,7 +40,17 @@ from neumatc_linalg._sources.structure.sums import (
 )
 from neumatc_linalg._sources.terms import Terms
 
-__all__ = ["Changes", "LowRank", "Match", "Structure", "Sum", "recognise", "recognition_cost"]
+__all__ = [
+    "Changes",
+    "Corner",
+    "LowRank",
+    "Match",
+    "Structure",
+    "Sum",
+    "SumWithCorner",
+    "recognise",
+    "recognition_cost",
+]
 
 MOST_TERMS = 8
 SAMPLES = MOST_TERMS + CONFIRMATIONS
@@ -47,10 +63,11 @@ Look = Callable[[int], Matrices | None]  # gives the matrix at one row, unless t
 
 @dataclass(frozen=True)
 class Structure:
-    """What a family is. Both descriptions may apply, or neither."""
+    """What a family is. Several descriptions may apply, or none."""
 
     sum: Sum | None = None
     low_rank: LowRank | None = None
+    cornered: SumWithCorner | None = None  # only where no simpler one would do
 
     @property
     def count(self) -> int:
@@ -131,7 +148,10 @@ def _from_terms(terms: Terms, points: Host, chosen: Rows, look: Look) -> Structu
     found = declared_sum(terms, pattern, table, points[list(finite)])
     if len(table) <= CONFIRMATIONS:
         return Structure(found)
-    return Structure(found, declared_low_rank(pattern, terms.backend.to_host(terms.entries), table))
+    change = declared_low_rank(pattern, terms.backend.to_host(terms.entries), table)
+    if change is not None or found.terms.count < 2:
+        return Structure(found, change)
+    return Structure(found, None, declared_corner(terms, pattern, table, points[list(finite)]))
 
 
 def _from_samples(
@@ -150,38 +170,58 @@ def _from_samples(
             samples = [pattern.read(m)[0][0] for m in kept.values()]
             if found := find_sum(pattern, samples, points[list(kept)], layout.dtype, allowance):
                 break
-    return Structure(found, find_low_rank(pattern, samples))
+    change = find_low_rank(pattern, samples)
+    if change is not None or len(samples) < _ROUNDS[0] or (found and found.terms.count <= 2):
+        return Structure(found, change)
+    at = points[list(kept)[: len(samples)]]
+    return Structure(found, None, find_corner(pattern, samples, at, layout.dtype, allowance))
 
 
 def to_arrays(structure: Structure) -> dict[str, Host]:
     """Return the structure of a plain function as named arrays, for other processes."""
-    named: dict[str, Host | None] = {}
-    if isinstance(found := structure.sum, SampledSum):
-        named |= {
-            "keys": found.pattern.keys,
-            "terms": found.terms.entries,
-            "monomials": found.basis.monomials,
-            "pivots": found.basis.pivots,
-            "moving": found.moving,
-            "samples": found.samples,
-            "polynomial": found.polynomial,
-        }
+    named = _sum_arrays(structure.sum, "")
     if (change := structure.low_rank) is not None:
         named |= {"keys": change.pattern.keys, "base": change.entries}
         named["extent"] = np.array([change.rank, change.width])
         named["rows"], named["columns"] = change.support or (None, None)
+    if (cornered := structure.cornered) is not None:
+        named |= _sum_arrays(cornered.core, "core_")
+        named["core_rows"], named["core_columns"] = cornered.corner.rows, cornered.corner.columns
     return {name: array for name, array in named.items() if array is not None}
 
 
+def _sum_arrays(found: Sum | None, prefix: str) -> dict[str, Host | None]:
+    if not isinstance(found, SampledSum):
+        return {}
+    named = {
+        "terms": found.terms.entries,
+        "monomials": found.basis.monomials,
+        "pivots": found.basis.pivots,
+        "moving": found.moving,
+        "samples": found.samples,
+        "polynomial": found.polynomial,
+    }
+    return {"keys": found.pattern.keys} | {prefix + name: array for name, array in named.items()}
+
+
 def from_arrays(arrays: dict[str, Host], shape: tuple[int, int]) -> Structure:
-    pattern, found, change = Pattern(shape, arrays.get("keys")), None, None
-    if "terms" in arrays:
-        terms = host_terms(pattern, arrays["terms"], arrays["terms"].dtype)
-        basis = CoefficientRule(arrays["monomials"], arrays["pivots"])
-        found = SampledSum(terms, pattern, basis, arrays.get("moving"))
-        found.samples, found.polynomial = arrays["samples"], arrays.get("polynomial")
+    pattern, change, cornered = Pattern(shape, arrays.get("keys")), None, None
+
+    def stored_sum(prefix: str, free: Rows | None = None) -> Sum:
+        own = {
+            name.removeprefix(prefix): x for name, x in arrays.items() if name.startswith(prefix)
+        }
+        terms = host_terms(pattern, own["terms"], own["terms"].dtype)
+        rule = CoefficientRule(own["monomials"], own["pivots"])
+        found = SampledSum(terms, pattern, rule, own.get("moving"), free)
+        found.samples, found.polynomial = own["samples"], own.get("polynomial")
+        return found
+
     if "base" in arrays:
         support = (arrays["rows"], arrays["columns"]) if "rows" in arrays else None
         rank, width = arrays["extent"].tolist()
         change = LowRank(pattern, arrays["base"], rank, width, support)
-    return Structure(found, change)
+    if "core_terms" in arrays:
+        corner = Corner(pattern, arrays["core_rows"], arrays["core_columns"], None)
+        cornered = SumWithCorner(stored_sum("core_", corner.positions), corner)
+    return Structure(stored_sum("") if "terms" in arrays else None, change, cornered)

@@ -80,14 +80,14 @@ class LowRank:
         changed = differs(entries, self.entries)
         if not self.width:
             return not changed.any() or _dense_rank(self.pattern, entries, self.entries) is not None
-        return _support(self.pattern, changed, 2 * self.rank) is not None
+        return support_of(self.pattern, changed, 2 * self.rank) is not None
 
     def _on_pattern(self, entries: Host) -> Changes:
         points, at = np.divmod(np.flatnonzero(differs(entries, self.entries)), len(self.entries))
         return Changes(points, *self.pattern.places(at), entries[points, at], self.entries[at])
 
 
-def _support(pattern: Pattern, changed: Host, limit: int) -> tuple[Rows, Rows] | None:
+def support_of(pattern: Pattern, changed: Host, limit: int) -> tuple[Rows, Rows] | None:
     """Return the changed rows and columns, unless both are too many."""
     if np.count_nonzero(changed) > limit * max(pattern.shape):
         return None
@@ -129,7 +129,7 @@ def find_low_rank(pattern: Pattern, samples: list[Host]) -> LowRank | None:
     limit = highest_rank(pattern.shape)
     if len(samples) < 3:
         return None
-    if _support(pattern, differs(samples[0], samples[1]), 2 * limit) is None:
+    if support_of(pattern, differs(samples[0], samples[1]), 2 * limit) is None:
         return _dense_low_rank(pattern, samples)
     base = samples[-1].astype(np.result_type(*samples))
     flags = [differs(sample, base) for sample in samples]
@@ -159,7 +159,7 @@ def declared_low_rank(pattern: Pattern, terms: Host, table: Host) -> LowRank | N
     changed = np.zeros(terms.shape[1], bool)
     for k in np.flatnonzero((table != table[0]).any(axis=0)):
         changed |= terms[k] != 0
-    support = _support(pattern, changed, highest_rank(pattern.shape))
+    support = support_of(pattern, changed, highest_rank(pattern.shape))
     if support is None:
         return _dense_low_rank(pattern, list(table[:3] @ terms)) if len(terms) > 2 else None
     rank, width = sorted(map(len, support))

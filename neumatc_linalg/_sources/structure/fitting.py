@@ -218,7 +218,7 @@ def _fitting_cost(terms: int, entries: int, dtype: DType) -> float:
 
 def find_sum(
     pattern: Pattern, samples: list[Host], points: Host, dtype: DType, allowance: float
-) -> Sum | None:
+) -> SampledSum | None:
     """Choose coefficients on a few entries, then fit all; entries that misfit join the few."""
     first, eps, powers = samples[0], epsilon(dtype), finite_monomials(points)
     changed = differs(samples[1], first)
@@ -269,10 +269,12 @@ def find_sum(
     return None
 
 
-def declared_sum(terms: Terms, pattern: Pattern, table: Host, points: Host) -> Sum:
-    """Describe declared terms, given their finite coefficients at a few points."""
+def declared_sum(
+    terms: Terms, pattern: Pattern, table: Host, points: Host, among: Host | bool = True
+) -> Sum:
+    """Describe the declared terms that `among` flags, given finite coefficients at a few points."""
     rows, eps = terms.backend.to_host(terms.entries), epsilon(table.dtype)
-    used = np.flatnonzero(rows.any(axis=1) | (not rows.any()))  # a polynomial may skip a power
+    used = np.flatnonzero((rows.any(axis=1) | (not rows.any())) & among)  # a power may be missing
     if len(used) < terms.count or terms.backend is not HOST:
         rows, table = rows[used], table[:, used]
         terms = host_terms(pattern, rows, terms.dtype)

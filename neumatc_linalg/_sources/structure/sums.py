@@ -69,11 +69,11 @@ def _compiled(entries: Host, terms: Host) -> bool:
     return kernels.CAN_MATCH and suits and entries.size > 0
 
 
-def _equal(entries: Host, base: Host, moving: Rows) -> Host:
-    """Say for each row whether it equals `base` but at the `moving` entries, where that is NaN."""
+def _equal(entries: Host, base: Host, blanks: int) -> Host:
+    """Say for each row whether it equals `base` but at so many entries, where that is NaN."""
     if _compiled(entries, base):
         return kernels.AVAILABLE[-1].equal(entries, base)
-    return np.array([np.count_nonzero(row) == len(moving) for row in differs(entries, base)])
+    return np.array([np.count_nonzero(row) == blanks for row in differs(entries, base)])
 
 
 def _fits(table: Host, terms: Host, entries: Host, eps: float) -> Host:
@@ -189,7 +189,8 @@ class _Reference(NamedTuple):
     rule: CoefficientRule
     terms: Host  # at the moving entries, or at all
     moving: Rows | None
-    base: Host  # which the other entries must equal; NaN at the moving ones
+    base: Host  # which the other entries must equal; NaN at the moving and the free ones
+    free: Rows | None
 
 
 class SampledSum(Sum):
@@ -198,13 +199,18 @@ class SampledSum(Sum):
     declared = False
 
     def __init__(
-        self, terms: Terms, pattern: Pattern, basis: CoefficientRule, moving: Rows | None
-    ) -> None:
-        self.terms, self.pattern, self.basis = terms, pattern, basis
+        self, terms: Terms, pattern: Pattern, basis: CoefficientRule, moving: Rows | None,
+        free: Rows | None = None,
+    ) -> None:  # fmt: skip
+        """The entries at `free` need not match. Their values follow a match's coefficients."""
+        self.terms, self.pattern, self.basis, self._free = terms, pattern, basis, free
         self._eps = epsilon(terms.dtype)
         self.rounding = ROUNDING * self._eps
         if moving is not None and len(moving) < _GATHER_SHARE * terms.entries.shape[1]:
             self.moving = moving
+        if free is not None:
+            every = np.arange(terms.entries.shape[1])
+            self.moving = np.setdiff1d(every if self.moving is None else self.moving, free)
         self._references: dict[bool, _Reference] = {}
 
     @property
@@ -243,30 +249,33 @@ class SampledSum(Sum):
         powers, start = monomials(points), 0
         for part in parts:
             entries, holds, crosswise = self.pattern.stored(part)
-            rule, terms, moving, base = self._reference(crosswise)
+            rule, terms, moving, base, free = self._reference(crosswise)
             table = rule.table(powers[start : start + len(entries)], entries)
+            rest = None if free is None else entries.take(free, axis=1)
             if moving is not None:
-                holds &= _equal(entries, base, moving)
+                holds &= _equal(entries, base, len(moving) + (0 if free is None else len(free)))
                 entries = entries.take(moving, axis=1)
             holds &= _fits(table, terms, entries, self._eps)
+            table = table if rest is None else np.hstack([table, rest])
             start += len(entries)
             del part, entries  # so that A's next matrix can take the same, cached memory
             yield Match(table, holds)
 
     def _reference(self, crosswise: bool) -> _Reference:
         if crosswise not in self._references:
-            rule, terms, moving = self.basis, self.terms.entries, self.moving
+            rule, terms, moving, free = self.basis, self.terms.entries, self.moving, self._free
             if crosswise:
                 order = self.pattern.crosswise_order()
                 place = np.empty_like(order)
                 place[order] = np.arange(len(order))
                 rule = CoefficientRule(rule.monomials, place[rule.pivots])
                 terms, moving = terms.take(order, axis=1), None if moving is None else place[moving]
+                free = None if free is None else place[free]
             base = terms[0]
             if moving is not None:
                 base, terms = base.copy(), terms.take(moving, axis=1)
-                base[moving] = np.nan
-            self._references[crosswise] = _Reference(rule, terms, moving, base)
+                base[moving if free is None else np.r_[moving, free]] = np.nan
+            self._references[crosswise] = _Reference(rule, terms, moving, base, free)
         return self._references[crosswise]
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from neumatc_linalg._core.types import Host
 
-EPS = float(np.finfo(np.float64).eps)  # factorisations here are always in double precision
-_SWEEPS = 12  # of Sinkhorn's iteration; the scales need only be right within a few powers of two
+EPS = float(np.finfo(np.float64).eps)  # Factorisations are always in double precision.
+_SWEEPS = 12  # So many sweeps of Sinkhorn's iteration give scales within a few powers of two.
 
 
 def double(a: Any) -> Any:

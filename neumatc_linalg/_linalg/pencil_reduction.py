@@ -1,0 +1,264 @@
+"""Bringing both terms of a pencil to diagonal or triangular form at once.
+
+One member B, the *anchor*, is inverted. It need not be a term, so either term may be singular.
+Members are named by their two weights.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from neumatc_linalg._arrays import HOST
+from neumatc_linalg._core.types import Host
+from neumatc_linalg._linalg.block_factorisation import inverses
+from neumatc_linalg._linalg.factoring import try_factor
+from neumatc_linalg._linalg.factorisation import Kind
+from neumatc_linalg._linalg.pencil import FactoredPencil, conjugates, diagonal_of, member, product
+from neumatc_linalg._linalg.scaling import EPS, equilibrate, symmetric_scales
+
+_SKEW = 64  # Rounding may give a Hermitian term a skew part of this many epsilons.
+_INDEPENDENT = 1e-3  # Two members span the pencil safely if the sine of their angle exceeds this.
+_WELL_CONDITIONED = 1e4  # No better anchor is sought once a random vector grows less than this.
+_OFFSET = 1.0471975511965976  # This ratio keeps an anchor off round numbers, where poles often lie.
+_AMPLIFICATION = 1e4  # Eigenvectors that amplify rounding more leave too few digits for the bounds.
+_CONDITION = 1e3  # Splitting off an eigenvalue of a worse condition would cost too many digits.
+
+
+def diagonalise(
+    terms: Sequence[Host], samples: Host, *, eps: float = EPS, columns: Host | None = None,
+    shifted: bool = False, general: bool = True,
+) -> FactoredPencil | None:  # fmt: skip
+    """Factor c₀M₀ + c₁M₁ for coefficients like the rows of `samples`. None if that fails.
+
+    The terms are dense and in double precision, with errors of `eps`. Either may be a stack, whose
+    pencils are all reduced in the way that suits the middle one. A diagonal term is inverted,
+    unless `shifted` asks for a member from the middle of the samples, which resolves the
+    eigenvalues near it best. Without `general`, only a definite pencil will do. `columns` is a
+    guess at the scales of the columns.
+    """
+    stacks = [m.reshape(-1, *m.shape[-2:]) for m in terms]
+    first, second = typical(samples)
+    middle = _middle(stacks)
+    rows, columns = equilibrate(first * abs(middle[0]) + second * abs(middle[1]), columns)
+    both = symmetric_scales(rows, columns)
+    try:
+        scaled = _scaled(stacks, both, both)
+        basis = hermitian_members(middle := _middle(scaled), eps)
+        anchor = None if basis is None else _definite_anchor(middle, basis, samples, shifted)
+        if anchor is not None:
+            values, vectors = _definite_modes(scaled, anchor, both)
+            return FactoredPencil(stacks, vectors, values, anchor.mix, both, both)
+        scaled = _scaled(stacks, rows, columns)
+        anchor = _general_anchor(_middle(scaled), samples, shifted) if general else None
+        if anchor is None:
+            return None
+        right, values, left, triangle = _general_modes(scaled, anchor)
+    except np.linalg.LinAlgError:  # no convergence, or an overflow
+        return None
+    right = np.multiply(columns[:, None], right, order="C")
+    return FactoredPencil(stacks, right, values, anchor.mix, rows, columns, left * rows, triangle)
+
+
+def _middle(stacks: list[Host]) -> list[Host]:
+    return [m[len(m) // 2] for m in stacks]
+
+
+def _scaled(terms: list[Host], rows: Host, columns: Host) -> list[Host]:
+    if np.ptp(rows) == np.ptp(columns) == 0:
+        return [m * (rows[0] * columns[0]) for m in terms]
+    scales = np.outer(rows, columns)
+    return [m * scales for m in terms]
+
+
+# The modes
+
+
+def _definite_modes(terms: list[Host], anchor: AnchorMember, scales: Host) -> tuple[Host, Host]:
+    root, (b, other) = anchor.root, (member(terms, weights) for weights in anchor.weights)
+    assert root is not None
+    root = root if len(b) == 1 else np.linalg.cholesky(b)
+    if root.ndim == 1:
+        values, vectors = HOST.solvers.eigh(other / np.outer(root, root), True)
+        return values, vectors * (scales / root)[:, None]
+    inverse = np.linalg.inv(root.conj().mT)  # an upper triangle needs no row exchanges
+    values, vectors = HOST.solvers.eigh(inverse.conj().mT @ other @ inverse, True)
+    return values, (scales[:, None] * inverse) @ vectors
+
+
+def _general_modes(terms: list[Host], anchor: AnchorMember) -> tuple[Host, Host, Host, Host | None]:
+    """Return V, the diagonal of T, W and the triangle. In a stack, a bad pencil gets nonsense."""
+    b, other = (member(terms, weights) for weights in anchor.weights)
+    if (diagonal := diagonal_of(b)) is not None:
+        t = other / diagonal[:, :, None]
+    else:
+        t = np.linalg.solve(b, other) if len(b) == 1 else inverses(b) @ other
+    values, right = np.linalg.eig(t if len(t) == 1 else np.nan_to_num(t, posinf=0, neginf=0))
+    images = product(b, right)
+    left = _left_vectors(images, conjugates(values, images))
+    conditions = np.linalg.norm(left, axis=2) * np.linalg.norm(images, axis=1)
+    if len(t) > 1 or conditions.max() < _AMPLIFICATION:
+        return right, values, left, None
+    right, triangle, values = _split_schur(t[0])
+    return right, values, np.linalg.inv(product(b[0], right)), triangle
+
+
+def _left_vectors(images: Host, pairs: tuple[Host, Host] | None) -> Host:
+    """Invert BV. Conjugate pairs are inverted as their real and imaginary parts."""
+    if pairs is None:
+        return inverses(images)
+    partners, modes = pairs[1], np.arange(images.shape[2])
+    first, second = np.minimum(modes, partners), np.maximum(modes, partners)
+    parts = inverses(np.where(partners < modes, -images.imag, images.real))[0]
+    turns = np.sign(partners - modes)[:, None]
+    return np.asarray(
+        HOST.complex(parts[first] / (1 + abs(turns)), parts[second] * (turns / -2))[None]
+    )
+
+
+def _split_schur(t: Host) -> tuple[Host, Host, Host]:
+    """Return V, a triangle and values with T V = V·blockdiag(triangle, diag(values))."""
+    import scipy.linalg as sl
+
+    balanced, (scales, _) = sl.matrix_balance(t, permute=False, separate=True)
+    form, vectors = sl.schur(balanced, check_finite=False)
+    if form.dtype.kind != "c":
+        form, vectors = sl.rsf2csf(form, vectors, check_finite=False)
+    vectors = scales[:, None] * vectors
+    # On a triangle, LAPACK keeps the eigenvalues in the order of the diagonal.
+    _, left, right = sl.eig(form, left=True, check_finite=False)
+    poor = ~(abs(np.vecdot(left.T, right.T)) * _CONDITION > 1)
+    size, whole = int(poor.sum()), (vectors, form, np.empty(0, complex))
+    if not 0 < size <= len(t) // 2:
+        return whole
+    form, vectors, *_, failed = sl.lapack.ztrsen(poor, form, vectors, job="N")
+    triangle, rest = form[:size, :size], form[size:, size:]
+    coupling, factor, close = sl.lapack.ztrsyl(triangle, rest, -form[:size, size:], isgn=-1)
+    if failed or close or not abs(coupling).max() < _CONDITION * factor:
+        return whole
+    values, modes = np.linalg.eig(rest)
+    vectors[:, size:] = (vectors[:, :size] @ (coupling / factor) + vectors[:, size:]) @ modes
+    return vectors, triangle, values
+
+
+# The anchor
+
+
+class AnchorMember(NamedTuple):
+    weights: Host  # of B in its first row, and of another member N in its second
+    root: Host | None  # if N is Hermitian and B definite: B's Cholesky factor, 1-D if diagonal
+
+    @property
+    def mix(self) -> Host:
+        mix = np.linalg.inv(self.weights)
+        return mix if mix.imag.any() else mix.real.copy()
+
+
+def generic_vector(size: int) -> Host:
+    """Return a vector without pattern. It guides choices only, so it may always be the same."""
+    return np.random.default_rng(0).standard_normal(size)
+
+
+def typical(samples: Host) -> Host:
+    """Return sizes of the coefficients in the middle of their range."""
+    sizes = abs(samples)
+    both = sizes[(sizes > 0).all(axis=1)]
+    if not len(both):
+        return np.ones(samples.shape[1])
+    return np.asarray(np.exp(np.median(np.log(both), axis=0)))
+
+
+def hermitian_members(terms: list[Host], eps: float) -> Host | None:
+    """Return two Hermitian members that span the pencil, preferring multiples of its terms."""
+    probe = generic_vector(len(terms[0]))
+    images = np.array([m @ probe for m in terms], complex)
+    adjoints = np.array([(probe @ m).conj() for m in terms], complex)
+    sizes = np.linalg.norm(images, axis=1)
+    if not sizes.all():
+        return None
+    turns = np.exp(0.5j * np.angle(np.vecdot(images, adjoints)))
+    candidates = list(np.diag(np.round(turns.real, 15) + 1j * np.round(turns.imag, 15)))
+    if any(m.dtype.kind == "c" for m in terms):  # such as H + iη·I beside I
+        skews = (
+            np.vstack([images - adjoints, 1j * (images + adjoints)]) / np.tile(sizes, 2)[:, None]
+        )
+        null = np.linalg.svd(skews.view(float), full_matrices=False)[0][:, 2:].T
+        span = (null[:, :2] + 1j * null[:, 2:]) / sizes
+        for pure in candidates[:2]:  # the Hermitian member that has least of this term
+            overlap = (span @ (pure.conj() * sizes**2)).real
+            candidates.append(overlap[1] * span[0] - overlap[0] * span[1])
+        candidates += list(span)
+    chosen: list[Host] = []
+    for weights in candidates:
+        size = np.linalg.norm(weights * sizes)
+        if not np.linalg.norm(weights @ images - weights.conj() @ adjoints) < _SKEW * eps * size:
+            continue
+        if chosen:
+            pair = np.array([chosen[0], weights])
+            area = abs(np.linalg.det(pair * sizes))
+            if area > _INDEPENDENT * size * np.linalg.norm(chosen[0] * sizes):
+                return pair
+        else:
+            chosen.append(weights)
+    return None
+
+
+def _partner(weights: Host, norms: Host) -> Host:
+    """Pair B with the term that it holds less of, so that B⁻¹N is not close to a multiple of I."""
+    return np.array([weights, np.eye(2)[np.argmin(abs(weights) * norms)]])
+
+
+def _mixtures(samples: Host) -> Iterator[Host]:
+    first, second = typical(samples)
+    for ratio in _OFFSET, -_OFFSET, _OFFSET / 7, -_OFFSET * 7:
+        yield np.array([first, ratio * second])
+
+
+def _definite_anchor(
+    terms: list[Host], basis: Host, samples: Host, shifted: bool
+) -> AnchorMember | None:
+    """Find a positive definite member among the real combinations of a Hermitian basis."""
+    pair = [member(terms, weights) for weights in basis]
+    diagonals = np.array([m.diagonal().real for m in pair])
+    norms, coordinates = abs(diagonals).sum(axis=1), samples @ np.linalg.inv(basis)
+    alone = [unit for unit, m in zip(np.eye(2), pair, strict=True) if diagonal_of(m) is not None]
+    first = [] if shifted else alone
+    for weights in [*first, *_mixtures(coordinates), *np.eye(2), *coordinates.real]:
+        weights = weights * np.sign(weights @ diagonals[:, 0])
+        if not (weights @ diagonals > 0).all():
+            continue
+        b = member(pair, weights)
+        if diagonal_of(b) is not None:
+            root = np.sqrt(weights @ diagonals)
+        elif (factors := try_factor(b, Kind.DEFINITE)) is not None:
+            root = factors.root()
+        else:
+            continue
+        if root.ndim == 1 or (abs(root.diagonal()) ** 2 > EPS**0.75 * b.diagonal().real).all():
+            return AnchorMember(_partner(weights, norms + EPS) @ basis, root)
+    return None
+
+
+def _general_anchor(terms: list[Host], samples: Host, shifted: bool) -> AnchorMember | None:
+    """Find a member that is far from singular. Real terms get a real one, whatever the points."""
+    norms, probe = np.array([np.linalg.norm(m) for m in terms]), generic_vector(len(terms[0]))
+    for unit, m in zip(np.eye(2), terms, strict=True):
+        if not shifted and (diagonal := diagonal_of(m)) is not None and diagonal.all():
+            return AnchorMember(np.array([unit, 1 - unit]), None)
+    mixtures = list(_mixtures(samples))
+    if any(m.dtype.kind == "c" for m in terms):  # off the real axis, where resonances lie
+        mixtures = [mixtures[0] * (1, np.exp(0.7j)), mixtures[0] * (1, np.exp(-0.7j)), *mixtures]
+    best, least = None, 1 / EPS
+    for weights in mixtures:
+        b = member(terms, weights)
+        try:
+            growth = np.linalg.norm(np.linalg.solve(b, probe)) * np.linalg.norm(b) / len(b)
+        except np.linalg.LinAlgError:
+            continue
+        if growth < least:
+            best, least = weights, float(growth)
+        if least < _WELL_CONDITIONED:
+            break
+    return None if best is None else AnchorMember(_partner(best, norms), None)

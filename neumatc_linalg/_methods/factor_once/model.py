@@ -1,0 +1,234 @@
+"""Answering from any factorisation at a block of points."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from neumatc_linalg._arrays import HOST, backend_of, is_sparse, move
+from neumatc_linalg._core import costs
+from neumatc_linalg._core.types import Array, Fields, Host, Rows
+from neumatc_linalg._linalg.block_factorisation import BlockFactorisation, Ports, Workspace
+from neumatc_linalg._linalg.probes import Probes
+from neumatc_linalg._linalg.scaling import EPS, double
+from neumatc_linalg._methods.factor_once.factors import Demand, Factors, SumFactors
+from neumatc_linalg._operations.base import Block
+from neumatc_linalg._operations.factored import bounded_slogdet
+from neumatc_linalg._sweep.model import Model, PointModel, Prediction
+
+_SPREAD = 100  # The solver may be this many times less accurate for a residual than it was for b.
+_STEPS = 2  # Each of so many steps of refinement gains as many digits as the first solution had.
+_BLOCK_BYTES = 2 << 20  # A block holds this many bytes, so that its temporaries stay in the cache.
+_SHARING_ROWS = 4  # At least so many points of a block share each pass over the factors.
+_TINY = 1e-300
+
+
+def point_cost(factors: Factors, demand: Demand, declared: bool) -> float:
+    """Return the cost of predicting and checking one of many points."""
+    op, cost = demand.op, factors.point_cost(demand)
+    if demand.verifies and factors.found is not None:
+        cost += factors.found.match_cost
+    if demand.bounded:
+        return cost
+    if demand.need == "inverse":  # which is written to memory, and read again
+        cost += 2 * costs.stream(op.output_size * op.dtype.itemsize)
+    checks = 1 + (demand.need == "solve" and demand.system.estimates)
+    return cost + checks * op.check_cost / (4 if declared else 1)  # declared terms share products
+
+
+class FactorModel(Model):
+    """Unless the demand is bounded, the fields are the operation's. Where it asks for the
+    determinant besides, they end with the sign, the logarithm and the bound of those."""
+
+    near_rounding = True
+
+    def __init__(
+        self, factors: Factors, demand: Demand, points: Host, space: Workspace, declared: bool
+    ) -> None:
+        super().__init__(op := demand.op)
+        self._factors, self._demand, self._points, self._space = factors, demand, points, space
+        self.method, self._declared, self._steps = factors.name, declared, 0
+        self.direct = op.direct or demand.bounded
+        self.near_rounding = not demand.verifies  # the quick check knows nothing of a match
+        self.sum = factors.found if demand.bounded else None
+        self.cost, self.entries = point_cost(factors, demand, declared), factors.point_size(demand)
+        self.entries = max(self.entries, 1)
+        if self.sum is not None or (declared and demand.bounded and factors.reads_little):
+            self.least_rows = _BLOCK_BYTES // (16 * self.entries)
+        elif demand.need == "inverse" and not isinstance(factors, SumFactors):
+            self.least_rows = _SHARING_ROWS
+        self.islands: list[Rows] = []  # points without an answer; threads append in any order
+        self._b = self._left = None
+        if demand.need == "solve" and (rhs := demand.system.rhs).fixed is not None:
+            self._b = Ports(double(rhs.backend.to_host(rhs.fixed))[None], fixed=True)
+        if demand.reduced and demand.system.left is not None:
+            left = demand.system.left.host
+            self._left = Ports(
+                double(left.toarray() if is_sparse(left) else left).T[None], fixed=True
+            )
+
+    def predict(self, block: Block, targets: Fields | None) -> Prediction:
+        demand, points = self._demand, self._points[block.rows]
+        local, holds = self._factors.at(
+            block.matrices, block.rows, points, self._space, demand.verifies
+        )
+        prediction = self._predict(local, block, targets)
+        valid = prediction.valid
+        if valid is not None and not valid.all() and block.matrices.genuine:
+            suspects = np.flatnonzero(~valid if holds is None else ~valid & holds)
+            cut = [self._factors.is_cut(block.matrices.select(at)) for at in suspects[:, None]]
+            self.islands.append(block.rows[suspects[np.array(cut, bool)]])
+        return (
+            prediction
+            if holds is None
+            else prediction._replace(valid=holds if valid is None else valid & holds)
+        )
+
+    def _predict(
+        self, local: BlockFactorisation, block: Block | None, targets: Fields | None
+    ) -> Prediction:
+        op, demand, space = self.op, self._demand, self._space
+        out, bound = targets[0] if targets and op.backend is HOST else None, None
+        if demand.reduced:
+            fields, bound = self._bounded_solution(local, out)
+        elif demand.need == "solve":
+            fields = self._solution(local, block, out)
+        elif demand.need == "inverse":
+            fields = (local.product(None, None, (), out),)
+        else:
+            fields, bound = op.from_factors(local)
+        dtypes = (
+            [x for _, x in op.outputs] if demand.bounded else [op.dtype, op.real][: len(fields)]
+        )
+        if demand.determinant:
+            parts, error = bounded_slogdet(local, op.layout.dtype)
+            if bound is None:
+                fields, dtypes = (
+                    (*fields, *parts, error),
+                    [*dtypes, *[x for _, x in op.outputs[1:]], op.real],
+                )
+            else:
+                fields, bound = (*fields, *parts), np.maximum(bound, error)
+        placed = []
+        for i, (x, dtype) in enumerate(zip(fields, dtypes, strict=True)):
+            source = HOST if isinstance(x, np.ndarray) else space.backend
+            x = x if dtype.kind == "c" else source.real(x)
+            target = targets[i] if targets and i < len(targets) else None
+            if target is None or op.backend is not HOST:
+                x = move(x, source, op.backend, dtype)
+            if target is not None and not (op.backend is HOST and np.may_share_memory(x, target)):
+                target[...] = x
+            placed.append(x if target is None else target)
+        regular = None if demand.need == "log_determinant" else local.regular()
+        return Prediction(tuple(placed), regular, bound)
+
+    def residual(self, block: Block, prediction: Prediction, probes: Probes) -> Array:
+        fields = prediction.fields
+        if prediction.bound is not None or not self._demand.determinant:
+            return super().residual(block, prediction, probes)
+        return self.op.backend.largest([self.op.residual(block, fields[:-3], probes), fields[-1]])
+
+    def extract(self, fields: Fields) -> Fields:
+        if not self._demand.determinant:
+            return super().extract(fields)
+        return self.op.extract(fields[:-3])[0], *fields[-3:-1]
+
+    def refined(self) -> Model | None:
+        if self._steps or self._demand.bounded or self._demand.need != "solve":
+            return None
+        other = FactorModel(self._factors, self._demand, self._points, self._space, self._declared)
+        other._steps, other.cost, other.islands = _STEPS, (1 + _STEPS) * self.cost, self.islands
+        return other
+
+    # Solutions
+
+    def _solution(self, local: BlockFactorisation, block: Block | None, out: Host | None) -> Fields:
+        """Return the fields of `solve`, after steps of refinement against the true A(p).
+
+        Where entries must be right, the last correction estimates their errors. The factors are
+        accurate only in the equilibrated norm, so their own error is added to every entry.
+        """
+        op, space, xp = self._demand.system, self._space, self._space.xp
+        if block is None or (self._b is not None and not self._steps + op.estimates):
+            return (local.product(None, self._b, (), out),)
+        own, scales = block.matrices.backend, local.column_scales[:, None]
+
+        def solve(b: Array) -> Array:
+            return local.product(None, Ports(space.backend.widened(move(b, own, space.backend))))
+
+        def size(x: Array) -> Array:
+            return xp.max(abs(x) / space.put(scales), axis=1, keepdims=True)
+
+        x, accuracy = solve(block.b) if self._b is None else local.product(None, self._b), None
+        for _ in range(self._steps + op.estimates):
+            x = x if op.dtype.kind == "c" else space.backend.real(x)
+            narrow = own.narrow(space.backend.dtype(x))
+            correction = solve(block.b - block.matrices.apply(move(x, space.backend, own, narrow)))
+            x = x + correction
+            if op.estimates and accuracy is None:
+                accuracy = _SPREAD * (size(correction) / (size(x) + _TINY) + EPS)
+        if not op.estimates:
+            return (x,)
+        reach = scales if op.left is None else abs(op.left.host) @ scales
+        errors = abs(op.select(space.backend, correction))
+        return x, errors + accuracy * size(correction) * space.put(reach)
+
+    def _bounded_solution(self, local: BlockFactorisation, out: Host | None) -> tuple[Fields, Host]:
+        """Return the outputs, and bound both residuals and each entry's error without forming x."""
+        op, space, b = self._demand.system, self._space, self._b
+        assert b is not None
+        outputs, excited = local.product(self._left, b, (), out), space.get(local.reach(b, 1))
+        (low, high, leak), loaded = (
+            local.row_bounds(),
+            space.once(b, lambda: _loaded_rows(b.vectors[0])),
+        )
+        rows, squares, norms = loaded
+        high = high[:, rows]
+        least = high.min(axis=1, keepdims=True, initial=np.inf)  # keeps the squares within range
+        scaled = np.sqrt((least / high) ** 2 @ squares) / least
+        shares = np.maximum(_norms(leak), _norms(leak / low) / scaled) / norms
+        bound = np.where(norms == 0, 0, shares * excited).max(axis=1)
+        if self._left is not None:
+            errors = local.reach(self._left, 0)[:, :, None] * local.reach(b, 1)[:, None, :]
+            entries = op.entry_residual(outputs, errors, space.backend)
+            bound = np.maximum(bound, space.get(entries))
+        return (outputs,), np.broadcast_to(bound, outputs.shape[:1])
+
+
+def _loaded_rows(b: Host) -> tuple[Rows, Host, Host]:
+    """Return the rows of b that are not zero, their squares in unit columns, and b's norms."""
+    rows, norms = np.flatnonzero(b.any(axis=1)), HOST.norms(b.T)
+    return rows, abs(b[rows] / np.where(norms > 0, norms, 1)) ** 2, norms
+
+
+def _norms(rows: Host) -> Host:
+    norms = HOST.column_norms(rows.T) if rows.flags.f_contiguous else HOST.norms(rows)
+    return np.asarray(norms[:, None])
+
+
+class PolynomialModel(FactorModel, PointModel):
+    """For a plain function that is a polynomial in p: one product serves hundreds of points."""
+
+    _factors: SumFactors
+
+    @staticmethod
+    def suits(factors: Factors, demand: Demand, points: Host) -> bool:
+        if not isinstance(factors, SumFactors) or factors.found.from_points(points[:1]) is None:
+            return False
+        op = demand.system
+        plain = demand.need != "solve" or demand.reduced
+        return len(points) > 1 and (plain or (op.rhs.fixed is not None and not op.estimates))
+
+    def predict_rows(self, rows: Rows, targets: Fields | None) -> Prediction:
+        points, factors = self._points[rows], self._factors
+        table = factors.found.from_points(points)
+        assert table is not None
+        local = factors.of_table(table, points, self._space, self._demand.verifies)
+        return self._predict(local, None, targets)
+
+    def residual(self, block: Block, prediction: Prediction, probes: Probes) -> Array:
+        """A bound counts only where the sum holds, entry by entry."""
+        measured = super().residual(block, prediction, probes)
+        if not self._demand.verifies:
+            return measured
+        holds = self._factors.found.match(block.matrices, self._points[block.rows]).holds
+        return np.where(holds, backend_of(measured).to_host(measured), np.inf)
