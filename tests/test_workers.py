@@ -239,3 +239,25 @@ def test_a_named_basis_or_method_rules_out_the_others(options, name):
 def test_bad_options_are_named(option):
     with pytest.raises((TypeError, ValueError), match=next(iter(option))):
         ParametricFamily(smooth(), **option)
+
+
+class Design:
+    """A weighted Gram matrix, whose product is dear if the data are long."""
+
+    def __init__(self, columns):
+        self.data, self.seen = gaussian((N, columns)), set()
+
+    def gram(self, p):
+        return (self.data * (2 + np.sin(p * np.arange(self.data.shape[1])))) @ self.data.T
+
+    def __call__(self, p):
+        self.seen.add(threads.holds_limit())
+        return self.gram(p) + np.eye(N)
+
+
+@pytest.mark.parametrize(("columns", "limited"), [(8, True), (600, False)])
+def test_a_keeps_the_threads_of_blas_where_its_products_are_the_cost(columns, limited):
+    design, ps = Design(columns), grid(100)
+    inverses = ParametricFamily(design, method="exact").inv(ps)
+    assert (True in design.seen) == limited
+    np.testing.assert_allclose(inverses[-1] @ design(ps[-1]), np.eye(N), atol=1e-10)

@@ -68,6 +68,11 @@ class Reader(ABC):
         """A low estimate of what building one matrix costs."""
 
     @property
+    def blas_cost(self) -> float:
+        """A rough estimate of what the user's function spends in BLAS on one matrix."""
+        return 0.0
+
+    @property
     def cycles(self) -> float:
         """How often A(p) is known to oscillate over the points."""
         return 0.0

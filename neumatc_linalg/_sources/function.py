@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from neumatc_linalg._sources.base import Layout, Reader, Source, Widened
 from neumatc_linalg._sources.calling import call_at, likely_cause
 from neumatc_linalg._sources.conversion import refuse_operator
 from neumatc_linalg._sources.evaluator import Evaluator
+from neumatc_linalg._sources.inspection import BlasUse, blas_use
 from neumatc_linalg._sources.matrices import (
     DenseMatrices,
     Matrices,
@@ -40,19 +42,23 @@ class CallableSource(Source):
         self._matrix, self._vectorized, self._name = matrix, vectorized, name
         self.functions, self._unit = [matrix], SteadyUnit(name)
 
+    @cached_property
+    def blas_use(self) -> BlasUse:
+        return blas_use(self._matrix)
+
     def arguments(self) -> tuple[str, dict[str, Any]]:
         return "function", {"matrix": self._matrix}
 
     def open(self, points: Points) -> Reader:
         values = Evaluator(self._matrix, self._name, points, self._vectorized, unit=self._unit)
-        return _CallableReader(values, points, self._name)
+        return _CallableReader(self, values, points, self._name)
 
     def at(self, p: Any) -> Any:
         return None if self._vectorized else call_at(self._matrix, self._name, p)
 
     def differentiable(self, points: Points) -> Array:
         values = Evaluator(self._matrix, self._name, points, self._vectorized, True, self._unit)
-        reader = _CallableReader(values, points, self._name)
+        reader = _CallableReader(self, values, points, self._name)
         while True:
             try:
                 return reader.read(np.arange(len(points))).dense()
@@ -63,14 +69,16 @@ class CallableSource(Source):
 class _CallableReader(Reader):
     opaque = True
 
-    def __init__(self, values: Evaluator, points: Points, name: str) -> None:
+    def __init__(
+        self, source: CallableSource, values: Evaluator, points: Points, name: str
+    ) -> None:
         if len(values.shape) != 2:
             what, advice = _NOT_A_MATRIX[min(len(values.shape), 3)]
             raise ValueError(
                 f"{name} must return one 2-D matrix, but returned {what} of shape {values.shape} "
                 f"at {points.value(0)}; {likely_cause(values.function, points) or advice}"
             )
-        self._values = values
+        self._source, self._values = source, values
         nonzeros = values.first.nnz if values.sparse else None
         rows, columns = values.shape
         self.layout = Layout(
@@ -85,6 +93,13 @@ class _CallableReader(Reader):
         call = 0 if self._values.vectorized else costs.PYTHON_CALL
         sparse_overhead = 60 if self.layout.sparse else 0
         return call + sparse_overhead + costs.stream(self._nbytes)
+
+    @cached_property
+    def blas_cost(self) -> float:
+        layout = self.layout
+        if layout.sparse or layout.backend is not HOST:
+            return 0.0
+        return self._source.blas_use.cost(layout.shape, layout.dtype)
 
     @property
     def _nbytes(self) -> int:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -25,6 +25,9 @@ Solver: TypeAlias = Callable[[Block], tuple[Fields, Any]]
 
 _MOST_ROWS, _BLOCK_BYTES = 4096, 4 << 20
 _WORTH_THREADS = 2500.0  # less work in all does not repay starting them
+# BLAS's threads spin for this many microseconds after A has used them, and ours must outlast that.
+_SPINNING = 30_000.0
+_SLOWEST = 1.15  # A call may take this many times as long as the user's loop.
 _TASKS, _SHORTEST_TASK = 48, 1000.0  # many tasks end evenly, but each must outlast its hand-over
 _LANES = 8  # of the widest vector kernel
 _HOLDS_GIL = 500  # NumPy keeps the interpreter's lock while it computes no more entries than this
@@ -163,9 +166,10 @@ class ExactPath:
         size = 1 if len(rows) == 1 else self._block_rows(len(rows), shared)
         blocks, op = self._reading.blocks(rows, size), self._op
         with threads.parallel(op.context.options.workers, shared and size < len(rows)):
-            if not threads.in_parallel() or threads.is_limited() or op.kernel_share < 1:
+            overlaps = op.kernel_share < 1 and not self.a_needs_blas
+            if not threads.in_parallel() or threads.is_limited() or overlaps:
                 threads.pipeline(blocks, work, finish)
-            else:  # LAPACK needs the limit, and A is spared it
+            else:  # LAPACK needs the limit, and A needs all the cores
                 count = max(1, self._reading.block_rows(_TURN_BYTES) // size)
                 threads.in_turns(blocks, count, work, finish)
 
@@ -173,7 +177,17 @@ class ExactPath:
     def limits_blas(self) -> bool:
         """Whether A runs under the limit too. Beside tiny factorisations, A may be all the cost."""
         tiny = max(self._op.layout.shape) <= _TINY and self._op.exact_cost < _TINY_COST
-        return not (tiny and self._reading.reader.opaque)
+        return not (self._reading.reader.opaque and (tiny or self.a_needs_blas))
+
+    @cached_property
+    def a_needs_blas(self) -> bool:
+        """Whether A's products alone, on one thread, would take longer than the user's loop."""
+        reading, factoring = self._reading, self._op.exact_cost
+        if len(reading.points) < 2 or len(reading.points) * factoring < _WORTH_THREADS:
+            return False
+        building = reading.reader.blas_cost
+        cores = threads.blas_threads(limited=False) if building else 1
+        return building * cores > _SLOWEST * (building + factoring)
 
     def parallel_over_matrices(self, count: int, singly: bool = False) -> bool:
         """Say whether our threads will do the work. `singly`: matrices are factored one by one."""
@@ -193,7 +207,10 @@ class ExactPath:
             import scipy.sparse.linalg  # noqa: F401  # its BLAS must be loaded before it is limited
         elif size > _LARGE or (size > _SMALL and count < _fewest_matrices()):
             return False
-        return count * op.exact_cost > _WORTH_THREADS
+        if count * op.exact_cost <= _WORTH_THREADS:
+            return False
+        spins = not self.limits_blas and self._reading.reader.blas_cost > 0
+        return not spins or count * op.exact_cost > _SPINNING
 
     def _block_rows(self, count: int, shared: bool) -> int:
         op, reading = self._op, self._reading
