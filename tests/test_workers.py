@@ -136,8 +136,14 @@ def test_the_default_follows_blas(solver_threads):
 
 
 def test_a_few_large_matrices_get_the_threads_of_blas(solver_threads):
-    ParametricFamily(noise(400)).inv(grid(2))
+    ParametricFamily(lambda p: p * np.eye(400) + gaussian((400, 400))).inv(grid(2))
     assert solver_threads == {threading.current_thread().name: blas_threads()}
+
+
+def test_a_brief_cholesky_does_not_compete_with_numpys_blas(solver_threads):
+    ParametricFamily(noise(400)).inv(0.5)
+    separate = len(threads.libraries()) > 1
+    assert solver_threads == {threading.current_thread().name: {1} if separate else blas_threads()}
 
 
 @pytest.mark.parametrize("workers", [1, 4])

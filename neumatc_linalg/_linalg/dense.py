@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +14,8 @@ from neumatc_linalg._core.types import DType, Host, Rows
 from neumatc_linalg._linalg.factorisation import NOT_DEFINITE, SINGULAR, Factorisation, Kind
 
 PANEL = 128  # This many rows are transposed at once, within the cache.
+# Between these orders, a Cholesky inverse uses threads, but ends before idle ones stop spinning.
+_BRIEF = range(100, 1500)
 
 
 def load_lapack() -> None:
@@ -22,6 +25,17 @@ def load_lapack() -> None:
     if threads.holds_limit():
         with threads.one_blas_thread():  # which lasts until the outer holder leaves
             pass
+
+
+def _uncontested(n: int) -> AbstractContextManager[None]:
+    """Take one of two threads where NumPy has a BLAS of its own, whose idle thread spins.
+
+    Cholesky has at most half the work of LU, so it cannot lose by that.
+    """
+    if n not in _BRIEF or threads.holds_limit():
+        return nullcontext()
+    contested = len(threads.libraries()) > 1 and threads.blas_threads() == 2
+    return threads.one_blas_thread() if contested else nullcontext()
 
 
 def run(routine: str, dtype: DType, *arguments: Any) -> int:
@@ -125,7 +139,8 @@ class Cholesky(Factorisation):
     def __init__(self, a: Host) -> None:
         # The conjugate in C's order is A in Fortran's, so nothing need be transposed.
         n, self._lower = len(a), np.conjugate(a, order="C").T
-        failed = run("potrf", a.dtype, "L", n, self._lower, max(n, 1))
+        with _uncontested(n):
+            failed = run("potrf", a.dtype, "L", n, self._lower, max(n, 1))
         self.pivots = self._lower.diagonal().real ** 2
         if failed or not np.isfinite(self.pivots).all():
             raise np.linalg.LinAlgError(NOT_DEFINITE)
@@ -142,7 +157,8 @@ class Cholesky(Factorisation):
     def into_inverse(self) -> Host:
         n, x = self.n, self._lower.T
         del self._lower  # a copy would cost a tenth as much as the inverse
-        run("potri", self.dtype, "L", n, x.T, n)  # which gives the upper triangle of the conjugate
+        with _uncontested(n):  # this gives the upper triangle of the conjugate
+            run("potri", self.dtype, "L", n, x.T, n)
         for start in range(0, n, PANEL):
             rows = slice(start, start + PANEL)
             x[rows, :start] = x[:start, rows].T.conj()
