@@ -6,7 +6,7 @@ pass to the latest t, which costs about one exact solve, answers every t on the 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
-from neumatc_linalg._arrays import HOST, as_run
+from neumatc_linalg._arrays import HOST, as_run, threads
 from neumatc_linalg._core.types import Host
 from neumatc_linalg._linalg.exponential import series
 from neumatc_linalg._linalg.exponential.taylor import FLOOR, FLOOR_GOAL, SURE, floor_strictness
@@ -187,24 +187,39 @@ def compressed(segment: Segment, tol: float, positive: bool) -> Segment:
     return Segment(kept, segment.rate + rate, segment.scales, segment.error, ends, dropped, True)
 
 
-def segments(
-    stepper: Stepper, state: StepState, wanted: Host, left: Any, tol: float
-) -> Iterator[tuple[StepState, Segment]]:
-    """Go through the wanted steps, which ascend, and yield each with the state after it.
+def take_steps(
+    stepper: Stepper, state: StepState, wanted: Host, left: Any, tol: float,
+    keep: Callable[[tuple[StepState, Segment]], bool],
+) -> None:  # fmt: skip
+    """Hand `keep` each wanted step, ascending, with the state after it, until it returns True.
 
-    Without `left`, segments are compressed for `tol`, unless that is zero.
+    Without `left`, segments are compressed for `tol`, unless that is zero. In a parallel section,
+    that is done while the next step is taken.
     """
-    terms = np.empty((stepper.degree + 1, *state.x.shape), stepper.dtype)
-    for step in wanted:
-        while state.steps < step:
-            state = stepper.advance(state, terms)[0]
-        state, segment = stepper.advance(state, terms)
+    spare: list[Host] = []
+
+    def steps(state: StepState) -> Iterator[tuple[StepState, Segment]]:
+        for step in wanted:
+            shape = stepper.degree + 1, *state.x.shape
+            terms = spare.pop() if spare else np.empty(shape, stepper.dtype)
+            while state.steps < step:
+                state = stepper.advance(state, terms)[0]
+            state, segment = stepper.advance(state, terms)
+            yield state, segment
+
+    def condensed(taken: tuple[StepState, Segment]) -> tuple[StepState, Segment]:
+        after, segment = taken
+        terms = segment.vectors
         if left is not None:
-            yield state, replace(segment, vectors=np.stack([left @ term for term in terms]))
+            segment = replace(segment, vectors=np.stack([left @ term for term in terms]))
         elif not tol:
-            yield state, replace(segment, vectors=terms.copy())
+            segment = replace(segment, vectors=terms.copy())
         else:
-            yield state, compressed(segment, tol, stepper.positive)
+            segment = compressed(segment, tol, stepper.positive)
+        spare.append(terms)
+        return after, segment
+
+    threads.pipeline(steps(state), condensed, keep)
 
 
 @dataclass(eq=False)

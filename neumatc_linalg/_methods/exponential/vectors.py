@@ -8,7 +8,7 @@ from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, move
+from neumatc_linalg._arrays import HOST, move, threads
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, Fields, Host, Rows
 from neumatc_linalg._linalg.exponential import series
@@ -20,11 +20,12 @@ from neumatc_linalg._methods.exponential.matrices import digits, truncation_goal
 from neumatc_linalg._methods.exponential.method import RayMethod, RayModel, RayState
 from neumatc_linalg._methods.exponential.time_steps import (
     COMPRESSION,
+    Segment,
     Stepper,
     StepState,
     Trajectory,
     column_norms,
-    segments,
+    take_steps,
 )
 from neumatc_linalg._operations.expm import ExponentialAction
 from neumatc_linalg._sources.structure.rays import Ray
@@ -36,6 +37,8 @@ _S = TypeVar("_S", bound=RayState)
 _STEPS = (series.LONG_STEP, 2.0, 0.5)  # Steps of a smaller growth hold fewer vectors at once.
 _HELD_BYTES = 256 << 20  # One step's vectors may take so many bytes, and the segments as many.
 _HELD_SEGMENTS = 1024  # Up to so many steps, all are kept for later calls, with points or not.
+_SHARED_BYTES = 2 << 20  # A step of more bytes repays handing it to another thread.
+_STEPS_IN_FLIGHT = 4  # The vectors of so many steps may then be held at once.
 _KEPT_VECTORS = 10  # A compressed segment has about so many vectors.
 
 
@@ -144,14 +147,25 @@ class TimeStepMethod(_ActionMethod[Trajectory]):
         if wanted[-1] < _HELD_SEGMENTS:
             wanted = np.setdiff1d(np.arange(state.steps, wanted[-1] + 1), list(kept))
         form = self._step, self._left is not None
-        for after, segment in segments(stepper, state, wanted, self._left, self._compression):
-            if held > self._held or len(kept) >= _HELD_SEGMENTS:
-                if self.sweep.training:
-                    break
-                self.answer(Trajectory(*form, stepper.positive, kept, state))
-                kept, held = {}, 0
-            state, kept[after.steps - 1], held = after, segment, held + segment.vectors.nbytes
-        return Trajectory(*form, stepper.positive, kept, state)
+
+        def keep(taken: tuple[StepState, Segment]) -> bool:
+            nonlocal state, held
+            state, segment = taken
+            kept[state.steps - 1], held = segment, held + segment.vectors.nbytes
+            return held > self._held or len(kept) >= _HELD_SEGMENTS
+
+        # BLAS's threads are of no use to sparse products, so one of ours compresses meanwhile.
+        room = _SHARED_BYTES < self._degree * self._vector < self._held / _STEPS_IN_FLIGHT
+        shared = room and self._op.layout.sparse and self._left is None
+        workers = min(2, self.sweep.options.workers or threads.blas_threads(limited=False))
+        while True:
+            with threads.parallel(workers, shared):
+                take_steps(stepper, state, wanted, self._left, self._compression, keep)
+            trajectory = Trajectory(*form, stepper.positive, kept, state)
+            if not len(wanted := wanted[wanted >= state.steps]) or self.sweep.training:
+                return trajectory
+            self.answer(trajectory)
+            kept, held = {}, 0
 
     def answer(self, state: Trajectory) -> None:
         model = _ActionModel(self, state.covers, state)
