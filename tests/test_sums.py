@@ -1,6 +1,7 @@
 """`sum` equals the sum of the operation's results, holds no term, and adds no unchecked one."""
 
 import tracemalloc
+from functools import partial
 
 import dask.array as da
 import numpy as np
@@ -9,6 +10,7 @@ import scipy.linalg
 
 from neumatc_linalg import ParametricFamily
 from neumatc_linalg._arrays import HOST
+from neumatc_linalg._linalg.pencil import PencilAtPoints
 from neumatc_linalg._operations.inv import Inverse
 from tests.families import definite, gaussian, grid, laplacian, perturbed, smooth, stack
 
@@ -219,6 +221,35 @@ def test_a_surrogate_adds_the_weights_first(op, check, dtype, monkeypatch):
     monkeypatch.setattr(HOST, "mix", counted)
     close(family.sum(op, ps, axis=0, weights=weights), expected, 1e-5)
     assert (family.last_report.method == "surrogate").all() and 0 < sum(formed) < 20
+
+
+@pytest.mark.parametrize("declared", [False, True])
+@pytest.mark.parametrize(
+    ("terms", "ps"),
+    [
+        ([-definite(40)(0.0), np.eye(40)], 2 + 1.5 * np.exp(2j * np.pi * grid(120))),
+        ([smooth(40)(0.0), gaussian((40, 40)) / 40], grid(120)),
+        ([definite(40, "f")(0.0), np.eye(40, dtype="f")], grid(120)),
+        ([definite(40)(0.0), gaussian((40, 40)) / 40, np.eye(40)], grid(120)),
+    ],
+    ids=["contour", "real with complex modes", "single", "quadratic"],
+)
+def test_a_pencil_adds_the_weights_first(terms, ps, declared, monkeypatch):
+    def matrix(p):
+        scale = 1.01 if p == ps[50] and not declared else 1  # only the check can see this
+        return sum(p.item() ** j * scale * m for j, m in enumerate(terms))
+
+    build = (
+        partial(ParametricFamily.polynomial, terms)
+        if declared
+        else partial(ParametricFamily, matrix)
+    )
+    family, weights = build(method="pencil"), gaussian((2, 120), complex)
+    monkeypatch.setattr(PencilAtPoints, "_inverse", None)
+    expected = np.tensordot(weights, np.linalg.inv(stack(matrix, ps)), 1)
+    found = family.sum("inv", ps, axis=1, weights=weights)
+    close(found, expected, 1e-5 if terms[0].dtype == "f" else 1e-11)
+    assert np.flatnonzero(family.last_report.method != "pencil").tolist() == [50] * (not declared)
 
 
 def test_a_learned_function_is_summed():

@@ -418,6 +418,10 @@ class PencilAtPoints(BlockFactorisation):
             return space.matmul(right, scaled[0], out if right.dtype == scaled.dtype else None)
         return self._listed(space.backend.matmul(right[:, None, ...], scaled))
 
+    def mode_weights(self) -> Array:
+        """Return each point's w, where the inverse is V·diag(w)·W if there is no triangle."""
+        return self._outward(self._weights)
+
     def inverse_diagonal(self) -> Array:
         pencil, size, n = self._pencil, self._size, self._pencil.size
         residues = self._own(pencil.residues)[:, :, size:]

@@ -37,6 +37,7 @@ class Demand(NamedTuple):
     need: Need
     determinant: bool  # is wanted besides
     reduced: bool = False  # a solution is checked by bounds, and only its outputs are formed
+    summed: bool = False  # only sums of many inverses are wanted
 
     @classmethod
     def of(cls, op: Operation) -> Demand:
@@ -125,6 +126,10 @@ class Factors(State):
         self, matrices: Matrices, rows: Rows, points: Host, space: Workspace, verify: bool
     ) -> AtPoints:
         """Return the factors at some rows of the call. With `verify`, their bounds hold."""
+
+    def modes(self) -> tuple[Host, Host] | None:
+        """Return V and W if every inverse is V·diag(w)·W, with w from `mode_weights`."""
+        return None
 
     def is_cut(self, point: Matrices) -> bool:
         """Say whether one matrix, at which the factors are not regular, is surely singular."""

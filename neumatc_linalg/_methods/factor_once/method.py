@@ -101,6 +101,8 @@ class FactorOnce(Method[Factors]):
     def _choose_demands(self) -> list[Demand]:
         """Solutions go by bounds first if they can, and by their residuals where those fail."""
         sweep, demand = self.sweep, Demand.of(self.sweep.op)
+        if sweep.op.image_residual and sweep.answers.result.takes_coefficients(len(sweep.points)):
+            return [demand._replace(summed=True)]
         if demand.need != "solve" or (op := demand.system).rhs.fixed is None:
             return [demand]
         near = sweep.reader.terms is not None or not _is_remote(op.layout.backend)

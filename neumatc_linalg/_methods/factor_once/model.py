@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import copy
+from typing import cast
+
 import numpy as np
 
 from neumatc_linalg._arrays import HOST, backend_of, is_sparse, move
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, Fields, Host, Rows
 from neumatc_linalg._linalg.block_factorisation import BlockFactorisation, Ports, Workspace
-from neumatc_linalg._linalg.probes import Probes
+from neumatc_linalg._linalg.pencil import PencilAtPoints
+from neumatc_linalg._linalg.probes import PROBES, Probes
 from neumatc_linalg._linalg.scaling import EPS, double
 from neumatc_linalg._methods.factor_once.factors import Demand, Factors, SumFactors
 from neumatc_linalg._operations.base import Block
@@ -40,6 +44,7 @@ class FactorModel(Model):
     determinant besides, they end with the sign, the logarithm and the bound of those."""
 
     near_rounding = True
+    _modes: tuple[Host, Host]  # of a linear model
 
     def __init__(
         self, factors: Factors, demand: Demand, points: Host, space: Workspace, declared: bool
@@ -87,6 +92,8 @@ class FactorModel(Model):
         self, local: BlockFactorisation, block: Block | None, targets: Fields | None
     ) -> Prediction:
         op, demand, space = self.op, self._demand, self._space
+        if self.linear:
+            return Prediction((cast(PencilAtPoints, local).mode_weights(),), local.regular())
         out, bound = targets[0] if targets and op.backend is HOST else None, None
         if demand.reduced:
             fields, bound = self._bounded_solution(local, out)
@@ -123,11 +130,16 @@ class FactorModel(Model):
 
     def residual(self, block: Block, prediction: Prediction, probes: Probes) -> Array:
         fields = prediction.fields
+        if self.linear and self.op.image_residual is not None:
+            return self.op.image_residual(block, self._images(fields[0], probes), probes)
         if prediction.bound is not None or not self._demand.determinant:
             return super().residual(block, prediction, probes)
         return self.op.backend.largest([self.op.residual(block, fields[:-3], probes), fields[-1]])
 
     def extract(self, fields: Fields) -> Fields:
+        if self.linear:
+            right, left = self._modes
+            return (self._as_result(HOST.matmul(right, fields[0][:, :, None] * left)),)
         if not self._demand.determinant:
             return super().extract(fields)
         return self.op.extract(fields[:-3])[0], *fields[-3:-1]
@@ -138,6 +150,26 @@ class FactorModel(Model):
         other = FactorModel(self._factors, self._demand, self._points, self._space, self._declared)
         other._steps, other.cost, other.islands = _STEPS, (1 + _STEPS) * self.cost, self.islands
         return other
+
+    # Sums of inverses
+
+    def for_sums(self) -> Model:
+        if not self._demand.summed or (modes := self._factors.modes()) is None:
+            return self
+        other = copy.copy(self)
+        other.linear, other._modes, other.entries = True, modes, PROBES * len(modes[1])
+        return other
+
+    def _as_result(self, x: Host) -> Host:
+        return x if self.op.dtype.kind == "c" else x.real
+
+    def _images(self, weights: Host, probes: Probes) -> Host:
+        """Return V·diag(w)·WP for each row w, by one product for all."""
+        right, left = self._modes
+        loads = self._space.once(probes, lambda: HOST.matmul(left, probes(self.op.n)))
+        scaled = (weights.T[:, :, None] * loads[:, None, :]).reshape(len(left), -1)
+        images = self._as_result(HOST.matmul(right, scaled))
+        return images.reshape(len(right), len(weights), -1).transpose(1, 0, 2)
 
     # Solutions
 

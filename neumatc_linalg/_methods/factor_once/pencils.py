@@ -114,6 +114,8 @@ class PencilFactors(SumFactors):
         inverted = costs.flops(8 * triangle**2 * (op.n + triangle / 3))
         if demand.need == "inverse_diagonal":
             return cost + lift + costs.flops(4 * op.n * order) + inverted
+        if demand.summed and not triangle:
+            return cost + PROBES * (lift + costs.elementwise(2 * order))
         if demand.need == "inverse":
             share = 0.25 if op.dtype.kind == "f" and self._form()[1] > 1 and not triangle else 1
             cost += op.n * (share * lift + costs.elementwise(order)) + inverted
@@ -225,6 +227,11 @@ class PencilFactors(SumFactors):
             doubts = doubted_sizes(self.found) if self.found.rounding else []
             doubts += [abs(m) for m in dense_terms(self.found)] if self._linearised else []
             self.slack = Slack(self.pencil, doubts, rng)
+
+    def modes(self) -> tuple[Host, Host] | None:
+        if (pencil := self.pencil) is None or len(pencil.triangle):
+            return None
+        return pencil.right[0, : self._n], pencil.left[0, :, : self._n]
 
     def of_table(self, table: Host, points: Host, space: Workspace, verify: bool) -> PencilAtPoints:
         found, coordinates = self.found, self._coordinates(table, points)
