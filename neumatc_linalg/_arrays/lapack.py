@@ -13,6 +13,7 @@ from neumatc_linalg._core.types import Host
 
 # On a little-endian machine, a wide integer also reads right to a library built with narrow ones.
 INTEGER = np.dtype(np.int64 if sys.byteorder == "little" else np.intc)
+_SCALARS: dict[type, Any] = {int: np.ctypeslib.as_ctypes_type(INTEGER), float: ctypes.c_double}
 _BLOCK = 12  # columns reduced at once; LAPACK's own 32 is slower below a few thousand rows
 _SMALLEST = 1e-300  # by default bisection stops at one rounding of the norm, and loses small values
 
@@ -31,9 +32,13 @@ def _routine(name: str, count: int) -> Any:
 
 def call(name: str, *arguments: str | int | float | Host) -> None:
     """Call a routine. Arrays must have its dtype and Fortran's order, and are passed in place."""
-    kinds: dict[type, Any] = {str: "S1", int: INTEGER, float: np.float64}
-    arrays = [x if isinstance(x, np.ndarray) else np.array(x, kinds[type(x)]) for x in arguments]
-    _routine(name, len(arrays))(*[x.ctypes.data for x in arrays])
+    _routine(name, len(arguments))(*map(_pointer, arguments))
+
+
+def _pointer(x: str | int | float | Host) -> Any:
+    if isinstance(x, np.ndarray):
+        return x.ctypes.data
+    return x.encode() if isinstance(x, str) else ctypes.byref(_SCALARS[type(x)](x))
 
 
 def _own(a: Host, *others: Host) -> Host:

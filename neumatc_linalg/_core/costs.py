@@ -20,6 +20,8 @@ TIME_STEP = 400.0  # Python adds this many microseconds to each time step that i
 NEW_EXPONENTIAL = 1500.0  # A call of fewer microseconds cannot repay a new model of an exponential.
 BLOCK_OVERHEAD = 150.0  # Python adds this many microseconds to predicting and checking a block.
 BASE_SET_UP = 800.0  # Scaling and testing one factored matrix takes this many microseconds.
+RITZ_CALL = 2500.0  # Serving from kept Ritz vectors adds this many microseconds to a call.
+RITZ_SOLVE = 1.4  # With its extra pairs, an anchor costs this many exact solves.
 # A GPU against these two cores, on large stacks: from timings in CuPy's issues 2735 and 3936.
 GPU_SPEEDUP = 50.0
 SURROGATE_POINT = 0.04  # The bookkeeping for one answer of a surrogate takes so many microseconds.
@@ -131,6 +133,22 @@ def series_term(n: int, nonzeros: int | None, columns: int, dtype: DType) -> flo
 def series(growth: float, term: float) -> float:
     """The whole series of e^A b, given the cost of one term."""
     return 200 + (35 + 5.5 * growth) * term
+
+
+def ritz_setup(terms: int, nbytes: int) -> float:
+    """Restating terms of so many bytes each as a Hermitian pencil."""
+    return 1500 + terms * (8 * stream(nbytes) + fresh(nbytes))
+
+
+def ritz_point(rank: int, pairs: int, terms: int, dtype: DType) -> float:
+    """Forming and solving a reduced eigenvalue problem, with its proof."""
+    reduced = (0.08 + terms / 1e3) * rank**2 + 5e-4 * rank**3 + 0.4 * pairs**2
+    return 60 + reduced * (2.2 if dtype.kind == "c" else 1.0)
+
+
+def ritz_extension(n: int, rank: int, pairs: int, terms: int, dtype: DType) -> float:
+    """Orthogonalising new vectors of length n, and projecting and sketching their images."""
+    return 1500 + flops((12 + 4 * terms) * n * (rank + 32) * pairs) * _complex_factor(dtype)
 
 
 def device_calls(launches: int, transfers: int) -> float:

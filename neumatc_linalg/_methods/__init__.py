@@ -7,7 +7,7 @@ from neumatc_linalg._methods.exponential.matrices import PropagatorMethod
 from neumatc_linalg._methods.exponential.vectors import SquaredActionMethod, TimeStepMethod
 from neumatc_linalg._methods.factor_once.method import FactorOnce
 from neumatc_linalg._methods.galerkin.method import Galerkin
-from neumatc_linalg._methods.ritz.method import Ritz
+from neumatc_linalg._methods.projection.ritz import Ritz
 from neumatc_linalg._methods.surrogate.method import Interpolation
 from neumatc_linalg._methods.svd.gram import Gram
 from neumatc_linalg._methods.svd.schur import Schur

@@ -16,6 +16,14 @@ from neumatc_linalg._core.results import EighResult
 from neumatc_linalg._core.types import Array, Fields, Host, Rows
 from neumatc_linalg._linalg.continuity import rescale, transport_phases
 from neumatc_linalg._linalg.eigen.grading import pairs_by_qr
+from neumatc_linalg._linalg.eigen.pencils import (
+    ScaledMass,
+    dense_pairs,
+    hermitian_part,
+    mass_factor,
+    stacked_pairs,
+    window_starts,
+)
 from neumatc_linalg._linalg.probes import Probes
 from neumatc_linalg._operations.base import Block, Context, PencilBlock, Request
 from neumatc_linalg._operations.spectral import (
@@ -32,7 +40,6 @@ _ONE_BY_ONE = 48  # from this size, a driver for part of the spectrum repays a c
 
 class Eigh(Spectral):
     name = "eigh"
-    needs = ("pairs", "samples")
     passes = 4.0
 
     def __init__(
@@ -43,6 +50,7 @@ class Eigh(Spectral):
         dtype = np.promote_types(layout.dtype, (mass.layout(layout) if mass else layout).dtype)
         super().__init__(context, vectors, for_values, k, dtype)
         self.require_square()
+        self.needs = ("samples",) if k is None else ("pairs", "samples")
         self.lower = self._lower = lower
         self.sigma, self.mass, self.plain = sigma, mass, sigma is None and mass is None
         pair = [((self.count,), self.real), ((self.n, self.count), self.dtype)]
@@ -82,8 +90,6 @@ class Eigh(Spectral):
         if self._one_by_one:
             return self.extract(self._dense_pairs(matrices.dense(), mass))
         if mass is not None and self.n:
-            from neumatc_linalg._linalg.eigen.pencils import stacked_pairs
-
             a = backend.asarray(matrices.dense(), self.dtype)
             m = move(mass.dense(), mass.backend, backend, self.dtype)
             found = stacked_pairs(backend, a, m, self._lower, self.context.differentiable)
@@ -114,8 +120,6 @@ class Eigh(Spectral):
         """Keep the wanted columns out of all."""
         if self.sigma is None:
             return found if self.k is None else tuple(x[..., : self.k] for x in found)
-        from neumatc_linalg._linalg.eigen.few_values import window_starts
-
         starts = window_starts(backend.to_host(backend.detach(found[0])), self.count, self.sigma)
         columns = starts[:, None, None] + np.arange(self.count)
         if backend is HOST:
@@ -127,8 +131,6 @@ class Eigh(Spectral):
         return picked[0][:, 0, :], *picked[1:]
 
     def _dense_pairs(self, a: Host, mass: Matrices | None) -> Fields:
-        from neumatc_linalg._linalg.eigen.few_values import dense_pairs
-
         solver = partial(
             dense_pairs, lower=self._lower, count=self.count, sigma=self.sigma, vectors=self.vectors
         )
@@ -144,21 +146,29 @@ class Eigh(Spectral):
 
     @cached_property
     def _constant_mass(self) -> tuple[Any, Host]:
-        from neumatc_linalg._linalg.eigen.few_values import hermitian_part
-        from neumatc_linalg._linalg.eigen.pencils import mass_factor
-
         assert self.mass is not None
         mass = self.mass.at(np.zeros(1, np.intp))
         whole = hermitian_part(mass.backend.to_host(mass.dense())[0], self._lower)
         return whole, np.asfortranarray(mass_factor(whole))
 
+    @cached_property
+    def _sparse_mass(self) -> ScaledMass:
+        import scipy.sparse as sp
+
+        assert self.mass is not None
+        mass = self.mass.at(np.zeros(1, np.intp))
+        (only,) = mass.sparse() or mass.backend.to_host(mass.dense())
+        return ScaledMass(hermitian_part(sp.csc_array(only), self._lower))
+
     def _sparse_pairs(
         self, matrices: Matrices, mass: Matrices | None, count: int, vectors: bool
     ) -> Fields:
-        from neumatc_linalg._linalg.eigen.few_values import sparse_pairs
+        from neumatc_linalg._linalg.eigen.sparse_pairs import sparse_pairs
 
         masses: list[Any] = [None]
-        if mass is not None:
+        if self.mass is not None and self.mass.constant:
+            masses = [self._sparse_mass]
+        elif mass is not None:
             masses = list(mass.sparse() or mass.backend.to_host(mass.dense()))
         masses *= len(matrices) // len(masses)
         wanted: dict[str, Any] = {"count": self.count, "guards": count - self.count}
@@ -236,8 +246,7 @@ class Eigh(Spectral):
     def _by_inertia(self, sparse: Any, values: Array, slack: Array, probes: Probes) -> Host:
         import scipy.sparse as sp
 
-        from neumatc_linalg._linalg.eigen.elimination import count_negative
-        from neumatc_linalg._linalg.eigen.few_values import hermitian_part
+        from neumatc_linalg._linalg.eigen.sparse_pairs import count_negative
 
         known, slack, vectors = map(self.backend.to_host, (values, 2 * slack, probes(self.n)))
         shifts, eye = known[:, -1] - slack, sp.eye_array(self.n)

@@ -16,6 +16,7 @@ from neumatc_linalg._linalg.eigen.grading import BALANCINGS, is_graded, swamped
 from neumatc_linalg._linalg.probes import PROBES, Probes
 from neumatc_linalg._operations.base import Block, Context, Operation
 from neumatc_linalg._operations.targets import Learned, Name, Target
+from neumatc_linalg._sources.arguments import Mass
 from neumatc_linalg._sources.matrices import Matrices, Operators, adjoint_product
 
 _EPS = float(np.finfo(np.float64).eps)  # NumPy solves single-precision matrices in double too
@@ -120,6 +121,9 @@ class Spectral(Operation):
     """
 
     plain = True  # all values of A itself are wanted, or the leading ones
+    two_sided = False  # each value has a left and a right vector
+    sigma: float | None = None  # the k values nearest to it are wanted
+    mass: Mass | None = None  # the M of Av = λMv
 
     def __init__(
         self, context: Context, vectors: bool, for_values: bool, k: int | None,
@@ -137,6 +141,7 @@ class Spectral(Operation):
         self.count = self.rank if k is None else k  # values returned
         self.sampled = self.rank if k is None else min(self.rank, k + _GUARD)
         self.keeps_sparse = self.rank >= _DENSE_BELOW and 2 * self.sampled < self.rank
+        self.stays_sparse = self.layout.sparse and self.keeps_sparse
 
     @abstractmethod
     def decompose(self, matrices: Matrices, count: int) -> Fields:
@@ -247,7 +252,7 @@ class Spectral(Operation):
         if not self._gap_is_small:
             steps = max(_MIN_STEPS, int(self._proof_cost / self._step_cost))
             shown = is_definite(backend, apply, probes(n), len(shown), steps, probes.margin)
-        if (hopeful & ~shown).any() and (by_inertia or not self._stays_sparse):
+        if (hopeful & ~shown).any() and (by_inertia or not self.stays_sparse):
             if by_inertia is None:
                 proved = has_cholesky(backend, apply(backend.asarray(np.eye(n), self.dtype)))
             else:
@@ -263,10 +268,6 @@ class Spectral(Operation):
         return self._slow_proofs >= _SLOW_PROOFS
 
     @property
-    def _stays_sparse(self) -> bool:
-        return self.layout.sparse and self.keeps_sparse
-
-    @property
     def _proof_cost(self) -> float:
         return _PROOF_SHARE * self.sample_cost
 
@@ -277,7 +278,7 @@ class Spectral(Operation):
 
     def dense_cost(self, relative: float) -> float:
         """Return the cost of a dense solver of this relative cost, or of the sparse one."""
-        if self._stays_sparse:
+        if self.stays_sparse:
             step = 30 + self.layout.product_cost(1) + self.rank / 100
             return 2000 + (20 * self.count + 100) * step
         return relative * costs.inversion(self.m, self.n, self.layout.dtype)

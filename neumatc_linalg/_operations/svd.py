@@ -25,7 +25,7 @@ from neumatc_linalg._sources.matrices import Matrices, Operators, adjoint_produc
 
 class SVD(Spectral):
     name = "svd"
-    needs = ("pairs", "leading_triplets", "smallest_triplets", "samples")
+    two_sided = True
     passes = 6.0
 
     def __init__(
@@ -34,6 +34,9 @@ class SVD(Spectral):
     ) -> None:  # fmt: skip
         super().__init__(context, vectors, for_values, k)
         self.plain = which == "largest" or self.count == self.rank
+        self.needs = "leading_triplets" if self.plain else "smallest_triplets", "samples"
+        if self.plain and k is not None:
+            self.needs = "pairs", *self.needs
         self._wanted = slice(0, self.count) if self.plain else slice(self.rank - self.count, None)
         if hermitian:
             self.require_square()
@@ -57,7 +60,7 @@ class SVD(Spectral):
 
     @property
     def lapack_cost(self) -> float:
-        return self._vector_cost * (1 if self.vectors or self._stays_sparse else 0.5)
+        return self._vector_cost * (1 if self.vectors or self.stays_sparse else 0.5)
 
     def exact(self, block: Block) -> Fields:
         matrices = block.matrices
@@ -80,7 +83,7 @@ class SVD(Spectral):
         return self._keeping_modes(matrices, found)
 
     def _sparse_triplets(self, matrices: Matrices, count: int) -> Fields:
-        from neumatc_linalg._linalg.eigen.few_values import sparse_triplets
+        from neumatc_linalg._linalg.eigen.sparse_triplets import sparse_triplets
 
         wanted: dict[str, Any] = {"count": self.count, "guards": count - self.count}
         solver = partial(sparse_triplets, hermitian=self.hermitian, largest=self.plain, **wanted)

@@ -41,7 +41,8 @@ class Terms:
 
         (m, n), parts = self.shape, [sp.coo_array(matrix) for matrix in matrices]
         keys = [part.col.astype(np.int64) * m + part.row for part in parts]
-        union = np.unique(np.concatenate(keys))
+        union = np.sort(np.concatenate(keys), kind="stable")  # merges runs; `unique` is far slower
+        union = union[np.diff(union, prepend=-1) > 0]
         self.entries = np.zeros((self.count, len(union)), self.dtype)
         for row, part, key in zip(self.entries, parts, keys, strict=True):
             np.add.at(row, np.searchsorted(union, key), part.data)

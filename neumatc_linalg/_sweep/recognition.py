@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
 
+from neumatc_linalg._core import costs
 from neumatc_linalg._core.model_store import Key, SavedArrays, State
-from neumatc_linalg._core.types import Host
+from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.structure import (
     SAMPLES,
@@ -21,10 +23,17 @@ from neumatc_linalg._sources.structure import (
     spread,
     to_arrays,
 )
+from neumatc_linalg._sources.structure.near_sums import (
+    MOST_NEAR_TERMS,
+    NearSum,
+    few_entries_move,
+    find_near_sum,
+)
 from neumatc_linalg._sources.terms import Terms
 from neumatc_linalg._sweep.sweep import Sweep
 
 _NOTHING = Structure()
+_NEAR_POINTS = 60  # Fewer points than this do not repay the samples of a near sum.
 _FEWEST_POINTS = 4  # distinct ones, to find two terms of a plain function and confirm them
 _FEWEST_SAMPLES, _SEARCH_SHARE = 5, 0.04  # enough for three terms; and of the loop's cost
 _USUAL_SHARE = 0.4  # of the most that recognising costs: a search mostly ends early
@@ -57,13 +66,53 @@ class _Known(State):
         return int(derived + copied + (0 if change is None else change.entries.nbytes))
 
 
-def structure_of(sweep: Sweep) -> Structure:
+def structure_of(sweep: Sweep, near: bool = False) -> Structure:
     """Return what the family is, as far as this call can afford to find out.
 
     The same object comes back for as long as it describes the family, so a model may compare by
-    identity. It is a guess about any one point, until matched or checked there.
+    identity. It is a guess about any one point, until matched or checked there. With `near`, a
+    plain function that is no short sum is also fitted by a longer one, which takes many samples.
     """
-    return sweep.once(_find)
+    found = sweep.once(_find)
+    if near and found.sum is None and sweep.reader.terms is None:
+        return replace(found, near_sum=sweep.once(_find_near))
+    return found
+
+
+def may_be_near_sum(sweep: Sweep, rows: Rows) -> bool:
+    """Say from two matrices whether a near sum is worth looking for."""
+    if len(rows) < _NEAR_POINTS:
+        return False
+    return few_entries_move(*(sweep.reading.peek(int(rows[i])) for i in (0, len(rows) // 3)))
+
+
+@dataclass(eq=False)
+class _KnownNear(State):
+    found: NearSum
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self.found.arrays().values())
+
+
+def _find_near(sweep: Sweep) -> NearSum | None:
+    key, layout = ("near sum", *_key(sweep)[1:]), sweep.reader.layout
+    rows = spread(sweep.points.host, np.arange(len(sweep.points)), 2 * MOST_NEAR_TERMS).tolist()
+
+    def samples(rows: list[int]) -> Iterator[Matrices]:
+        for row in rows:
+            sweep.spend(9 * costs.stream(layout.entries * layout.dtype.itemsize))
+            if (matrices := _look(sweep, row)) is not None:
+                yield matrices
+
+    known = sweep.store.entries.get(key)
+    if isinstance(known, _KnownNear) and all(map(known.found.describes, samples(rows[:3]))):
+        sweep.store.use(key, known)
+        return known.found
+    found = find_near_sum(samples(rows)) if sweep.learns else None
+    if found is not None:
+        sweep.store.keep(key, _KnownNear(found))
+    return found
 
 
 def _key(sweep: Sweep) -> Key:

@@ -4,12 +4,20 @@ import pickle
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
+from scipy.sparse.linalg import eigsh
 
 from neumatc_linalg import ParametricFamily
-from neumatc_linalg._methods.ritz.anchors import Anchors
-from neumatc_linalg._methods.ritz.bounds import lower_bounds
-from neumatc_linalg._methods.ritz.pencil import Definite
+from neumatc_linalg._methods.projection.ritz_bounds import (
+    Anchors,
+    Goal,
+    RitzAnchor,
+    RitzSpace,
+    enclose,
+    lower_bounds,
+)
+from neumatc_linalg._methods.projection.ritz_problem import HermitianProblem
 from tests.contract import assert_served
 from tests.families import Recorded, affine_sum, between, dense, gaussian, grid, laplacian
 from tests.spectra.checks import verify_pairs, verify_triplets
@@ -93,9 +101,12 @@ def test_straight_lines_that_cross():
     assert_ritz(family)
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_bounds_lie_below_the_true_values(seed):
-    """Anchors in general position, points outside their hull, and an M that varies."""
+@pytest.mark.parametrize(
+    ("masses", "centre"), [(0, None), (1, None), (2, None), (0, 70.0), (1, 70.0)]
+)
+@pytest.mark.parametrize("seed", range(3))
+def test_bounds_enclose_the_true_values(seed, masses, centre):
+    """Anchors in general position, points outside their hull, an M that varies, and a poor span."""
     rng, n = np.random.default_rng(seed), 40
 
     def hermitian(scale):
@@ -103,27 +114,46 @@ def test_bounds_lie_below_the_true_values(seed):
         return a + a.conj().T
 
     terms = [np.diag(np.arange(n) ** 1.5), hermitian(0.1), hermitian(0.1)]
-    masses = [np.eye(n) + hermitian(0.01), np.diag(rng.uniform(0, 1, n))][: seed % 3]
+    mass = [np.eye(n) + hermitian(0.005), np.diag(rng.uniform(0, 1, n))][:masses]
     t = rng.uniform(0, 1, (40, 1))
-    points = np.hstack([1 + t, np.cos(2 * t), t**2, *[1 + 0 * t, t][: len(masses)]])
-    pencil = Definite(terms, masses, points[0, 3:], sparse=False)
-    anchors = Anchors(pencil, points, mass_varies=len(masses) == 2)
+    first = 1 + t * (1 if centre is None else 0.02)
+    points = np.hstack([first, np.cos(2 * t), t**2, *[1 + 0 * t, t][:masses]])
+    problem = HermitianProblem(terms, mass, points[0, 3:], sparse=False)
+    problem.centre = centre
+    anchors, space = Anchors(problem, points, masses == 2), RitzSpace(problem, points[0])
     for point in points[:8]:
-        anchors.solve(point, 3, 4)
-    floors = anchors.floors(points, 6).values
-    true = np.array([pencil.lowest(point, 6, 0).values for point in points])
-    assert (floors <= true + 1e-10).all()
-    assert np.median(true - floors) < 0.5  # the values are at least 1 apart
+        found = problem.solve(point, 3, 4, 1e-8)
+        anchors.all.append(RitzAnchor(point, found.vectors, found.floor, found.floor - found.lower))
+        space.extend(found.vectors, 3e-3)
+    space.redraw(rng)
+    bounds = enclose(
+        Goal(3, 1e-6, 0, False, centre), space, anchors, points, space.pairs(points, 7)
+    )
+    widths = []
+    for i, point in enumerate(points):
+        m = np.tensordot(point[3:], mass, 1) if mass else None
+        true = scipy.linalg.eigvalsh(np.tensordot(point[:3], terms, 1), m)
+        used, lower, upper = np.isfinite(bounds.values[i]).sum(), bounds.lower[i], bounds.upper[i]
+        # Inside the spectrum the bounds are those of consecutive values, from some value on.
+        holds = [
+            (lower[: used + 1] <= true[j : j + used + 1] + 1e-10).all()
+            and (np.r_[-np.inf, true][j : j + used + 1] <= upper[: used + 1] + 1e-10).all()
+            for j in range(1 if centre is None else n - used)
+        ]
+        assert any(holds)
+        widths.append(np.sort(upper[1 : used + 1] - lower[:used])[2])
+    assert np.median(widths) < 0.05  # the values are at least 1 apart
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_lehmann_bounds_are_valid_and_quadratic(seed):
-    true = np.sort(np.random.default_rng(seed).uniform(0, 10, 30))
-    basis = np.linalg.qr(np.eye(30, 5) + 1e-3 * gaussian((30, 5), seed=seed)).Q
-    values, turn = np.linalg.eigh(basis.T * true @ basis)
-    squares = ((true[:, None] * (basis @ turn) - basis @ turn * values) ** 2).sum(axis=0)
-    lower = lower_bounds(values[None], squares[None], true[None, :6] - 0.05)[0]
-    assert (lower <= true[:6]).all() and (true - np.r_[lower, true[6:]])[0] < 0.03
+@pytest.mark.parametrize("floor", [2.0, 5.0], ids=["among the values", "above them"])
+@pytest.mark.parametrize("seed", range(3))
+def test_lower_bounds_are_valid_and_quadratic(seed, floor):
+    rng = np.random.default_rng(seed)
+    values, coupling = np.arange(5) + rng.uniform(0, 0.5, 5), 1e-2 * gaussian((20, 5), seed=seed)
+    rest = np.diag(floor + np.r_[0, rng.uniform(0, 3, 19)])
+    true = np.linalg.eigvalsh(np.block([[np.diag(values), coupling.T], [coupling, rest]]))
+    lower = np.sort(lower_bounds(values, 5 * (coupling**2).sum(axis=0), np.array(floor)))
+    assert (lower <= true[:5]).all() and true[0] - lower[0] < 0.02
 
 
 def test_two_parameters():
@@ -174,10 +204,62 @@ def test_values_near_sigma(sigma):
     assert_ritz(family, solves=24)
 
 
-def test_sigma_deep_inside_the_spectrum_is_solved_exactly():
-    family, matrix = build([(one, WELL + 0.1 * Y), TILTED[1]])
-    verify_pairs(family, matrix, 0.1 + grid(25), k=3, sigma=27.0)
-    assert family.last_report.exact.all()
+DEEP = [(one, WELL + 0.1 * Y), (lambda p: 0.4 * p, X)]
+
+
+@pytest.mark.parametrize("op", ["eigh", "eigvalsh"])
+@pytest.mark.parametrize("form", ["declared", "plain", "declared dense"])
+def test_sigma_deep_inside_the_spectrum(form, op):
+    family, matrix = build(DEEP, form, method="ritz")
+    verify_pairs(family, matrix, 0.1 + grid(100) / 2, op, every=5, k=3, sigma=27.0)
+    assert_ritz(family)
+
+
+def test_sigma_deep_inside_with_a_mass_and_complex_terms():
+    mass = sp.eye_array(N) + 0.1 * (sp.eye_array(N, k=1) + sp.eye_array(N, k=-1))
+    flux = 1j * (sp.eye_array(N, k=15) - sp.eye_array(N, k=-15))
+    family, matrix = build([DEEP[0], (lambda p: 0.2 * p, flux)], method="ritz")
+    verify_pairs(family, matrix, 0.5 + grid(80), mass=lambda p: mass, k=4, sigma=27.0, M=mass)
+    assert_ritz(family)
+
+
+@pytest.mark.parametrize("width", [2e-4, 1.0], ids=["at one point", "steadily"])
+def test_a_hidden_level_passes_through_the_window(width):
+    """No vector of the span sees the extra site while its level is far from sigma."""
+    ps, terms = 0.1 + grid(150) / 2, [(f, sp.block_diag([m, [[0.0]]])) for f, m in DEEP]
+    level = [
+        (lambda p: 27.001 + 4 * np.tanh((p - ps[52]) / width) ** (1 + (width < 1)), decoupled(1.0))
+    ]
+    family, matrix = build(terms + level, method="ritz")
+    values = verify_pairs(family, matrix, ps, "eigvalsh", every=4, k=3, sigma=27.0)
+    assert np.isclose(values[52], 27.001, rtol=1e-7).any()
+    assert_ritz(family, solves=24)
+
+
+def test_values_that_race_past_sigma_are_solved_exactly():
+    family, matrix = build([DEEP[0], (lambda p: 40 * p, X)])
+    verify_pairs(family, matrix, 0.1 + grid(40), k=3, sigma=27.0)
+    assert family.last_report.exact.sum() >= 38 and family.last_report.exact_solves <= 42
+
+
+def test_one_factorisation_gives_many_vectors(tmp_path):
+    """Corrections replace most solves, and are stored with their anchors."""
+    well, x, _ = trap(50)
+    family, _ = build([(one, well), (lambda p: p, x)], cache=tmp_path)
+    values = family.eigvalsh(grid(100), k=3)
+    assert_ritz(family, solves=3)
+    expected = np.sort(eigsh(well + grid(100)[41] * x, 3, sigma=-1, return_eigenvectors=False))
+    np.testing.assert_allclose(values[41], expected, rtol=1e-7)
+    family, _ = build([(one, well), (lambda p: p, x)], cache=tmp_path)
+    np.testing.assert_allclose(family.eigvalsh(grid(100), k=3), values, rtol=1e-7)
+    assert_ritz(family, solves=0)
+
+
+def test_vectors_after_values():
+    family, matrix = build(TILTED)
+    family.eigvalsh(grid(100), k=3)
+    verify_pairs(family, matrix, grid(100), k=3)
+    assert_ritz(family, solves=8)
 
 
 @pytest.mark.parametrize("form", ["declared", "declared dense", "plain dense"])

@@ -6,14 +6,14 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from neumatc_linalg import ParametricFamily
-from neumatc_linalg._linalg.eigen import elimination
-from neumatc_linalg._linalg.eigen.pencils import mass_factor, pencil_pairs
-from neumatc_linalg._linalg.eigen.sparse_spectra import (
+from neumatc_linalg._linalg.eigen.pencils import ScaledMass, mass_factor, pencil_pairs
+from neumatc_linalg._linalg.eigen.sparse_pairs import (
     VECTOR_ACCURACY,
     SparsePencil,
-    leading_triplets,
-    trailing_triplets,
+    StepCosts,
+    step_costs,
 )
+from neumatc_linalg._linalg.eigen.sparse_triplets import leading_triplets, trailing_triplets
 from tests.families import adjoint, gaussian, laplacian, membrane
 from tests.spectra.problems import beam, lowest_by_inversion, spin_ring, spring, trap
 
@@ -38,8 +38,8 @@ MATRICES = {
     "huge": 1e200 * membrane(15),
 }
 ROUTES = {
-    "products": elimination.Forecast(1e9, 1e3, 1.0, 10.0),
-    "factors": elimination.Forecast(1.0, 1.0, 1e3, 10.0),
+    "products": StepCosts(1e9, 1e3, 1.0, 10.0),
+    "factors": StepCosts(1.0, 1.0, 1e3, 10.0),
 }
 
 
@@ -85,7 +85,7 @@ def test_penalty_rows_leave_the_low_values_their_digits(penalty):
 
 def test_factors_only_where_the_fill_allows():
     bonds, field = spin_ring(12)
-    spins, grid = elimination.forecast(bonds + field), elimination.forecast(membrane(64))
+    spins, grid = step_costs(bonds + field), step_costs(membrane(64))
     assert spins.factor > 20 * grid.factor
 
 
@@ -116,7 +116,9 @@ def test_stiff_pencil_keeps_its_lowest_modes(form, support):
     stiffness, mass = beam(120)
     a = stiffness + support * spring(len(mass), 0, -2)
     if form == "sparse":
-        values, v = SparsePencil(sp.csr_array(a), sp.csr_array(mass)).lowest(4, 1e-13)[:2]
+        values, v = SparsePencil(sp.csr_array(a), ScaledMass(sp.csr_array(mass))).lowest(4, 1e-13)[
+            :2
+        ]
     else:
         values, v = pencil_pairs(a, mass, mass_factor(mass), 4 if form == "dense" else len(a), True)
     expected = lowest_by_inversion(a, mass, 4, shift=-1e4)
@@ -127,10 +129,39 @@ def test_stiff_pencil_keeps_its_lowest_modes(form, support):
         np.testing.assert_allclose(values[-1], scipy.linalg.eigvalsh(a, mass)[-1], rtol=1e-10)
 
 
-def test_random_start_is_isotropic_for_the_mass():
-    mass = elimination.SparseMass(sp.csr_array(beam(20)[1]))
-    x = mass.isotropic(np.eye(42))
-    np.testing.assert_allclose(x.T @ mass.times(x), np.eye(42), atol=1e-10)
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("mass", [beam(20)[1], laplacian(60).toarray(), np.eye(9) + 0.01])
+def test_the_floor_under_the_values_of_a_mass(mass, form):
+    scaled = ScaledMass(form(mass))
+    least = np.linalg.eigvalsh(mass * np.outer(scaled.units, scaled.units))[0]
+    assert least / 3 <= scaled.least <= least
+
+
+def test_a_constant_mass_is_factored_once(monkeypatch):
+    stiffness, mass = map(sp.csc_array, beam(110))
+    made, make = [], ScaledMass.__init__
+    monkeypatch.setattr(ScaledMass, "__init__", lambda *x: made.append(1) or make(*x))
+    for method, count in ("exact", 5), ("ritz", 40):
+        family = ParametricFamily.polynomial(
+            [stiffness, sp.csc_array(spring(222, 0, -2))], method=method
+        )
+        family.eigvalsh(np.geomspace(1e3, 1e9, count), k=3, M=mass)
+        assert (family.last_report.method == method).all() and made.pop() and not made
+
+
+@pytest.mark.parametrize("place", [7, 90.3])
+@pytest.mark.parametrize("case", list(MATRICES)[:-2])
+def test_the_certificate_around_sigma(case, place):
+    a = MATRICES[case].toarray()
+    size = abs(a).max() or 1
+    sigma = float(np.interp(place, np.arange(len(a)), np.linalg.eigvalsh(a)))
+    found, shifted = (
+        SparsePencil(sp.csr_array(a)).around(4, 1e-8, sigma, 4),
+        a - sigma * np.eye(len(a)),
+    )
+    dips = found.vectors * np.maximum(found.floor - found.lower, 0) @ adjoint(found.vectors)
+    assert np.linalg.eigvalsh(shifted @ shifted + dips)[0] >= found.floor - 1e-13 * size**2
+    assert found.floor**0.5 >= 0.99 * abs(found.values[3] - sigma) - 1e-10 * size
 
 
 def flat_band(kind):
@@ -171,7 +202,7 @@ def test_sigma_far_from_the_values_of_a_pencil(sigma):
     a = sp.csr_array(membrane(15))
     mass = sp.diags_array([1.0, 4.0, 1.0], offsets=[-1, 0, 1], shape=(N, N), format="csr")
     every = scipy.linalg.eigh(a.toarray(), mass.toarray(), eigvals_only=True)
-    values = SparsePencil(a, mass).nearest(3, VECTOR_ACCURACY, sigma)[0]
+    values = SparsePencil(a, ScaledMass(mass)).nearest(3, VECTOR_ACCURACY, sigma)[0]
     np.testing.assert_allclose(values, every[:3] if sigma < 0 else every[-3:], rtol=1e-9)
 
 

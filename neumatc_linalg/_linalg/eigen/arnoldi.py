@@ -30,7 +30,7 @@ _UNEVEN = 30  # scales that differ less are not worth applying
 _NO_CONVERGENCE = "the wanted eigenvalues did not converge"
 
 
-class _Operator(NamedTuple):
+class _LinearMap(NamedTuple):
     apply: Callable[[Host], Host]
     n: int
     dtype: np.dtype[Any]
@@ -104,7 +104,7 @@ def _usual_row(a: Any) -> float:
     return float(np.median(sums[sums > 0]))
 
 
-def _balanced(lu: Any, matrix: Any, size: float) -> tuple[_Operator, Host]:
+def _balanced(lu: Any, matrix: Any, size: float) -> tuple[_LinearMap, Host]:
     """Return D⁻¹TD for T = size·(LU)⁻¹·matrix, and the diagonal of D.
 
     Angles between vectors decide what is a new direction, so no unknown may dwarf the others, as
@@ -115,7 +115,7 @@ def _balanced(lu: Any, matrix: Any, size: float) -> tuple[_Operator, Host]:
     for _ in range(_BALANCINGS):
         probes = rng.standard_normal((n, _PROBES)).astype(matrix.dtype)
         rows = abs(lu.solve(matrix @ (units * probes)) / units).max(axis=1)
-        columns = abs(matrix.T @ lu.solve(probes / units, "T") * units).max(axis=1)
+        columns = abs(matrix.T @ lu.solve(probes / units, True) * units).max(axis=1)
         both = (rows > 0) & (columns > 0) & np.isfinite(rows + columns)
         if not both.any():
             break
@@ -131,7 +131,7 @@ def _balanced(lu: Any, matrix: Any, size: float) -> tuple[_Operator, Host]:
         scales = units if x.ndim == 2 else units[:, 0]
         return np.asarray(lu.solve(matrix @ (scales * x)) * (size / scales))
 
-    return _Operator(apply, n, matrix.dtype), units
+    return _LinearMap(apply, n, matrix.dtype), units
 
 
 def _in_units(v: Host, units: Host) -> Host:
@@ -144,7 +144,7 @@ def _least_inverse(count: int, offset: float, inverses: Host) -> float:
     return float(1 / (np.sort(abs(offset + 1 / inverses))[count - 1] + offset))
 
 
-def _search(operator: _Operator, count: int, tol: float = 0.0, seed: int = 0) -> tuple[Host, Host]:
+def _search(operator: _LinearMap, count: int, tol: float = 0.0, seed: int = 0) -> tuple[Host, Host]:
     (apply, n, dtype), rng = operator, np.random.default_rng(seed)
     # Since SciPy 1.17, a restart after a breakdown draws from the system unless it gets `rng`.
     seeded = {"rng": rng} if "rng" in inspect.signature(spla.eigs).parameters else {}
@@ -159,7 +159,7 @@ def _search(operator: _Operator, count: int, tol: float = 0.0, seed: int = 0) ->
 
 
 def _complete(
-    operator: _Operator, found: tuple[Host, Host], least: Callable[[Host], float]
+    operator: _LinearMap, found: tuple[Host, Host], least: Callable[[Host], float]
 ) -> tuple[Host, Host]:
     """Add the dominant values that one Krylov sequence misses, such as copies of a repeated one.
 
@@ -173,15 +173,15 @@ def _complete(
         if len(values) >= len(found[0]):
             bound = least(values)
             try:
-                rival = abs(_search(rest, 1, _ROUGH, attempt)[0]).max()
+                other = abs(_search(rest, 1, _ROUGH, attempt)[0]).max()
             except spla.ArpackNoConvergence:
                 raise
             except spla.ArpackError:  # the rest maps the start to zero
-                rival = 0.0
-            if rival <= max(bound * (1 - 10 * _ROUGH), _TIE * abs(values).max()):
+                other = 0.0
+            if other <= max(bound * (1 - 10 * _ROUGH), _TIE * abs(values).max()):
                 return values, basis @ weights
-        rivals, v = _search(rest, 1, seed=attempt)
-        if len(values) >= len(found[0]) and abs(rivals).max() <= bound * (1 + _TIE):
+        others, v = _search(rest, 1, seed=attempt)
+        if len(values) >= len(found[0]) and abs(others).max() <= bound * (1 + _TIE):
             return values, basis @ weights
     raise np.linalg.LinAlgError(_NO_CONVERGENCE)
 
@@ -198,5 +198,5 @@ def _outside(basis: Host, x: Host) -> Host:
     return np.asarray(x - basis @ (x.conj().T @ basis).conj().T)
 
 
-def _deflated(operator: _Operator, basis: Host, x: Host) -> Host:
+def _deflated(operator: _LinearMap, basis: Host, x: Host) -> Host:
     return _outside(basis, operator.apply(_outside(basis, x)))

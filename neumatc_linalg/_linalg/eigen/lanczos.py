@@ -16,30 +16,31 @@ import numpy as np
 from neumatc_linalg._core.types import DType, Host
 
 _EPS = float(np.finfo(np.float64).eps)
-_MISS = 1e-7  # the chance that the search of the rest overlooks a given vector
-_RANGE = 1e-4  # a value this far below the largest of its run has lost four digits: run again
-_DRIFT = 1e-11  # loss of orthogonality at which the basis is orthogonalised in full
-_GUARD_ACCURACY = 1e-4  # of pairs that only keep the wanted ones apart from the rest
-_GUARD_SHARE = 0.2  # of the guards' range is given up, so that the proof has a gap to work with
-_TIE = 1e-11  # values this close, relative to their scale, are one repeated value
-_SMALL = 1e-4  # of the norm: smaller values of an operator that is not graded converge to rounding
-_POLISH = 2  # steps of inverse iteration for a value that towers over the rest
-_WIDTH = 40  # vectors in the basis, besides two for each pair
-_NEGLIGIBLE = 1e-40  # of the largest value: the square of a rounding error, with room to spare
+_MISS = 1e-7  # The search of the rest overlooks a given vector with this probability.
+_RANGE = 1e-4  # A value below this share of the largest of its run is found by another run.
+_DRIFT = 1e-11  # Once this much orthogonality is lost, the basis is orthogonalised in full.
+_GUARD_ACCURACY = 1e-4  # Extra pairs only mark a gap, so this relative residual will do.
+_GUARD_SHARE = 0.2  # This share of the extra pairs' range is given up, as a gap for the proof.
+_TIE = 1e-11  # Values that differ by this share of their scale are one repeated value.
+_SMALL = 1e-4  # Unless graded, values below this share of the norm converge only to rounding.
+_POLISH = 2  # A value that towers over the rest gets this many steps of inverse iteration.
+_WIDTH = 40  # The basis has this many vectors, besides two for each pair.
+_NEGLIGIBLE = 1e-40  # This share of the largest value is well below a squared rounding error.
+_MOST_STEPS = 200_000  # Without a limit from its caller, a search ends after this many steps.
+NO_CONVERGENCE = "the wanted values did not converge"
 
 
 class Metric(Protocol):
-    """The inner product xᴴMy."""
+    """The inner product xᴴMy, for an M with a unit diagonal."""
+
+    least: float  # no eigenvalue of M is lower
 
     def times(self, x: Host) -> Host:
         """Return M x."""
 
-    def isotropic(self, gaussian: Host) -> Host:
-        """Return a random vector that prefers no direction in this inner product."""
-
 
 @dataclass(frozen=True)
-class Operator:
+class SelfAdjoint:
     """`apply` takes x and M x. If `graded`, its error is relative to the result, not the norm."""
 
     apply: Callable[[Host, Host], Host]
@@ -57,6 +58,7 @@ class Dominant(NamedTuple):
     vectors: Host  # in columns
     upper: Host
     ceiling: float
+    error: float  # the sum of the norms of the residuals
 
 
 class Stalled(Exception):
@@ -67,9 +69,30 @@ class Stalled(Exception):
         self.values, self.error = values, error
 
 
-def dominant(operator: Operator, count: int, guards: int, accuracy: float, steps: int) -> Dominant:
-    """Return `count` pairs with this relative residual, and `guards` rough ones after them."""
-    return _Search(operator, steps).run(count, guards, accuracy)
+def dominant(
+    operator: SelfAdjoint, count: int, guards: int, accuracy: float, steps: int | None = None,
+    guess: Host | None = None,
+) -> Dominant:  # fmt: skip
+    """Return `count` pairs with this relative residual, and `guards` rough ones after them.
+
+    A `guess` near their span saves steps. A limit on the `steps` ends the search with `Stalled`.
+    """
+    try:
+        return _Search(operator, min(steps or _MOST_STEPS, _MOST_STEPS)).run(
+            count, guards, accuracy, guess
+        )
+    except Stalled:
+        if steps is not None:
+            raise
+        raise np.linalg.LinAlgError(NO_CONVERGENCE) from None
+
+
+def ceiling(operator: SelfAdjoint, level: float) -> float:
+    """Double a positive level until it is shown to lie above all values."""
+    search = _Search(operator, _MOST_STEPS)
+    while not search.rest_is_below(level, search.random_start()):
+        level *= 2
+    return level
 
 
 def _overlaps(rows: Host, x: Host) -> Host:
@@ -77,26 +100,27 @@ def _overlaps(rows: Host, x: Host) -> Host:
 
 
 class _Search:
-    def __init__(self, operator: Operator, steps: int) -> None:
+    def __init__(self, operator: SelfAdjoint, steps: int) -> None:
         self._op, self._steps = operator, steps
         self._rng = np.random.default_rng(0)
         self._locked = self._duals = np.empty((0, operator.n), operator.dtype)
         self._values, self._upper = np.empty(0), np.empty(0)
         self._coupling = 0.0  # what the residuals of the locked pairs can add to the rest
-        self._norm = 0.0
+        self._norm = self._error = 0.0
 
-    def run(self, count: int, guards: int, accuracy: float) -> Dominant:
+    def run(self, count: int, guards: int, accuracy: float, guess: Host | None) -> Dominant:
         total = count + guards
         while True:
-            start, found = self._start(), len(self._values)
+            start, found = self.random_start(), len(self._values)
             if found >= total:
                 order = np.argsort(-self._rank(self._values), kind="stable")
                 last, guard = self._rank(self._values[order[[count - 1, total - 1]]])
                 level = guard + _GUARD_SHARE * (last - guard) + _TIE * float(self._scale(last))
-                if found == self._op.n or self._rest_is_below(level, start):
-                    vectors = self._locked[order].T
-                    ceiling = level + self._coupling
-                    return Dominant(self._values[order], vectors, self._upper[order], ceiling)
+                if found == self._op.n or self.rest_is_below(level, start):
+                    pairs = self._values[order], self._locked[order].T
+                    return Dominant(*pairs, self._upper[order], level + self._coupling, self._error)
+            elif guess is not None and not found:
+                start = guess.astype(self._op.dtype)
             wanted = np.arange(found, total) < count if found < total else np.ones(1, bool)
             self._find(start, np.where(wanted, accuracy, _GUARD_ACCURACY))
 
@@ -126,9 +150,8 @@ class _Search:
                 dual *= 1 / length
         return dual, length
 
-    def _start(self) -> Host:
+    def random_start(self) -> Host:
         x = self._rng.standard_normal(self._op.n).astype(self._op.dtype)
-        x = x if self._op.metric is None else self._op.metric.isotropic(x)
         self._deflate(x)
         self._deflate(x)
         return x
@@ -156,6 +179,7 @@ class _Search:
         duals[0], basis[0] = self._normalise(start)[0], start
         t = np.zeros((width + 1, width + 1))
         size, beta, drift, owed, reach = 0, 0.0, _EPS, 0, 0.0
+        wait = wanted if op.graded else 2 * wanted + 20  # steps until the next test
         while True:
             w, alpha = self._step(basis[size], duals[size], basis[size - 1], beta)
             t[size, size], size = alpha, size + 1
@@ -177,8 +201,8 @@ class _Search:
             basis[size], duals[size] = w, dual
             t[size, size - 1] = beta = length
             closed = beta <= 8 * _EPS * (reach if op.graded else self._norm) or size == room
-            due = size >= wanted and size % (3 if op.graded else 20) == 0
-            if not (closed or due or size == width or self._steps <= 0):
+            wait -= 1
+            if not (closed or wait <= 0 or size == width or self._steps <= 0):
                 continue
             values, y = np.linalg.eigh(t[:size, :size])
             order = np.argsort(-self._rank(values), kind="stable")
@@ -192,6 +216,9 @@ class _Search:
                 return
             if self._steps <= 0:
                 raise Stalled(np.r_[self._values, values[:wanted]], float(errors[0]))
+            # Each pair that is still rough takes more than one further step.
+            rough = int((errors[:wanted] > accuracy[:size] * self._scale(values[:wanted])).sum())
+            wait = max(3, 3 * rough // 2) if op.graded else 10
             if size == width:
                 keep = min(wanted + _WIDTH // 4, width - 1)
                 for rows in (basis,) if duals is basis else (basis, duals):
@@ -214,6 +241,7 @@ class _Search:
         share = np.maximum(errors, _TIE * self._scale(values))
         self._upper = np.r_[self._upper, values + share + self._coupling]
         self._coupling += float((errors * (errors / share)).sum())
+        self._error += float(errors.sum())
         self._values = np.r_[self._values, values]
         for x in vectors:
             self._deflate(x)
@@ -228,14 +256,15 @@ class _Search:
             self._locked = np.vstack([self._locked, x])
             self._duals = self._locked if dual is x else np.vstack([self._duals, dual])
 
-    def _rest_is_below(self, level: float, start: Host) -> bool:
+    def rest_is_below(self, level: float, start: Host) -> bool:
         """Say whether the operator is shown to stay below `level` outside the locked vectors.
 
         While no Ritz value has passed the level, the start vector's squared component beyond it
         is at most 1/Σ pⱼ(level)², with pⱼ the Lanczos polynomials. That of a random vector is
-        below _MISS²/n with probability under _MISS.
+        below _MISS²/n, times the least value of M, with probability under _MISS.
         """
-        x, enough = start.copy(), self._op.n / _MISS**2
+        x, metric = start.copy(), self._op.metric
+        enough = self._op.n / _MISS**2 / (1.0 if metric is None else metric.least)
         dual, previous, beta = self._normalise(x)[0], x, 0.0
         # For each side: its sign, the last two polynomials, and the sum of their squares.
         sides = [(sign, 0.0, 1.0, 1.0) for sign in ((1, -1) if self._op.by_modulus else (1,))]

@@ -1,41 +1,164 @@
-"""Dense Hermitian pencils A − λM on the host, solved so that stiff ones keep their lowest modes.
+"""Hermitian pencils A − λM on the host, and a dense solver that keeps the modes of stiff ones.
 
 Whitening by M leaves each value an error of one rounding of the largest. Whitening by A − sM, with
 s below the spectrum, inverts the values and leaves the lowest their digits. Each serves its end.
+Like the sparse ones, the exact solver is a plain function, so that an executor can run it.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from neumatc_linalg._arrays import Backend
 from neumatc_linalg._arrays.lapack import divided, lowest_pairs
 from neumatc_linalg._core.types import Array, Fields, Host, epsilon
+from neumatc_linalg._linalg.eigen.lanczos import SelfAdjoint, ceiling
+from neumatc_linalg._linalg.factoring import try_factor
+from neumatc_linalg._linalg.factorisation import Factorisation, Kind
 
 NOT_DEFINITE = "M is not positive definite"
 _EPS = float(np.finfo(np.float64).eps)
-_STIFF = 1e-6  # a value this far below the largest in a solve has lost six digits
-_RETREAT = 8  # a shift that is not below the spectrum moves this many times further down
-_SMALLEST_SHIFT = 1e-250  # one more pass below it still leaves 1/(λ − s) far from overflow
-_SUBSET = 6  # with fewer than one pair in so many, LAPACK's subset driver is the faster
-_KEPT_DIGITS = 1e-9  # a value that whitening leaves less accurate than this is computed again
+_STIFF = 1e-6  # A value of this share of the largest in a solve has lost six digits.
+RETREAT = 8  # A shift that is not below the spectrum moves this many times further down.
+_SMALLEST_SHIFT = 1e-250  # One more pass below this shift leaves 1/(λ − s) far from overflow.
+_SUBSET = 6  # With fewer than one pair in this many, LAPACK's subset driver is the faster.
+_DOMINANT = 0.1  # Gershgorin's floor under a scaled M will do if it is at least this.
+_KEPT_DIGITS = 1e-9  # A value that whitening leaves a larger relative error is computed again.
 
 
-class Lowest(NamedTuple):
-    """The pencil is at least `lower` on each vector, and `floor` on all the rest."""
+class ShiftedInverse(NamedTuple):
+    """A multiple of (A − sM)⁻¹, for an s near the wanted values."""
 
-    values: Host  # ascending
+    factors: Factorisation
+    units: Host  # a column that scaled the matrix on both sides
+
+    def solve(self, columns: Host) -> Host:
+        return np.asarray(self.units * self.factors.solve(self.units * columns))
+
+
+class Certified(NamedTuple):
+    """Some pairs of a pencil, which is at least `lower` on each vector and `floor` on all the rest.
+
+    Around a σ inside the spectrum, those two bound the square of the pencil's distance from σ.
+    """
+
+    values: Host  # ascending, or the nearest to σ first
     vectors: Host  # in columns
     lower: Host
     floor: float
+    inverse: ShiftedInverse | None = None  # if the solver has factored anything
 
     def first(self, count: int) -> tuple[Host, Host]:
         return self.values[:count], self.vectors[:, :count]
 
 
-def cholesky_or_none(a: Host) -> Host | None:
+def in_units(a: Any, units: Host) -> Any:
+    """Scale the rows and the columns alike."""
+    if isinstance(a, np.ndarray):
+        return units[:, None] * a * units
+    a = a.tocsr()
+    data = np.repeat(units, np.diff(a.indptr)) * a.data * units[a.indices]
+    return type(a)((data, a.indices, a.indptr), a.shape)
+
+
+class ScaledMass:
+    """M with a unit diagonal, shown to be definite by at most one factorisation."""
+
+    def __init__(self, mass: Any) -> None:
+        diagonal = mass.diagonal().real.astype(np.float64)
+        if not (diagonal > 0).all():
+            raise np.linalg.LinAlgError(NOT_DEFINITE)
+        self.units, n = diagonal**-0.5, len(diagonal)
+        self.matrix = m = in_units(mass, self.units)
+        self.is_identity = np.count_nonzero(m if isinstance(m, np.ndarray) else m.data) == n
+        self.least = float((2 - abs(m) @ np.ones(n)).min())  # no value is lower, by Gershgorin
+        if self.least < _DOMINANT:
+            inverse = SelfAdjoint(lambda x, _: self._factors.solve(x), n, m.dtype, graded=False)
+            self.least = max(self.least, 1 / ceiling(inverse, 3.0))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Factors cannot be sent to an executor's processes, and no solver there needs them."""
+        return {name: value for name, value in vars(self).items() if name != "_factors"}
+
+    @cached_property
+    def _factors(self) -> Factorisation:
+        if (factors := try_factor(self.matrix, Kind.DEFINITE)) is None:
+            raise np.linalg.LinAlgError(NOT_DEFINITE)
+        return factors
+
+    @property
+    def nbytes(self) -> int:
+        factors = vars(self).get("_factors")
+        return int(self.matrix.data.nbytes + (0 if factors is None else factors.nbytes))
+
+    def times(self, x: Host) -> Host:
+        """Multiply by the scaled matrix."""
+        return np.asarray(self.matrix @ x)
+
+    def solve(self, columns: Host) -> Host:
+        """Solve with the matrix as it was given."""
+        units = self.units[:, None]
+        return units * (
+            units * columns if self.is_identity else self._factors.solve(units * columns)
+        )
+
+    def root(self) -> Host:
+        """Return the Cholesky factor of a dense matrix as it was given."""
+        return np.asarray(self._factors.root() / self.units[:, None])
+
+
+def hermitian_part(a: Any, lower: bool) -> Any:
+    """Return the Hermitian matrix that one triangle defines, in double precision."""
+    a = a.astype(np.promote_types(a.dtype, np.float64), copy=False)
+    if isinstance(a, np.ndarray):
+        strict = np.tril(a, -1) if lower else np.triu(a, 1)
+        whole = strict + strict.conj().T
+        np.fill_diagonal(whole, a.diagonal().real)
+        return whole
+    import scipy.sparse as sp
+
+    a = sp.csc_array(a)
+    mirror = a.tocsr()
+    same = np.array_equal(mirror.indptr, a.indptr) and np.array_equal(mirror.indices, a.indices)
+    if same and np.array_equal(mirror.data.conj(), a.data):  # the usual case, at a fifth the cost
+        return mirror
+    strict = sp.tril(a, -1) if lower else sp.triu(a, 1)
+    return sp.csr_array(strict + strict.conj().T + sp.diags_array(a.diagonal().real))
+
+
+def window_starts(values: Host, count: int, sigma: float | None) -> Host:
+    """Return where the `count` nearest to sigma begin, along the last axis of ascending values."""
+    if sigma is None:
+        return np.zeros(values.shape[:-1], np.intp)
+    # A window moves up for as long as the value that it gains is nearer than the one it loses.
+    return np.asarray((values[..., count:] / 2 + values[..., :-count] / 2 < sigma).sum(axis=-1))
+
+
+def dense_pairs(
+    a: Host, mass: Host | None, *, lower: bool, count: int, sigma: float | None, vectors: bool,
+    factor: Host | None = None,
+) -> Fields:  # fmt: skip
+    """Return eigenvalues, and vectors or none. With M's `factor`, M is known to be Hermitian."""
+    wanted = count if sigma is None else len(a)
+    if mass is None and lower:
+        values, v = lowest_of(a, wanted, vectors)
+    elif mass is None:
+        # LAPACK reduces an upper triangle from its last row, which matters to a graded matrix.
+        values, v = lowest_of(a[::-1, ::-1], wanted, vectors)
+        v = v[::-1]
+    else:
+        if factor is None:
+            mass = hermitian_part(mass, lower)
+            factor = mass_factor(mass)
+        values, v = pencil_pairs(hermitian_part(a, lower), mass, factor, wanted, vectors)
+    start = int(window_starts(values, count, sigma))
+    return values[start : start + count], v[:, start : start + count]
+
+
+def _cholesky_or_none(a: Host) -> Host | None:
     try:
         return np.linalg.cholesky(a)
     except np.linalg.LinAlgError:
@@ -44,7 +167,7 @@ def cholesky_or_none(a: Host) -> Host | None:
 
 def mass_factor(mass: Host) -> Host:
     """Return the Cholesky factor of M, or raise an error that says why there is none."""
-    factor = cholesky_or_none(mass)
+    factor = _cholesky_or_none(mass)
     if factor is None:
         raise np.linalg.LinAlgError(NOT_DEFINITE)
     return factor
@@ -67,7 +190,7 @@ def _direct(a: Host, factor: Host, vectors: bool) -> tuple[Host, Host]:
 
 def _inverted(shifted: Host, factor: Host, count: int, vectors: bool) -> tuple[Host, Host] | None:
     """Return 1/(λ − s), descending, and the vectors; None unless A − sM is definite."""
-    if (root := cholesky_or_none(shifted)) is None:
+    if (root := _cholesky_or_none(shifted)) is None:
         return None
     half = divided(root, factor)
     negated, v = lowest_of(-(half @ half.conj().T), count, vectors)
@@ -97,8 +220,8 @@ def pencil_pairs(a: Host, mass: Host, factor: Host, count: int, vectors: bool) -
         reach = max(abs(float(values[low - 1])), -2 * float(values[0]), _EPS * top)
         shift = -reach
         while (found := _inverted(a - shift * mass, factor, low, vectors)) is None:
-            shift *= _RETREAT
-        if not -shift < top / _RETREAT:
+            shift *= RETREAT
+        if not -shift < top / RETREAT:
             break
         inverses, repaired = found
         values[:low], v[:, : repaired.shape[1]], top = shift + 1 / inverses, repaired, -shift

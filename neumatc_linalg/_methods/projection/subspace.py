@@ -76,6 +76,8 @@ class Subspace:
 
     def sketch(self, probes: Host, count: int | None = None) -> Host:
         """Return STV for the first `count` operators. The rows of S are the real `probes`."""
+        if not self.rank:
+            return np.empty((len(self.operators[:count]), len(probes), 0), self.projections.dtype)
         columns, sketches = np.ascontiguousarray(probes.T), []
         for operator in self.operators[:count]:
             images = times(operator if self._hermitian else operator.T, columns)

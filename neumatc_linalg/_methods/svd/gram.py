@@ -293,7 +293,7 @@ class Gram(Method[_GramState]):
         if sweep.training or (op.rank < _SHORTEST_SIDE and not sweep.insists):
             return Refusal()
         on_host = op.backend is HOST and op.layout.backend is HOST and op.solvers is HOST.solvers
-        if not on_host or op.layout.sparse or op.hermitian or op.full or not op.plain:
+        if not on_host or op.layout.sparse or op.hermitian or op.full:
             return Refusal()
         if (op.k is None and not op.vectors) or (sweep.checker.sampling and not sweep.reader.terms):
             return Refusal()

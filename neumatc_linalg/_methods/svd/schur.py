@@ -338,7 +338,7 @@ class Schur(Method[SchurState]):
     @classmethod
     def propose(cls, sweep: Sweep, rows: Rows) -> Sequence[Self] | Refusal:
         op = cast(SVD, sweep.op)
-        if op.plain or op.hermitian or op.m != op.n:
+        if op.hermitian or op.m != op.n:
             return Refusal()
         # The Schur vectors are complex, so they cannot give the real vectors of a real family.
         unsuited = op.vectors and op.dtype.kind != "c"

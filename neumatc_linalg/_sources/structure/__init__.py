@@ -31,6 +31,7 @@ from neumatc_linalg._sources.structure.corners import (
 )
 from neumatc_linalg._sources.structure.entries import Pattern, scattered
 from neumatc_linalg._sources.structure.fitting import CONFIRMATIONS, declared_sum, find_sum
+from neumatc_linalg._sources.structure.near_sums import NearSum
 from neumatc_linalg._sources.structure.sums import (
     CoefficientRule,
     Match,
@@ -45,6 +46,7 @@ __all__ = [
     "Corner",
     "LowRank",
     "Match",
+    "NearSum",
     "Structure",
     "Sum",
     "SumWithCorner",
@@ -68,6 +70,7 @@ class Structure:
     sum: Sum | None = None
     low_rank: LowRank | None = None
     cornered: SumWithCorner | None = None  # only where no simpler one would do
+    near_sum: NearSum | None = None  # with a measured remainder; found only for those who ask
 
     @property
     def count(self) -> int:

@@ -13,11 +13,11 @@ from neumatc_linalg._sources.structure.entries import Pattern
 from neumatc_linalg._sources.terms import Terms
 
 _EPS = float(np.finfo(np.float64).eps)
-_ROUNDINGS = 16  # a coefficient that is matched to so many roundings is matched
-_LOCALITY = 0.05  # how much nearness counts against fit; small, so that it only breaks ties
-_FLAT = 1e-3  # a direction in which the points spread less than this is not stretched further
-_RIDGE = 1e-13  # on normal equations of unit columns; the weights are polished afterwards
-_RANK_CUT = 1e-13
+_ROUNDINGS = 16  # A coefficient that is matched to this many roundings is matched.
+_LOCALITY = 0.05  # Nearness counts by this factor against fit, so that it only breaks ties.
+_FLAT = 1e-3  # A direction with this share of the points' spread is not stretched any further.
+_RIDGE = 1e-13  # This is added to normal equations of unit columns; weights are polished later.
+_RANK_CUT = 1e-13  # A singular value below this share of the largest is rounding.
 
 
 class Chart:
@@ -100,7 +100,7 @@ def leftover(points: Host, weights: Host, corners: Host) -> Host:
 
 
 class Remainders:
-    """Lower bounds on the values of Σ eⱼ Tⱼ for small e.
+    """Bounds on the values of Σ eⱼ Tⱼ for small e.
 
     The terms are first turned into orthogonal directions, led by the typical matrix of the sweep.
     A stiff term then lies mostly in that one direction, along which weights can be adjusted.
@@ -124,9 +124,12 @@ class Remainders:
 
     def floor(self, left: Host) -> Host:
         if not left.any():
-            return np.zeros(len(left))
+            return np.zeros(left.shape[:-1])
         basis, ranges = self._directions
-        return np.asarray(((left @ basis)[:, :, None] * ranges).min(axis=2).sum(axis=1))
+        return np.asarray(((left @ basis)[..., None] * ranges).min(axis=-1).sum(axis=-1))
+
+    def norm(self, left: Host) -> Host:
+        return -np.minimum(self.floor(left), self.floor(-left))
 
     def adjusted(self, weights: Host, left: Host, corners: Host) -> Host:
         """Return the weights that leave the least in the Frobenius norm, whatever their sum."""

@@ -11,11 +11,11 @@ from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.structure.entries import Pattern
 
-MOST_TERMS = 40
-_ACCURACY = 1e-10  # of the variation; what is left over counts against every value in full
-_NOISE = 8  # roundings of the entries, below which nothing can be fitted
-_CONFIRMATIONS = 4  # samples in a row that add no term
-_FEW = 0.2  # if more entries of a dense matrix move, finding the coefficients costs like a solve
+MOST_NEAR_TERMS = 40  # A near sum has at most this many terms.
+_ACCURACY = 1e-10  # Terms are added until they leave this share of the variation.
+_NOISE = 8  # Nothing below this many roundings of the entries can be fitted.
+_CONFIRMATIONS = 4  # This many samples in a row must add no term.
+_FEW = 0.2  # If a larger share of a dense matrix moves, finding the coefficients costs a solve.
 
 
 class NearSum:
@@ -55,6 +55,12 @@ class NearSum:
         table = np.hstack([np.ones((len(left), 1)), coefficients])
         return table, np.where(covered, HOST.norms(left), np.inf)
 
+    def describes(self, matrices: Matrices) -> bool:
+        """Say whether these matrices leave hardly more than the samples did."""
+        table, remainder = self.measure(matrices)
+        noise = _NOISE * np.finfo(float).eps * np.linalg.norm(self.base)
+        return bool((remainder <= 100 * _ACCURACY * HOST.norms(table[:, 1:]) + noise).all())
+
 
 def few_entries_move(first: Matrices, second: Matrices) -> bool:
     if first.sparse() is not None:
@@ -63,7 +69,7 @@ def few_entries_move(first: Matrices, second: Matrices) -> bool:
     return bool(np.count_nonzero(a != b) <= _FEW * a.size)
 
 
-def near_sum(samples: Iterable[Matrices]) -> NearSum | None:
+def find_near_sum(samples: Iterable[Matrices]) -> NearSum | None:
     """Take single matrices until several in a row add no term; None if too many are needed."""
     pattern, base, basis = Pattern((0, 0)), np.empty(0), np.empty((0, 0))
     moving, variation, quiet = np.empty(0, np.intp), 0.0, 0
@@ -93,7 +99,7 @@ def near_sum(samples: Iterable[Matrices]) -> NearSum | None:
         quiet += 1
         if size > max(_ACCURACY * variation, _NOISE * eps * float(np.linalg.norm(base[moving]))):
             basis, quiet = np.vstack([basis, left / size]), 0
-        if len(basis) >= MOST_TERMS:
+        if len(basis) >= MOST_NEAR_TERMS:
             return None
         if quiet >= _CONFIRMATIONS:
             return NearSum(pattern, base, moving, basis)

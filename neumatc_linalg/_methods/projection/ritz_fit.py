@@ -1,0 +1,311 @@
+"""The anchors and spans of one spectral request: what they cost, and how they grow."""
+
+from __future__ import annotations
+
+import math
+from typing import cast
+
+import numpy as np
+
+from neumatc_linalg._core import costs
+from neumatc_linalg._core.model_store import State
+from neumatc_linalg._core.types import Host, Rows
+from neumatc_linalg._linalg.eigen.pencils import ShiftedInverse
+from neumatc_linalg._linalg.probes import MARGIN
+from neumatc_linalg._methods.projection.hull import Chart
+from neumatc_linalg._methods.projection.ritz_bounds import (
+    Anchors,
+    Goal,
+    RitzAnchor,
+    RitzEstimate,
+    RitzSpace,
+    estimate,
+)
+from neumatc_linalg._methods.projection.ritz_problem import Restatement, Sites
+from neumatc_linalg._methods.projection.subspace import Greedy, Region, Step
+from neumatc_linalg._operations.spectral import Spectral
+from neumatc_linalg._sources.structure import NearSum
+from neumatc_linalg._sweep.sweep import Sweep
+
+_USUAL_SOLVES = 7  # Each parameter usually takes this many solves.
+_USUAL_RANK = 4  # A span usually has this many times the pairs of one solve.
+_ROOMY_RANK, _LARGEST_RANK = 100, 400  # A span may grow to this rank, or to that if it is cheap.
+# A point may cost this share of an exact solve in a span of the first rank, and of the second.
+_WORTHWHILE, _NEGLIGIBLE = 0.6, 0.1
+# A call may solve at this share of its points, or at this many; a fit holds at most this many.
+_SOLVE_SHARE, _FEWEST_SOLVES, _MOST_ANCHORS = 1 / 3, 12, 400
+_SPARSE_RISK = 0.2  # The loop over a sparse family is so slow that waste counts by this share.
+MAX_DEPTH = 48  # Up to this many pairs from an end of the spectrum, all of them are solved for.
+_AIM = 0.7  # Trial points must meet this share of the threshold, so that their neighbours pass.
+_VECTOR_ACCURACY = 3e-3  # A span holds the wanted vectors to this share of tol.
+_VALUE_ACCURACY = 1e-2  # For values alone, it starts with this share of √tol.
+_EXTRA_ACCURACY = 1e-2  # It holds extra vectors and corrections to this share of their length.
+_ANCHOR_ACCURACY = 1e-8  # An anchor's vectors need no smaller relative residual than this.
+_PROGRESS = 4  # A correction is expected to cut the error by this factor.
+_MAX_SETBACKS = 3  # This many anchors may fail at their own point, before such points are skipped.
+
+
+class RitzPrices:
+    """What the steps cost for one request, if each solve gives so many `pairs`."""
+
+    def __init__(self, op: Spectral, terms: int, pairs: int) -> None:
+        self._op, self._terms, self._pairs = op, terms, pairs
+        self._n, self.usual_rank = op.n + op.m * op.two_sided, _USUAL_RANK * pairs
+        self._itemsize = 16 if op.dtype.kind == "c" else 8
+        self._term_bytes = (op.layout.entries if op.stays_sparse else op.m * op.n) * self._itemsize
+        self.matching = 3 * costs.stream(self._term_bytes)  # a plain A(p) against the terms
+        self.setup = costs.ritz_setup(terms, self._term_bytes)
+        self.solve = costs.RITZ_SOLVE * op.exact_cost
+
+    def point(self, rank: int) -> float:
+        op = self._op
+        vectors = op.vectors * costs.thin_product(self._n * rank, op.count, op.dtype)
+        return costs.ritz_point(rank, self._pairs, self._terms, op.dtype) + vectors / 2
+
+    def round(self, rank: int) -> float:
+        """Of extending a span by one solve, and trying it."""
+        products = self._terms * self._op.layout.product_cost(self._pairs)
+        extension = costs.ritz_extension(self._n, rank, self._pairs, self._terms, self._op.dtype)
+        return products + extension + Greedy.trial * self.point(rank)
+
+    @property
+    def overhead(self) -> float:
+        """Of the usual training for one parameter, beyond the exact answers that it gives."""
+        step = self.solve - self._op.exact_cost + self.round(self.usual_rank)
+        return self.setup + _USUAL_SOLVES * step
+
+    def training(self, parameters: int) -> float:
+        solves = _USUAL_SOLVES * parameters
+        return self.setup + solves * self.solve + (solves + 3) * self.round(self.usual_rank)
+
+    def max_rank(self, limit: int) -> int:
+        """Return the largest span that is worth having within so many bytes; 0 if none is."""
+        op, roomy, best = self._op, max(_ROOMY_RANK, 2 * self.usual_rank), 0
+        for rank in range(self.usual_rank, min(max(_LARGEST_RANK, roomy), op.rank // 2) + 1, 4):
+            share = _WORTHWHILE if rank <= roomy else _NEGLIGIBLE
+            share = math.inf if op.context.options.forced and rank <= roomy else share
+            nbytes = 5 * self._terms * self._term_bytes + self._itemsize * self._n * (4 * rank + 96)
+            if self.point(rank) > share * op.exact_cost or nbytes > limit:
+                break
+            best = rank
+        return best
+
+
+class RitzFit:
+    """All that is known about one request. `depth` pairs must be accurate."""
+
+    def __init__(
+        self, op: Spectral, form: Restatement, points: Host, depth: int, extra: int
+    ) -> None:
+        """Each solve gives `extra` pairs more, which lift the floor above the wanted ones."""
+        self.form, self.depth, self.extra = form, depth, extra
+        self.anchors = Anchors(form.problem, points, op.mass is not None and not op.mass.constant)
+        self.regions: list[Region[RitzSpace]] = []
+
+    @property
+    def rank(self) -> int:
+        return max((region.space.rank for region in self.regions), default=0)
+
+    @property
+    def nbytes(self) -> int:
+        spans = sum(region.space.nbytes for region in self.regions)
+        return self.form.problem.nbytes + spans + sum(x.nbytes for x in self.anchors.all)
+
+    def prices(self, op: Spectral) -> RitzPrices:
+        return RitzPrices(op, self.form.problem.reduced_terms, self.depth + self.extra)
+
+    def describe(self) -> str:
+        count = len(self.regions)
+        spans = f"a span of {self.rank}" if count == 1 else f"{count} spans of ≤ {self.rank}"
+        return f"ritz: {spans} vectors from {len(self.anchors.all)} exact solves"
+
+    def arrays(self) -> dict[str, Host]:
+        form, anchors = self.form, self.anchors.all
+        arrays = dict(form.settings)
+        if isinstance(form.sums.a, NearSum):
+            arrays |= form.sums.a.arrays()
+        if form.problem.centre is not None:
+            arrays["centre"] = np.array([form.problem.centre])
+        arrays["state"] = np.array([form.sign, self.depth, self.extra], np.int64)
+        arrays["points"] = self.anchors.points
+        arrays["floors"] = np.array([anchor.floor for anchor in anchors])
+        for i, anchor in enumerate(anchors):
+            arrays |= {f"vectors {i}": anchor.vectors, f"depths {i}": anchor.depths}
+            arrays |= {f"corrections {i} {j}": x for j, x in enumerate(anchor.corrections)}
+        arrays["fingerprint"] = form.fingerprint(arrays)
+        return arrays
+
+    def load(self, arrays: dict[str, Host]) -> None:
+        """Take the anchors from stored arrays. The greedy loop builds spans from them again."""
+        for i, (point, floor) in enumerate(zip(arrays["points"], arrays["floors"], strict=True)):
+            anchor = RitzAnchor(point, arrays[f"vectors {i}"], float(floor), arrays[f"depths {i}"])
+            while (name := f"corrections {i} {len(anchor.corrections)}") in arrays:
+                anchor.corrections.append(arrays[name])
+            self.anchors.all.append(anchor)
+
+
+class RitzGreedy(Greedy[RitzSpace]):
+    """At the worst point, take the cheapest step that can help. A new solve is the last resort."""
+
+    def __init__(self, sweep: Sweep, state: State, fit: RitzFit, count: int) -> None:
+        """The call has `count` points, and `state` holds the fit's memory."""
+        super().__init__(fit.regions)
+        self._sweep, self._state, self._fit, self._count = sweep, state, fit, count
+        self._op = op = cast(Spectral, sweep.op)
+        self._anchors, self._exact = fit.anchors, _VECTOR_ACCURACY * op.tol
+        self._goal = Goal(op.count, op.tol, fit.form.rounding, op.vectors, fit.form.sigma(op))
+        self._max_rank = fit.prices(op).max_rank(sweep.store.limit)
+        self._inverses: dict[int, ShiftedInverse] = {}  # of this call's latest anchors
+        self._corrected: dict[bytes, float] = {}  # the error at a point before its last correction
+        self._history: list[float] = []
+        self._setbacks = self._solves = 0
+        self.changed = self.out_of_budget = False
+
+    def chart(self, points: Host) -> Host:
+        return self._anchors.chart(points)
+
+    def judge(self, space: RitzSpace, sites: Sites) -> RitzEstimate:
+        return estimate(self._goal, space, self._anchors, sites, self._fit.depth + self._fit.extra)
+
+    def cover_sites(self, sites: Sites) -> bool:
+        self._sites, anchors = sites, self._anchors
+        anchors.chart = Chart(np.vstack([sites.points, *(x.point for x in anchors.all)]))
+        return self.cover(sites.points, self._sweep.rng)
+
+    def start(self, members: Rows) -> RitzSpace:
+        space, goal = RitzSpace(self._anchors.problem, self._sites.points[members[0]]), self._goal
+        space.accuracy = self._exact if goal.vectors else _VALUE_ACCURACY * goal.tol**0.5
+        space.redraw(self._sweep.rng)
+        self._history, self._setbacks = [], 0
+        return space
+
+    def evaluate(self, space: RitzSpace, trial: Rows) -> Host:
+        if not space.rank:
+            return np.full(len(trial), np.inf)
+        sites = self._sites.select(trial)
+        self._trial, self._found = trial.tolist(), self.judge(space, sites)
+        aims = np.where(self._anchors.lie_at(sites.points).any(axis=1), 1, _AIM)
+        return np.asarray(self._found.residual / (aims * MARGIN * self._goal.tol))
+
+    def extend(self, space: RitzSpace, failing: Rows, errors: Host, passing: float) -> Step:
+        fit, anchors, points = self._fit, self._anchors, self._sites.points[failing]
+        if not space.rank:
+            return self._reuse(space, points[0]) or self._solve(space, points[0])
+        at = [self._trial.index(position) for position in failing.tolist()]
+        found, own = RitzEstimate(*(part[at] for part in self._found)), anchors.lie_at(points)
+        if anchors.problem.centre is None:
+            fit.depth = max(fit.depth, min(int(found.depth.max()), MAX_DEPTH))
+        if space.accuracy > self._exact and (self._goal.vectors or own[:, [*space.anchors]].any()):
+            space.accuracy = self._exact  # what was dropped of the vectors mattered
+            for index in sorted(space.anchors):
+                self._add(space, index)
+            return Step.EXTENDED
+        if space.rank + fit.depth > self._max_rank:
+            return Step.FULL
+        # Where the vectors are good and only the proof fails, it is the proof that decides.
+        rough = np.nan_to_num(found.roughness / (_AIM * MARGIN * self._goal.tol), nan=np.inf)
+        worst = int(rough.argmax()) if rough.max() > 1 else 0
+        self._history.append(float(rough.max()))
+        step = self._reuse(space, points[worst])
+        if step is None and own[worst].any():  # a cluster fills the extra pairs, or A is very stiff
+            self._setbacks += 1
+            if self._setbacks > _MAX_SETBACKS:
+                return Step.SKIP if self._setbacks <= 2 * _MAX_SETBACKS else Step.STOP
+            fit.extra = max(fit.extra, min(2 * fit.extra, self._max_rank // 3))
+        elif step is None and found.enclosed[worst]:
+            pairs = found.values[worst], found.weights[worst]
+            step = self._correct(
+                space, points[worst], *pairs, max(rough[worst], errors[worst] / 10)
+            )
+        return step or self._solve(space, points[worst])
+
+    def _nearest(self, point: Host) -> list[int]:
+        """Return the two nearest anchors. Of equal ones, the later has more pairs."""
+        if not self._anchors.all:
+            return []
+        squares = ((self.chart(self._anchors.points) - self.chart(point)) ** 2).sum(axis=1)
+        return list(np.lexsort((-np.arange(len(squares)), squares))[:2].tolist())
+
+    def _add(self, space: RitzSpace, index: int) -> Step:
+        anchor = self._anchors.all[index]
+        wanted = np.arange(anchor.vectors.shape[1]) < self._fit.depth
+        accuracy = np.where(wanted, space.accuracy, _EXTRA_ACCURACY)
+        space.extend(anchor.vectors, accuracy * _EXTRA_ACCURACY ** (2 * self._setbacks))
+        for correction in anchor.corrections if index not in space.anchors else ():
+            space.extend(correction, space.accuracy)
+        space.anchors.add(index)
+        return Step.EXTENDED
+
+    def _reuse(self, space: RitzSpace, point: Host) -> Step | None:
+        """Add a nearby anchor that was solved for another span, or in another process."""
+        unused = [index for index in self._nearest(point) if index not in space.anchors]
+        return self._add(space, unused[0]) if unused else None
+
+    def _correct(
+        self, space: RitzSpace, point: Host, values: Host, weights: Host, error: float
+    ) -> Step | None:
+        """Add the residuals, solved with a nearby anchor's factors, as Davidson's method does."""
+        index = next((i for i in self._nearest(point) if i in self._inverses), None)
+        if index is None or 2 * error > self._corrected.get(point.tobytes(), math.inf):
+            return None
+        inverse, prices, rank = self._inverses[index], self._fit.prices(self._op), space.rank
+        cost = prices.round(rank) + len(values) * inverse.factors.solve_cost
+        anew = prices.round(rank) + inverse.factors.cost + prices.solve
+        # A solve does about as much as half of the corrections that are still needed.
+        if max(math.log(max(error, 1), _PROGRESS) / 2, 1) * cost > anew or not self._pay(
+            space, cost
+        ):
+            return None
+        self._corrected[point.tobytes()] = error
+        steps = inverse.solve(space.residuals(point, values, weights))
+        if not space.extend(steps / np.linalg.norm(steps, axis=0).max(), _EXTRA_ACCURACY):
+            return None
+        self._anchors.all[index].corrections.append(space.basis[:, rank:].copy())
+        return Step.EXTENDED
+
+    def _solve(self, space: RitzSpace, point: Host) -> Step:
+        """Make an anchor. It answers its own point, so only the rest of its cost is at risk."""
+        sweep, op, fit, anchors = self._sweep, self._op, self._fit, self._anchors
+        prices, most = fit.prices(op), max(_FEWEST_SOLVES, _SOLVE_SHARE * self._count)
+        cost, left = prices.solve + prices.round(space.rank), self._steps_left()
+        saving = self._count * (op.exact_cost - prices.point(max(space.rank, prices.usual_rank)))
+        sweep.expect(max(saving - left * cost, 0.0) if math.isfinite(left) else 0.0)
+        able = sweep.learns and self._solves < most and len(anchors.all) < _MOST_ANCHORS
+        able = able and anchors.fewest_for(self._sites.points) <= most / 2
+        if not (able and self._pay(space, cost - op.exact_cost)):
+            return Step.STOP
+        self._solves += 1
+        sweep.answers.exact_solves += 1
+        guess = None
+        if space.rank:
+            pairs = space.pairs(point[None], min(space.rank, fit.depth + fit.extra))
+            guess = space.basis @ pairs.weights[0].sum(axis=1)
+        accuracy = space.accuracy / 10 if space.accuracy > self._exact else _ANCHOR_ACCURACY
+        found = anchors.problem.solve(point, fit.depth, fit.extra, accuracy, guess)
+        if found.inverse is not None:
+            self._inverses[len(anchors.all)] = found.inverse
+        while 2 * sum(x.factors.nbytes for x in self._inverses.values()) > sweep.store.limit:
+            del self._inverses[min(self._inverses)]
+        vectors, depths = np.ascontiguousarray(found.vectors), found.floor - found.lower
+        anchors.all.append(RitzAnchor(point, vectors, found.floor, np.maximum(depths, 0)))
+        return self._add(space, len(anchors.all) - 1)
+
+    def _pay(self, space: RitzSpace, risked: float) -> bool:
+        sweep, state = self._sweep, self._state
+        unlisted = space.nbytes * all(space is not region.space for region in self.regions)
+        if not sweep.store.make_room(self._fit.nbytes + unlisted - state.nbytes, state):
+            return False
+        risked *= _SPARSE_RISK if self._op.stays_sparse else 1
+        self.out_of_budget = not sweep.may_continue(risked)
+        if not self.out_of_budget:
+            sweep.spend(risked)
+            self.changed = True
+        return not self.out_of_budget
+
+    def _steps_left(self) -> float:
+        """Extrapolate the fall of the largest error over the last few steps."""
+        recent = self._history[-4:]
+        if len(recent) < 2 or not 0 < recent[-1] < recent[0]:
+            return 2.0 if recent and recent[-1] <= 1 else math.inf
+        rate = math.log(recent[0] / recent[-1]) / (len(recent) - 1)
+        return max(math.log(recent[-1]) / rate, 2.0)

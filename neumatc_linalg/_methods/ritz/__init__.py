@@ -1,1 +1,0 @@
-"""Rayleigh–Ritz projection, for a few values of a spectrum."""
