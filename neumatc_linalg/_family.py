@@ -42,14 +42,17 @@ from neumatc_linalg._operations.lstsq import NOT_GIVEN
 from neumatc_linalg._operations.reduction import Reduction
 from neumatc_linalg._operations.tracked import tracked
 from neumatc_linalg._options import Options
-from neumatc_linalg._sources.affine import AffineSource
+from neumatc_linalg._sources.affine import (
+    AffineSource,
+    FourierCoefficients,
+    PolynomialCoefficients,
+    SeriesSource,
+)
 from neumatc_linalg._sources.base import Source
-from neumatc_linalg._sources.conversion import from_qutip
+from neumatc_linalg._sources.conversion import Unit, from_qutip
 from neumatc_linalg._sources.function import CallableSource
 from neumatc_linalg._sources.points import Points, parse_points
-from neumatc_linalg._sources.series import Powers, SeriesSource, Waves
 from neumatc_linalg._sources.table import TableSource
-from neumatc_linalg._sources.units import Unit
 from neumatc_linalg._storage import early_pickles
 
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -293,7 +296,7 @@ class ParametricFamily:
         >>> ParametricFamily.polynomial([[[1.0]], [[0.0]], [[2.0]]])(3.0)
         array([[19.]])
         """
-        return cls._series(SeriesSource(matrices, Powers), domain, options)
+        return cls._series(SeriesSource(matrices, PolynomialCoefficients), domain, options)
 
     @classmethod
     @_traceable_constructor
@@ -325,7 +328,9 @@ class ParametricFamily:
         >>> ParametricFamily.fourier([-1, 1], [[[1.0]], [[1.0]]])(0.5).real
         array([[-2.]])
         """
-        return cls._series(SeriesSource(matrices, partial(Waves, shifts)), domain, options)
+        return cls._series(
+            SeriesSource(matrices, partial(FourierCoefficients, shifts)), domain, options
+        )
 
     @classmethod
     @_traceable_constructor

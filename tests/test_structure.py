@@ -266,3 +266,17 @@ def test_a_plain_function_that_reuses_its_buffer_is_called_once_at_each_point(n)
     assert len(set(calls)) == len(ps) >= len(calls) - 2  # only the odd point is read again
     assert (np.delete(family.last_report.method, 77) == "pencil").all()
     np.testing.assert_allclose(outputs, [c @ np.linalg.solve(resolvent(s), b) for s in ps], 1e-9)
+
+
+def test_the_report_says_how_to_declare_a_sum_whose_calls_were_the_work():
+    a, eye, b = np.kron(np.eye(6), K + K.T), np.eye(6 * N), np.ones(6 * N)
+
+    def reason(family):
+        family.solve(1j * np.linspace(1, 9, 400), b, left=b)
+        return family.last_report.reason
+
+    assert "polynomial([M0, M1])" in reason(ParametricFamily(lambda s: s * eye - a))
+    assert "affine([(f0, M0), (f1, M1)])" in reason(
+        ParametricFamily(lambda s: np.sinh(s / 9) * eye - a)
+    )
+    assert "calling A" not in reason(ParametricFamily.polynomial([-a, eye]))

@@ -22,6 +22,8 @@ BLOCK_OVERHEAD = 150.0  # Python adds this many microseconds to predicting and c
 BASE_SET_UP = 800.0  # Scaling and testing one factored matrix takes this many microseconds.
 RITZ_CALL = 2500.0  # Serving from kept Ritz vectors adds this many microseconds to a call.
 RITZ_SOLVE = 1.4  # With its extra pairs, an anchor costs this many exact solves.
+VECTOR_COEFFICIENT = 0.01  # One coefficient among a batch of them takes so many microseconds.
+SPARSE_CALL = 60.0  # Building and converting a sparse A(p) takes at least so many microseconds.
 # A GPU against these two cores, on large stacks: from timings in CuPy's issues 2735 and 3936.
 GPU_SPEEDUP = 50.0
 SURROGATE_POINT = 0.04  # The bookkeeping for one answer of a surrogate takes so many microseconds.
@@ -55,6 +57,26 @@ def elementwise(entries: float) -> float:
 def fresh(nbytes: float) -> float:
     """Filling new memory page by page, which also takes warm buffers from the next solve."""
     return 15 + nbytes / 1.5e3
+
+
+def summing(terms: int, nbytes: float, coefficient: float) -> float:
+    """Building one matrix from declared terms, given the cost of one coefficient."""
+    return terms * (coefficient + stream(nbytes) / 4) + stream(nbytes)
+
+
+def recognition(nbytes: float, samples: int, terms: int) -> float:
+    """Searching so many samples of a plain function for a sum of up to so many terms."""
+    return 800 + 16 * terms**3 + samples * (fresh(nbytes) / 2 + 3 * stream(nbytes))
+
+
+def declared_recognition(nbytes: float, terms: int) -> float:
+    """Looking for structure among declared terms."""
+    return 600 + terms * stream(nbytes)
+
+
+def fitting(terms: int, entries: int, dtype: DType) -> float:
+    """Recovering the terms of a sum, from so many sampled entries that move."""
+    return 700 * terms + entries * (0.09 if dtype.kind == "c" else 0.05)
 
 
 def match(nbytes: float, terms: int, compiled: bool) -> float:

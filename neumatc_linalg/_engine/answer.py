@@ -23,6 +23,7 @@ from neumatc_linalg._sources.base import Widened
 from neumatc_linalg._sweep.answers import Answers
 from neumatc_linalg._sweep.budget import SERVING_OVERHEAD
 from neumatc_linalg._sweep.checker import SpotCheckFailed
+from neumatc_linalg._sweep.recognition import advice_to_declare
 from neumatc_linalg._sweep.sweep import Sweep
 
 _DENSE_COPIES = 4  # An exact solve holds this many copies of its matrix.
@@ -52,6 +53,7 @@ def answer(sweep: Sweep, out: Array | None = None, training: bool = False) -> tu
         op, reason = sweep.op, choice.reason
         if sweep.checker.spot_check_failed:
             reason += "; a spot check failed, so every point was checked"
+        reason += "" if training else advice_to_declare(sweep)
         trace = Trace(op.name, op.tol, sweep.points.host)
         trace.rejected, trace.training = sweep.checker.measured, training
         for method in choice.tried:

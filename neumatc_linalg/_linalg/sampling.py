@@ -6,6 +6,7 @@ import numpy as np
 
 from neumatc_linalg._core.types import Host, Rows
 
+_GOLDEN = 0.6180339887498949  # Steps of this share of a range never repeat, and cover it evenly.
 _POOL = 600  # candidates that are compared; more would not move any choice far
 _POOL_PER_PICK = 6
 
@@ -75,6 +76,11 @@ def spread(t: Host, count: int, rng: np.random.Generator) -> Rows:
     marks = (np.arange(count - 2) + rng.random(count - 2)) * len(t) / max(1, count - 2)
     ranks, column = np.unique(np.r_[0, marks.astype(np.intp), len(t) - 1]), t[:, 0]
     return ranks if (column[1:] >= column[:-1]).all() else np.sort(np.argsort(column)[ranks])
+
+
+def scattered(count: int, size: int) -> Rows:
+    """Return positions below `size` that follow no period of a matrix or of a grid."""
+    return (np.arange(count) * _GOLDEN % 1 * size).astype(np.intp)
 
 
 def ranks(points: Host) -> Host:

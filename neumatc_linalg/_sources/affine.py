@@ -1,7 +1,9 @@
-"""A family given as Σ fᵢ(p) Mᵢ."""
+"""A family given as Σ fᵢ(p) Mᵢ. In a polynomial or a Fourier series, we compute the fᵢ."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -34,35 +36,38 @@ from neumatc_linalg._sources.calling import (
     taking_points,
 )
 from neumatc_linalg._sources.conversion import (
+    SteadyUnit,
+    Unit,
     as_array,
     assembled,
+    in_like_units,
     is_function,
     measured,
     numeric,
-    refuse_operator,
-)
-from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._sources.points import Points
-from neumatc_linalg._sources.terms import AffineMatrices, Terms
-from neumatc_linalg._sources.units import (
-    SteadyUnit,
-    Unit,
-    in_like_units,
     one_system,
     product,
+    refuse_operator,
     require_no_factor,
     require_plain_points,
     units_in_use,
 )
+from neumatc_linalg._sources.matrices import Matrices
+from neumatc_linalg._sources.points import Domain, Points
+from neumatc_linalg._sources.terms import AffineMatrices, Terms
 
-_LONG_RUN, _AHEAD = 256, 1 << 16  # rows, and coefficients
-_WORTH_A_CALL = 16  # points in a batch, beside which one more call of each coefficient is cheap
-_NOISE = 1e-9  # of the largest coefficient; a smaller one may be rounding error throughout
+_LONG_RUN = 256  # From so many consecutive points, vectorised coefficients are read ahead.
+_AHEAD = 1 << 16  # So many coefficients are read ahead at once.
+_WORTH_A_CALL = 16  # Beside a batch of so many points, one more call of each function is cheap.
+_NOISE = 1e-9  # A coefficient below this share of the largest may be rounding error throughout.
 _PLAIN_NUMBERS = frozenset({int, float, complex, np.float64, np.complex128})
 _USAGE = (
     "terms must be a non-empty list of pairs (f, M), with f a function of p or a number, and M a "
     "matrix"
 )
+# Each parameter costs a gather and a product per term, about this share of an exponential.
+_PRODUCT_SHARE = 0.15
+_FEW_POINTS = 16  # Below so many points, the calls of NumPy cost more than the exponentials.
+_MATRICES = "matrices must be a non-empty list of matrices, or a 3-D array with the terms first"
 
 
 @dataclass(frozen=True)
@@ -174,18 +179,17 @@ class AffineSource(Source):
         return _AffineReader(self, self.current_terms(), points)
 
     def values(self, i: int, points: Points, rows: Rows) -> tuple[Backend, Array]:
-        """Return one coefficient at some points, and the back end that holds it."""
-        f, name = self.functions[i], _name(i)
+        """Return one coefficient at some points, and its back end. Call within `user_code`."""
+        f, name = self.functions[i], self._names[i]
         if isinstance(f, _Constant):
             values, unit = measured(f.value, name)
             self._coefficient_units[i].see(unit)
             return backend_of(values), values
         f = taking_points(f, points)
-        with points.user_code():
-            if self.vectorized:
-                values = owned(call(f, name, points.batch(rows), points, rows), name)
-            else:
-                values = call_each(f, name, points, rows)
+        if self.vectorized:
+            values = owned(call(f, name, points.batch(rows), points, rows), name)
+        else:
+            values = call_each(f, name, points, rows)
         on_device = not self.vectorized and backend_of(values[0]) is not HOST
         values, unit = (assembled(values, name), None) if on_device else measured(values, name)
         self._coefficient_units[i].see(unit)
@@ -205,7 +209,8 @@ class AffineSource(Source):
         """Look closer at a coefficient that has given one number for a batch."""
 
         def values(rows: Rows) -> Host:
-            backend, column = self.values(i, points, rows)
+            with points.user_code():
+                backend, column = self.values(i, points, rows)
             return backend.to_host(column)
 
         if self.vectorized and len(points) > 1 and not isinstance(self.functions[i], _Constant):
@@ -213,7 +218,8 @@ class AffineSource(Source):
 
     def differentiable(self, points: Points) -> Array:
         rows, terms = np.arange(len(points)), self.current_terms()
-        columns = [self.values(i, points, rows) for i in range(terms.count)]
+        with points.user_code():
+            columns = [self.values(i, points, rows) for i in range(terms.count)]
         for i in (i for i, (_, values) in enumerate(columns) if not values.ndim):
             self.require_constant(i, points)
         self.unit(points)
@@ -222,9 +228,14 @@ class AffineSource(Source):
         dtype = _with_kinds(terms.dtype, [b.dtype(values) for b, values in columns])
         xp = backend.xp
         weights = [xp.broadcast_to(backend.asarray(v, dtype), (len(rows),)) for _, v in columns]
-        matrices = backend.asarray(terms.combine(np.eye(terms.count), terms.dtype).dense(), dtype)
-        flat = backend.matmul(xp.stack(weights, axis=1), xp.reshape(matrices, (terms.count, -1)))
-        return xp.reshape(flat, (len(rows), *terms.shape))
+        return _traced_sums(backend, xp.stack(weights, axis=1), terms)
+
+
+def _traced_sums(backend: Backend, weights: Array, terms: Terms) -> Array:
+    """Return Σ wᵢ Mᵢ for each row of weights, by operations that autograd follows."""
+    xp, each = backend.xp, terms.combine(np.eye(terms.count), terms.dtype).dense()
+    matrices = xp.reshape(backend.asarray(each, backend.dtype(weights)), (terms.count, -1))
+    return xp.reshape(backend.matmul(weights, matrices), (weights.shape[0], *terms.shape))
 
 
 def _with_kinds(dtype: DType, others: list[DType]) -> DType:
@@ -258,9 +269,10 @@ class _AffineReader(Reader):
         return linalg_dtype(np.result_type(self.terms.dtype, *strong), "a coefficient")
 
     def _evaluate(self, rows: Rows) -> Host:
+        with self._points.user_code():
+            given = [self._source.values(i, self._points, rows) for i in range(self.terms.count)]
         columns = []
-        for i in range(self.terms.count):
-            backend, values = self._source.values(i, self._points, rows)
+        for i, (backend, values) in enumerate(given):
             if backend.needs_gradient(values):
                 raise GradientRequired
             columns.append(backend.to_host(values))
@@ -285,9 +297,8 @@ class _AffineReader(Reader):
 
     @property
     def cost(self) -> float:
-        calls = 0.01 if self._source.vectorized else costs.PYTHON_CALL / 2
-        nbytes = self.layout.entries * self.layout.dtype.itemsize
-        return self.terms.count * (calls + costs.stream(nbytes) / 4) + costs.stream(nbytes)
+        each = costs.VECTOR_COEFFICIENT if self._source.vectorized else costs.PYTHON_CALL / 2
+        return costs.summing(self.terms.count, self.layout.nbytes, each)
 
     def _look_up(self, rows: Rows) -> Host:
         """Vectorised functions cost mostly per call, so a long run of rows is read ahead."""
@@ -307,4 +318,199 @@ class _AffineReader(Reader):
         if table.dtype.kind == "c" and self.layout.dtype.kind != "c":
             self.layout = self.layout._replace(dtype=_with_kinds(self.layout.dtype, [table.dtype]))
             raise Widened
+        return AffineMatrices(self.terms, table, self.layout.dtype)
+
+
+class SeriesCoefficients(ABC):
+    """Points are float or complex, with shape (count,) or (count, parameters)."""
+
+    kind: str
+    parameters = 1
+    is_complex = False  # at real points
+    live: Array = None  # an array of the user's that may require a gradient
+    unit: Unit | None = None  # of what multiplies p
+    cost = costs.VECTOR_COEFFICIENT  # of one coefficient
+
+    @abstractmethod
+    def traced(self, backend: Backend, points: Array) -> Array:
+        """Return shape (count, terms), by operations that autograd follows."""
+
+    def arguments(self) -> dict[str, Any]:
+        """Return what the family's constructor takes besides the matrices."""
+        return {}
+
+    def table(self, points: Host) -> Host:
+        return np.asarray(self.traced(HOST, points))
+
+    def cycles(self, points: Host) -> float:
+        """Return how often the coefficients turn against each other over these points."""
+        return 0.0
+
+
+class PolynomialCoefficients(SeriesCoefficients):
+    kind = "polynomial"
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+
+    def traced(self, backend: Backend, points: Array) -> Array:
+        columns = [backend.xp.ones_like(points)]
+        for _ in range(1, self._count):
+            columns.append(columns[-1] * points)
+        return backend.xp.stack(columns, axis=1)
+
+
+def _turn(turns: Host) -> Host:
+    """Return exp(2πi x). Whole turns are dropped exactly, so a large x adds no error."""
+    return np.asarray(np.exp(2j * np.pi * (turns - np.rint(turns.real))))
+
+
+class FourierCoefficients(SeriesCoefficients):
+    kind, is_complex, cost = "fourier", True, 3 * costs.VECTOR_COEFFICIENT
+
+    def __init__(self, shifts: Any, count: int) -> None:
+        values, self.unit = measured(shifts, "shifts")
+        values = backend_of(values).to_host(values)
+        if values.dtype.kind not in "iufc":
+            raise TypeError(f"shifts must hold numbers, not {values.dtype}")
+        if values.ndim not in (1, 2) or len(values) != count or not values.size:
+            raise ValueError(
+                f"shifts must have shape ({count},), or ({count}, k) for k parameters, to match "
+                f"the {count} matrices; it has shape {values.shape}"
+            )
+        if not np.isfinite(values).all():
+            raise ValueError("shifts must be finite, but has a NaN or infinity")
+        self.parameters = values.shape[1] if values.ndim == 2 else 1
+        self.live = shifts if getattr(shifts, "requires_grad", False) else None
+        self._shifts = values.astype(np.result_type(values, np.float64)).reshape(count, -1)
+        axes = [np.unique(column, return_inverse=True) for column in self._shifts.T]
+        price = sum(len(distinct) + _PRODUCT_SHARE * count for distinct, _ in axes)
+        # On a lattice, a few exponentials per axis give all the others as products.
+        self._axes = axes if price < count and self.live is None else None
+
+    def arguments(self) -> dict[str, Any]:
+        return {"shifts": self._shifts if self.live is None else self.live}
+
+    def traced(self, backend: Backend, points: Array) -> Array:
+        xp, dtype = backend.xp, backend.narrow(np.dtype(complex))
+        shifts = backend.asarray(self._shifts if self.live is None else self.live, dtype)
+        flat = [xp.reshape(x, (x.shape[0], -1)) for x in (backend.asarray(points, dtype), shifts)]
+        return xp.exp(2j * np.pi * backend.matmul(flat[0], flat[1].mT))
+
+    def table(self, points: Host) -> Host:
+        points, shifts = points.reshape(len(points), -1), self._shifts
+        if self.live is not None:
+            shifts = backend_of(self.live).to_host(self.live).reshape(shifts.shape)
+        # Off the unit circle, a factor could overflow where the product does not.
+        may_grow = np.iscomplexobj(points) or np.iscomplexobj(shifts)
+        if self._axes is None or len(points) < _FEW_POINTS or may_grow:
+            return _turn(points @ shifts.T)
+        factors = (
+            _turn(distinct[:, None] * p)[which]
+            for (distinct, which), p in zip(self._axes, points.T, strict=True)
+        )
+        product = next(factors)
+        for factor in factors:
+            product *= factor
+        return product.T
+
+    def cycles(self, points: Host) -> float:
+        extent = np.ptp(points.real.reshape(len(points), -1), axis=0)
+        return float(np.prod(1 + extent * np.ptp(self._shifts.real, axis=0)) - 1)
+
+
+def _listed(matrices: Any) -> list[Any]:
+    if is_sparse(matrices) or len(getattr(matrices, "shape", "...")) != 3:
+        raise ValueError(f"{_MATRICES}; it has shape {tuple(matrices.shape)}")
+    try:
+        # Indexing, unlike iteration, gives views that follow an optimiser's updates.
+        stacked = hasattr(matrices, "shape")
+        given = [matrices[j, ...] for j in range(matrices.shape[0])] if stacked else list(matrices)
+    except TypeError as error:
+        raise TypeError(f"{_MATRICES}, not {type(matrices).__name__}") from error
+    if not given:
+        raise ValueError(_MATRICES)
+    return given
+
+
+class SeriesSource(Source):
+    def __init__(self, matrices: Any, coefficients: Callable[[int], SeriesCoefficients]) -> None:
+        """`coefficients` is given the number of terms."""
+        given = _listed(matrices)
+        self.coefficients = coefficients(len(given))
+        self.kind = self.coefficients.kind
+        self._held = AffineSource([(abs, matrix) for matrix in given], True)
+        one_system([(f"term {j}", unit) for j, unit in enumerate(self._held.units)])
+        self.layout = self._held.layout._replace(dtype=self._dtype(self._held.layout, None))
+
+    def _dtype(self, terms: Layout | Terms, points: Points | None) -> DType:
+        """As in NumPy, coefficients at host points are double and promote host terms."""
+        on_host = terms.backend is HOST and (points is None or points.backend is HOST)
+        dtype = np.promote_types(terms.dtype, np.float64) if on_host else terms.dtype
+        if self.coefficients.is_complex or (points is not None and points.host.dtype.kind == "c"):
+            return np.promote_types(dtype, np.complex64)
+        return dtype
+
+    def arguments(self) -> tuple[str, dict[str, Any]]:
+        return self.kind, {**self.coefficients.arguments(), "matrices": self._held.matrices()}
+
+    def admit(self, points: Points, domain: Domain | None) -> Points:
+        if points.unit is not None and self.coefficients.unit is not None:
+            turns = product(points.unit, self.coefficients.unit)
+            one_system([("ps times shifts", turns), ("a number of turns", None)])
+        if self.kind == "polynomial":  # whose terms have the units of its powers of p
+            require_plain_points(points.unit, self._held.units[0])
+        return super().admit(points, domain)
+
+    def _terms(self) -> Terms:
+        return self._held.current_terms()
+
+    def open(self, points: Points) -> Reader:
+        inputs = (points.given, self.coefficients.live, *(self._held.live or ()))
+        if any(x is not None and backend_of(x).needs_gradient(x) for x in inputs):
+            raise GradientRequired
+        terms, unit = self._terms(), self._held.units[0]
+        return _SeriesReader(
+            self.coefficients, terms, points.host, self._dtype(terms, points), unit
+        )
+
+    def differentiable(self, points: Points) -> Array:
+        terms, live = self._terms(), self.coefficients.live
+        backend = common_backend(
+            ("matrices", terms.backend),
+            ("ps", points.backend),
+            ("shifts", HOST if live is None else backend_of(live)),
+        )
+        dtype = backend.narrow(self._dtype(terms, points))
+        precise = backend.narrow(np.promote_types(points.host.dtype, np.float64))
+        weights = self.coefficients.traced(backend, backend.asarray(points.given, precise))
+        return _traced_sums(backend, backend.asarray(weights, dtype), terms)
+
+
+class _SeriesReader(Reader):
+    terms: Terms
+
+    def __init__(
+        self,
+        coefficients: SeriesCoefficients,
+        terms: Terms,
+        points: Host,
+        dtype: DType,
+        unit: Unit | None,
+    ) -> None:
+        self._coefficients, self.terms = coefficients, terms
+        self._points = points.astype(np.promote_types(points.dtype, np.float64), copy=False)
+        nonzeros = terms.entries.shape[1] if terms.sparse else None
+        self.layout = Layout(terms.shape, dtype, terms.backend, nonzeros, unit=unit)
+
+    @property
+    def cost(self) -> float:
+        return costs.summing(self.terms.count, self.layout.nbytes, self._coefficients.cost)
+
+    @property
+    def cycles(self) -> float:
+        return self._coefficients.cycles(self._points)
+
+    def read(self, rows: Rows) -> Matrices:
+        table = self._coefficients.table(self._points[rows])
         return AffineMatrices(self.terms, table, self.layout.dtype)

@@ -28,12 +28,11 @@ from neumatc_linalg._sources.conversion import (
     measured,
     numeric,
     refuse_operator,
+    require_plain_ratio,
 )
-from neumatc_linalg._sources.evaluator import Evaluator
-from neumatc_linalg._sources.function import CallableSource
+from neumatc_linalg._sources.function import CallableSource, FunctionValues
 from neumatc_linalg._sources.matrices import DenseMatrices, Matrices
 from neumatc_linalg._sources.points import Points
-from neumatc_linalg._sources.units import require_plain_ratio
 
 _USAGE = "M must be a square matrix, a function M(p) or a ParametricFamily"
 
@@ -44,7 +43,7 @@ class RightHandSide:
     def __init__(self, b: Any, points: Points, allow_gradient: bool = False) -> None:
         self.points = points  # broadcast against the batch shape of b
         self.fixed: Array | None = None  # shape (n, k), if all points share it
-        self._function: Evaluator | None = None
+        self._function: FunctionValues | None = None
         self.per_point = False
         self._array: Array = None
         if callable(b):
@@ -57,7 +56,7 @@ class RightHandSide:
                     value.toarray() if type(value) is not np.ndarray and is_sparse(value) else value
                 )
 
-            self._function = Evaluator(dense, "b(p)", points, allow_gradient=allow_gradient)
+            self._function = FunctionValues(dense, "b(p)", points, allow_gradient=allow_gradient)
             self.backend: Backend = self._function.backend
             self.jax, self.unit = self._function.jax, self._function.unit.unit
             self.shape: Shape = self._function.shape  # of one right-hand side, as given

@@ -11,10 +11,10 @@ from neumatc_linalg._arrays import Backend, Jax
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, DType, Host, Rows
 from neumatc_linalg._sources.calling import Function, bound_by_name
+from neumatc_linalg._sources.conversion import SteadyUnit, Unit, require_plain_points
 from neumatc_linalg._sources.matrices import DenseMatrices, Matrices
 from neumatc_linalg._sources.points import Domain, Points
 from neumatc_linalg._sources.terms import Terms
-from neumatc_linalg._sources.units import SteadyUnit, Unit, require_plain_points
 
 _STREAM_BYTES = 1 << 20  # So many bytes of matrices are still in the cache when all are built.
 
@@ -36,6 +36,11 @@ class Layout(NamedTuple):
     @property
     def entries(self) -> int:
         return self.shape[0] * self.shape[1] if self.nonzeros is None else self.nonzeros
+
+    @property
+    def nbytes(self) -> int:
+        """Of the entries of one matrix."""
+        return self.entries * self.dtype.itemsize
 
     def product_cost(self, columns: int) -> float:
         """Return the cost of one matrix times a few vectors."""
@@ -83,7 +88,7 @@ class Reader(ABC):
 
     def stream(self, rows: Rows) -> Iterator[Any]:
         """Yield `host_parts` that fit the cache. Each is valid only until the next is asked for."""
-        step = max(1, _STREAM_BYTES // max(1, self.layout.entries * self.layout.dtype.itemsize))
+        step = max(1, _STREAM_BYTES // max(1, self.layout.nbytes))
         for start in range(0, len(rows), step):
             yield from self.read(rows[start : start + step]).host_parts()
 

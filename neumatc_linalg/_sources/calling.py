@@ -1,39 +1,52 @@
-"""Calling a function of the user's: how it takes a point, and what to say when it fails."""
+"""A function of the user's: how it takes a point, what it costs, and why it may have failed."""
 
 from __future__ import annotations
 
 import copy
+import dis
+import gc
 import inspect
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import zip_longest
+from functools import partial
+from itertools import islice, zip_longest
+from types import CodeType, FunctionType, MethodType
 from typing import Any, NamedTuple, TypeAlias
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from neumatc_linalg._arrays import backend_of
+from neumatc_linalg._core import costs
 from neumatc_linalg._core.arguments import warn
-from neumatc_linalg._core.types import Host, Rows
-from neumatc_linalg._sources.conversion import refuse_masked
+from neumatc_linalg._core.types import DType, Host, Rows, Shape
+from neumatc_linalg._sources.conversion import refuse_masked, split_unit, units_in_use
 from neumatc_linalg._sources.points import STACKING, Points
-from neumatc_linalg._sources.units import split_unit, units_in_use
 
 Function: TypeAlias = Callable[..., Any]
 
-_SCALARS = (float, complex, int, np.generic)
+_SCALARS = frozenset({int, float, complex, *np.sctypeDict.values()})
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 _NAMED = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
 _FEW_PARAMETERS = 12  # A last axis of ps up to this length may have been meant as the parameters.
 # Gives a function's values at some rows: one for each, or one number for them all.
 Values: TypeAlias = Callable[[Rows], Host]
 
-# Rounding, or an iteration that stops for all points at once, changes a value by far less.
+# Rounding, or an iteration that stops for all points at once, changes a value by a smaller share.
 _BATCH_EFFECT = 1e-3
-_INNER = (0.382, 0.5)  # places in the sweep that are tried, besides its ends and extremes
+_INNER = (0.382, 0.5)  # Points at these shares of a sweep are tried, besides its ends and extremes.
+_MOST_OBJECTS = 128  # The search ends after so many objects, which takes 200 microseconds.
+_MOST_ITEMS = 8  # So many items of a list or a dictionary stand for the rest.
+_MATRIX_PRODUCTS = {(dis.opmap["BINARY_OP"], 4), (dis.opmap["BINARY_OP"], 17)}  # @ and @=
+# A call by one of these names takes about as long as so many matrix products.
+_PRODUCTS = {
+    **dict.fromkeys(("dot", "matmul", "tensordot", "einsum", "inner", "cov", "cholesky"), 1),
+    **dict.fromkeys(("multi_dot", "inv", "solve", "cho_solve", "lu_solve", "solve_triangular"), 2),
+    **dict.fromkeys(("expm", "sqrtm", "matrix_power", "qr", "eigh", "svd", "pinv", "lstsq"), 8),
+}
 
 
 # Reading a signature takes as long as a small exact call.
@@ -91,7 +104,10 @@ class _Unpacking:
     keywords: tuple[tuple[str, int], ...] = ()
 
     def __call__(self, p: Any) -> Any:
-        parts = p.T if type(p) is np.ndarray else [p[..., i] for i in range(p.shape[-1])]
+        if type(p) is not np.ndarray:
+            parts = [p[..., i] for i in range(p.shape[-1])]
+        else:  # the array's own iterator would end by an exception, which is slow
+            parts = list(p.flat if p.ndim == 1 else p.T)
         if self.positions is None:
             return self.function(*parts)
         keywords = {name: parts[i] for name, i in self.keywords}
@@ -183,10 +199,17 @@ def call_at(function: Function, name: str, p: Any) -> Any:
 def call_each(function: Function, name: str, points: Points, rows: Rows) -> list[Any]:
     """Call with each of some points in turn."""
     values: list[Any] = []
-    try:
-        for p in points.each(rows):
-            value = function(p)
-            values.append(value if isinstance(value, _SCALARS) else owned(value, name))
+    each, scalars = points.each(rows), _SCALARS
+    try:  # for a cheap function, these loops are the cost
+        if isinstance(function, _Unpacking) and type(each) is np.ndarray and not function.keywords:
+            inner, columns = function.function, function.positions or range(each.shape[1])
+            for arguments in zip(*[each[:, i].flat for i in columns], strict=True):
+                value = inner(*arguments)
+                values.append(value if type(value) in scalars else owned(value, name))
+        else:
+            for p in each:
+                value = function(p)
+                values.append(value if type(value) in scalars else owned(value, name))
     except Exception as error:
         explain(error, function, name, points, rows[len(values)])
         raise
@@ -304,3 +327,76 @@ def require_constant(values: Values, name: str, points: Points) -> None:
         alone = values(row)
         if alone != together and (alone == alone or together == together):  # or both are NaN
             raise mixes_points(name, points.value(row[0]))
+
+
+class BlasUse(NamedTuple):
+    """What a function's code and arrays say of its time in BLAS, since no clock may tell us."""
+
+    products: int
+    shapes: tuple[Shape, ...]  # of the arrays that the function can reach
+
+    def cost(self, shape: tuple[int, int], dtype: DType) -> float:
+        """Return the microseconds that one core spends on a matrix of this shape."""
+        if not self.products:
+            return 0.0
+        # A product is taken to have a typical one of those arrays as a factor.
+        factors = sorted(x[-2] * x[-1] for x in self.shapes if not set(x[-2:]).isdisjoint(shape))
+        factor = factors[len(factors) // 2] if factors else shape[0] * shape[1]
+        # But a stack of matrices takes one product to be summed, which reads it once.
+        stacks = [np.prod(x) for x in self.shapes if len(x) > 2 or shape[0] * shape[1] in x]
+        products = max(self.products - len(stacks), 0)
+        reading = costs.thin_product(float(sum(stacks)), 1, dtype)
+        return reading + products * costs.product(max(shape) * factor, dtype)
+
+
+def blas_use(function: Any) -> BlasUse:
+    """Follow a function into the functions and objects that it names. Nothing is called."""
+    products, shapes, names = 0, [], set[str]()
+    found, seen = [function], {id(function)}
+    for item in found:
+        if issubclass(type(item), np.ndarray):
+            shapes += [item.shape] * (item.ndim > 1)
+        elif type(item) is FunctionType:
+            names.update(item.__code__.co_names)
+        elif type(item) is CodeType:
+            steps = zip(item.co_code[::2], item.co_code[1::2], strict=True)
+            products += sum(step in _MATRIX_PRODUCTS for step in steps)
+            products += sum(_PRODUCTS.get(x, 0) for x in (*item.co_names, *item.co_freevars))
+        for other in islice(_reached(item, names), _MOST_OBJECTS - len(found)):
+            if id(other) not in seen:
+                seen.add(id(other))
+                found.append(other)
+    return BlasUse(products, tuple(shapes))
+
+
+def _reached(item: Any, names: set[str]) -> Iterator[Any]:
+    """Yield what an object refers to. Of its attributes, only those with these names count."""
+    kind = type(item)
+    if kind is FunctionType:
+        if not (item.__module__ or "").startswith(("numpy", "scipy")):  # known by their names
+            yield item.__code__
+            yield from (item.__globals__.get(name) for name in item.__code__.co_names)
+            yield from gc.get_referents(*item.__closure__ or ())
+            yield from item.__defaults__ or ()
+    elif kind is CodeType:
+        yield from (x for x in item.co_consts if type(x) is CodeType)
+    elif kind is MethodType:
+        yield from (item.__func__, item.__self__)
+    elif kind is partial:
+        yield from (item.func, *item.args, *item.keywords.values())
+    elif kind in (list, tuple, dict):
+        yield from tuple(islice(item.values() if kind is dict else item, _MOST_ITEMS))
+    elif kind.__dictoffset__ and _is_plain(kind):
+        attributes = {**vars(kind), **getattr(item, "__dict__", {})}
+        wanted = [name for name in ("__call__", *sorted(names)) if name in attributes]
+        for name in wanted:  # which grows by what its methods name
+            yield (value := attributes[name])
+            if type(value) is FunctionType:
+                named = value.__code__.co_names
+                names.update(named)
+                wanted += [x for x in named if x in attributes and x not in wanted]
+
+
+def _is_plain(kind: Any) -> bool:
+    """Say whether looking at an instance runs no code, as it would for a proxy."""
+    return kind.__getattribute__ is object.__getattribute__ and not hasattr(kind, "__getattr__")

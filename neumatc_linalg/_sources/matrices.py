@@ -12,7 +12,7 @@ import numpy as np
 from neumatc_linalg._arrays import HOST, Backend, move
 from neumatc_linalg._core.types import Array, Host, Rows, real_dtype
 
-_PANEL = 128  # rows of a triangle multiplied at once; only their diagonal block is copied
+_PANEL = 128  # So many rows of a triangle are multiplied at once, and only their corner is copied.
 
 
 class Operators(ABC):

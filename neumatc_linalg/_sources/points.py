@@ -11,8 +11,7 @@ import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend, Jax, backend_of, jax_of
 from neumatc_linalg._core.types import Array, Host, Rows, Shape, epsilon
-from neumatc_linalg._sources.conversion import assembled, describe_object, is_masked, measured
-from neumatc_linalg._sources.units import Unit
+from neumatc_linalg._sources.conversion import Unit, assembled, describe_object, is_masked, measured
 
 STACKING = "for the arrays of np.meshgrid, pass np.stack(arrays, axis=-1)"
 _DOUBLE = float(np.finfo(float).eps)
@@ -74,7 +73,9 @@ class Points:
         batch = self.batch(rows)
         if self.backend is not HOST:
             return (batch[i, ...] for i in range(len(rows)))
-        points: Iterable[Any] = batch.tolist() if self.python_integers else batch
+        if self.python_integers:
+            return list(batch.tolist())
+        points: Iterable[Any] = batch.flat if batch.ndim == 1 else batch  # `flat` is the faster
         return points
 
     def first(self) -> Any:

@@ -22,14 +22,21 @@ from neumatc_linalg._core import costs
 from neumatc_linalg._core.arguments import integer
 from neumatc_linalg._core.types import Array, Host, Rows, linalg_dtype, real_dtype
 from neumatc_linalg._sources.base import GradientRequired, Layout, Reader, Source
-from neumatc_linalg._sources.conversion import assembled, measured, numeric
+from neumatc_linalg._sources.conversion import (
+    Unit,
+    assembled,
+    converted,
+    in_like_units,
+    measured,
+    numeric,
+    one_system,
+)
 from neumatc_linalg._sources.matrices import DenseMatrices, Matrices
 from neumatc_linalg._sources.points import Domain, Points, parse_domain, parse_points
-from neumatc_linalg._sources.units import Unit, converted, in_like_units, one_system
 
 _SINGLE = float(np.finfo(np.float32).eps)
-_ROUNDINGS = 8  # that a computed end of a range may have gone through
-_SUMMED = 1e-12  # relative; what np.arange or a running sum loses over thousands of steps
+_ROUNDINGS = 8  # A computed end of a range may have been rounded so many times.
+_SUMMED = 1e-12  # np.arange or a running sum loses this share of a value over thousands of steps.
 
 
 def _stacked(matrices: Any) -> tuple[Array, Unit | None]:
@@ -231,7 +238,7 @@ class _TableReader(Reader):
 
     @property
     def cost(self) -> float:
-        return 0.1 + 3 * costs.stream(self.layout.entries * self.layout.dtype.itemsize)
+        return 10 * costs.VECTOR_COEFFICIENT + 3 * costs.stream(self.layout.nbytes)
 
     def read(self, rows: Rows) -> Matrices:
         backend, p = self.layout.backend, self._points.host[rows].real

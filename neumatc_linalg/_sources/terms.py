@@ -13,12 +13,12 @@ from neumatc_linalg._arrays import HOST, Backend
 from neumatc_linalg._core.types import Array, DType, Host, Rows, real_dtype
 from neumatc_linalg._sources.matrices import DenseMatrices, Matrices, SparseMatrices
 
-# Dense terms emptier than this are applied faster in sparse form.
+# With a smaller share of nonzeros, dense terms multiply faster in sparse form.
 _SPARSE_DENSITY = 0.04
-_SPARSE_SIZE = 10_000
-# Applying term by term repeats the product; beyond this many columns in all, summing first wins.
+_SPARSE_SIZE = 10_000  # That holds from so many entries in a term.
+# Beyond so many columns over all terms, it is faster to sum the terms first.
 _TERMWISE_COLUMNS = 16
-_TERMWISE_SIZE = 4096
+_TERMWISE_SIZE = 4096  # So it is below so many entries in a term.
 
 
 class Terms:
@@ -188,8 +188,8 @@ class AffineMatrices(Matrices):
 
 
 _PEAKS: WeakKeyDictionary[Terms, tuple[Host, Host]] = WeakKeyDictionary()
-_SHORT_ROW = 64
-_FEW_TERMS = 8  # with more, bounds from their peaks are loose, and cost as much as A(p)
+_SHORT_ROW = 64  # NumPy is slow to reduce along rows of up to so many numbers.
+_FEW_TERMS = 8  # With more terms, bounds from their peaks are loose, and cost as much as A(p).
 
 
 def row_sizes(matrices: Matrices) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ from neumatc_linalg._core.types import Fields, Host, Rows
 from neumatc_linalg._linalg import sampling
 from neumatc_linalg._linalg.probes import MARGIN, Probes, tightening
 from neumatc_linalg._operations.base import Block
+from neumatc_linalg._sources.structure.sums import MatchedMatrices
 from neumatc_linalg._sweep.answers import Progress
 from neumatc_linalg._sweep.budget import Budget
 from neumatc_linalg._sweep.exact import ExactPath, Reading
@@ -300,6 +301,8 @@ class Checker:
     def _residuals(self, state: _Pass, block: Block, prediction: Prediction) -> Host:
         measured = state.model.residual(block, prediction, state.probes)
         residuals, valid = backend_of(measured).to_host(measured), prediction.valid
+        if isinstance(block.matrices, MatchedMatrices):  # whatever the model has made of the match
+            residuals = np.where(block.matrices.match.holds, residuals, np.inf)
         if valid is None:
             return residuals
         return np.where(valid | (residuals > self.threshold), residuals, np.inf)

@@ -115,6 +115,24 @@ def _find_near(sweep: Sweep) -> NearSum | None:
     return found
 
 
+def advice_to_declare(sweep: Sweep) -> str:
+    """Return the end of a report's reason, if calling A was most of the work and need not be."""
+    structure, reader, budget = sweep.known(_find), sweep.reader, sweep.budget
+    if structure is None or structure.sum is None or not reader.opaque or sweep.checker.sampling:
+        return ""
+    count, terms, degree = len(sweep.points), structure.count, structure.degree
+    calls = count * (terms * reader.cost + reader.blas_cost)
+    matching = count * structure.sum.match_cost
+    rest = budget.spent + count * sweep.op.exact_cost - budget.saved - matching
+    if not budget.saved or calls + matching < rest:
+        return ""
+    if degree is not None:
+        call = f"polynomial([{', '.join(f'M{j}' for j in range(degree + 1))}])"
+    else:
+        call = f"affine([{', '.join(f'(f{j}, M{j})' for j in range(terms))}])"
+    return f"; calling A was most of the work, which ParametricFamily.{call} would spare"
+
+
 def _key(sweep: Sweep) -> Key:
     layout, points = sweep.reader.layout, sweep.points.host
     form = "declared" if sweep.reader.terms is not None else "sparse" if layout.sparse else "dense"

@@ -15,8 +15,8 @@ from neumatc_linalg._core.types import Array, Host
 from neumatc_linalg._operations.base import Context, Operation, Request
 from neumatc_linalg._options import Options
 from neumatc_linalg._sources.base import Layout, Reader, Source
+from neumatc_linalg._sources.conversion import require_plain_ratio
 from neumatc_linalg._sources.points import Points
-from neumatc_linalg._sources.units import require_plain_ratio
 from neumatc_linalg._sweep.answers import Answers, Progress
 from neumatc_linalg._sweep.budget import Budget
 from neumatc_linalg._sweep.checker import Checker
@@ -125,6 +125,10 @@ class Sweep:
             self._known[question] = question(self)
         answer: _T = self._known[question]
         return answer
+
+    def known(self, question: Callable[[Sweep], _T]) -> _T | None:
+        """Return that answer only if somebody has asked for it."""
+        return self._known.get(question)
 
     # What a method that learns step by step knows of the budget
 

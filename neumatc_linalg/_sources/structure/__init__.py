@@ -15,6 +15,7 @@ import numpy as np
 
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host, Rows
+from neumatc_linalg._linalg.sampling import scattered
 from neumatc_linalg._sources.base import Layout, Reader
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.structure.changes import (
@@ -29,14 +30,14 @@ from neumatc_linalg._sources.structure.corners import (
     declared_corner,
     find_corner,
 )
-from neumatc_linalg._sources.structure.entries import Pattern, scattered
+from neumatc_linalg._sources.structure.entries import Pattern
 from neumatc_linalg._sources.structure.fitting import CONFIRMATIONS, declared_sum, find_sum
 from neumatc_linalg._sources.structure.near_sums import NearSum
 from neumatc_linalg._sources.structure.sums import (
     CoefficientRule,
-    Match,
     SampledSum,
     Sum,
+    SumMatch,
     host_terms,
 )
 from neumatc_linalg._sources.terms import Terms
@@ -45,19 +46,19 @@ __all__ = [
     "Changes",
     "Corner",
     "LowRank",
-    "Match",
     "NearSum",
     "Structure",
     "Sum",
+    "SumMatch",
     "SumWithCorner",
     "recognise",
     "recognition_cost",
 ]
 
-MOST_TERMS = 8
+MOST_TERMS = 8  # A plain function is recognised as a sum of up to so many terms.
 SAMPLES = MOST_TERMS + CONFIRMATIONS
-_ROUNDS = (4, 5, 7, SAMPLES)  # samples at which a sum is looked for
-_CANDIDATES = 512  # points among which distinct ones are sought
+_ROUNDS = (4, 5, 7, SAMPLES)  # A sum is looked for once there are so many samples.
+_CANDIDATES = 512  # Distinct samples are sought among so many points.
 _POLYNOMIALS = {2: "a quadratic in p", 3: "a cubic in p", 4: "a quartic in p"}
 
 Look = Callable[[int], Matrices | None]  # gives the matrix at one row, unless that is dropped
@@ -97,11 +98,9 @@ class Structure:
 
 def recognition_cost(reader: Reader, samples: int = SAMPLES) -> float:
     """Return about the most that `recognise` spends on a family without structure."""
-    nbytes = reader.layout.entries * reader.layout.dtype.itemsize
     if reader.terms is not None:
-        return 600 + reader.terms.count * costs.stream(nbytes)
-    search = 800 + 16 * (samples - CONFIRMATIONS) ** 3
-    return search + samples * (costs.fresh(nbytes) / 2 + 3 * costs.stream(nbytes))
+        return costs.declared_recognition(reader.layout.nbytes, reader.terms.count)
+    return costs.recognition(reader.layout.nbytes, samples, samples - CONFIRMATIONS)
 
 
 def recognise(

@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from neumatc_linalg._core.types import Host, Rows, epsilon
+from neumatc_linalg._linalg.sampling import scattered
 from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._sources.structure.entries import Pattern, differs, scattered
+from neumatc_linalg._sources.structure.entries import Pattern, differs
 
-_RANK_SHARE = 0.25  # of n; an update of higher rank costs about as much as factoring
-_HIGHEST_RANK = 256
-_DENSE_SHARE = 12  # n over the highest rank of a change that has to be found by products
-_BLOCK, _SPARE = 32, 6  # rows that reveal such a rank, and how many of them only confirm it
-_NOISE = 64  # epsilons, in a singular value of that block
+_RANK_SHARE = 0.25  # An update whose rank is this share of n costs about as much as factoring.
+_HIGHEST_RANK = 256  # No update has a higher rank, however large A is.
+_DENSE_SHARE = 12  # A dense change is used only if n is so many times its rank.
+_BLOCK, _SPARE = 32, 6  # So many rows reveal that rank, and so many of them only confirm it.
+_NOISE = 64  # A singular value of that block counts as zero below so many epsilons.
 _TINY = 1e-300
 
 

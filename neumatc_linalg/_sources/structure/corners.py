@@ -8,9 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from neumatc_linalg._core.types import DType, Host, Rows, epsilon
+from neumatc_linalg._linalg.sampling import scattered
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.structure.changes import highest_rank, support_of
-from neumatc_linalg._sources.structure.entries import Pattern, differs, scattered
+from neumatc_linalg._sources.structure.entries import Pattern, differs
 from neumatc_linalg._sources.structure.fitting import (
     CONFIRMATIONS,
     declared_sum,

@@ -11,8 +11,6 @@ import numpy as np
 from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._sources.matrices import Matrices, owned_sparse
 
-_GOLDEN = 0.6180339887498949
-
 
 def sparse_keys(a: Any) -> Host:
     """Number the stored entries of a CSC matrix by columns. Sorted indices give sorted keys."""
@@ -118,8 +116,3 @@ def differs(entries: Host, reference: Host) -> Host:
         real = entries.real.dtype  # complex comparisons are not vectorised
         return np.asarray((entries.view(real) != reference.view(real)).view(np.uint16) != 0)
     return np.asarray(entries != reference)
-
-
-def scattered(count: int, size: int) -> Rows:
-    """Return positions below `size` that follow no period of a matrix or of a grid."""
-    return (np.arange(count) * _GOLDEN % 1 * size).astype(np.intp)

@@ -11,8 +11,10 @@ from itertools import combinations
 import numpy as np
 
 from neumatc_linalg._arrays import HOST
+from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import DType, Host, Rows, epsilon
-from neumatc_linalg._sources.structure.entries import Pattern, differs, scattered
+from neumatc_linalg._linalg.sampling import scattered
+from neumatc_linalg._sources.structure.entries import Pattern, differs
 from neumatc_linalg._sources.structure.sums import (
     HIGHEST_DEGREE,
     ROUNDING,
@@ -25,15 +27,16 @@ from neumatc_linalg._sources.structure.sums import (
 )
 from neumatc_linalg._sources.terms import Terms
 
-CONFIRMATIONS = 2  # samples beyond those that determine the terms
-_NOISE = 4  # epsilons of a sample that may end up in a term that is really zero
-_RANK_GAP = 0.6  # a singular value above eps to this power is certainly not rounding
-_ABRUPT = 0.25  # and a fall by eps to this power may be where rounding begins
-_CANCELLATION = 64  # terms this much larger than their typical sum are not the user's own
+CONFIRMATIONS = 2  # So many samples must fit besides those that determine the terms.
+_NOISE = 4  # So many epsilons of a sample may end up in a term that is really zero.
+_RANK_GAP = 0.6  # A singular value above epsilon to this power is certainly not rounding.
+_ABRUPT = 0.25  # A fall by epsilon to this power may be where rounding begins.
+_CANCELLATION = 64  # Terms so many times larger than their typical sum are not the user's own.
 _TINY = 1e-300
-_SKETCH, _EXTREMES = 32, 8  # entries on which the coefficients are chosen: spread, and special
-_MANY = 10_000  # entries, beyond which fitting the sketch first is cheaper than gathering them
-_TRIES = 4  # at extending the sketch; each can reveal several more terms
+# Coefficients are chosen on so many scattered, and so many special entries.
+_SKETCH, _EXTREMES = 32, 8
+_MANY = 10_000  # Beyond so many entries, fitting the sketch first is cheaper than gathering them.
+_TRIES = 4  # The sketch is extended up to so many times, and each can reveal several terms.
 
 
 def finite_monomials(points: Host) -> Host:
@@ -211,11 +214,6 @@ def find_polynomial(table: Host, points: Host, eps: float) -> Host | None:
     return None
 
 
-def _fitting_cost(terms: int, entries: int, dtype: DType) -> float:
-    """Of recovering the terms, from so many sampled entries that move."""
-    return 700 * terms + entries * (0.09 if dtype.kind == "c" else 0.05)
-
-
 def find_sum(
     pattern: Pattern, samples: list[Host], points: Host, dtype: DType, allowance: float
 ) -> SampledSum | None:
@@ -236,7 +234,7 @@ def find_sum(
     rank = least_rank(gather(moving[sketch]), constant, eps)[0]
     if rank > len(samples) - CONFIRMATIONS:
         return None  # the usual refusal, which has looked at a few entries only
-    if _fitting_cost(rank, len(samples) * len(moving), dtype) > allowance:
+    if costs.fitting(rank, len(samples) * len(moving), dtype) > allowance:
         return None
     if len(moving) > _MANY and not find_basis(powers, gather(moving[sketch]), constant, eps):
         return None

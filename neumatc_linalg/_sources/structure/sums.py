@@ -50,7 +50,7 @@ def monomials(points: Host) -> Host:
     return np.hstack([np.ones((len(values), 1)), values])
 
 
-class Match(NamedTuple):
+class SumMatch(NamedTuple):
     coefficients: Host  # (points, terms), in double precision
     holds: Host  # per point; False where an entry is not finite
 
@@ -118,7 +118,7 @@ class Sum(ABC):
         return 0.0
 
     @abstractmethod
-    def match(self, matrices: Matrices, points: Host) -> Match:
+    def match(self, matrices: Matrices, points: Host) -> SumMatch:
         """Return cₖ(p), and where the sum holds entry by entry."""
 
     def read(self, reader: Reader, rows: Rows, points: Host) -> Matrices:
@@ -153,17 +153,17 @@ class DeclaredSum(Sum):
         self.terms, self.pattern, self._used, self._merged = terms, pattern, used, merged
         self.rounding = 0.0 if merged is None else ROUNDING * epsilon(terms.dtype)
 
-    def match(self, matrices: Matrices, points: Host) -> Match:
+    def match(self, matrices: Matrices, points: Host) -> SumMatch:
         given = matrices.coefficients
         if given is None:
-            return Match(np.zeros((len(points), self.terms.count)), np.zeros(len(points), bool))
+            return SumMatch(np.zeros((len(points), self.terms.count)), np.zeros(len(points), bool))
         finite, given = np.asarray(np.isfinite(given).all(axis=1)), given[:, self._used]
         if self._merged is None:
-            return Match(given, finite)
+            return SumMatch(given, finite)
         basis, mixing = self._merged
         with np.errstate(all="ignore"):
             table = basis.table(monomials(points), given)
-            return Match(table, finite & _fits(table, mixing, given, epsilon(table.dtype)))
+            return SumMatch(table, finite & _fits(table, mixing, given, epsilon(table.dtype)))
 
 
 class MatchedMatrices(AffineMatrices):
@@ -174,13 +174,15 @@ class MatchedMatrices(AffineMatrices):
 
     genuine = False
 
-    def __init__(self, terms: Terms, match: Match, dtype: DType) -> None:
+    def __init__(self, terms: Terms, match: SumMatch, dtype: DType) -> None:
         super().__init__(terms, match.coefficients, dtype)
         self.match = match
 
     def select(self, positions: Rows) -> Matrices:
         table, holds = self.match
-        return MatchedMatrices(self.terms, Match(table[positions], holds[positions]), self._dtype)
+        return MatchedMatrices(
+            self.terms, SumMatch(table[positions], holds[positions]), self._dtype
+        )
 
 
 class _Reference(NamedTuple):
@@ -232,7 +234,7 @@ class SampledSum(Sum):
         with np.errstate(all="ignore"):
             return self.basis.table(monomials(points), self.pattern.read(matrices)[0])
 
-    def match(self, matrices: Matrices, points: Host) -> Match:
+    def match(self, matrices: Matrices, points: Host) -> SumMatch:
         if isinstance(matrices, MatchedMatrices):
             assert matrices.terms is self.terms
             return matrices.match
@@ -244,7 +246,7 @@ class SampledSum(Sum):
             match = _joined(self._matches(reader.stream(rows), points))
         return MatchedMatrices(self.terms, match, reader.layout.dtype)
 
-    def _matches(self, parts: Iterable[Any], points: Host) -> Iterator[Match]:
+    def _matches(self, parts: Iterable[Any], points: Host) -> Iterator[SumMatch]:
         """Match consecutive stacks or sparse matrices, each before the next one is asked for."""
         powers, start = monomials(points), 0
         for part in parts:
@@ -259,7 +261,7 @@ class SampledSum(Sum):
             table = table if rest is None else np.hstack([table, rest])
             start += len(entries)
             del part, entries  # so that A's next matrix can take the same, cached memory
-            yield Match(table, holds)
+            yield SumMatch(table, holds)
 
     def _reference(self, crosswise: bool) -> _Reference:
         if crosswise not in self._references:
@@ -279,5 +281,5 @@ class SampledSum(Sum):
         return self._references[crosswise]
 
 
-def _joined(matches: Iterable[Match]) -> Match:
-    return Match(*map(np.concatenate, zip(*matches, strict=True)))
+def _joined(matches: Iterable[SumMatch]) -> SumMatch:
+    return SumMatch(*map(np.concatenate, zip(*matches, strict=True)))
