@@ -20,6 +20,7 @@ from neumatc_linalg._sweep.sweep import Sweep
 _CERTAINTY = 2.0  # A guess goes ahead of a known cost only if it is this many times lower.
 _RETRY = 4  # After a failure, only a call with this many times the points tries again.
 _TELLING_POINTS = 8  # A kept state is dropped only once it has failed at this many points.
+_SECOND_ATTEMPT = 1e6  # A call that insists risks this many microseconds on each further attempt.
 _REMEMBERED = 16  # This many failures, and this many models that were wanted, are remembered.
 
 
@@ -112,7 +113,11 @@ class Choice:
         return [] if method is None else [method]
 
     def _exact_cost(self, rows: Rows) -> float:
-        return math.inf if self._sweep.insists else len(rows) * self._sweep.op.exact_cost
+        """Return what an offer must beat. A call that insists gets one attempt at any price."""
+        exact = len(rows) * self._sweep.op.exact_cost
+        if not self._sweep.insists:
+            return exact
+        return max(exact, _SECOND_ATTEMPT) if self.tried else math.inf
 
     def _rank(self, methods: list[Method[Any]], rows: Rows) -> list[_Priced]:
         """Return the offers that are no dearer than the exact solver, the best first."""
