@@ -17,7 +17,7 @@ from neumatc_linalg import ParametricFamily
 from tests.families import dense
 from tests.precise import Precise, exponential
 
-DRAWS, K = 4, 3
+DRAWS, K = 5, 3
 PS = np.linspace(0.2, 1.0, 60)
 MARGIN = 30  # The routine counts as right if it is this many times closer than we must be.
 

@@ -62,7 +62,7 @@ class _Solution(torch.autograd.Function):
         for_b = _apply(_Solution, a, gradients[0], backend, ctx.solve, not ctx.adjoint, [])
         for_a = None
         if ctx.needs_input_grad[0]:
-            for_a = backend.matmul(-x, for_b.mH) if ctx.adjoint else backend.matmul(-for_b, x.mH)
+            for_a = _outer(backend, -x, for_b) if ctx.adjoint else _outer(backend, -for_b, x)
         return for_a, for_b, None, None, None, None
 
     @staticmethod
@@ -71,6 +71,13 @@ class _Solution(torch.autograd.Function):
         if da is not None:
             db = db - ctx.backend.matmul(da.mH if ctx.adjoint else da, x)
         return _apply(_Solution, a, db, ctx.backend, ctx.solve, ctx.adjoint, [])
+
+
+def _outer(backend: Backend, u: Array, v: Array) -> Array:
+    """Return UVᴴ. It is as large as all matrices, so the back end's quicker memory matters."""
+    if torch.is_grad_enabled() or u.shape[-1] > 1 or torch._C._functorch.is_legacy_batchedtensor(u):
+        return backend.matmul(u, v.mH)
+    return torch.mul(u, v.mH, out=backend.empty((*u.shape[:-1], v.shape[-2]), backend.dtype(u)))
 
 
 def _apply(function: Any, *arguments: Any) -> Array:

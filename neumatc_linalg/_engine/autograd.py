@@ -14,17 +14,22 @@ from typing import Any, cast
 import numpy as np
 
 from neumatc_linalg._arrays import HOST, backend_of, common_backend, move
+from neumatc_linalg._core.model_store import ModelStore
 from neumatc_linalg._core.report import Report
-from neumatc_linalg._core.types import Array, Rows
+from neumatc_linalg._core.types import Array, Rows, epsilon
 from neumatc_linalg._engine.answer import answer
+from neumatc_linalg._engine.parts import some_points
 from neumatc_linalg._engine.screening import blanked
 from neumatc_linalg._operations.base import Request
 from neumatc_linalg._operations.expm import Factors, term_form
 from neumatc_linalg._operations.reduction import Reduction, ordered_products
 from neumatc_linalg._sources.base import GradientRequired, HeldReader, Layout, Widened
-from neumatc_linalg._sources.matrices import DenseMatrices, Matrices
+from neumatc_linalg._sources.matrices import DenseMatrices, Matrices, SparseMatrices
 from neumatc_linalg._sources.points import Points
 from neumatc_linalg._sweep.sweep import Family, Sweep
+
+_FIRST = np.zeros(1, np.intp)
+_ASYMMETRY = 10  # A Hermitian matrix may differ from its adjoint by this many roundings.
 
 
 def opened(family: Family, request: Request, points: Points) -> Sweep:
@@ -122,7 +127,6 @@ class _Tape:
         self._request, self._reader = replace(request, arguments=plain), reader
         self._op = sweep.operation(layout)  # b's dtype is known now
         self.rows: Rows = np.arange(len(self._points))
-        self.served = False
 
     def run(self) -> tuple[Array, Report]:
         op, backend, count = self._op, self._op.backend, len(self._points)
@@ -131,7 +135,8 @@ class _Tape:
         result = backend.xp.reshape(result, (count, *op.outputs[0][0]))
         # A NaN must not reach the gradient of the other points.
         self.rows = rows = np.flatnonzero(~report.failed.ravel())
-        self.served = len(rows) == count and 2 * int(report.exact.sum()) < count
+        # What was too rough or too small for a model still is, and single entries must stay right.
+        self._exact = 2 * int(report.exact.sum()) >= len(rows) or getattr(op, "estimates", False)
         if len(rows) == count:
             result = op.attach(self, backend.detach(result))  # autograd must not see a view
         elif len(rows):
@@ -147,7 +152,34 @@ class _Tape:
     def values(self) -> Matrices:
         return self._reader.read(self.rows)
 
-    def answer(self, operation: Callable[..., Any]) -> Array:
-        result = self._exclusively(self._call, Request(operation))[0]
-        flat = backend_of(result).xp.reshape(result, (len(self.rows), *result.shape[-2:]))
-        return move(flat, backend_of(result), self._op.backend)
+    def solve(self, operation: Callable[..., Any], b: Array, adjoint: bool) -> Array:
+        """The adjoints of Hermitian matrices have the same models. Others get their own."""
+        family, matrices, layout = self._family, self.values(), self._reader.layout
+        if adjoint:
+            first, matrices = matrices.select(_FIRST), _adjoints(matrices)
+            if layout.sparse or not _is_hermitian(first):
+                family = replace(_plain(family), store=ModelStore(family.store.limit))
+        if self._exact:
+            options = replace(family.options, method="exact", forced=False)
+            family = replace(_plain(family), options=options)
+        points, reader = some_points(self._points, self.rows), HeldReader(matrices, layout)
+
+        def call() -> Array:
+            return answer(Sweep(family, Request(operation, b=b), points, reader))[0]
+
+        return self._exclusively(call)
+
+
+def _plain(family: Family) -> Family:
+    return Family(family.source, family.options, family.store, family.rng, family.learns)
+
+
+def _adjoints(matrices: Matrices) -> Matrices:
+    if (sparse := matrices.sparse()) is not None:
+        return SparseMatrices([a.conj().T.tocsc() for a in sparse])
+    return DenseMatrices(matrices.backend, matrices.backend.adjoint(matrices.dense()))
+
+
+def _is_hermitian(matrices: Matrices) -> bool:
+    a = matrices.backend.to_host(matrices.dense())
+    return bool(np.abs(a - a.conj().mT).max() <= _ASYMMETRY * epsilon(a.dtype) * np.abs(a).max())

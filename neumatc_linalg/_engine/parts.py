@@ -33,9 +33,13 @@ def reopened(sweep: Sweep, request: Request, rows: Rows | None = None) -> Sweep:
     points = sweep.points
     if rows is None:
         return Sweep(sweep.family, request, points, sweep.reader, sweep.differentiable)
+    return Sweep(sweep.family, request, some_points(points, rows))
+
+
+def some_points(points: Points, rows: Rows) -> Points:
     members = {member.name: getattr(points, member.name) for member in fields(Points)}
     members |= {"shape": (len(rows),), "host": points.host[rows], "given": points.batch(rows)}
-    return Sweep(sweep.family, request, _SomePoints(**members, whole=(points, rows)))
+    return _SomePoints(**members, whole=(points, rows))
 
 
 def flattened(backend: Backend, result: Any, points: Points) -> Fields:

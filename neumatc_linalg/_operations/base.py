@@ -86,7 +86,6 @@ class Tape(Protocol):
     """What an operation may use to give a finished result its derivatives."""
 
     rows: Rows  # those with an answer
-    served: bool  # most points were not factored, and none failed
 
     def graph(self) -> Array | None:
         """Return the stack of matrices with its gradient; None if it cannot have one."""
@@ -94,8 +93,8 @@ class Tape(Protocol):
     def values(self) -> Matrices:
         """Return the matrices without their gradient."""
 
-    def answer(self, operation: Callable[..., Any]) -> Array:
-        """Return the checked result of another operation at the same points."""
+    def solve(self, operation: Callable[..., Any], b: Array, adjoint: bool) -> Array:
+        """Return the checked result of an operation on vectors, for the matrices or adjoints."""
 
 
 class Operation(ABC):

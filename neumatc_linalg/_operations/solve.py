@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend, move
 from neumatc_linalg._core.arguments import flag
-from neumatc_linalg._core.solver_choice import choosing
 from neumatc_linalg._core.types import Array, Fields, Host, Rows
 from neumatc_linalg._linalg.factoring import factor_together
 from neumatc_linalg._linalg.factorisation import Factorisation
 from neumatc_linalg._linalg.probes import Probes
 from neumatc_linalg._operations.base import Block, Context, Need, Request, Tape
 from neumatc_linalg._operations.factored import OnFactors
-from neumatc_linalg._operations.inv import Inverse
 from neumatc_linalg._operations.on_vectors import Left, OnVectors, column_norms, ratio
 from neumatc_linalg._operations.solve_targets import OutputsTarget, SolutionTarget
 from neumatc_linalg._operations.targets import Target
@@ -122,29 +121,10 @@ class Solve(OnFactors, OnVectors):
         return (self.select(self.backend, fields[0]),)
 
     def attach(self, tape: Tape, result: Array) -> Array:
-        backend, dtype, a = self.backend, self.dtype, tape.graph()
-
-        def solve(vectors: Array, adjoint: bool) -> Array:
-            matrices = tape.values()
-            if tape.served and not (self.layout.sparse or self.estimates):  # a smooth inverse
-                inverse = tape.answer(Inverse)
-                return backend.matmul(backend.adjoint(inverse) if adjoint else inverse, vectors)
-            own, sparse = matrices.backend, matrices.sparse()
-            vectors = move(vectors, backend, own)
-            if sparse is None:
-                stack = own.asarray(matrices.dense(), dtype)
-                x = self.solvers.solve(own.adjoint(stack) if adjoint else stack, vectors)
-            else:
-                sparse = [m.conj().T.tocsc() for m in sparse] if adjoint else sparse
-                with choosing(self.context.options.sparse_solver):  # the call is over by now
-                    x = self.sparse_solve(sparse, vectors)
-            return move(x, own, backend)
-
-        a, b = (
-            None if a is None else backend.asarray(a, dtype),
-            self.rhs.at(tape.rows, backend, dtype),
-        )
+        backend, a, b = self.backend, tape.graph(), self.rhs.at(tape.rows, self.backend, self.dtype)
+        solve = partial(tape.solve, partial(Solve, left=None))
         x = result if self.left is None else solve(backend.detach(b), False)  # all of it is needed
+        a = None if a is None else backend.asarray(a, self.dtype)
         return self.select(backend, backend.attach_solution(a, b, x, solve))
 
     def target(self) -> Target:

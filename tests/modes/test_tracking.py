@@ -228,7 +228,7 @@ def ladder(n):
 )
 def test_k_modes_are_followed_beyond_the_first_k(op, arguments, columns, sparse):
     offsets, slopes = ladder(220 if sparse else 50)
-    q = sp.block_diag([unitary(10)] * (len(offsets) // 10), format="csc")
+    q = sp.block_diag([sp.csc_array(unitary(10))] * (len(offsets) // 10), format="csc")
     terms = [q @ sp.diags_array(x) @ q.T for x in (offsets, slopes)]
     still, moving = terms if sparse else [term.toarray() for term in terms]
     family, ps = ParametricFamily(lambda p: still + p * moving), grid(12)
