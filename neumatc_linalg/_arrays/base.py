@@ -49,6 +49,7 @@ class Primitives:
 
     is_host = False
     differentiates = False  # whether its arrays can carry gradients
+    in_host_memory = False  # whether `to_host` gives a view, which costs nothing
     speedup = 1.0  # of its arithmetic over the host's; above 1, launches and transfers cost time
     # Matrices are checked in blocks of this size. Each block ends in one transfer to the host.
     block_bytes = 64 << 20

@@ -202,6 +202,7 @@ def _squares(stack: Host) -> Host:
 class HostBackend(NumpyLike):
     """NumPy. Overrides avoid temporaries and the portable layer's overhead."""
 
+    in_host_memory = True
     is_host = True
     solvers: HostSolvers
     block_bytes = 1 << 19  # a block is checked while it is still in the core's cache

@@ -185,7 +185,7 @@ class CpuTorchBackend(TorchBackend):
     since two libraries' BLAS threads slow each other when they alternate.
     """
 
-    speedup = 1.0
+    speedup, in_host_memory = 1.0, True
     block_bytes = 1 << 20  # a block is checked while it is still in the core's cache
 
     def empty(self, shape: Shape, dtype: DType) -> Array:

@@ -154,7 +154,7 @@ class Solve(OnFactors, OnVectors):
         """Return the larger of ‖r‖/‖b‖ and ‖Dr‖/‖Db‖; D divides rows by their largest entry."""
         backend = matrices.backend
         plain = ratio(backend, column_norms(backend, error), column_norms(backend, b))
-        if backend is HOST and self._passes_loosely(matrices, error, b, plain):
+        if backend.in_host_memory and self._passes_loosely(matrices, error, b, plain):
             return plain
         low, high = row_sizes(matrices)
         scaled = column_norms(backend, error * (1 / low)[:, :, None])
@@ -163,11 +163,12 @@ class Solve(OnFactors, OnVectors):
             [plain, backend.asarray(ratio(backend, scaled, sizes), backend.dtype(plain))]
         )
 
-    def _passes_loosely(self, matrices: Matrices, error: Host, b: Host, plain: Host) -> bool:
+    def _passes_loosely(self, matrices: Matrices, error: Array, b: Array, plain: Array) -> bool:
+        error, b, plain = map(matrices.backend.to_host, (error, b, plain))
         limit, built = self.accepted_share * self.tol, matrices.coefficients is None
         if not (built and self._large and plain.max() < SLACK * limit):
             return False
-        stacks, rows = matrices.stacks(), leading_rows(b)
+        stacks, rows = matrices.host_parts(), leading_rows(b)
         diagonals = np.concatenate([x.diagonal(0, 1, 2) for x in stacks])
         lines = np.concatenate([x[:, rows] for x in stacks])
         return bool(scaled_residual(error, b, rows, diagonals, lines).max() <= limit)

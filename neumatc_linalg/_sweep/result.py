@@ -70,8 +70,7 @@ def _validate_out(out: Array, backend: Backend, shape: Shape, dtype: DType) -> N
 
 
 def _require_room(op: Operation, count: int, nbytes: int, remedy: str = "") -> None:
-    in_memory = op.backend is HOST or str(op.backend.device) == "cpu"
-    if in_memory and not memory.fits(nbytes):
+    if op.backend.in_host_memory and not memory.fits(nbytes):
         raise memory.TooLarge(
             f"the result of {op.name} at {count:,} points needs {memory.describe(nbytes)}, "
             f"which is more than the free memory. Pass {remedy}ps as a Dask array, "
