@@ -222,6 +222,8 @@ class Factors(Exponential):
         self.term = self.outputs[0]
         if rhs is not None:
             require_rows(rhs, self.layout)
+            if context.options.on_error == "raise" and not rhs.backend.finite(rhs.hold()).all():
+                raise np.linalg.LinAlgError("b has a NaN or infinite entry")
             self.term = rhs.shape, self.backend.narrow(np.promote_types(self.dtype, rhs.dtype))
 
     def applied(self, products: Array, terms: Rows) -> Array:
@@ -290,8 +292,9 @@ def _product(context: Context, factors: int, rhs: RightHandSide | None = None) -
 def product_request(b: Any) -> Request:
     if callable(b):
         raise TypeError("b must be a vector, a matrix or a stack of matrices, not a function")
-    if len(getattr(b, "shape", None) or np.shape(b)) > 2:  # all factors of a product share its b
-        b = (b if hasattr(b, "shape") else as_array(b, "b"))[..., None, :, :]
+    b = b if b is None or hasattr(b, "shape") else as_array(b, "b")
+    if b is not None and len(b.shape) > 2:  # all factors of a product share its b
+        b = b[..., None, :, :]
     return Request(_product, b=b, reduction=Reduction(ordered=True))
 
 

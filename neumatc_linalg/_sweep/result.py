@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, Backend, as_run, backend_of, move, threads
+from neumatc_linalg._arrays import HOST, Backend, as_run, backend_of, common_backend, move, threads
 from neumatc_linalg._core import memory
 from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows, Shape, epsilon
 from neumatc_linalg._operations.base import Operation
@@ -188,8 +188,10 @@ class Summed(Result):
         self._precise = precise(backend, self._dtype)
         full, summed = reduction.over(points.shape)
         self._shape = tuple([n for i, n in enumerate(full) if i not in summed]) + item
+        self._home = common_backend(("A(p)", backend), ("weights", backend_of(reduction.weights)))
+        self._home = backend if op.context.options.like is not None else self._home
         if out is not None:
-            _validate_out(out, backend, self._shape, self._dtype)
+            _validate_out(out, self._home, self._shape, self._home.narrow(self._dtype))
         own = reduction.term_shape(points.shape)
         self._terms = own = (1,) * (len(full) - len(own)) + own
         # The totals have the axes that the terms keep, and then those that only the weights have.
@@ -280,12 +282,12 @@ class Summed(Result):
         merged = [axis for i in range(count) for axis in (i, count + i)]
         totals = backend.asarray(xp.permute_dims(totals, (*merged, 2 * count)), self._dtype)
         if self._out is not None:
-            totals = backend.asarray(totals, backend.dtype(self._out))
-            self._out[...] = xp.reshape(totals, self._shape)
+            totals = xp.reshape(totals, self._shape)
+            self._out[...] = move(totals, backend, self._home, self._home.dtype(self._out))
             return self._out
         size = math.prod(self._shape)
         (totals,) = self._op.finish((xp.reshape(totals, (size,)),), lambda: np.arange(size))
-        return _shaped(backend, totals, self._shape)
+        return _shaped(self._home, move(totals, backend, self._home), self._shape)
 
 
 class Multiplied(Summed):

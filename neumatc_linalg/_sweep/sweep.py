@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, Backend, backend_of, common_backend
+from neumatc_linalg._arrays import HOST, Backend, common_backend
 from neumatc_linalg._arrays.executors import PooledSolvers
 from neumatc_linalg._core.model_store import Account, ModelStore
 from neumatc_linalg._core.types import Array, Host
@@ -82,8 +82,6 @@ class Sweep:
         named, like = [("A(p)", layout.backend), ("ps", self.points.backend)], self.options.like
         if "rhs" in self.arguments:
             named.append(("b", self.arguments["rhs"].backend))
-        if self.request.reduction is not None:
-            named.append(("weights", backend_of(self.request.reduction.weights)))
         if like is HOST:
             common_backend(*named)
             return HOST

@@ -27,6 +27,13 @@ def test_results_stay_home(library, method):
     close(library.fetch(found), expected, 1e-6 if library.double else 1e-3)
 
 
+@pytest.mark.parametrize(("op", "arguments"), [("det", {}), ("svdvals", {"track": True})])
+def test_a_sum_over_a_host_family_follows_its_weights(library, op, arguments):
+    family, weights = ParametricFamily(smooth(4, dtype="f")), gaussian((5,), "f")
+    found = family.sum(op, grid(5), weights=library.put(weights), **arguments)
+    close(library.fetch(found), weights @ getattr(family, op)(grid(5), **arguments), 1e-5)
+
+
 def _leaves(*shapes):
     return [
         torch.tensor(gaussian(shape, seed=i)).requires_grad_() for i, shape in enumerate(shapes)

@@ -109,6 +109,8 @@ def test_bad_arguments_are_named():
         family.expm_product(0.5)
     with pytest.raises(TypeError, match="not a function"):
         family.expm_product([0.5], np.sin)
+    with pytest.raises(np.linalg.LinAlgError, match="b has a NaN"):
+        family.expm_product([0.5], [1, np.nan, 0])
     with pytest.raises(ValueError, match="b has 2 rows"):
         family.expm_product([0.5], np.ones(2))
 
