@@ -143,9 +143,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_return_slogdet(form, sparse):
     dense, calls = shifted(FORMS[form]()), []
-    family = ParametricFamily(
-        lambda p: calls.append(p) or (sp.csr_array if sparse else np.array)(dense(p))
-    )
+    family = exact(lambda p: calls.append(p) or (sp.csr_array if sparse else np.array)(dense(p)))
     stack = np.array([dense(p) for p in PS])
     b = gaussian(stack.shape[1], np.complex64)
     for ps, a in (PS, stack), (PS[1], stack[1]), (PS[1], stack[1]):
