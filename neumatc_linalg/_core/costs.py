@@ -19,6 +19,7 @@ SQUARING_CALL = 12.0  # Python adds this many microseconds to each product of a 
 TIME_STEP = 400.0  # Python adds this many microseconds to each time step that is kept.
 NEW_EXPONENTIAL = 1500.0  # A call of fewer microseconds cannot repay a new model of an exponential.
 BLOCK_OVERHEAD = 150.0  # Python adds this many microseconds to predicting and checking a block.
+PENCIL_SET_UP = 1500.0  # Python adds this many microseconds to diagonalising a pencil.
 BASE_SET_UP = 800.0  # Scaling and testing one factored matrix takes this many microseconds.
 RITZ_CALL = 2500.0  # Serving from kept Ritz vectors adds this many microseconds to a call.
 RITZ_SOLVE = 1.4  # With its extra pairs, an anchor costs this many exact solves.
@@ -116,7 +117,7 @@ def thin_qr(rows: int, columns: int, dtype: DType) -> float:
 
 def pencil(n: int, dtype: DType, definite: bool, bounded: bool) -> float:
     """Diagonalising a pencil, and perhaps measuring the errors of its factors."""
-    return 1500 + ((4.5 if definite else 28.0) + 1.5 * bounded) * inversion(n, n, dtype)
+    return PENCIL_SET_UP + ((4.5 if definite else 28.0) + 1.5 * bounded) * inversion(n, n, dtype)
 
 
 def triangular_form(n: int, matrices: int, dtype: DType) -> float:

@@ -169,6 +169,13 @@ class BlockFactorisation(Memo, ABC):
     @abstractmethod
     def row_bounds(self) -> RowBounds: ...
 
+    def envelope(self) -> BlockFactorisation | None:
+        """Return a stand-in whose `reach` and `row_bounds` cover whole runs of these points.
+
+        Its bounds are looser, and cost next to nothing. It has no values.
+        """
+        return None
+
     def regular(self) -> Host | None:
         """Flag the points that are surely not singular, if any may be.
 

@@ -7,6 +7,7 @@ triangles, which its arrays have along their first axis.
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -18,6 +19,7 @@ from neumatc_linalg._core.types import Array, Host, Rows
 from neumatc_linalg._linalg.block_factorisation import (
     BlockFactorisation,
     Loads,
+    Memo,
     Ports,
     RowBounds,
     Workspace,
@@ -34,6 +36,7 @@ _ROUNDING = 4 * EPS  # A computed product errs by this share of the size of its 
 _NEAR_POLE = 1e-9  # A pivot above this share of the largest needs no closer look.
 _POLE = 16 * EPS  # A pivot below this share of the entries that make it may be zero.
 _RESIDUES = 1 << 22  # The residues of all modes between two sets of ports may hold so many entries.
+_LONG_RUN = 16  # From so many points of a pencil, one bound for all of them is worth a try.
 _PANEL = 96  # A symmetric inverse is computed this many rows at a time, up to its diagonal.
 
 
@@ -90,6 +93,7 @@ class FactoredPencil:
         if triangle is not None:
             self.diagonal = np.hstack([triangle.diagonal()[None], self.values])
         self.mix, self.rows, self.columns = mix, rows, columns  # (u, v) = c @ mix
+        self.shifts = np.stack([np.ones(self.diagonal.shape), self.diagonal], axis=2)  # @ (u, v)
 
     def arrays(self) -> dict[str, Host]:
         """Return the constructor's arguments but for the terms, if there is one pencil."""
@@ -244,6 +248,8 @@ class Slack:
 class PencilAtPoints(BlockFactorisation):
     """Inside, an array has the pencils of this block first, and each one's points last."""
 
+    _enveloped = False
+
     def __init__(
         self, pencil: FactoredPencil, coefficients: Host, space: Workspace,
         slack: tuple[Slack, Host] | None = None, members: Rows | None = None,
@@ -261,22 +267,23 @@ class PencilAtPoints(BlockFactorisation):
         self._slots: Rows | None = None  # and the slot of each point
         if members is not None:
             self._arrange(members)
-        self._coefficients = self._inward(coefficients)
-        uv = pencil.mix.T @ self._coefficients
+        self._coefficients: Host = np.ascontiguousarray(self._inward(coefficients))
+        uv = HOST.matmul(pencil.mix.T, self._coefficients)
         self._u, self._v, self._size = uv[0, 0], uv[0, 1], len(pencil.triangle)
-        diagonal = self._own(pencil.diagonal)[:, :, None]
-        self._pivots = space.add(diagonal * space.put(uv[:, 1:]), space.put(uv[:, :1]))
+        self._pivots = space.matmul(self._own(pencil.shifts), uv)
         self._slack = None if slack is None else slack[0]
         if slack is not None:
-            self._amounts = self._inward(np.hstack([abs(coefficients), slack[1]]))
+            self._amounts = np.hstack([abs(self._coefficients), self._inward(slack[1])])
 
     # Between points and pencils
 
     def _arrange(self, members: Rows) -> None:
         """Give all pencils as many points as the one that has most, by repeating the first."""
-        chosen, owners, counts = np.unique(members, return_inverse=True, return_counts=True)
+        chosen = np.flatnonzero(counts := np.bincount(members))
+        counts = counts[chosen]
         self._chosen, self._shape = as_run(chosen) or chosen, (len(chosen), int(counts.max()))
-        if math.prod(self._shape) > self._count or (np.diff(owners) < 0).any():
+        if math.prod(self._shape) > self._count or (members[1:] < members[:-1]).any():
+            owners = np.searchsorted(chosen, members)
             order, self._slots = np.argsort(owners, kind="stable"), np.empty_like(owners)
             gaps = np.arange(len(chosen)) * counts.max() - (np.cumsum(counts) - counts)
             self._slots[order] = np.arange(self._count) + gaps[owners[order]]
@@ -449,6 +456,17 @@ class PencilAtPoints(BlockFactorisation):
         assert self._slack is not None
         return self._slack
 
+    def envelope(self) -> PencilAtPoints | None:
+        """Take each pencil's smallest pivots and largest slack among its points."""
+        if self._size or self._shape[1] < _LONG_RUN:
+            return None
+        other = copy.copy(self)
+        Memo.__init__(other)
+        other._shape, other._table, other._slots = (self._shape[0], 1), None, None
+        other._pivots = self.space.xp.min(abs(self._pivots), axis=2, keepdims=True)
+        other._amounts, other._enveloped = self._amounts.max(axis=2, keepdims=True), True
+        return other
+
     def _spread(self, axis: int, probed: bool) -> tuple[Array, Array]:
         """Return r = √h, and |D⁻¹|r (axis 0) or |D⁻¹|ᵀr (axis 1) for D = uI + vT.
 
@@ -532,8 +550,18 @@ class PencilAtPoints(BlockFactorisation):
     def row_bounds(self) -> RowBounds:
         bounds, coefficients = self._bounds, self._coefficients
         peaks = bounds.peaks[self._chosen]
-        values = HOST.matmul(peaks.reshape(len(peaks), -1, 2), coefficients)
-        low = abs(values).reshape(*peaks.shape[:3], -1).max(axis=1)
+        if self._enveloped:
+            # A row of A times that column of the inverse is 1. Or one term outweighs the other.
+            right, left = (x[self._chosen] for x in bounds.moduli)
+            low = 0.5 / (left @ (right.sum(axis=1)[:, :, None] / self.space.get(self._pivots)))
+            least, most = abs(coefficients).min(axis=2), self._amounts[:, :2, 0]
+            spare = (
+                abs(peaks) * least[:, None, None] - (abs(peaks) * most[:, None, None])[..., ::-1]
+            )
+            low = np.maximum(low, spare.max(axis=(1, 3))[:, :, None])
+        else:
+            values = HOST.matmul(peaks.reshape(len(peaks), -1, 2), coefficients)
+            low = abs(values).reshape(*peaks.shape[:3], -1).max(axis=1)
         high = abs(np.einsum("gkik->gik", peaks)) @ self._amounts[:, :2]
         leak = bounds.leaks[self._chosen] @ np.sqrt(self._amounts)
         return RowBounds(*map(self._outward, (low, high, leak)))

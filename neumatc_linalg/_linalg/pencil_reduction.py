@@ -79,6 +79,8 @@ def _scaled(terms: list[Host], rows: Host, columns: Host) -> list[Host]:
 def _definite_modes(terms: list[Host], anchor: AnchorMember, scales: Host) -> tuple[Host, Host]:
     root, (b, other) = anchor.root, (member(terms, weights) for weights in anchor.weights)
     assert root is not None
+    if abs(other.imag).max() <= _SKEW * EPS * abs(other.real).max():  # what is left of H + iη·I
+        other = other.real
     root = root if len(b) == 1 else np.linalg.cholesky(b)
     if root.ndim == 1:
         values, vectors = HOST.solvers.eigh(other / np.outer(root, root), True)

@@ -63,7 +63,7 @@ class Points:
         if self.jax is not None:
             return self.jax.put(self.given[rows])
         if self.backend is HOST:
-            return self.host[rows]
+            return self.host.take(rows, axis=0)
         return self.backend.copy(self.backend.take(self.given, rows))
 
     def each(self, rows: Rows) -> Iterable[Any]:

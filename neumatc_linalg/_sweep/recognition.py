@@ -36,6 +36,7 @@ _NOTHING = Structure()
 _NEAR_POINTS = 60  # Fewer points than this do not repay the samples of a near sum.
 _FEWEST_POINTS = 4  # distinct ones, to find two terms of a plain function and confirm them
 _FEWEST_SAMPLES, _SEARCH_SHARE = 5, 0.04  # enough for three terms; and of the loop's cost
+_LINE_SAMPLES = 5  # So many samples show a pencil, a quadratic or an update along a line.
 _USUAL_SHARE = 0.4  # of the most that recognising costs: a search mostly ends early
 _FITTING_SHARE = 0.1  # of the loop's cost, for recovering terms, which mostly pays
 _HELD_MATRICES = 8  # about what recognising holds at once
@@ -131,6 +132,17 @@ def advice_to_declare(sweep: Sweep) -> str:
     else:
         call = f"affine([{', '.join(f'(f{j}, M{j})' for j in range(terms))}])"
     return f"; calling A was most of the work, which ParametricFamily.{call} would spare"
+
+
+def structure_among(sweep: Sweep, rows: Rows, parameter: int | None) -> Structure:
+    """Return what the family is at some rows, where perhaps only one `parameter` moves."""
+    points = sweep.points.host if parameter is None else sweep.points.host[:, parameter]
+    chosen = spread(points, rows, _LINE_SAMPLES)
+    structure = recognise(sweep.reader, points, chosen, partial(_look, sweep))
+    for found in structure.sum, structure.cornered and structure.cornered.core:
+        if found is not None:
+            found.parameter = parameter
+    return structure
 
 
 def _key(sweep: Sweep) -> Key:

@@ -2,7 +2,7 @@
 
 Like CuPy, it never mixes with host arrays, returns plain tuples, lacks some of NumPy's names and
 keywords, and gives garbage for a singular matrix unless `cupyx.errstate(linalg="raise")` is on.
-`CALLS` records what would be a launch or a transfer.
+`CALLS` records what would be a launch or a transfer, and `BYTES` the size of the transfers.
 """
 
 import operator
@@ -17,6 +17,7 @@ STATE = SimpleNamespace(linalg="ignore", device=0, compute_type=1)
 TF32 = 7
 MEMORY = 8 << 30
 CALLS = Counter()
+BYTES = Counter()
 # The names of NumPy 2.4 that CuPy 14.3 lacks, and likewise those of their arrays.
 MISSING = """
     False_ ScalarType True_ asmatrix block bmat busday_count busday_offset busdaycalendar bytes_
@@ -91,6 +92,7 @@ class ndarray:
 
     def get(self):
         CALLS["download"] += 1
+        BYTES["download"] += self.values.nbytes
         return self.values.copy()
 
     __matmul__ = _lifted(_matmul)
@@ -109,6 +111,7 @@ for _kind in bool, int, float, complex:
 def _asarray(x, dtype=None, order=None, copy=None):
     on_device = isinstance(x, ndarray)
     CALLS["upload"] += not on_device
+    BYTES["upload"] += 0 if on_device else np.asarray(x).nbytes
     return ndarray(np.array(x.values if on_device else x, dtype, copy=copy if on_device else True))
 
 

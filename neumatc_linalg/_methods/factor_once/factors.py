@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import NamedTuple, cast
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -81,6 +82,7 @@ class Factors(State):
     retries = False  # a second attempt, among the points that failed, may do better
     reads_little = False  # unless it verifies, it takes only a few entries from each A(p)
     on_device = True  # its products can run on one
+    period = 1  # a block is served best if it has a multiple of so many points
 
     @abstractmethod
     def prepare_cost(self, demand: Demand) -> float:
@@ -94,9 +96,9 @@ class Factors(State):
     def point_cost(self, demand: Demand) -> float:
         """Return the cost of predicting one of many points."""
 
-    @abstractmethod
     def point_size(self, demand: Demand) -> int:
         """Return how many entries a point holds meanwhile."""
+        return demand.op.output_size if demand.reduced else demand.op.held_size
 
     def is_hopeless(self, sweep: Sweep, demand: Demand, exact: float) -> bool:
         """Say whether factoring is out of reach, where finding its price would itself be dear."""
@@ -106,9 +108,9 @@ class Factors(State):
         """Return the cost of LᵀA⁻¹R at one point, for fixed ports of these widths."""
         return 0.0
 
-    def reduces(self, op: Solve) -> bool:
+    def reduces(self, demand: Demand) -> bool:
         """Say whether solutions for a fixed b can be checked by bounds alone."""
-        return op.left is not None
+        return demand.system.left is not None
 
     @abstractmethod
     def factor(self, sweep: Sweep, rows: Rows, attempt: int) -> bool:
@@ -121,11 +123,15 @@ class Factors(State):
     def complete(self, demand: Demand, rng: np.random.Generator) -> None:
         """Add what this demand needs and earlier ones did not."""
 
-    @abstractmethod
+    def divided(self, rows: Rows) -> Iterator[Part]:
+        """Return the factors that serve these rows, each with its share of them."""
+        yield rows, self
+
     def at(
         self, matrices: Matrices, rows: Rows, points: Host, space: Workspace, verify: bool
     ) -> AtPoints:
         """Return the factors at some rows of the call. With `verify`, their bounds hold."""
+        raise NotImplementedError
 
     def modes(self) -> tuple[Host, Host] | None:
         """Return V and W if every inverse is V·diag(w)·W, with w from `mode_weights`."""
@@ -134,6 +140,10 @@ class Factors(State):
     def is_cut(self, point: Matrices) -> bool:
         """Say whether one matrix, at which the factors are not regular, is surely singular."""
         return False
+
+
+Part: TypeAlias = tuple[Rows, Factors | None]  # None where factoring has failed
+Way: TypeAlias = Callable[[], Factors]  # makes factors that are yet to be filled
 
 
 class SumFactors(Factors):
@@ -147,7 +157,7 @@ class SumFactors(Factors):
 
     @abstractmethod
     def of_table(
-        self, table: Host, points: Host, space: Workspace, verify: bool
+        self, table: Host, rows: Rows, points: Host, space: Workspace, verify: bool
     ) -> BlockFactorisation: ...
 
     def at(
@@ -159,7 +169,7 @@ class SumFactors(Factors):
             if verify
             else (found.coefficients(matrices, points), None)
         )
-        return AtPoints(self.of_table(table, points, space, verify), holds)
+        return AtPoints(self.of_table(table, rows, points, space, verify), holds)
 
 
 class OnMatrix(Factors):
@@ -199,9 +209,6 @@ class OnMatrix(Factors):
         op = demand.system
         return ((op.rhs.fixed is None) + op.estimates) * substitution_cost(op, op.rhs.columns)
 
-    def point_size(self, demand: Demand) -> int:
-        return demand.op.output_size if demand.reduced else demand.op.held_size
-
 
 def substitution_cost(op: Operation, columns: float) -> float:
     """Return the cost of solving with the base matrix."""
@@ -226,6 +233,8 @@ class MultipleFactors(OnMatrix, SumFactors):
     def factor(self, sweep: Sweep, rows: Rows, attempt: int) -> bool:
         return self._factor(sweep, self.found.pattern.matrix(self.found.terms.entries[0]))
 
-    def of_table(self, table: Host, points: Host, space: Workspace, verify: bool) -> Multiple:
+    def of_table(
+        self, table: Host, rows: Rows, points: Host, space: Workspace, verify: bool
+    ) -> Multiple:
         assert self.base is not None
         return Multiple(self.base, space, table[:, 0], self.found.rounding)

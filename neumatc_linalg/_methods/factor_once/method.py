@@ -18,7 +18,9 @@ from neumatc_linalg._methods.factor_once.factors import (
     Factors,
     MultipleFactors,
     SumFactors,
+    Way,
 )
+from neumatc_linalg._methods.factor_once.lines import along_lines
 from neumatc_linalg._methods.factor_once.model import FactorModel, PolynomialModel, point_cost
 from neumatc_linalg._methods.factor_once.pencils import PencilFactors, degree_of
 from neumatc_linalg._methods.factor_once.updates import CornerFactors, UpdateFactors
@@ -32,8 +34,6 @@ _SMALLEST = 6  # Below this order, a factorisation costs no more than a check.
 _SECOND_CHANCE = 0.25  # Where one factorisation has failed, another saves this share on average.
 _BLOCK_BYTES = 4 << 20  # A block holds about this many bytes of a plain function's matrices.
 _MOST_OUTPUTS = 1 << 22  # Bounds on `left @ x` may keep a dense `left` of so many entries.
-
-Way = Callable[[], Factors]  # makes factors that are yet to be filled
 
 
 def ways_to_factor(sweep: Sweep, structure: Structure) -> list[Way]:
@@ -95,7 +95,10 @@ class FactorOnce(Method[Factors]):
         if (small or (remote and Demand.of(op).verifies)) and not sweep.insists:
             return Refusal()
         structure = structure_of(sweep)
-        methods = [cls(sweep, structure, way) for way in ways_to_factor(sweep, structure)]
+        ways = ways_to_factor(sweep, structure)
+        if not (ways or remote or sweep.training) and sweep.learns:
+            ways = along_lines(sweep, structure, partial(ways_to_factor, sweep))
+        methods = [cls(sweep, structure, way) for way in ways]
         return [x for x in methods if x._new.reads_little or not remote or sweep.insists]
 
     def _choose_demands(self) -> list[Demand]:
@@ -107,7 +110,7 @@ class FactorOnce(Method[Factors]):
             return [demand]
         near = sweep.reader.terms is not None or not _is_remote(op.layout.backend)
         narrow = op.left is None or op.left.rows * op.n <= _MOST_OUTPUTS
-        reduces = near and narrow and self._new.reduces(op)
+        reduces = near and narrow and self._new.reduces(demand)
         return [demand._replace(reduced=True)] * reduces + [demand]
 
     def restore(self, arrays: dict[str, Host]) -> Factors | None:
@@ -146,7 +149,8 @@ class FactorOnce(Method[Factors]):
         if state is not None:
             return state
         sweep, factors = self.sweep, self._new
-        sweep.expect(len(rows) * sweep.op.exact_cost - self._serving(factors, len(rows)))
+        if self.key is not None:  # lines are paid for one by one
+            sweep.expect(len(rows) * sweep.op.exact_cost - self._serving(factors, len(rows)))
         return factors if factors.factor(sweep, rows, self._attempt) else None
 
     def _workspace(self, factors: Factors) -> Workspace:
@@ -154,20 +158,35 @@ class FactorOnce(Method[Factors]):
         return Workspace(backend if factors.on_device and _is_accelerator(backend) else HOST)
 
     def serve(self, rows: Rows, state: Factors) -> str | None:
-        sweep, space, passed = self.sweep, self._workspace(state), False
-        points, declared = sweep.points.host, sweep.reader.terms is not None
-        for demand in self._demands:
-            if not len(sweep.answers.waiting(rows)):
-                break
-            state.complete(demand, sweep.rng)
-            kind = PolynomialModel if PolynomialModel.suits(state, demand, points) else FactorModel
-            model = kind(state, demand, points, space, declared)
-            passed |= self.check(model, rows)
-            cut = sweep.answers.waiting(np.unique(np.concatenate([rows[:0], *model.islands])))
-            sweep.exact.reject(cut, np.linalg.LinAlgError("Singular matrix"))
+        sweep, passed = self.sweep, False
+        for some, factors in state.divided(rows):
+            passed |= factors is not None and self._serve_part(some, factors)
+            if factors is not state:  # each part is a new stake
+                lost = len(sweep.answers.waiting(some)) * state.point_cost(self._demands[0])
+                sweep.spend(lost)
+                if lost and not sweep.may_continue(lost):
+                    break
         if len(sweep.answers.waiting(rows)):
             self.why = f"the {self.name} method did not pass the check"
         return f"{self.name}: A(p) is {state.phrase}" if passed else None
+
+    def _serve_part(self, rows: Rows, factors: Factors) -> bool:
+        sweep, space, passed = self.sweep, self._workspace(factors), False
+        points, declared = sweep.points.host, sweep.reader.terms is not None
+        for demand in self._demands:
+            if demand.reduced and not factors.reduces(demand):
+                continue
+            factors.complete(demand, sweep.rng)
+            kind = (
+                PolynomialModel if PolynomialModel.suits(factors, demand, points) else FactorModel
+            )
+            model = kind(factors, demand, points, space, declared)
+            passed |= self.check(model, rows)
+            cut = sweep.answers.waiting(np.unique(np.concatenate([rows[:0], *model.islands])))
+            sweep.exact.reject(cut, np.linalg.LinAlgError("Singular matrix"))
+            if not len(rows := sweep.answers.waiting(rows)):
+                break
+        return passed
 
     def successor(self) -> FactorOnce | None:
         if self._attempt or not self._new.retries:

@@ -21,7 +21,7 @@ from neumatc_linalg._sweep.model import Model, PointModel, Prediction
 
 _SPREAD = 100  # The solver may be this many times less accurate for a residual than it was for b.
 _STEPS = 2  # Each of so many steps of refinement gains as many digits as the first solution had.
-_BLOCK_BYTES = 2 << 20  # A block holds this many bytes, so that its temporaries stay in the cache.
+_BLOCK_BYTES = 5 << 20  # A block holds this many bytes, so that its temporaries stay in the cache.
 _SHARING_ROWS = 4  # At least so many points of a block share each pass over the factors.
 _TINY = 1e-300
 
@@ -58,7 +58,8 @@ class FactorModel(Model):
         self.cost, self.entries = point_cost(factors, demand, declared), factors.point_size(demand)
         self.entries = max(self.entries, 1)
         if self.sum is not None or (declared and demand.bounded and factors.reads_little):
-            self.least_rows = _BLOCK_BYTES // (16 * self.entries)
+            periods = _BLOCK_BYTES // (16 * self.entries * factors.period)
+            self.least_rows = max(periods, 1) * factors.period
         elif demand.need == "inverse" and not isinstance(factors, SumFactors):
             self.least_rows = _SHARING_ROWS
         self.islands: list[Rows] = []  # points without an answer; threads append in any order
@@ -206,24 +207,36 @@ class FactorModel(Model):
 
     def _bounded_solution(self, local: BlockFactorisation, out: Host | None) -> tuple[Fields, Host]:
         """Return the outputs, and bound both residuals and each entry's error without forming x."""
-        op, space, b = self._demand.system, self._space, self._b
+        op, space, envelope = self._demand.system, self._space, local.envelope()
+        outputs = local.product(self._left, self._b, (), out)
+        for factors in (envelope, local) if envelope else (local,):
+            bound = self._residual_bound(factors)
+            bound = bound.max(keepdims=True) if factors is envelope else bound
+            if self._left is not None:
+                errors = (
+                    factors.reach(self._left, 0)[:, :, None] * factors.reach(self._b, 1)[:, None, :]
+                )
+                errors = (
+                    space.xp.max(errors, axis=0, keepdims=True) if factors is envelope else errors
+                )
+                bound = np.maximum(
+                    bound, space.get(op.entry_residual(outputs, errors, space.backend))
+                )
+            if bound.max() <= op.accepted_share * op.tol:
+                break
+        return (outputs,), np.broadcast_to(bound, outputs.shape[:1])
+
+    def _residual_bound(self, factors: BlockFactorisation) -> Host:
+        """Bound ‖r‖/‖b‖ and ‖Dr‖/‖Db‖, where D divides each row by its largest entry."""
+        b, (low, high, leak) = self._b, factors.row_bounds()
         assert b is not None
-        outputs, excited = local.product(self._left, b, (), out), space.get(local.reach(b, 1))
-        (low, high, leak), loaded = (
-            local.row_bounds(),
-            space.once(b, lambda: _loaded_rows(b.vectors[0])),
-        )
-        rows, squares, norms = loaded
+        rows, squares, norms = self._space.once(b, lambda: _loaded_rows(b.vectors[0]))
         high = high[:, rows]
         least = high.min(axis=1, keepdims=True, initial=np.inf)  # keeps the squares within range
         scaled = np.sqrt((least / high) ** 2 @ squares) / least
         shares = np.maximum(_norms(leak), _norms(leak / low) / scaled) / norms
-        bound = np.where(norms == 0, 0, shares * excited).max(axis=1)
-        if self._left is not None:
-            errors = local.reach(self._left, 0)[:, :, None] * local.reach(b, 1)[:, None, :]
-            entries = op.entry_residual(outputs, errors, space.backend)
-            bound = np.maximum(bound, space.get(entries))
-        return (outputs,), np.broadcast_to(bound, outputs.shape[:1])
+        excited = self._space.get(factors.reach(b, 1))
+        return np.asarray(np.where(norms == 0, 0, shares * excited).max(axis=1))
 
 
 def _loaded_rows(b: Host) -> tuple[Rows, Host, Host]:
@@ -254,7 +267,7 @@ class PolynomialModel(FactorModel, PointModel):
         points, factors = self._points[rows], self._factors
         table = factors.found.from_points(points)
         assert table is not None
-        local = factors.of_table(table, points, self._space, self._demand.verifies)
+        local = factors.of_table(table, rows, points, self._space, self._demand.verifies)
         return self._predict(local, None, targets)
 
     def residual(self, block: Block, prediction: Prediction, probes: Probes) -> Array:

@@ -23,7 +23,6 @@ from neumatc_linalg._linalg.pencil_reduction import (
 from neumatc_linalg._linalg.probes import PROBES
 from neumatc_linalg._linalg.scaling import double, equilibrate, power_of_two
 from neumatc_linalg._methods.factor_once.factors import Demand, SumFactors
-from neumatc_linalg._operations.solve import Solve
 from neumatc_linalg._sources.structure import Sum, spread
 from neumatc_linalg._sweep.sweep import Sweep
 
@@ -70,8 +69,8 @@ class PencilFactors(SumFactors):
 
     @cached_property
     def _hermitian(self) -> bool:
-        terms, eps = dense_terms(self.found), epsilon(self.found.terms.dtype)
-        return not self._linearised and hermitian_members(terms, eps) is not None
+        eps = epsilon(self.found.terms.dtype)
+        return not self._linearised and hermitian_members(self._terms()[0], eps) is not None
 
     def _form(self, likely: bool = True) -> tuple[int, int]:
         """Return the order of the triangle, and the real products that one with V amounts to."""
@@ -86,9 +85,7 @@ class PencilFactors(SumFactors):
 
     def prepare_cost(self, demand: Demand) -> float:
         order, dtype = self._order, self.found.terms.dtype
-        if self.pencil is None:
-            return costs.pencil(order, dtype, self._hermitian, demand.verifies)
-        return 0.0
+        return 0.0 if self.pencil else costs.pencil(order, dtype, self._hermitian, demand.verifies)
 
     def working_bytes(self, demand: Demand) -> int:
         return _WORKING_COPIES * 16 * self._order**2
@@ -105,7 +102,8 @@ class PencilFactors(SumFactors):
         cost = bounds * demand.verifies
         if demand.reduced:
             outputs = self.ports_cost(demand, op.output_size // max(columns, 1), columns)
-            return cost + outputs + costs.elementwise((8 + columns) * order)
+            looks = cost if triangle else costs.elementwise(2 * order)  # mostly one bound for many
+            return looks + outputs + costs.elementwise(50 + 5 * order)
         lift = self.ports_cost(demand, op.n, 1)
         if demand.need == "solve":
             system = demand.system
@@ -128,15 +126,15 @@ class PencilFactors(SumFactors):
         held = 2 * order + demand.op.output_size if demand.reduced else order * demand.columns
         return held + triangle * (PROBES + demand.columns)
 
-    def reduces(self, op: Solve) -> bool:
-        return op.left is not None and not self._linearised
+    def reduces(self, demand: Demand) -> bool:
+        return demand.system.left is not None and not self._linearised
 
     # Factoring
 
     def factor(self, sweep: Sweep, rows: Rows, attempt: int) -> bool:
         """A second attempt is anchored among its points, if the sum holds there."""
         found, chosen = self.found, spread(sweep.points.host, rows)
-        table, points = found.samples, sweep.points.host[chosen]
+        table, points = found.samples, found.variable(sweep.points.host[chosen])
         if attempt or len(table) < len(points) / 2:
             blocks = list(sweep.reading.look(np.sort(chosen[:_LOOKS])))
             matches = [found.match(b.matrices, sweep.points.host[b.rows]) for b in blocks]
@@ -224,17 +222,23 @@ class PencilFactors(SumFactors):
         if len(self.pencil.triangle):
             import scipy.linalg  # noqa: F401  # its BLAS must be loaded before it is limited
         if demand.verifies and self.slack is None:
-            doubts = doubted_sizes(self.found) if self.found.rounding else []
-            doubts += [abs(m) for m in dense_terms(self.found)] if self._linearised else []
-            self.slack = Slack(self.pencil, doubts, rng)
+            self.slack = Slack(self.pencil, self._doubts(), rng)
 
     def modes(self) -> tuple[Host, Host] | None:
-        if (pencil := self.pencil) is None or len(pencil.triangle):
+        if (pencil := self.pencil) is None or len(pencil.triangle) or len(pencil.right) > 1:
             return None
         return pencil.right[0, : self._n], pencil.left[0, :, : self._n]
 
-    def of_table(self, table: Host, points: Host, space: Workspace, verify: bool) -> PencilAtPoints:
-        found, coordinates = self.found, self._coordinates(table, points)
+    def _doubts(self) -> list[Host]:
+        """Return the sizes of the errors that `of_table` weighs."""
+        doubts = doubted_sizes(self.found) if self.found.rounding else []
+        return doubts + ([abs(m) for m in dense_terms(self.found)] if self._linearised else [])
+
+    def of_table(
+        self, table: Host, rows: Rows, points: Host, space: Workspace, verify: bool
+    ) -> PencilAtPoints:
+        found, points = self.found, self.found.variable(points)
+        coordinates = self._coordinates(table, points)
         assert self.pencil is not None
         if not verify:
             return PencilAtPoints(self.pencil, coordinates, space)

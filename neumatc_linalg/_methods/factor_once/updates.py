@@ -20,7 +20,6 @@ from neumatc_linalg._methods.factor_once.factors import (
     SumFactors,
     substitution_cost,
 )
-from neumatc_linalg._operations.solve import Solve
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.structure import Changes, Corner, LowRank, SumWithCorner
 from neumatc_linalg._sources.terms import Terms
@@ -86,6 +85,7 @@ class CornerFactors(Factors):
         return self._inner.is_hopeless(sweep, demand, exact)
 
     def point_cost(self, demand: Demand) -> float:
+        demand = demand._replace(summed=False)  # the corner leaves no modes that all points share
         op, inner, columns = demand.op, self._inner, demand.columns
         if demand.need == "solve":
             rows = self._width + demand.reduced * op.output_size // max(columns, 1)
@@ -99,8 +99,8 @@ class CornerFactors(Factors):
         lines = demand.op.n * demand.need.startswith("inverse")
         return self._inner.point_size(demand) + self._rank * (lines + self._width)
 
-    def reduces(self, op: Solve) -> bool:
-        return self._inner.reduces(op)
+    def reduces(self, demand: Demand) -> bool:
+        return self._inner.reduces(demand)
 
     def factor(self, sweep: Sweep, rows: Rows, attempt: int) -> bool:
         return self._inner.factor(sweep, rows, attempt) and self._adopt()
@@ -120,7 +120,7 @@ class CornerFactors(Factors):
     ) -> AtPoints:
         table, holds, values = self._found.read(matrices, points, verify)
         base, before = (
-            self._inner.of_table(table, points, space, verify),
+            self._inner.of_table(table, rows, points, space, verify),
             np.tensordot(table, self._terms, 1),
         )
         return AtPoints(_on_corner(base, self._found.corner, values, before), holds)
@@ -137,12 +137,15 @@ class UpdateFactors(OnMatrix):
         self._describe(change)
 
     def _describe(self, change: LowRank) -> None:
-        self._change, self._corner, terms = change, None, self._terms
+        self._change, self._corner, self.found, terms = change, None, None, self._terms
         if change.support is not None and change.width <= max(_LOPSIDED * change.rank, _FEW_LINES):
             self._corner = Corner(change.pattern, *change.support, terms)
             self._before = self._corner.of(change.entries[None])
             self.reads_little = True
-            if terms is not None:
+            if terms is None:
+                self._rest = SumWithCorner.around(self._corner, change.entries)
+                self.found = self._rest.core
+            else:
                 # The coefficient of a term that reaches beyond the corner must stay the base's.
                 stored = terms.backend.to_host(terms.entries) != 0
                 self._outside = stored.sum(axis=1) > stored[:, self._corner.positions].sum(axis=1)
@@ -164,7 +167,6 @@ class UpdateFactors(OnMatrix):
             cost += substitution_cost(op, solves) * op.layout.sparse + costs.elementwise(
                 4 * op.n * rank
             )
-        if self._corner is None or (self._terms is None and (demand.verifies or op.layout.sparse)):
             cost += op.layout.product_cost(1)  # the comparison with the base
         return cost
 
@@ -173,9 +175,10 @@ class UpdateFactors(OnMatrix):
         lines = change.width if self._corner and not demand.need.startswith("inverse") else n
         return max(super().point_size(demand), lines * (change.width or n))
 
-    def reduces(self, op: Solve) -> bool:
+    def reduces(self, demand: Demand) -> bool:
         # A whole solution is rounded to its dtype, which the bounds know nothing of.
-        whole = self._terms is not None and not op.estimates and epsilon(op.dtype) == EPS
+        op = demand.system
+        whole = not op.estimates and epsilon(op.dtype) == EPS
         return self._corner is not None and (op.left is not None or whole)
 
     def factor(self, sweep: Sweep, rows: Rows, attempt: int) -> bool:
@@ -210,24 +213,20 @@ class UpdateFactors(OnMatrix):
             return AtPoints(
                 _dense_update(self.base, change, matrices, self._vectors, space, verify)
             )
-        base, holds = Multiple(self.base, space), None
-        if corner is not None and given is not None and change.coefficients is not None:
-            holds = (given == change.coefficients)[:, self._outside].all(axis=1)
-        elif corner is None or verify or change.pattern.keys is not None:
-            changes = change.changes(matrices)
-            if corner is None or not _within(changes, corner):
-                limit = _GROWTH**2 * change.rank * change.width
-                return _scattered_update(base, changes, len(matrices), limit)
-        return AtPoints(_on_corner(base, corner, corner.read(matrices), self._before), holds)
+        base = Multiple(self.base, space)
+        if corner is None:
+            limit = _GROWTH**2 * change.rank * change.width
+            return _scattered_update(base, change.changes(matrices), len(matrices), limit)
+        if self.found is not None:
+            _, holds, values = self._rest.read(matrices, points, verify)
+        else:
+            holds = np.asarray(given == change.coefficients)[:, self._outside].all(axis=1)
+            values = corner.read(matrices)
+        return AtPoints(_on_corner(base, corner, values, self._before), holds)
 
     def is_cut(self, point: Matrices) -> bool:
         each = point.sparse() or point.backend.to_host(point.dense())
         return has_island(each[0], self._change.base)
-
-
-def _within(changes: Changes, corner: Corner) -> bool:
-    n, (rows, columns) = np.int64(corner.pattern.shape[1]), corner.pattern.places(corner.positions)
-    return bool(np.isin(changes.rows * n + changes.columns, rows * n + columns).all())
 
 
 def _slots(points: Rows, indices: Rows, count: int, size: int) -> tuple[Rows, Rows, Rows]:

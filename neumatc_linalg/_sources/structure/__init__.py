@@ -59,6 +59,7 @@ MOST_TERMS = 8  # A plain function is recognised as a sum of up to so many terms
 SAMPLES = MOST_TERMS + CONFIRMATIONS
 _ROUNDS = (4, 5, 7, SAMPLES)  # A sum is looked for once there are so many samples.
 _CANDIDATES = 512  # Distinct samples are sought among so many points.
+_SORTED = 20_000  # Of more points than this, the first, the last and a scattered few are ranked.
 _POLYNOMIALS = {2: "a quadratic in p", 3: "a cubic in p", 4: "a quartic in p"}
 
 Look = Callable[[int], Matrices | None]  # gives the matrix at one row, unless that is dropped
@@ -128,6 +129,8 @@ def _look(reader: Reader, row: int) -> Matrices:
 
 def spread(points: Host, rows: Rows, count: int = SAMPLES) -> Rows:
     """Choose distinct points: the smallest, the largest, then others at irregular ranks."""
+    if len(rows) > _SORTED:
+        rows = rows[np.r_[-1, scattered(_SORTED, len(rows))]]
     sizes = abs(points[rows].reshape(len(rows), -1) + 0.0).max(axis=1)
     order = rows[np.argsort(sizes, kind="stable")]
     distinct: dict[bytes, int] = {}

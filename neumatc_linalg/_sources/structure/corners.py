@@ -18,7 +18,7 @@ from neumatc_linalg._sources.structure.fitting import (
     find_sum,
     least_rank,
 )
-from neumatc_linalg._sources.structure.sums import SampledSum, Sum, host_terms
+from neumatc_linalg._sources.structure.sums import CoefficientRule, SampledSum, Sum, host_terms
 from neumatc_linalg._sources.terms import Terms
 
 _MOST_TERMS = 3  # The sum around a corner is a pencil or a quadratic, so it has at most so many.
@@ -80,6 +80,16 @@ class SumWithCorner:
 
     core: Sum
     corner: Corner
+
+    @classmethod
+    def around(cls, corner: Corner, entries: Host) -> SumWithCorner:
+        """Describe a plain function that is one matrix but for the corner."""
+        pattern, none = corner.pattern, np.zeros(0, np.intp)
+        terms, rule = (
+            host_terms(pattern, entries[None], entries.dtype),
+            CoefficientRule(np.zeros(1, np.intp), none),
+        )
+        return cls(SampledSum(terms, pattern, rule, none, corner.positions), corner)
 
     def read(
         self, matrices: Matrices, points: Host, verify: bool

@@ -104,6 +104,7 @@ class Sum(ABC):
     rounding: float
     # Of shape (degree + 1, terms), if the samples gave c(p) = [1, p, p², …] @ polynomial.
     polynomial: Host | None = None
+    parameter: int | None = None  # if it was found along a line where only this one moves
     samples: Host  # the coefficients at the sampled points, which show their range
     moving: Rows | None = None  # if only these few entries differed between the samples
 
@@ -116,6 +117,10 @@ class Sum(ABC):
     def match_cost(self) -> float:
         """Of `match` at one point."""
         return 0.0
+
+    def variable(self, points: Host) -> Host:
+        """Return the p in which the coefficients are written."""
+        return points if self.parameter is None else points[:, self.parameter]
 
     @abstractmethod
     def match(self, matrices: Matrices, points: Host) -> SumMatch:
@@ -157,12 +162,13 @@ class DeclaredSum(Sum):
         given = matrices.coefficients
         if given is None:
             return SumMatch(np.zeros((len(points), self.terms.count)), np.zeros(len(points), bool))
-        finite, given = np.asarray(np.isfinite(given).all(axis=1)), given[:, self._used]
+        finite = np.isfinite(given.T, order="C").all(axis=0)  # long rows reduce faster
+        given = given if len(self._used) == given.shape[1] else given[:, self._used]
         if self._merged is None:
             return SumMatch(given, finite)
         basis, mixing = self._merged
         with np.errstate(all="ignore"):
-            table = basis.table(monomials(points), given)
+            table = basis.table(monomials(self.variable(points)), given)
             return SumMatch(table, finite & _fits(table, mixing, given, epsilon(table.dtype)))
 
 
@@ -211,8 +217,8 @@ class SampledSum(Sum):
         if moving is not None and len(moving) < _GATHER_SHARE * terms.entries.shape[1]:
             self.moving = moving
         if free is not None:
-            every = np.arange(terms.entries.shape[1])
-            self.moving = np.setdiff1d(every if self.moving is None else self.moving, free)
+            tested = np.arange(terms.entries.shape[1]) if self.moving is None else self.moving
+            self.moving = tested[~np.isin(tested, free)]
         self._references: dict[bool, _Reference] = {}
 
     @property
@@ -224,7 +230,11 @@ class SampledSum(Sum):
 
     def from_points(self, points: Host) -> Host | None:
         with np.errstate(all="ignore"):
-            return None if len(self.basis.pivots) else self.basis.table(monomials(points), points)
+            return (
+                None
+                if len(self.basis.pivots)
+                else self.basis.table(monomials(self.variable(points)), points)
+            )
 
     def coefficients(self, matrices: Matrices, points: Host) -> Host:
         if isinstance(matrices, MatchedMatrices):
@@ -232,7 +242,9 @@ class SampledSum(Sum):
         if (table := self.from_points(points)) is not None:
             return table
         with np.errstate(all="ignore"):
-            return self.basis.table(monomials(points), self.pattern.read(matrices)[0])
+            return self.basis.table(
+                monomials(self.variable(points)), self.pattern.read(matrices)[0]
+            )
 
     def match(self, matrices: Matrices, points: Host) -> SumMatch:
         if isinstance(matrices, MatchedMatrices):
@@ -248,7 +260,7 @@ class SampledSum(Sum):
 
     def _matches(self, parts: Iterable[Any], points: Host) -> Iterator[SumMatch]:
         """Match consecutive stacks or sparse matrices, each before the next one is asked for."""
-        powers, start = monomials(points), 0
+        powers, start = monomials(self.variable(points)), 0
         for part in parts:
             entries, holds, crosswise = self.pattern.stored(part)
             rule, terms, moving, base, free = self._reference(crosswise)

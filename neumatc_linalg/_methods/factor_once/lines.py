@@ -1,0 +1,239 @@
+"""A grid of parameters with a structure along one axis: each line of it is factored once."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from neumatc_linalg._core import costs
+from neumatc_linalg._core.types import Host, Rows, epsilon
+from neumatc_linalg._linalg.block_factorisation import Workspace
+from neumatc_linalg._linalg.pencil import PencilAtPoints, Slack
+from neumatc_linalg._linalg.pencil_reduction import diagonalise
+from neumatc_linalg._linalg.scaling import EPS
+from neumatc_linalg._methods.factor_once.factors import Demand, Factors, Part, Way
+from neumatc_linalg._methods.factor_once.pencils import PencilFactors, dense_terms
+from neumatc_linalg._sources.structure import Structure, Sum, recognition_cost, spread
+from neumatc_linalg._sweep.recognition import structure_among
+from neumatc_linalg._sweep.sweep import Sweep
+
+_SHORTEST = 12  # A line of fewer points cannot repay its own recognition and factors.
+_PROPORTIONAL = 1e-12  # Coefficients whose ratio varies by less than this share move as one.
+_STACK_BYTES = 2 << 20  # Pencils are factored together until each of their terms has this size.
+_FIRST_STACK = 8  # The first stack has at most so many pencils, in case they fail.
+_CROSSING = 16  # If the points of a line lie far apart, so many lines are served at a time.
+
+
+def grid_lines(points: Host, shape: tuple[int, ...]) -> Iterator[Rows]:
+    """Yield the rows of a grid's lines along each axis that is long enough, the longest first."""
+    if points.ndim < 2:
+        return
+    if len(shape) < 2:
+        shape = _hidden_shape(points)
+    rows = np.arange(len(points)).reshape(shape)
+    axes = [axis for axis, length in enumerate(shape) if _SHORTEST <= length < len(points)]
+    for axis in sorted(axes, key=lambda axis: (shape[axis], axis), reverse=True):
+        yield np.moveaxis(rows, axis, -1).reshape(-1, shape[axis])
+
+
+def _hidden_shape(points: Host) -> tuple[int, ...]:
+    """Return the shape of a grid that was flattened: each parameter first moves at its stride."""
+    if len(points) < 2 or (points[1] != points[0]).all():
+        return (len(points),)
+    strides = np.union1d([1, len(points)], (points != points[0]).argmax(axis=0))
+    strides = strides[strides > 0]
+    if (strides[1:] % strides[:-1]).any():
+        return (len(points),)
+    return tuple((strides[1:] // strides[:-1])[::-1].tolist())
+
+
+def _moving_parameter(points: Host, line: Rows) -> int | None:
+    moving = np.flatnonzero((points[line] != points[line[0]]).any(axis=0))
+    return int(moving[0]) if len(moving) == 1 else None
+
+
+class StackedPencils(PencilFactors):
+    """Lines of a sum, along which some coefficients rest and the others follow a leading one."""
+
+    travels = retries = False
+
+    def __init__(self, found: Sum, follows: Host, leader: int, owners: Rows) -> None:
+        """`owners` is filled with the place of each row's line in its stack."""
+        super().__init__(found, "a sum of 2 fixed matrices", 1)
+        self._follows, self._leader, self._owners, self._linearised = follows, leader, owners, False
+        self.most = max(1, _STACK_BYTES // (16 * self._order**2))  # lines in a stack
+
+    def prepare_cost(self, demand: Demand) -> float:
+        """Of one line. A stack shares what Python costs, and is spared LAPACK's set-up."""
+        alone = super().prepare_cost(demand)
+        return alone if self.most == 1 else (alone - costs.PENCIL_SET_UP) / 2
+
+    def point_cost(self, demand: Demand) -> float:
+        return super().point_cost(demand._replace(summed=demand.summed and self.most == 1))
+
+    def _weights(self, table: Host) -> Host:
+        """Return what each line's two terms hold of the sum's, as (lines, 2, terms)."""
+        ratios = np.where(self._follows, table / table[:, [self._leader]], 0)
+        weights = np.stack([np.where(self._follows, 0, table), ratios], axis=1)
+        weights[:, 1, self._leader] = 1
+        return weights if weights.imag.any() else weights.real
+
+    def _mixed(self, weights: Host, terms: list[Host]) -> list[Host]:
+        """Return both terms of the lines. One that they share is not repeated."""
+        both = [w[:1] if (w == w[0]).all() else w for w in weights.transpose(1, 0, 2)]
+        used = [np.flatnonzero(w.any(axis=0)) if w.any() else [0] for w in both]
+        stacks = [np.array([terms[k] for k in at]) for at in used]
+        return [np.tensordot(w[:, at], m, 1) for w, at, m in zip(both, used, stacks, strict=True)]
+
+    def _terms(self) -> tuple[list[Host], None]:
+        weights = self._weights(self.found.samples[-1:])
+        return [m[0] for m in self._mixed(weights, dense_terms(self.found))], None
+
+    def factor_lines(self, sweep: Sweep, lines: Rows) -> bool:
+        points, middle = sweep.points.host, lines[len(lines) // 2]
+        chosen = spread(points, middle, 5)
+        leaders = abs(_coefficients(sweep, self.found, chosen)[:, self._leader])
+        if len(leaders) < len(chosen):
+            return False
+        place = np.flatnonzero(middle == chosen[leaders.argmax()])[0]  # where the leader is not 0
+        table = _coefficients(sweep, self.found, lines[:, place])
+        if len(table) < len(lines):
+            return False
+        self._held, self._owners[lines] = self._weights(table), np.arange(len(lines))[:, None]
+        samples = np.stack([np.ones(len(leaders)), leaders], axis=1)
+        terms = self._mixed(np.nan_to_num(self._held, posinf=0, neginf=0), dense_terms(self.found))
+        self.pencil = diagonalise(terms, samples, eps=epsilon(self.found.terms.dtype))
+        sweep.answers.exact_solves += len(lines)
+        return self.pencil is not None and self._adopt(self.pencil)
+
+    def _doubts(self) -> list[Host]:
+        return self._mixed(abs(self._held), [abs(m) for m in dense_terms(self.found)])
+
+    def of_table(
+        self, table: Host, rows: Rows, points: Host, space: Workspace, verify: bool
+    ) -> PencilAtPoints:
+        assert self.pencil is not None
+        coordinates, owners = np.ones((2, len(table)), table.dtype).T, self._owners[rows]
+        coordinates[:, 1] = leader = table[:, self._leader]
+        members = owners if len(self.pencil.right) > 1 else None
+        if not verify:
+            return PencilAtPoints(self.pencil, coordinates, space, members=members)
+        # How far the coefficients stray from the line's goes into the bound.
+        stray = np.zeros(len(table))
+        for k in np.flatnonzero(np.arange(table.shape[1]) != self._leader):
+            follows = int(self._follows[k])
+            expected = self._held[:, follows, k].take(owners) * (leader if follows else 1)
+            if (misses := abs(table[:, k] - expected)).any():
+                stray = np.maximum(stray, np.where(misses == 0, 0, misses / abs(expected)))
+        stray += self.found.rounding + table.shape[1] * EPS
+        assert self.slack is not None
+        slack: tuple[Slack, Host] = self.slack, (stray * abs(coordinates.T)).T
+        return PencilAtPoints(self.pencil, coordinates, space, slack, members)
+
+
+def _coefficients(sweep: Sweep, found: Sum, rows: Rows) -> Host:
+    """Return the sum's coefficients at these rows, but for those that are dropped."""
+    points = sweep.points.host
+    if (table := found.from_points(points[rows])) is not None:
+        return table
+    tables = [found.coefficients(b.matrices, points[b.rows]) for b in sweep.reading.look(rows)]
+    return np.concatenate([np.empty((0, found.terms.count)), *tables])
+
+
+class LineFactors(Factors):
+    """Factors for each line, made as it is served and then dropped. `first` is a line's."""
+
+    key, nbytes = None, 0
+
+    def __init__(
+        self, first: Factors, lines: Rows, set_up: float, parts: Callable[[Rows], Iterator[Part]]
+    ) -> None:
+        """Each line costs `set_up` besides its factors."""
+        self._first, self._lines, self._set_up, self._parts = first, lines, set_up, parts
+        self.name, self.found, self.reads_little = first.name, first.found, first.reads_little
+        self.phrase = f"{first.phrase} along each of {len(lines):,} lines of the grid"
+
+    def prepare_cost(self, demand: Demand) -> float:
+        return self._first.prepare_cost(demand)
+
+    def working_bytes(self, demand: Demand) -> int:
+        return self._first.working_bytes(demand)
+
+    def is_hopeless(self, sweep: Sweep, demand: Demand, exact: float) -> bool:
+        return self._first.is_hopeless(sweep, demand, exact)
+
+    def point_cost(self, demand: Demand) -> float:
+        each = self._first.prepare_cost(demand) + self._set_up
+        return self._first.point_cost(demand) + each / self._lines.shape[1]
+
+    def reduces(self, demand: Demand) -> bool:
+        return self._first.reduces(demand)
+
+    def factor(self, sweep: Sweep, rows: Rows, attempt: int) -> bool:
+        self._sweep = sweep
+        return True
+
+    def divided(self, rows: Rows) -> Iterator[Part]:
+        waiting = ~self._sweep.answers.done[self._lines]
+        return self._parts(self._lines[waiting.sum(axis=1) >= _SHORTEST])
+
+
+def along_lines(
+    sweep: Sweep, structure: Structure, ways_for: Callable[[Structure], list[Way]]
+) -> list[Way]:
+    """Look at the middle line along each axis, as far as the call can afford."""
+    points, ways = sweep.points.host, list[Way]()
+    stacks = structure.sum is not None and sweep.options.method in ("auto", "pencil")
+    for lines in grid_lines(points, sweep.points.shape):
+        line, cost = lines[len(lines) // 2], recognition_cost(sweep.reader, 5) + costs.FIRST_BLOCK
+        if stacks and structure.sum and (way := _stacked(sweep, structure.sum, lines)):
+            return [*ways, way]
+        if not sweep.insists and (
+            2 * cost > len(line) * sweep.op.exact_cost or not sweep.may_continue(cost)
+        ):
+            continue
+        sweep.spend(cost)
+        found = structure_among(sweep, line, _moving_parameter(points, line))
+        for first in [way() for way in ways_for(found)]:
+            parts = partial(_each_line, sweep, ways_for, type(first))
+            ways.append(partial(LineFactors, first, lines, cost, parts))
+    return ways
+
+
+def _each_line(
+    sweep: Sweep, ways_for: Callable[[Structure], list[Way]], kind: type[Factors], lines: Rows
+) -> Iterator[Part]:
+    for line in lines:
+        found = structure_among(sweep, line, _moving_parameter(sweep.points.host, line))
+        options = sorted([way() for way in ways_for(found)], key=lambda x: type(x) is not kind)
+        yield line, options[0] if options and options[0].factor(sweep, line, 0) else None
+
+
+def _stacked(sweep: Sweep, found: Sum, lines: Rows) -> Way | None:
+    """A sum shows by its coefficients whether the lines are pencils."""
+    table = _coefficients(sweep, found, spread(sweep.points.host, lines[len(lines) // 2], 5))
+    follows = (table != table[:1]).any(axis=0)
+    if follows.all() or not follows.any() or not np.isfinite(table).all():
+        return None
+    moving = table[:, follows] / abs(table[:, follows]).max(axis=0)
+    if np.linalg.svdvals(moving)[1:].max(initial=0) > _PROPORTIONAL:
+        return None
+    owners, length = np.zeros(len(sweep.points), np.intp), lines.shape[1]
+    make = partial(StackedPencils, found, follows, int(follows.argmax()), owners)
+    most, together = make().most, lines[0, 1] == lines[0, 0] + 1
+
+    def parts(lines: Rows) -> Iterator[Part]:
+        for stack in np.split(lines, range(min(most, _FIRST_STACK), len(lines), most)):
+            factors = make()
+            factors.period = length if together else 1
+            made = factors if len(stack) and factors.factor_lines(sweep, stack) else None
+            for some in (
+                [stack] if together else np.split(stack, range(_CROSSING, len(stack), _CROSSING))
+            ):
+                yield some.ravel() if together else np.sort(some, axis=None), made
+
+    shared = (costs.PENCIL_SET_UP + costs.FIRST_BLOCK) / min(most, math.ceil(len(lines) / 2))
+    return partial(LineFactors, make(), lines, shared, parts)
