@@ -174,6 +174,11 @@ def ritz_extension(n: int, rank: int, pairs: int, terms: int, dtype: DType) -> f
     return 1500 + flops((12 + 4 * terms) * n * (rank + 32) * pairs) * _complex_factor(dtype)
 
 
+def reduced_solve(terms: int, rank: int, dtype: DType) -> float:
+    """Summing projected terms of this order, and solving with the sum."""
+    return 0.3 * inversion(rank, rank, dtype) + thin_product(rank * rank, terms, dtype) / 2
+
+
 def device_calls(launches: int, transfers: int) -> float:
     """Starting operations on an accelerator, and waiting for copies to or from it. A guess."""
     return 10.0 * launches + 30.0 * transfers

@@ -6,9 +6,9 @@ from neumatc_linalg._methods.exponential.few_terms import FewTermsMethod
 from neumatc_linalg._methods.exponential.matrices import PropagatorMethod
 from neumatc_linalg._methods.exponential.vectors import SquaredActionMethod, TimeStepMethod
 from neumatc_linalg._methods.factor_once.method import FactorOnce
-from neumatc_linalg._methods.galerkin.method import Galerkin
+from neumatc_linalg._methods.projection.galerkin import Galerkin
 from neumatc_linalg._methods.projection.ritz import Ritz
-from neumatc_linalg._methods.surrogate.method import Interpolation
+from neumatc_linalg._methods.surrogate.method import Interpolation, StoredProjection
 from neumatc_linalg._methods.svd.gram import Gram
 from neumatc_linalg._methods.svd.schur import Schur
 from neumatc_linalg._sweep.method import Method
@@ -22,6 +22,7 @@ METHODS: tuple[type[Method[Any]], ...] = (
     Ritz,
     Schur,
     Gram,
+    StoredProjection,
     Galerkin,
     Interpolation,
 )

@@ -73,8 +73,8 @@ class SolutionTarget(Target):
         return other
 
     def sample(self, block: Block) -> tuple[Fields, Learned]:
-        x, lu = self.op.factor(block)
-        return (x,), Learned((x,), lu)
+        x = self.op.factor(block)[0]
+        return (x,), Learned((x,))
 
     @cached_property
     def system(self) -> LinearSystem:
@@ -84,12 +84,12 @@ class SolutionTarget(Target):
             return np.asarray(source.at(rows, HOST, self.dtype))
 
         if source.fixed is None or source.columns == 1:
-            return LinearSystem(None, rhs, source.fixed is not None, preferred=True)
+            return LinearSystem(None, rhs, source.fixed is not None)
         # The tolerance is relative to each column, so all columns must weigh the same.
         b = rhs(np.zeros(1, np.intp))
         sizes = HOST.norms(b[0].T)
         scales = 1 / np.where(sizes > 0, sizes, 1)
-        return LinearSystem(np.diag(scales), lambda rows: b * scales, True, preferred=True)
+        return LinearSystem(np.diag(scales), lambda rows: b * scales, True)
 
 
 class InverseTimesB(Target):
@@ -201,7 +201,7 @@ class OutputsTarget(Target):
         def rhs(rows: Rows) -> Host:
             return self._doubled(source.at(rows, HOST, self.op.dtype)) if fixed is None else fixed
 
-        return LinearSystem(None, rhs, fixed is not None, preferred=True, doubled=self._doubled)
+        return LinearSystem(None, rhs, fixed is not None, doubled=self._doubled)
 
     def sample(self, block: Block) -> tuple[Fields, Learned]:
         op, (x, lu), sparse = self.op, self.op.factor(block), block.matrices.sparse()
@@ -213,7 +213,7 @@ class OutputsTarget(Target):
         else:
             y = lu.solve(dual[0], transposed=True)[None]
         w = np.concatenate([x @ self._mix.astype(op.real), y], axis=1, dtype=self.dtype)
-        return (op.select(HOST, x),), Learned((w,), lu)
+        return (op.select(HOST, x),), Learned((w,))
 
     def _outputs(self, w: Host) -> Host:
         op, k = self.op, self.op.rhs.columns

@@ -65,17 +65,15 @@ class LatentTensors(Protocol):
 
 class Learned(NamedTuple):
     samples: Fields
-    lu: Any = None  # the last point's sparse factors, if they are at hand
 
 
 @dataclass(frozen=True)
 class LinearSystem:
-    """A learned field X that satisfies A X T = B, so that projection can find its weights."""
+    """A learned field X that satisfies A X T = B, which losses and stored projections use."""
 
     right: Host | None  # T; None for the identity
     rhs: Callable[[Rows], Host]  # B at some points, with shape (points, n, k)
     constant: bool  # whether B is the same everywhere
-    preferred: bool  # whether projection usually beats interpolation here
     # The system is diag(A, Aᵀ) instead, and this makes its B of the user's b.
     doubled: Callable[[Host], Host] | None = None
 
@@ -166,7 +164,7 @@ class Target:
             return None
         rng = np.random.default_rng(self.op.context.options.seed)
         vectors = rng.standard_normal((self.op.n, 8)).astype(self.dtype)
-        return LinearSystem(vectors, lambda rows: vectors[None], constant=True, preferred=False)
+        return LinearSystem(vectors, lambda rows: vectors[None], constant=True)
 
     # Costs, per point
 

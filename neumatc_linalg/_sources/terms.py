@@ -226,7 +226,7 @@ def _from_peaks(terms: Terms, coefficients: Host) -> tuple[Host, Host]:
     """Sum the terms only at the entries where one of them peaks."""
     if terms not in _PEAKS:
         rows, operators = np.arange(terms.shape[0]), terms.operators
-        columns = [_peak_columns(m) for m in operators]
+        columns = [peak_columns(m) for m in operators]
         values = np.array([[np.asarray(m[rows, at]).ravel() for at in columns] for m in operators])
         peaks = np.abs(np.einsum("kki->ki", values))
         distinct = list({at.tobytes(): i for i, at in enumerate(columns)}.values())
@@ -237,11 +237,14 @@ def _from_peaks(terms: Terms, coefficients: Host) -> tuple[Host, Host]:
     return sizes.max(axis=0).T, (peaks.T @ np.abs(coefficients.T)).T
 
 
-def _peak_columns(operator: Any) -> Rows:
+def peak_columns(operator: Any) -> Rows:
     """Return where each row of a dense or CSR matrix is largest. SciPy's `argmax` loops."""
     if isinstance(operator, np.ndarray):
         return np.asarray(abs(operator).argmax(axis=1))
-    lengths, columns = np.diff(operator.indptr), np.zeros(operator.shape[0], np.intp)
-    order = np.lexsort((abs(operator.data), np.repeat(np.arange(len(lengths)), lengths)))
-    columns[lengths > 0] = operator.indices[order[operator.indptr[1:][lengths > 0] - 1]]
+    lengths, sizes = np.diff(operator.indptr), abs(operator.data)
+    filled, columns = np.flatnonzero(lengths), np.zeros(len(lengths), np.intp)
+    if len(filled):
+        peaks = np.maximum.reduceat(sizes, operator.indptr[filled])
+        at = np.flatnonzero(sizes == np.repeat(peaks, lengths[filled]))
+        columns[np.searchsorted(operator.indptr, at, "right") - 1] = operator.indices[at]
     return columns

@@ -60,6 +60,10 @@ class Subspace:
         self.probes = np.empty((0, length))
         self.sketches = np.empty((0, 0, 0), wide)  # with shape (operators, probes, rank)
 
+    def make_complex(self) -> None:
+        """Let the vectors from now on be complex."""
+        self._buffer, self.projections = self._buffer + 0j, self.projections + 0j
+
     @property
     def rows(self) -> Host:
         """The vectors, one in each row, with what they carry."""
@@ -80,8 +84,10 @@ class Subspace:
             return np.empty((len(self.operators[:count]), len(probes), 0), self.projections.dtype)
         columns, sketches = np.ascontiguousarray(probes.T), []
         for operator in self.operators[:count]:
-            images = times(operator if self._hermitian else operator.T, columns)
-            images = images.conj() if self._hermitian else images
+            transpose = getattr(operator, "T", None)
+            images = (
+                times(operator, columns).conj() if transpose is None else times(transpose, columns)
+            )
             sketches.append(times(self.basis.T, images).T)
         return np.array(sketches)
 
@@ -229,7 +235,7 @@ class Greedy(ABC, Generic[_Space]):
                 tried = members[:_LANDMARKS]
                 served = tried[self.evaluate(region.space, tried) <= 1]
                 if kept or len(served) >= _WORTH_KEEPING * len(tried):
-                    parts.append((None, _beside(places, members, served)))
+                    parts += [(None, rest) for rest in _beside(places, members, served)]
                 elif len(members) >= _FEWEST_TO_SPLIT:
                     along = places[members, np.ptp(places[members], axis=0).argmax()]
                     halves = np.array_split(members[np.argsort(along, kind="stable")], 2)
@@ -265,10 +271,14 @@ class Greedy(ABC, Generic[_Space]):
         return Step.EXTENDED, members if len(passed) else passed
 
 
-def _beside(places: Host, members: Rows, served: Rows) -> Rows:
-    """Return the members that lie nearer to a landmark that has failed than to one that passed."""
+def _beside(places: Host, members: Rows, served: Rows) -> list[Rows]:
+    """Return the members near a landmark that has failed; along a line, one group for each side."""
     tried = members[:_LANDMARKS]
     failed = ~np.isin(tried, served)
     near = sampling.near_any(places[members], np.arange(len(tried)), failed)
     near[: len(tried)] = failed
-    return np.asarray(members[near])
+    rest = members[near]
+    if places.shape[1] != 1 or not len(served):
+        return [rest]
+    below = places[rest, 0] < np.median(places[served])
+    return [rest[below], rest[~below]]

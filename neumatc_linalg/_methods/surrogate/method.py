@@ -31,6 +31,7 @@ from neumatc_linalg._operations.base import Need
 from neumatc_linalg._operations.targets import (
     Target,
 )
+from neumatc_linalg._options import Options
 from neumatc_linalg._sources.base import GradientRequired, Widened
 from neumatc_linalg._sweep.budget import FEW_POINTS
 from neumatc_linalg._sweep.method import Method, Offer, Outlook, Refusal
@@ -80,7 +81,7 @@ class Piecewise(Method[Surrogate]):
         cost = len(rows) * self._plan.serving_cost(HOPEFUL_RANK)
         if state is not None and state.has_fit:
             return Offer(0.0 if sweep.options.forced else min(cost, 0.99 * len(rows) * exact))
-        if (state is not None and state.unsuited) or not self.suits(target):
+        if not self.suits(target):
             return Refusal()
         missed = self.missed_share(target)
         if labels := sweep.points.host.dtype.kind in "iu":
@@ -113,17 +114,17 @@ class Piecewise(Method[Surrogate]):
         if len(own) >= FEW_POINTS and len(surrogate.pieces) > 1 and surrogate.status == "untrained":
             surrogate.clear()  # cuts that led to no fit would only hamper the next attempt
         fits = surrogate.fits if sweep.training else job.fits
-        self.why = None if surrogate.unsuited else job.why
+        self.why = job.why
         if fits:
             names = "/".join(sorted({fit.basis.name for fit in fits}))
             return f"{names} surrogate, d ≤ {max([fit.rank for fit in fits])}"
         if job.why == target.unreachable:
             target.report_unreachable()
-        if sweep.training and not surrogate.unsuited:
+        if sweep.training:
             self.why = (
                 job.why or "there are too few points to train on; pass more, or give a domain"
             )
-        elif not surrogate.unsuited:
+        else:
             self.why = job.why or "too few points so far to pay for training"
         return None
 
@@ -213,3 +214,19 @@ class Interpolation(Piecewise):
         from neumatc_linalg._methods.surrogate.gradient import train_by_gradient  # imports torch
 
         return train_by_gradient(job, piece, rows, settings)
+
+
+class StoredProjection(Interpolation):
+    """Serves from the projection fits of earlier releases. It trains none."""
+
+    name, provides, leaves_lines = "galerkin", ("solve", "inverse"), True
+
+    @classmethod
+    def allowed(cls, options: Options) -> bool:
+        return super().allowed(options) or options.basis == "projection"
+
+    def suits(self, target: Target) -> bool:
+        return False
+
+    def train(self, job: Job, piece: Piece, rows: Rows) -> Outcome:
+        return Outcome(rows)

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -84,13 +84,6 @@ class Sample:
     sketch: list[Host] | None = None  # kept where it does not depend on a gauge
 
 
-class Workspace(Protocol):
-    """What a trainer keeps between calls, besides samples."""
-
-    @property
-    def nbytes(self) -> int: ...
-
-
 @dataclass(eq=False)
 class Piece:
     """The half-open box lo ≤ t < hi, and all that is known about it. Outer pieces are unbounded."""
@@ -99,7 +92,6 @@ class Piece:
     hi: Host
     fit: Fit | None = None  # perhaps shared with the piece that this one was cut from
     samples: list[Sample] = field(default_factory=list)
-    workspace: Workspace | None = None
     strictness: float = 1.0  # how much more accurate than first guessed a fit must be
     depth: int = 0
     failures: int = 0  # fits that failed, here and in the pieces that this was cut from
@@ -115,8 +107,7 @@ class Piece:
 
     @property
     def training_bytes(self) -> int:
-        held = self.workspace.nbytes if self.workspace else 0
-        return held + (len(self.samples) * self.samples[0].nbytes if self.samples else 0)
+        return len(self.samples) * self.samples[0].nbytes if self.samples else 0
 
     def contains(self, t: Host) -> Host:
         return np.asarray(((t >= self.lo) & (t < self.hi)).all(axis=1))
@@ -126,7 +117,7 @@ class Piece:
         return np.array([sample.t for sample in self.samples]).reshape(-1, len(self.lo))
 
     def forget_samples(self) -> None:
-        self.samples, self.workspace = [], None
+        self.samples = []
 
     def give_up(self, verdict: str, pending: int) -> None:
         self.forget_samples()
@@ -162,7 +153,6 @@ class Surrogate(State):
         self.identity, self.backend = identity, backend
         self.replacements = 0  # fits found stale
         self.failed_look_aheads = 0  # attempts in a row to train ahead of the requested points
-        self.unsuited = False  # its method does not suit this family, so training has stopped
         self.unproven: set[Fit] = set()  # read from the cache, and yet to be trusted
         self.refuted = False  # one of those has proved stale, and nobody has been told
         self.signs: dict[int, Any] = {}  # the random weights of sketches, by length
@@ -220,9 +210,7 @@ class Surrogate(State):
 
     def portable(self) -> Surrogate:
         other, fits = copy.copy(self), {fit: copy.copy(fit) for fit in self.fits}
-        other.arrange(
-            [replace(p, fit=p.fit and fits[p.fit], samples=[], workspace=None) for p in self.pieces]
-        )
+        other.arrange([replace(p, fit=p.fit and fits[p.fit], samples=[]) for p in self.pieces])
         other.unproven = {fits[fit] for fit in self.unproven if fit in fits}
         other.signs, other.replacements = {}, 0  # or `solve` would turn to an untrained inverse
         return other
@@ -283,9 +271,7 @@ class Surrogate(State):
             fit = piece.fit
             if fit is not None and (stop <= fit.scale.lo[axis] or start > fit.scale.hi[axis]):
                 fit = None
-            part = Piece(
-                lo, hi, fit, samples, None, piece.strictness, piece.depth + 1, piece.failures
-            )
+            part = Piece(lo, hi, fit, samples, piece.strictness, piece.depth + 1, piece.failures)
             part.used, part.due = piece.used, max(1, FIRST_ATTEMPT - len(samples))
             part.rough = piece.rough
             parts.append(part)

@@ -1,4 +1,4 @@
-"""Φ(p) solves the linear system restricted to the span of the latent tensor (Galerkin)."""
+"""The projection fits that earlier releases stored: Φ(p) solves a reduced linear system."""
 
 from __future__ import annotations
 
@@ -32,13 +32,6 @@ def matrices_dtype(matrices: Matrices) -> DType:
     return dtype
 
 
-def reduced_cost(terms: int, size: int, dtype: DType) -> float:
-    """Return the cost of assembling and solving one reduced system."""
-    return (
-        0.3 * costs.inversion(size, size, dtype) + costs.thin_product(size * size, terms, dtype) / 2
-    )
-
-
 @dataclass(frozen=True)
 class Projection(Basis):
     name = "projection"
@@ -60,7 +53,7 @@ class Projection(Basis):
     @property
     def cost(self) -> float:
         recovery = costs.thin_product(self.frame.size, 1, self.frame.dtype)
-        return reduced_cost(len(self.reduced), self.reduced.shape[1], self.reduced.dtype) + recovery
+        return costs.reduced_solve(*self.reduced.shape[:2], self.reduced.dtype) + recovery
 
     def weights(self, query: Query) -> Host:
         (terms, d, _), count = self.reduced.shape, len(query.t)

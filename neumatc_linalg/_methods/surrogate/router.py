@@ -151,7 +151,7 @@ class Router:
             piece, rows, refits = stack.pop()  # depth first, so that early savings fund the rest
             needed = 1 if sweep.training else _FEW_FAILURES if refits else MIN_ROWS
             resting = piece.resting and not (sweep.training and not refits)
-            if not sweep.learns or surrogate.unsuited or resting or refits >= _REFITS:
+            if not sweep.learns or resting or refits >= _REFITS:
                 job.why = piece.verdict or job.why or "they failed the check"
                 piece.exact += len(rows)
                 continue
@@ -190,7 +190,7 @@ class Router:
                 left = self._server.serve(piece, outcome.rows)
                 if len(left):
                     stack.append((piece, left, refits + 1))
-            elif not surrogate.unsuited:
+            else:
                 self._leave(piece, outcome.rows)
 
     def _isolate(self, piece: Piece, rows: Rows) -> Outcome | None:
@@ -231,7 +231,7 @@ class Router:
 
         A fit then serves by extrapolation, which needs few, recent samples and little truncation.
         """
-        if len(piece.lo) > 1 or piece.workspace is not None or len(piece.samples) < _FRONT:
+        if len(piece.lo) > 1 or len(piece.samples) < _FRONT:
             return piece
         t = piece.coordinates()[:, 0]
         steps = np.diff(t[-_FRONT:])
@@ -248,7 +248,7 @@ class Router:
 
     def _thin_samples(self, piece: Piece, rows: Rows) -> None:
         """Drop samples that crowd one corner of a larger range: they would flatter every fit."""
-        if len(piece.samples) > 3 and piece.workspace is None:
+        if len(piece.samples) > 3:
             x = self._job.scale(piece, rows)(piece.coordinates())
             if np.ptp(x, axis=0).max() < 0.5:
                 ends = sampling.spread(x, 3, self._sweep.rng)
@@ -264,7 +264,7 @@ class Router:
         piece.exact += len(rows)
         room = most_samples(self._job.t.shape[1]) + MIN_ROWS - len(piece.samples)
         if keep and room <= 0 and len(rows) < MIN_ROWS:
-            piece.samples, piece.workspace, room = piece.samples[MIN_ROWS:], None, MIN_ROWS
+            piece.samples, room = piece.samples[MIN_ROWS:], MIN_ROWS
         if keep and room > 0 and len(rows) < 4 * MIN_ROWS:
             job, known = self._job, piece.coordinates()
             if len(rows) == 1:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -171,7 +171,6 @@ class Recent(NamedTuple):
 
     block: Block
     sample: Sample
-    lu: Any
 
 
 class Job:
@@ -291,9 +290,7 @@ class Job:
                 samples.append(Sample(self.t[block.rows[i]].copy(), own, nbytes))
             self.sampled.append(block.rows)
             if finite[-1] and block.rows[-1] == rows.max():
-                self._recent = Recent(
-                    block.select(np.array([len(finite) - 1])), samples[-1], learned.lu
-                )
+                self._recent = Recent(block.select(np.array([len(finite) - 1])), samples[-1])
 
         self.sweep.exact.sample(np.sort(rows), self.target.sample, collect)
         return samples

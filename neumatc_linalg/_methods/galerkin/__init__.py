@@ -1,1 +1,0 @@
-"""Galerkin projection of a linear system onto the span of a few of its solutions."""

@@ -1,0 +1,455 @@
+"""Growing the subspaces of Galerkin projection: residuals fed back through a factorisation.
+
+For a pencil, the vectors are those of a rational Krylov method. For any other family they serve
+as well, since each is the step that a preconditioned iteration would take at a failing point.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from neumatc_linalg._arrays import HOST
+from neumatc_linalg._core import costs
+from neumatc_linalg._core.types import Fields, Host, Rows
+from neumatc_linalg._linalg.factorisation import Factorisation
+from neumatc_linalg._methods.projection import galerkin_models as models
+from neumatc_linalg._methods.projection.galerkin_models import Reduction, Solved
+from neumatc_linalg._methods.projection.galerkin_outputs import Outputs
+from neumatc_linalg._methods.projection.galerkin_system import (
+    MARGIN,
+    Load,
+    Sketch,
+    System,
+    equilibrate,
+)
+from neumatc_linalg._methods.projection.galerkin_terms import Expansion, double
+from neumatc_linalg._methods.projection.moments import Series, fit_series, moments, unit
+from neumatc_linalg._methods.projection.subspace import Greedy, Region, Step, independent
+from neumatc_linalg._operations.base import Block
+from neumatc_linalg._operations.solve import column_norms
+from neumatc_linalg._sweep.sweep import Sweep
+
+TYPICAL_RANK, _LARGEST_RANK = 30, 400
+REDUCED_SHARE = 0.2  # A reduced solve may cost this share of an exact one.
+_SAMPLES = 8  # A region keeps the coefficients of this many points.
+_ROUND = 500.0  # Python adds this many microseconds to a round, for each system.
+_BATCH = 3, 12  # Between these many orders are taken from a factorisation in one round.
+_NEARLY = 100.0  # Errors within this factor of passing are cured by feeding their residuals back.
+_FED_BACK = 4  # This many residuals are fed back in a round, or one for each column.
+_NEW = 0.3  # A residual is fed back if this share of it lies outside those that are.
+_ACCURACY = 1e-12  # What the subspace holds of a new vector to this accuracy is not added.
+_PARALLEL = 1e-4  # Two unit vectors that differ by less than this count as one.
+_REUSE = 1.0  # Work with one factorisation may cost this many times as much as making it.
+_FAR = 0.5  # A factorisation is for a point that lacks this share of the worst one's digits.
+_COMPLEX_RANK = 60  # A complex basis usually gets this many vectors.
+_REAL_SAVING = 0.25  # A real one needs this share fewer substitutions, but more vectors.
+_NEARLY_REAL = 0.25  # A shift this close to the real axis, relative to its size, is made real.
+_CONVERGING = 1e-2  # Once most residuals are below this, the subspace is expected to serve.
+_SATURATED = 10 * np.finfo(float).eps  # A residual cannot fall below this share of its terms.
+_SPLIT_SHARE = 0.5  # A second subspace repeats about this share of the first one's training.
+_LEAST_FLOOR = 0.25  # Rows that may be smaller than this share of their weights get a full check.
+
+TOO_DEAR = "a subspace would cost more than it saves"
+_TOO_LARGE = "the subspace needs more than max_memory"
+_UNREACHABLE = "even the exact solver's answers fail the check at this tol"
+
+
+@dataclass(eq=False)
+class _Anchor:
+    """A factorisation of A at one point, or of a real matrix near it."""
+
+    factors: Factorisation
+    owner: Reduction
+    row: int | None  # the point whose very matrix it is, if that is known
+    error: float  # the worst one when it was made
+    chains: list[Iterator[Host]] = field(default_factory=list)  # of moments, for each system
+    spent: float = 0.0
+
+    def exhausted(self, error: float) -> bool:
+        """Say whether going on at the rate so far would cost more than another factorisation."""
+        allowed = _REUSE * self.factors.cost
+        gained, left = np.log(self.error / error), np.log(error)
+        hopeful = self.spent * left < allowed * gained and self.spent < 3 * allowed
+        return self.spent > allowed and not hopeful
+
+
+@dataclass(eq=False)
+class _Work:
+    """What growing one reduction takes, and is dropped after the call."""
+
+    sketches: list[Sketch]
+    fixed: list[Load] | None
+    count: float  # points that it is to serve
+    floors: Host
+    anchored: set[int] = field(default_factory=set)  # points whose own solutions it holds
+    tried: list[int] = field(default_factory=list)  # points at or near which A was factored
+    spent: float = 0.0
+
+
+class Training(Greedy[Reduction]):
+    def __init__(
+        self, sweep: Sweep, outputs: Outputs, expansion: Expansion,
+        regions: list[Region[Reduction]], make_room: Callable[[int], bool], limit: float,
+    ) -> None:  # fmt: skip
+        """Spending more than `limit` would be a loss."""
+        super().__init__(regions)
+        self._sweep, self._outputs, self.expansion = sweep, outputs, expansion
+        self._make_room, self._limit = make_room, limit
+        self._op: Any = sweep.op
+        self.why: str | None = None
+        self.extended, self._factored, self._missed = False, 0, 0
+        self._anchor: _Anchor | None = None
+        self._work: dict[Reduction, _Work] = {}
+
+    def run(self, blocks: list[Block], count: int, aim: float) -> bool:
+        """Cover the points of these blocks, which stand for `count`, to this share of the limit."""
+        points, outputs, self.extended = self._sweep.points.host, self._outputs, False
+        rows = np.concatenate([block.rows for block in blocks])
+        tables = [self.expansion.coefficients(b.matrices, points[b.rows]) for b in blocks]
+        table, loads = np.concatenate(tables), outputs.loads(blocks[0])
+        if not outputs.fixed:
+            loads[0] = np.concatenate([outputs.loads(block)[0] for block in blocks])
+        finite = np.isfinite(table).all(axis=1) & HOST.finite(loads[0])
+        if not finite.any():
+            return False
+        self._rows, self._table, self._count = rows[finite], table[finite], count
+        self._places = self.chart(points[self._rows])
+        self._loads = [b[finite] if len(b) > 1 else b for b in loads]
+        self._target = aim * MARGIN * self._op.tol
+        if outputs.mixer is not None:  # sums of columns stand for the worst, or for their norm
+            self._target *= 2 * self._op.accepted_share / outputs.columns**0.5
+        self._aim = aim * self._sweep.checker.threshold
+        try:
+            return self.cover(points[self._rows], self._sweep.rng)
+        finally:
+            for reduction in self._work:
+                for system in reduction.systems:
+                    system.space.draw(system.space.probes[:0], 0)
+            self._work.clear()
+
+    def _at(self, trial: Rows) -> list[Host]:
+        return [b[trial] if len(b) > 1 else b for b in self._loads]
+
+    def start(self, members: Rows) -> Reduction:
+        expansion, outputs, samples = (
+            self.expansion,
+            self._outputs,
+            self._table[members[:_SAMPLES]],
+        )
+        mirrors = outputs.mirrored and expansion.symmetric
+        scales = [np.ones((2, self._op.n))] * (1 if mirrors else len(outputs.transposed))
+        if not outputs.inverts:
+            magnitudes = expansion.magnitudes(np.median(abs(samples), axis=0))
+            for i, b in enumerate(self._at(members[:1])[: len(scales)]):
+                matrix = magnitudes.T if outputs.transposed[i] else magnitudes
+                scales[i] = equilibrate(matrix, b[0].reshape(self._op.n, -1))
+        real = self._op.dtype.kind == "f" or (outputs.mixer is None and expansion.real)
+        reduction = Reduction(expansion, outputs, np.array(scales), samples, real)
+        self._work_on(reduction).count *= len(members) / len(self._rows)
+        return reduction
+
+    def _work_on(self, reduction: Reduction) -> _Work:
+        if reduction not in self._work:
+            sketches = reduction.sketches(self._sweep.rng)
+            for sketch in sketches:
+                sketch.system.space.draw(sketch.probes)
+            fixed = [sketch.load(b) for sketch, b in zip(sketches, self._loads, strict=False)
+                     ] if self._outputs.fixed else None  # fmt: skip
+            sizes, floors = reduction.sizes, np.ones(len(self._table))
+            if sizes is not None:
+                floors = np.maximum(sizes.floor(self._table), _LEAST_FLOOR)
+            self._work[reduction] = _Work(sketches, fixed, self._count, floors)
+            self._sweep.spend(setup_cost(self._sweep, self.expansion.count, reduction.ranks))
+        return self._work[reduction]
+
+    # Evaluating
+
+    def evaluate(self, space: Reduction, trial: Rows) -> Host:
+        work, table, loads = self._work_on(space), self._table[trial], self._at(trial)
+        found = []
+        for i, (sketch, b) in enumerate(zip(work.sketches, loads, strict=False)):
+            load, system = work.fixed[i] if work.fixed else sketch.load(b), sketch.system
+            terms, projected = system.space.sketches, system.project(b)
+            found.append(models.solved(sketch, terms, table, projected, load, work.floors[trial]))
+        errors = [x.relative / self._target for x in found]
+        residual_passes = np.max([x.max(axis=1) for x in errors], axis=0) <= 1
+        if self._outputs.estimates and residual_passes.any() and min(space.ranks):
+            misfit = self._misfit(space, table, loads[0], found)
+            errors[0] = np.maximum(errors[0], np.where(residual_passes, misfit, 0)[:, None])
+        self._latest = {int(at): i for i, at in enumerate(trial)}, found, errors
+        self._spend(work, len(trial) * models.solving_cost(self._sweep, len(table.T), space.ranks))
+        return np.asarray(np.max([x.max(axis=1) for x in errors], axis=0))
+
+    def _misfit(self, space: Reduction, table: Host, b: Host, found: list[Solved]) -> Host:
+        """Return the error of the entries, as far as a smaller residual can still lower it."""
+        outputs, first = self._outputs, space.systems[0]
+        seen = np.ascontiguousarray(outputs.read(first.basis))
+        misfit = outputs.misfit(*models.entries(space, outputs, table, b, found, seen)) / self._aim
+        terms = (abs(table) @ HOST.norms(first.space.sketches))[:, None]
+        least = _SATURATED * terms * column_norms(HOST, found[0].y)
+        room = np.nan_to_num(column_norms(HOST, found[0].residuals) / least).max(axis=1)
+        return np.asarray(np.fmin(misfit, room))
+
+    # Extending
+
+    def extend(self, space: Reduction, failing: Rows, errors: Host, passing: float) -> Step:
+        work, anchor, ranks = self._work_on(space), self._anchor, space.ranks
+        if anchor is not None and anchor.row in self._rows[failing]:
+            self._answer(anchor)
+        due = anchor is None or anchor.owner is not space or anchor.exhausted(errors[0])
+        if due and failing[0] in work.anchored:
+            self._missed += 1
+            self.why = _UNREACHABLE
+            return Step.STOP if 2 * self._missed > self._factored + 1 else Step.SKIP
+        if due and self._pays_to_split(space, work, passing):
+            # Only the points that are well on their way are worth finishing here.
+            begun = (errors * self._target < _CONVERGING) & ~np.isin(failing, list(work.anchored))
+            failing, errors = failing[begun], errors[begun]
+        if not len(failing) or self._is_full(space):
+            return Step.FULL
+        if not self._affords(space, errors, passing):
+            return Step.STOP
+        self.extended = True
+        if self._outputs.mixer is not None:
+            self._sample(space, work, self._next_point(work, failing, errors))
+            return Step.EXTENDED
+        if due:
+            at = self._next_point(work, failing, errors)
+            failing = np.r_[at, failing[failing != at]]
+            self._anchor = None  # so that two factorisations are never held at once
+            self._anchor = anchor = self._factor(space, work, at, errors[0])
+        if anchor is None:
+            return Step.EXTENDED
+        places, found, shares = self._latest
+        positions = np.array([places[at] for at in failing.tolist()])
+        for i, system in enumerate(space.systems):
+            if (shares[i][positions] <= 1).all():
+                continue
+            each = anchor.factors.solve_cost
+            blocks = []
+            if due or errors[0] > _NEARLY:
+                order = found[i].y.shape[2] * (each + self._vector_cost(system))
+                batch = np.clip((anchor.factors.cost + _ROUND) / order, *_BATCH)
+                blocks += islice(anchor.chains[i], int(batch))
+            if not blocks or (len(self._loads[i]) > 1 and max(ranks)):
+                picks = _distinct(found[i].residuals[positions], shares[i][positions])
+                y = found[i].y[positions[picks[0]], :, picks[1]]
+                blocks.append(
+                    self._corrections(anchor.factors, i, system, failing[picks[0]], picks[1], y)
+                )
+            vectors = np.hstack(blocks)
+            added = system.space.extend(vectors, _ACCURACY) if vectors.size else 0
+            cost = _ROUND + vectors.shape[1] * each + added * self._vector_cost(system)
+            anchor.spent += cost
+            self._spend(work, cost)
+        if space.ranks == ranks:  # these factors have nothing more to give
+            self._anchor = None
+        return Step.EXTENDED
+
+    def _answer(self, anchor: _Anchor) -> None:
+        """Use the factors for their own point, if not even its own solution passes there."""
+        op, answers = self._op, self._sweep.answers
+
+        def solver(block: Block) -> tuple[Fields, None]:
+            x = anchor.factors.solve(block.b[0])[None].astype(op.dtype)
+            return (op.select(HOST, x),), None
+
+        rows, anchor.row = answers.waiting(np.array([anchor.row])), None
+        answers.exact_solves -= len(rows)  # they have been counted
+        self._sweep.exact.sample(rows, solver, lambda block, extra: None)
+
+    def _next_point(self, work: _Work, failing: Rows, errors: Host) -> int:
+        """Along a line, work outwards from the middle, so that a region can end at any time."""
+        fresh = ~np.isin(failing, list(work.anchored))
+        failing, sizes = failing[fresh], np.log(np.minimum(errors[fresh], 1 / self._target))
+        places = self._places[failing]
+        if work.tried and places.shape[1] > 1:
+            return int(failing[0])
+        centre = self._places[work.tried[0]] if work.tried else np.median(places, axis=0)
+        distances = abs(places - centre).sum(axis=1)
+        return int(failing[np.where(sizes >= _FAR * sizes[0], distances, np.inf).argmin()])
+
+    def _factor(self, space: Reduction, work: _Work, at: int, error: float) -> _Anchor | None:
+        """Factor at a point. Sums of two real matrices have the same moments at a real shift."""
+        expansion, coefficients, series = self.expansion, self._table[at], None
+        if self._op.layout.dtype.kind == "c" and expansion.real_coordinates.shape[1] == 2:
+            first, second = coefficients @ expansion.real_coordinates
+            near = abs((first * second.conj()).imag) < _NEARLY_REAL * abs(first * second)
+            if near and at not in work.tried:
+                coefficients = coefficients * abs(second) / second
+                series = Series(np.real_if_close(np.linalg.pinv(expansion.real_coordinates)[1:]))
+        real = series is not None
+        work.tried.append(at)
+        work.anchored.update([] if real else [at])
+        self._sweep.answers.exact_solves += 1
+        self._factored += 1
+        try:
+            matrix = expansion.matrix(coefficients, real)
+            factors = self._op.context.sparse_solver.factor(matrix, solves=TYPICAL_RANK)
+        except np.linalg.LinAlgError:  # the exact solver raises it, with the place
+            return None
+        # The subspace then serves this point, which spares its exact solve.
+        self._spend(work, max(factors.cost - self._op.exact_cost, 0.0))
+        work.spent += min(factors.cost, self._op.exact_cost)
+        if not max(space.ranks) and self._op.dtype.kind == "c" and factors.dtype.kind == "c":
+            # A real basis saves a quarter of the substitutions, and is half as large again.
+            solving = work.count * models.solving_cost(
+                self._sweep, expansion.count, [_COMPLEX_RANK]
+            )
+            for system in (
+                space.systems if solving > _REAL_SAVING * _COMPLEX_RANK * factors.solve_cost else ()
+            ):
+                system.space.make_complex()
+        found = expansion.sum
+        own = not real and found is not None and not found.rounding and self._op.keeps_sparse
+        anchor, series = (
+            _Anchor(factors, space, int(self._rows[at]) if own else None, error),
+            series or self._series(at),
+        )
+        for i, (system, b) in enumerate(zip(space.systems, self._at(np.array([at])), strict=False)):
+            solve = partial(self._solve, factors, i, system)
+            if series is None:
+                anchor.chains.append(iter(()))
+            else:
+                anchor.chains.append(
+                    moments(system, solve, solve(self._parts(factors, system, b[0])), series)
+                )
+        return anchor
+
+    def _series(self, at: int) -> Series | None:
+        points, table = self._sweep.points.host[self._rows], self._table
+        if self.expansion.count == 2:  # every other sum of the two gives the same moments
+            return Series(
+                np.array([[-table[at, 1], table[at, 0]]]).conj() / self.expansion.sizes**2
+            )
+        eps = self.expansion.eps if self._sweep.reader.terms is None else np.finfo(float).eps
+        return fit_series(points, table, at, eps) if points.ndim == 1 else None
+
+    def _solve(self, factors: Factorisation, index: int, system: System, b: Host) -> Host:
+        x = factors.solve_roughly(b, self._outputs.transposed[index]) if b.size else b
+        return np.asarray(x / system.columns if system.scaled else x)
+
+    def _parts(self, factors: Factorisation, system: System, b: Host) -> Host:
+        """For real factors, take complex columns apart. Their two parts are often parallel."""
+        if factors.dtype.kind == "c" or b.dtype.kind != "c" or not b.any():
+            return b
+        parts = np.ascontiguousarray(unit(b * system.rows)).view(float)
+        return np.asarray(parts @ independent(parts / _PARALLEL) / system.rows)
+
+    def _corrections(
+        self,
+        factors: Factorisation,
+        index: int,
+        system: System,
+        points: Rows,
+        columns: Rows,
+        y: Host,
+    ) -> Host:
+        """Feed residuals back through the factors. Each row of y solves one point and column."""
+        b, x = self._at(points)[index], system.lift(np.nan_to_num(y).T[None])[0]
+        b = b[np.arange(len(points)) % len(b), :, columns].T
+        residuals = b - system.add_images(x * c for c in self._table[points].T)
+        return unit(self._solve(factors, index, system, self._parts(factors, system, residuals)))
+
+    def _sample(self, space: Reduction, work: _Work, at: int) -> None:
+        """Add a whole solution, which is also the answer at its point."""
+        system, mixer, solutions = space.systems[0], self._outputs.mixer, list[Host]()
+
+        def solver(block: Block) -> tuple[Fields, Host]:
+            outputs = self._op.exact(block)
+            return outputs, double(block.matrices.backend.to_host(outputs[0]))[0]
+
+        self._sweep.exact.sample(self._rows[[at]], solver, lambda _, x: solutions.append(x))
+        work.anchored.add(at)
+        work.tried.append(at)
+        self._factored += 1
+        for x in solutions:
+            thin = (x @ mixer).reshape(-1, 1) / system.columns
+            vector = np.vstack([thin, x.reshape(-1, 1)]) / HOST.norms(thin.T)
+            if np.isfinite(vector).all():
+                system.space.extend(vector, max(_ACCURACY, 100 * np.finfo(self._op.dtype).eps))
+        self._spend(work, _ROUND + self._vector_cost(system))
+        work.spent += self._op.exact_cost
+
+    # Costs
+
+    def _spend(self, work: _Work, cost: float) -> None:
+        work.spent += cost
+        self._limit -= cost
+        self._sweep.spend(cost)
+
+    def _vector_cost(self, system: System) -> float:
+        rows, terms = system.space.rows, self.expansion.count
+        products = terms * (
+            self._op.layout.product_cost(1) + costs.flops(4 * system.space.basis.size)
+        )
+        return float(products + costs.stream(2 * rows.nbytes))
+
+    def _point_cost(self, ranks: list[int]) -> float:
+        price = models.reduced_cost if self._sweep.reader.terms else models.lifted_cost
+        price = price if self._outputs.mixer is None else models.lifted_cost
+        return price(self._sweep, self._outputs, self.expansion.count, ranks)
+
+    def _is_full(self, space: Reduction) -> bool:
+        sweep, rank = self._sweep, max(space.ranks)
+        solving = models.solving_cost(sweep, self.expansion.count, space.ranks)
+        dear = solving > REDUCED_SHARE * self._op.exact_cost
+        return rank >= _LARGEST_RANK or (
+            dear and rank >= TYPICAL_RANK * (1 if sweep.options.method == "auto" else 3)
+        )
+
+    def _pays_to_split(self, space: Reduction, work: _Work, passing: float) -> bool:
+        """Say whether growing would cost the points that pass more than a second subspace does."""
+        if self._places.shape[1] > 1 or max(space.ranks) < TYPICAL_RANK:
+            return False
+        now, later = (
+            models.solving_cost(self._sweep, self.expansion.count, [r + more for r in space.ranks])
+            for more in (0, TYPICAL_RANK)
+        )
+        return passing * work.count * (later - now) > _SPLIT_SHARE * work.spent
+
+    def _affords(self, space: Reduction, errors: Host, passing: float) -> bool:
+        sweep, op = self._sweep, self._op
+        if np.median(errors) * self._target < _CONVERGING:
+            passing = 1.0
+        elif op.layout.sparse:  # the exact path is far ahead of NumPy's loop, which leaves room
+            passing = max(passing, 0.5)
+        saving = self._count * (op.exact_cost - self._point_cost(space.ranks))
+        sweep.expect(max(passing * saving, sweep.budget.forecast))
+        if not (sweep.learns and self._limit > 0 and sweep.may_continue(_ROUND)):
+            self.why = TOO_DEAR
+            return False
+        if not self._make_room(int(1.5 * space.nbytes) + 16 * op.n * self._outputs.columns):
+            self.why = _TOO_LARGE
+            return False
+        return True
+
+
+def setup_cost(sweep: Sweep, terms: int, ranks: list[int]) -> float:
+    """Return the cost of drawing sketches of subspaces of these ranks."""
+    op, probes = sweep.op, 2 * models.PROBES
+    products = op.layout.product_cost(probes) * len(ranks) + costs.flops(
+        2 * probes * op.n * sum(ranks)
+    )
+    return 2 * _ROUND + terms * products / 2 + 0.01 * probes * op.n
+
+
+def _distinct(residuals: Host, errors: Host) -> tuple[Rows, Rows]:
+    """Choose failing points and columns, the worst first, whose residuals are not each other's."""
+    points, columns = np.nonzero(~(errors <= 1))
+    if not len(points):
+        return points, columns
+    left = residuals[points, :, columns]
+    left = np.nan_to_num(left / HOST.norms(left)[:, None], nan=1.0)
+    picks: list[int] = []
+    for i, residual in enumerate(left):
+        if (size := np.linalg.norm(residual)) > _NEW and len(picks) < max(len(errors.T), _FED_BACK):
+            picks.append(i)
+            left -= np.outer(left @ residual.conj(), residual) / size**2
+    return points[picks], columns[picks]
