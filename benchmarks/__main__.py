@@ -14,8 +14,8 @@ from benchmarks import machine
 from benchmarks.report import Run
 
 SUITES = (
-    "sweeps", "kernels", "reported", "cases", "real", "spectral", "core", "sizes", "devices",
-    "service", "peers", "paper",
+    "sweeps", "kernels", "reported", "programs", "cases", "real", "spectral", "core", "sizes",
+    "devices", "service", "peers", "paper",
 )  # fmt: skip
 
 

@@ -1,7 +1,7 @@
 """The families built from public data, which live outside the repository.
 
-NEUMATC_CASES names their folder. Its `real_cases.py` has `names()` and `load(name)`, and its
-`reported.py` has `SWEEPS` and `load(name)`.
+NEUMATC_CASES names their folder. Its `real_cases.py` has `names()` and `load(name)`, its
+`reported.py` has `SWEEPS` and `load(name)`, `jobs.py` has `JOBS`, and `by_hand.py` has `BY_HAND`.
 """
 
 import importlib.util
@@ -47,6 +47,12 @@ def reported_names() -> list[str]:
 def reported(name: str) -> Any:
     """A sweep of a kind that people report, with its user's loop and the call that replaces it."""
     return _loader("reported").load(name)
+
+
+def programs(name: str = "jobs") -> ModuleType:
+    """Whole programs, or with "by_hand" what an expert would write for some of them."""
+    _loader("reported")  # which they import
+    return _loader(name)
 
 
 def load(run: Run, name: str, form: str = "callable") -> Problem:
