@@ -59,6 +59,9 @@ def test_a_qobj_serves_wherever_a_matrix_does(qutip, n, storage):
         assert_allclose(family.lstsq(PS, ket)[0], x, atol=1e-12)
         assert_allclose(family.eigvalsh(PS, M=mass), np.linalg.eigvalsh(stack) / 2)
         assert_allclose(family.eigvalsh(PS, M=lambda p: mass), np.linalg.eigvalsh(stack) / 2)
+    assert_allclose(family.solve(PS, [ket] * len(PS)), x, atol=1e-12)
+    steps = ParametricFamily(lambda t: -1j * t * h1).expm_product([1.5, 0.5], ket)
+    assert_allclose(steps, ((-2j * h1).expm() * ket).full(), atol=1e-6)
     evolved = ParametricFamily(lambda t: -1j * t * h1).expm_multiply(PS, ket)
     assert_allclose(evolved[-1], ((-2j * h1).expm() * ket).full(), atol=1e-6)
 
@@ -81,6 +84,8 @@ def test_a_qobj_is_not_taken_for_a_function(qutip):
         ParametricFamily(qutip.sigmax())
     with pytest.raises(TypeError, match="term 0 is swapped"):
         ParametricFamily.affine([(qutip.sigmax(), np.cos)])
+    with pytest.raises(TypeError, match=r"write \(1, M\)"):
+        ParametricFamily.affine([qutip.sigmaz(), [qutip.sigmax(), np.cos]])
 
 
 # Objects that are no matrices
@@ -145,6 +150,8 @@ def test_scikit_fem():
     assert_allclose(x[-1], skfem.solve(k + 2 * m, f))
     with pytest.raises(TypeError, match="assemble it first"):
         ParametricFamily.polynomial([laplace, mass])
+    with pytest.raises(TypeError, match="assemble it first"):
+        ParametricFamily.polynomial([k, m]).solve(PS, unit_load)
     with pytest.raises(TypeError, match=r"is a tuple.*matrix alone"):
         ParametricFamily(lambda p: skfem.condense(k + p * m, f, D=basis.get_dofs())).inv(PS)
 
@@ -190,6 +197,11 @@ def test_columns_bind_by_name(frame, build):
         assert_allclose(values, np.linalg.eigvalsh(BEAMS) / PS[:, None])
         for i in range(3):
             assert_allclose(family.inv(ps.iloc[i]), np.linalg.inv(BEAMS[i]))
+
+
+def test_rows_bind_by_name(frame):
+    for rows in list(frame.itertuples(index=False)), [row for _, row in frame.iterrows()]:
+        assert_allclose(ParametricFamily(beam, n_params=2)(rows), BEAMS)
 
 
 def test_a_data_array_binds_by_its_last_coordinate(frame):

@@ -28,11 +28,11 @@ from neumatc_linalg._linalg.exponential.taylor import (
 )
 from neumatc_linalg._linalg.probes import PROBES, Probes
 from neumatc_linalg._operations.base import Block, Context, Need, Operation, Request, Tape
-from neumatc_linalg._operations.on_vectors import Left, OnVectors, require_rows
+from neumatc_linalg._operations.on_vectors import Left, OnVectors
 from neumatc_linalg._operations.reduction import Reduction
 from neumatc_linalg._operations.targets import Situation, Target
 from neumatc_linalg._sources.arguments import RightHandSide
-from neumatc_linalg._sources.conversion import as_array
+from neumatc_linalg._sources.conversion import as_array, from_qutip
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.structure.rays import Ray, ray_reference
 
@@ -221,7 +221,7 @@ class Factors(Exponential):
         self._factors, self._rhs = factors, rhs
         self.term = self.outputs[0]
         if rhs is not None:
-            require_rows(rhs, self.layout)
+            rhs.require_rows(self.n, self.layout)
             if context.options.on_error == "raise" and not rhs.backend.finite(rhs.hold()).all():
                 raise np.linalg.LinAlgError("b has a NaN or infinite entry")
             self.term = rhs.shape, self.backend.narrow(np.promote_types(self.dtype, rhs.dtype))
@@ -290,7 +290,7 @@ def _product(context: Context, factors: int, rhs: RightHandSide | None = None) -
 
 
 def product_request(b: Any) -> Request:
-    if callable(b):
+    if callable(b := from_qutip(b)):
         raise TypeError("b must be a vector, a matrix or a stack of matrices, not a function")
     b = b if b is None or hasattr(b, "shape") else as_array(b, "b")
     if b is not None and len(b.shape) > 2:  # all factors of a product share its b

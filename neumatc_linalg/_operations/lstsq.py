@@ -115,11 +115,7 @@ class LeastSquares(Operation):
 
     def __init__(self, context: Context, rhs: RightHandSide, rcond: float | None) -> None:
         super().__init__(context, np.promote_types(context.layout.dtype, rhs.dtype))
-        if rhs.shape[0] != self.m:
-            raise ValueError(
-                f"b has {rhs.shape[0]} rows, but A(p) has shape {self.layout.shape}. For one "
-                "vector per point, pass b[..., None]: only a 1-D b counts as a vector"
-            )
+        rhs.require_rows(self.m, self.layout)
         # As in NumPy, the arithmetic and the default cut-off are those of double precision.
         self._wide = self.layout.backend.narrow(np.promote_types(self.dtype, np.float64))
         rcond = max(self.m, self.n) * epsilon(self._wide) if rcond is None else rcond

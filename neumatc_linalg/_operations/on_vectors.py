@@ -11,7 +11,7 @@ from neumatc_linalg._arrays import HOST, Backend, backend_of, is_sparse, jax_of,
 from neumatc_linalg._core.types import Array, Rows, Shape, linalg_dtype
 from neumatc_linalg._operations.base import Block, Context, Operation
 from neumatc_linalg._sources.arguments import RightHandSide
-from neumatc_linalg._sources.base import GradientRequired, Layout
+from neumatc_linalg._sources.base import GradientRequired
 from neumatc_linalg._sources.conversion import numeric
 from neumatc_linalg._sources.matrices import Matrices
 
@@ -102,14 +102,6 @@ class Left:
         return backend.matmul(backend.asarray(left, dtype), backend.asarray(x, dtype))
 
 
-def require_rows(rhs: RightHandSide, layout: Layout) -> None:
-    if rhs.shape[0] != layout.shape[1]:
-        raise ValueError(
-            f"b has {rhs.shape[0]} rows, but A(p) has shape {layout.shape}. For one "
-            "vector per point, pass b[..., None]: only a 1-D b counts as a vector"
-        )
-
-
 class OnVectors(Operation):
     keeps_sparse = True
 
@@ -119,7 +111,7 @@ class OnVectors(Operation):
         dtype = np.promote_types(context.layout.dtype, rhs.dtype)
         super().__init__(context, dtype)
         self.require_square()
-        require_rows(rhs, self.layout)
+        rhs.require_rows(self.n, self.layout)
         self.rhs, self.left = rhs, left
         self.outputs = [((self.n, rhs.columns), self.dtype)]
         if left is not None:

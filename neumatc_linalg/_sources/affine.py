@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -106,6 +106,9 @@ class AffineSource(Source):
     layout: Layout
 
     def __init__(self, terms: Any, vectorized: bool) -> None:
+        terms = list(terms) if isinstance(terms, Iterable) else terms
+        if isinstance(terms, list) and terms and len(getattr(terms[0], "shape", ())) == 2:
+            raise TypeError(f"{_USAGE}; term 0 is a matrix alone, so write (1, M)")
         try:
             pairs = [(f, matrix) for f, matrix in terms]
         except (TypeError, ValueError) as error:

@@ -27,7 +27,6 @@ from neumatc_linalg._sources.conversion import (
     is_function,
     measured,
     numeric,
-    refuse_operator,
     require_plain_ratio,
 )
 from neumatc_linalg._sources.function import CallableSource, FunctionValues
@@ -46,8 +45,7 @@ class RightHandSide:
         self._function: FunctionValues | None = None
         self.per_point = False
         self._array: Array = None
-        if callable(b):
-            refuse_operator(b, "b")
+        if is_function(b):
             function = taking_points(b, points)
 
             def dense(p: Any) -> Any:
@@ -98,6 +96,16 @@ class RightHandSide:
     @property
     def dtype(self) -> DType:
         return self._dtype if self._function is None else self._function.dtype
+
+    def require_rows(self, rows: int, of_a: Layout) -> None:
+        if self.shape[0] != rows:
+            advice = (
+                ". For one vector per point, pass b[..., None]: only a 1-D b counts as a vector"
+            )
+            raise ValueError(
+                f"b has {self.shape[0]} rows, but A(p) has shape {of_a.shape}"
+                + advice * (self.shape[1:] == (rows,))
+            )
 
     def hold(self) -> Array:
         """Evaluate a function b(p) at all points, once. Return b without its gradient."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 import re
 import sys
+import textwrap
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -172,10 +173,11 @@ class SteadyUnit:
 
 # By an attribute of an object that is no matrix: how to get one from it.
 _REMEDIES = {
-    "free_symbols": "make a function of it with sympy.lambdify",
+    "free_symbols": "make a function of all its symbols with sympy.lambdify",
+    "frequency_response": "pass its matrices, such as .A, or its value at a point",
     "assemble": "assemble it first",
-    "data_vars": "pass its .to_dataarray()",
-    "keys": "stack its values with np.stack",
+    "data_vars": "pass one of its variables, or its .to_dataframe() if they are parameters",
+    "keys": "pass its values as one array, or as a DataFrame if they are parameters",
     **{
         name: f"pass its .{name}()"
         for name in ("tocsr", "toarray", "todense", "to_dense", "to_matrix", "to_numpy", "full")
@@ -224,8 +226,10 @@ def from_qutip(value: Any) -> Any:
 
 
 def is_function(value: Any) -> bool:
-    """Say whether a value is a function of p. A Qobj can be called, but is a matrix."""
-    return callable(value) and from_qutip(value) is value and not hasattr(value, "matvec")
+    """Say whether a value is a function of p. Operators and weak forms can be called too."""
+    if not callable(value) or hasattr(value, "matvec") or hasattr(type(value), "assemble"):
+        return False
+    return from_qutip(value) is value
 
 
 def describe_object(value: Any) -> str:
@@ -237,7 +241,8 @@ def describe_object(value: Any) -> str:
     name = kind.__name__ if package in ("builtins", "__main__") else f"{package}.{kind.__name__}"
     remedy = next((text for attribute, text in _REMEDIES.items() if hasattr(kind, attribute)), None)
     remedy = remedy or "give a NumPy array, a SciPy sparse matrix or nested lists of numbers"
-    return f"{value!r:.60} of type {name}; {remedy}"
+    shown = textwrap.shorten(repr(value)[:200], 60, placeholder=" ...")
+    return f"{shown} of type {name}; {remedy}"
 
 
 def numeric(value: Any, what: str) -> tuple[Array, Unit | None]:
@@ -274,7 +279,8 @@ def _without_units(value: Any, what: str, pure: bool) -> tuple[Any, Unit | None]
         return value, None
     parts = in_like_units([_without_units(item, what, pure) for item in value])
     if all(unit is None for _, unit in parts):
-        return [x for x, _ in parts], None
+        same = all(x is item for (x, _), item in zip(parts, value, strict=True))
+        return (value if same else [x for x, _ in parts]), None
     # A plain zero is right in any unit.
     named = [(f"an item of {what}", unit) for x, unit in parts if unit or np.any(x)]
     return [x for x, _ in parts], one_system(named)
@@ -282,6 +288,8 @@ def _without_units(value: Any, what: str, pure: bool) -> tuple[Any, Unit | None]
 
 def _array(value: Any, what: str) -> Array:
     value = from_qutip(value)
+    if isinstance(value, list | tuple) and value and from_qutip(value[0]) is not value[0]:
+        value = [x.full() if hasattr(x, "full") else x for x in value]
     if is_sparse(value) or backend_of(value) is not HOST:
         return value
     refuse_masked(value, what)
@@ -295,6 +303,10 @@ def _array(value: Any, what: str) -> Array:
         if isinstance(value, tuple) and value and len(getattr(value[0], "shape", ())) == 2:
             raise TypeError(
                 f"{what} is a tuple that starts with a matrix; give that matrix alone"
+            ) from error
+        if not isinstance(value, Sequence | np.ndarray):
+            raise TypeError(
+                f"{what} must be an array of numbers, not {describe_object(value)}"
             ) from error
         if isinstance(error, ValueError):
             raise ValueError(f"{what} must be a rectangular array: {error}") from error

@@ -142,9 +142,11 @@ def _is_meshgrid(ps: list[Any] | tuple[Any, ...]) -> bool:
 
 
 def _labels(ps: Any) -> tuple[str, ...]:
-    """Return the labels along the last axis of a DataFrame, of a row of one, or of a DataArray."""
+    """Return the labels along the last axis of a DataFrame, of its rows, or of a DataArray."""
+    if isinstance(ps, list | tuple):  # perhaps of rows
+        return getattr(ps, "_fields", None) or (_labels(ps[0]) if ps else ())
     if hasattr(ps, "dims") and hasattr(ps, "indexes"):
-        labels = ps.indexes.get(ps.dims[-1], ())
+        labels = ps.indexes.get(ps.dims[-1], ()) if ps.dims else ()
     else:
         labels = getattr(ps, "columns", getattr(ps, "index", ()))
     names = tuple(labels) if isinstance(labels, Iterable) else ()

@@ -50,7 +50,11 @@ def _stacked(matrices: Any) -> tuple[Array, Unit | None]:
     if not isinstance(matrices, Iterable) or isinstance(matrices, Mapping):
         raise TypeError(
             f"matrices must be a stack or a list of matrices, not {type(matrices).__name__}"
-            + "; pass its .values()" * isinstance(matrices, Mapping)
+            + (
+                "; pass one of its variables"
+                if hasattr(matrices, "data_vars")
+                else "; pass its .values()" * isinstance(matrices, Mapping)
+            )
         )
     parts = in_like_units([numeric(m, "each of matrices") for m in matrices])
     unit = one_system([(f"matrix {j}", unit) for j, (_, unit) in enumerate(parts)])

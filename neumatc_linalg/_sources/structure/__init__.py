@@ -205,6 +205,7 @@ def _sum_arrays(found: Sum | None, prefix: str) -> dict[str, Host | None]:
         "moving": found.moving,
         "samples": found.samples,
         "polynomial": found.polynomial,
+        "rounding": np.array([found.rounding]),
     }
     return {"keys": found.pattern.keys} | {prefix + name: array for name, array in named.items()}
 
@@ -220,6 +221,7 @@ def from_arrays(arrays: dict[str, Host], shape: tuple[int, int]) -> Structure:
         rule = CoefficientRule(own["monomials"], own["pivots"])
         found = SampledSum(terms, pattern, rule, own.get("moving"), free)
         found.samples, found.polynomial = own["samples"], own.get("polynomial")
+        found.rounding = float(own.get("rounding", [found.rounding])[0])
         return found
 
     if "base" in arrays:

@@ -32,6 +32,9 @@ _NOISE = 4  # So many epsilons of a sample may end up in a term that is really z
 _RANK_GAP = 0.6  # A singular value above epsilon to this power is certainly not rounding.
 _ABRUPT = 0.25  # A fall by epsilon to this power may be where rounding begins.
 _CANCELLATION = 64  # Terms so many times larger than their typical sum are not the user's own.
+_TELLING = 64  # The misfit of so many moving entries shows how much A rounds at other points.
+_HEADROOM = 4  # There it may round so many times as much.
+_LEAST_MISFIT = 1.5  # Samples count as rounded by so many epsilons, even if they are exact.
 _TINY = 1e-300
 # Coefficients are chosen on so many scattered, and so many special entries.
 _SKETCH, _EXTREMES = 32, 8
@@ -263,6 +266,9 @@ def find_sum(
                 moving = np.flatnonzero(rows.any(axis=0))
             found = SampledSum(host_terms(pattern, rows, dtype), pattern, basis, moving)
             found.samples, found.polynomial = table, find_polynomial(table, points, eps)
+            if len(doubtful) >= _TELLING:  # every bound on an answer grows with this allowance
+                expected = _HEADROOM * max(doubtful.max(), _LEAST_MISFIT * eps)
+                found.rounding = min(found.rounding, float(expected + (len(terms) + 2) * eps))
             return found
     return None
 

@@ -19,8 +19,8 @@ from neumatc_linalg._sources.structure.entries import Pattern, differs
 from neumatc_linalg._sources.terms import AffineMatrices, Terms
 
 HIGHEST_DEGREE = 4  # Polynomials in p are recognised up to this degree.
-# An entry fits within this many epsilons of its terms: a few come from the user's arithmetic, and
-# recovering the terms amplifies them.
+# An entry fits within at most this many epsilons of its terms: a few come from the user's
+# arithmetic, and recovering the terms amplifies them.
 ROUNDING = 32
 _CANCELLED = 2.0**28  # However terms cancel, a misfit stays within so many epsilons of its entry.
 _EVALUATION = 1.6e-16  # Each operation of our own sum errs by this share of the terms' sizes.
@@ -76,10 +76,10 @@ def _equal(entries: Host, base: Host, blanks: int) -> Host:
     return np.array([np.count_nonzero(row) == blanks for row in differs(entries, base)])
 
 
-def _fits(table: Host, terms: Host, entries: Host, eps: float) -> Host:
-    """Say for each row whether all entries are finite, and within rounding of their own terms."""
+def _fits(table: Host, terms: Host, entries: Host, rounding: float, eps: float) -> Host:
+    """Say for each row whether all entries are finite, and within `rounding` of their own terms."""
     evaluation = _EVALUATION * (len(terms) + 2)
-    allowed, cancelled = (ROUNDING * eps - evaluation) * abs(table), _CANCELLED * eps
+    allowed, cancelled = (rounding - evaluation) * abs(table), _CANCELLED * eps
     if _compiled(entries, terms) and np.can_cast(table.dtype, entries.dtype, "same_kind"):
         return kernels.AVAILABLE[-1].match(entries, terms, table, allowed, cancelled)
     holds, step = np.ones(len(table), bool), max(_CHUNK // max(len(table), 1), 256)
@@ -169,7 +169,8 @@ class DeclaredSum(Sum):
         basis, mixing = self._merged
         with np.errstate(all="ignore"):
             table = basis.table(monomials(self.variable(points)), given)
-            return SumMatch(table, finite & _fits(table, mixing, given, epsilon(table.dtype)))
+            eps = epsilon(table.dtype)
+            return SumMatch(table, finite & _fits(table, mixing, given, ROUNDING * eps, eps))
 
 
 class MatchedMatrices(AffineMatrices):
@@ -269,7 +270,7 @@ class SampledSum(Sum):
             if moving is not None:
                 holds &= _equal(entries, base, len(moving) + (0 if free is None else len(free)))
                 entries = entries.take(moving, axis=1)
-            holds &= _fits(table, terms, entries, self._eps)
+            holds &= _fits(table, terms, entries, self.rounding, self._eps)
             table = table if rest is None else np.hstack([table, rest])
             start += len(entries)
             del part, entries  # so that A's next matrix can take the same, cached memory
