@@ -33,7 +33,7 @@ from neumatc_linalg._methods.projection.galerkin_training import (
 from neumatc_linalg._methods.projection.subspace import Region, spread_order
 from neumatc_linalg._options import Options
 from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._sources.structure.entries import Pattern
+from neumatc_linalg._sources.structure.entries import EntryPattern
 from neumatc_linalg._sweep.method import Method, Offer, Outlook, Refusal
 from neumatc_linalg._sweep.recognition import structure_of
 from neumatc_linalg._sweep.sweep import Sweep
@@ -146,7 +146,7 @@ class Galerkin(Method[Subspaces]):
                 state.load(arrays, ExactSum(self._sum), self._outputs)
             elif ("keys" in arrays) == op.layout.sparse:
                 pattern, eps = (
-                    Pattern(op.layout.shape, arrays.get("keys")),
+                    EntryPattern(op.layout.shape, arrays.get("keys")),
                     epsilon(op.layout.dtype),
                 )
                 state.load(

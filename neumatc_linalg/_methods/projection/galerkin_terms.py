@@ -12,7 +12,7 @@ from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core.types import Host, Rows, epsilon
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.structure import Sum
-from neumatc_linalg._sources.structure.entries import Pattern
+from neumatc_linalg._sources.structure.entries import EntryPattern
 from neumatc_linalg._sources.terms import row_sizes, times
 
 MOST_TERMS = 40  # A plain function that needs more terms than this is left to other methods.
@@ -29,7 +29,9 @@ def double(x: Any) -> Any:
 class Expansion:
     """Terms on the host, in double precision. `entries` has a row for each."""
 
-    def __init__(self, pattern: Pattern, entries: Host, operators: list[Any], eps: float) -> None:
+    def __init__(
+        self, pattern: EntryPattern, entries: Host, operators: list[Any], eps: float
+    ) -> None:
         self.pattern, self.entries, self.eps = pattern, entries, eps
         self.operators = [double(operator) for operator in operators]
         self.count = len(operators)
@@ -121,7 +123,7 @@ class ExactSum(Expansion):
 class NearSum(Expansion):
     """One matrix of a smooth family plus changes, which are read off one entry of A(p) each."""
 
-    def __init__(self, pattern: Pattern, entries: Host, pivots: Rows, eps: float) -> None:
+    def __init__(self, pattern: EntryPattern, entries: Host, pivots: Rows, eps: float) -> None:
         operators = [pattern.matrix(row) for row in entries]
         if pattern.keys is not None:
             operators = [operator.tocsr() for operator in operators]
@@ -146,7 +148,7 @@ def near_sum(samples: Iterable[Matrices], tol: float, known: NearSum | None) -> 
     The terms that are `known` stay, and if they will do, that object is returned.
     """
     terms, pivots, quiet, eps = np.empty((0, 0)), list[int](), 0, 0.0
-    pattern, scales = Pattern((0, 0)), np.empty(0)
+    pattern, scales = EntryPattern((0, 0)), np.empty(0)
     if known is not None:
         terms, pivots, pattern = known.entries, known.pivots.tolist(), known.pattern
     for sample in samples:
@@ -154,7 +156,9 @@ def near_sum(samples: Iterable[Matrices], tol: float, known: NearSum | None) -> 
             continue
         if not len(terms):
             sparse = sample.sparse()
-            pattern = Pattern.covering(sparse) if sparse else Pattern(sample.dense().shape[1:])
+            pattern = (
+                EntryPattern.covering(sparse) if sparse else EntryPattern(sample.dense().shape[1:])
+            )
         (entries,), (covered,) = pattern.read(sample)
         if not covered:
             return None

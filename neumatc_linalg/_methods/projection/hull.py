@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from neumatc_linalg._core.types import Host, Rows
-from neumatc_linalg._sources.structure.entries import Pattern
+from neumatc_linalg._sources.structure.entries import EntryPattern
 from neumatc_linalg._sources.terms import Terms
 
 _EPS = float(np.finfo(np.float64).eps)
@@ -119,7 +119,7 @@ class Remainders:
         turn = np.linalg.svd(np.linalg.qr(self._points @ r.T, mode="r"))[2]
         entries = (turn @ q.T).view(terms.dtype)
         sparse = terms.combine(np.ones((1, terms.count)), terms.dtype).sparse()
-        pattern = Pattern(terms.shape) if sparse is None else Pattern.covering(sparse)
+        pattern = EntryPattern(terms.shape) if sparse is None else EntryPattern.covering(sparse)
         return r.T @ turn.T, np.array([self._range_of(pattern.matrix(row)) for row in entries])
 
     def floor(self, left: Host) -> Host:

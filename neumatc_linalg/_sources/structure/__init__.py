@@ -30,7 +30,7 @@ from neumatc_linalg._sources.structure.corners import (
     declared_corner,
     find_corner,
 )
-from neumatc_linalg._sources.structure.entries import Pattern
+from neumatc_linalg._sources.structure.entries import EntryPattern
 from neumatc_linalg._sources.structure.fitting import CONFIRMATIONS, declared_sum, find_sum
 from neumatc_linalg._sources.structure.near_sums import NearSum
 from neumatc_linalg._sources.structure.sums import (
@@ -145,9 +145,9 @@ def _from_terms(terms: Terms, points: Host, chosen: Rows, look: Look) -> Structu
     seen = {row: m.coefficients for row in chosen.tolist() if (m := look(row)) is not None}
     finite = {row: c for row, c in seen.items() if c is not None and np.isfinite(c).all()}
     table = np.concatenate([np.empty((0, terms.count)), *finite.values()])
-    pattern = Pattern(terms.shape)
+    pattern = EntryPattern(terms.shape)
     if terms.sparse:
-        pattern = Pattern.covering(
+        pattern = EntryPattern.covering(
             terms.combine(np.ones((1, terms.count)), terms.dtype).sparse() or ()
         )
     found = declared_sum(terms, pattern, table, points[list(finite)])
@@ -164,14 +164,16 @@ def _from_samples(
 ) -> Structure:
     kept: dict[int, Matrices] = {}
     samples: list[Host] = []
-    found, pattern = None, Pattern(layout.shape)
+    found, pattern = None, EntryPattern(layout.shape)
     for row in chosen.tolist():
         if (matrices := look(row)) is not None and matrices.not_finite(None) is None:
             kept[row] = matrices
         due = len(kept) in _ROUNDS or (row == chosen[-1] and len(kept) > CONFIRMATIONS)
         if due and len(kept) > len(samples):
             if layout.sparse:
-                pattern = Pattern.covering([a for m in kept.values() for a in m.sparse() or ()])
+                pattern = EntryPattern.covering(
+                    [a for m in kept.values() for a in m.sparse() or ()]
+                )
             samples = [pattern.read(m)[0][0] for m in kept.values()]
             if found := find_sum(pattern, samples, points[list(kept)], layout.dtype, allowance):
                 break
@@ -211,7 +213,7 @@ def _sum_arrays(found: Sum | None, prefix: str) -> dict[str, Host | None]:
 
 
 def from_arrays(arrays: dict[str, Host], shape: tuple[int, int]) -> Structure:
-    pattern, change, cornered = Pattern(shape, arrays.get("keys")), None, None
+    pattern, change, cornered = EntryPattern(shape, arrays.get("keys")), None, None
 
     def stored_sum(prefix: str, free: Rows | None = None) -> Sum:
         own = {

@@ -10,7 +10,7 @@ import numpy as np
 from neumatc_linalg._core.types import Host, Rows, epsilon
 from neumatc_linalg._linalg.sampling import scattered
 from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._sources.structure.entries import Pattern, differs
+from neumatc_linalg._sources.structure.entries import EntryPattern, differs
 
 _RANK_SHARE = 0.25  # An update whose rank is this share of n costs about as much as factoring.
 _HIGHEST_RANK = 256  # No update has a higher rank, however large A is.
@@ -38,7 +38,7 @@ def highest_rank(shape: tuple[int, int]) -> int:
 class LowRank:
     """A(p) = base + a change of low rank, which may lie elsewhere at each point."""
 
-    pattern: Pattern
+    pattern: EntryPattern
     entries: Host  # of the base
     rank: int  # the most that a sample had
     width: int  # and the most rows or columns that it changed; 0 for a product of dense factors
@@ -88,7 +88,7 @@ class LowRank:
         return Changes(points, *self.pattern.places(at), entries[points, at], self.entries[at])
 
 
-def support_of(pattern: Pattern, changed: Host, limit: int) -> tuple[Rows, Rows] | None:
+def support_of(pattern: EntryPattern, changed: Host, limit: int) -> tuple[Rows, Rows] | None:
     """Return the changed rows and columns, unless both are too many."""
     if np.count_nonzero(changed) > limit * max(pattern.shape):
         return None
@@ -98,7 +98,7 @@ def support_of(pattern: Pattern, changed: Host, limit: int) -> tuple[Rows, Rows]
     return (rows, columns) if min(len(rows), len(columns)) <= limit else None
 
 
-def _dense_rank(pattern: Pattern, first: Host, second: Host) -> int | None:
+def _dense_rank(pattern: EntryPattern, first: Host, second: Host) -> int | None:
     """Return the rank of a difference, if that is low in a scattered block of it."""
     (m, n), limit = pattern.shape, min(min(pattern.shape) // _DENSE_SHARE, _BLOCK - _SPARE)
     if pattern.keys is not None or min(m, n) < 2 * _BLOCK:
@@ -114,7 +114,7 @@ def _dense_rank(pattern: Pattern, first: Host, second: Host) -> int | None:
     return rank if 0 < rank <= limit else None
 
 
-def _dense_low_rank(pattern: Pattern, samples: list[Host]) -> LowRank | None:
+def _dense_low_rank(pattern: EntryPattern, samples: list[Host]) -> LowRank | None:
     """The last sample is the base, since none need be without a change of its own."""
     rank = 0
     for sample in samples[:3]:
@@ -125,7 +125,7 @@ def _dense_low_rank(pattern: Pattern, samples: list[Host]) -> LowRank | None:
     return LowRank(pattern, samples[-1].copy(), rank, 0, None)
 
 
-def find_low_rank(pattern: Pattern, samples: list[Host]) -> LowRank | None:
+def find_low_rank(pattern: EntryPattern, samples: list[Host]) -> LowRank | None:
     """Take the base from a majority of the samples, since each may have a change of its own."""
     limit = highest_rank(pattern.shape)
     if len(samples) < 3:
@@ -155,7 +155,7 @@ def find_low_rank(pattern: Pattern, samples: list[Host]) -> LowRank | None:
     )
 
 
-def declared_low_rank(pattern: Pattern, terms: Host, table: Host) -> LowRank | None:
+def declared_low_rank(pattern: EntryPattern, terms: Host, table: Host) -> LowRank | None:
     """Take the base from a point in the middle of the range, where it is seldom singular."""
     changed = np.zeros(terms.shape[1], bool)
     for k in np.flatnonzero((table != table[0]).any(axis=0)):

@@ -11,7 +11,7 @@ from neumatc_linalg._core.types import DType, Host, Rows, epsilon
 from neumatc_linalg._linalg.sampling import scattered
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.structure.changes import highest_rank, support_of
-from neumatc_linalg._sources.structure.entries import Pattern, differs
+from neumatc_linalg._sources.structure.entries import EntryPattern, differs
 from neumatc_linalg._sources.structure.fitting import (
     CONFIRMATIONS,
     declared_sum,
@@ -31,7 +31,9 @@ _TINY = 1e-300
 class Corner:
     """The entries where some rows and columns cross."""
 
-    def __init__(self, pattern: Pattern, rows: Rows, columns: Rows, terms: Terms | None) -> None:
+    def __init__(
+        self, pattern: EntryPattern, rows: Rows, columns: Rows, terms: Terms | None
+    ) -> None:
         """`terms` are the declared ones, if there are any."""
         self.pattern, self.rows, self.columns, self._terms = pattern, rows, columns, terms
         self.shape, (m, n) = (len(rows), len(columns)), pattern.shape
@@ -105,14 +107,14 @@ class SumWithCorner:
         return own if own.imag.any() else own.real, holds, corner.arrange(table[:, count:])
 
 
-def _support(pattern: Pattern, flags: Host) -> tuple[Rows, Rows] | None:
+def _support(pattern: EntryPattern, flags: Host) -> tuple[Rows, Rows] | None:
     limit = highest_rank(pattern.shape)
     support = support_of(pattern, flags, limit)
     return support if support and 0 < max(map(len, support)) <= limit else None
 
 
 def declared_corner(
-    terms: Terms, pattern: Pattern, table: Host, points: Host
+    terms: Terms, pattern: EntryPattern, table: Host, points: Host
 ) -> SumWithCorner | None:
     """Take the terms with few rows and columns, unless their coefficients follow the others."""
     entries = terms.backend.to_host(terms.entries)
@@ -129,7 +131,7 @@ def declared_corner(
 
 
 def find_corner(
-    pattern: Pattern, samples: list[Host], points: Host, dtype: DType, allowance: float
+    pattern: EntryPattern, samples: list[Host], points: Host, dtype: DType, allowance: float
 ) -> SumWithCorner | None:
     """Let a few rows say what the sum is, and put the entries that disagree in the corner."""
     n, eps = pattern.shape[0], epsilon(dtype)
@@ -166,7 +168,7 @@ def find_corner(
     return SumWithCorner(core, corner)
 
 
-def _positions(pattern: Pattern, rows: Rows, columns: Rows) -> Rows:
+def _positions(pattern: EntryPattern, rows: Rows, columns: Rows) -> Rows:
     """Return where these entries are, if they are stored."""
     if pattern.keys is None:
         return np.asarray(rows * pattern.shape[1] + columns)
@@ -174,7 +176,7 @@ def _positions(pattern: Pattern, rows: Rows, columns: Rows) -> Rows:
     return np.searchsorted(pattern.keys, keys[np.isin(keys, pattern.keys)])
 
 
-def _span(pattern: Pattern, samples: list[Host], rows: Rows, eps: float) -> tuple[Host, Host]:
+def _span(pattern: EntryPattern, samples: list[Host], rows: Rows, eps: float) -> tuple[Host, Host]:
     """Return an orthonormal basis of what some rows' entries do, once each sample is scaled."""
     n = pattern.shape[1]
     at = _positions(pattern, np.repeat(rows, n), np.tile(np.arange(n), len(rows)))
@@ -188,7 +190,7 @@ def _span(pattern: Pattern, samples: list[Host], rows: Rows, eps: float) -> tupl
     return frame[:, :rank], scales
 
 
-def _with_diagonal(pattern: Pattern, terms: Host, blank: Host, sizes: Host) -> Host:
+def _with_diagonal(pattern: EntryPattern, terms: Host, blank: Host, sizes: Host) -> Host:
     """Fill the blank diagonal entries from rows of like size, so that a definite sum stays so."""
     lines = np.arange(pattern.shape[0])
     diagonal, terms = _positions(pattern, lines, lines), terms.copy()

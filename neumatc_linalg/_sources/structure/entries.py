@@ -19,7 +19,7 @@ def sparse_keys(a: Any) -> Host:
     return np.asarray(np.repeat(starts, np.diff(a.indptr)) + a.indices)
 
 
-class Pattern:
+class EntryPattern:
     """Where the entries lie: everywhere by rows, or at sorted `keys` by columns."""
 
     def __init__(self, shape: tuple[int, int], keys: Host | None = None) -> None:
@@ -31,7 +31,7 @@ class Pattern:
             self._starts = np.searchsorted(keys, np.arange(columns + 1) * rows).astype(index)
 
     @classmethod
-    def covering(cls, matrices: Sequence[Any]) -> Pattern:
+    def covering(cls, matrices: Sequence[Any]) -> EntryPattern:
         """Return the union of the patterns of some CSC matrices."""
         keys = sparse_keys(matrices[0])
         for other in map(sparse_keys, matrices[1:]):

@@ -14,7 +14,7 @@ from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import DType, Host, Rows, epsilon
 from neumatc_linalg._linalg.sampling import scattered
-from neumatc_linalg._sources.structure.entries import Pattern, differs
+from neumatc_linalg._sources.structure.entries import EntryPattern, differs
 from neumatc_linalg._sources.structure.sums import (
     HIGHEST_DEGREE,
     ROUNDING,
@@ -218,7 +218,7 @@ def find_polynomial(table: Host, points: Host, eps: float) -> Host | None:
 
 
 def find_sum(
-    pattern: Pattern, samples: list[Host], points: Host, dtype: DType, allowance: float
+    pattern: EntryPattern, samples: list[Host], points: Host, dtype: DType, allowance: float
 ) -> SampledSum | None:
     """Choose coefficients on a few entries, then fit all; entries that misfit join the few."""
     first, eps, powers = samples[0], epsilon(dtype), finite_monomials(points)
@@ -274,7 +274,7 @@ def find_sum(
 
 
 def declared_sum(
-    terms: Terms, pattern: Pattern, table: Host, points: Host, among: Host | bool = True
+    terms: Terms, pattern: EntryPattern, table: Host, points: Host, among: Host | bool = True
 ) -> Sum:
     """Describe the declared terms that `among` flags, given finite coefficients at a few points."""
     rows, eps = terms.backend.to_host(terms.entries), epsilon(table.dtype)

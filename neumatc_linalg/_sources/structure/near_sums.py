@@ -9,7 +9,7 @@ import numpy as np
 from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._sources.structure.entries import Pattern
+from neumatc_linalg._sources.structure.entries import EntryPattern
 
 MOST_NEAR_TERMS = 40  # A near sum has at most this many terms.
 _ACCURACY = 1e-10  # Terms are added until they leave this share of the variation.
@@ -23,12 +23,12 @@ class NearSum:
 
     rounding = 0.0  # the remainder is measured instead
 
-    def __init__(self, pattern: Pattern, base: Host, moving: Rows, basis: Host) -> None:
+    def __init__(self, pattern: EntryPattern, base: Host, moving: Rows, basis: Host) -> None:
         self.pattern, self.base, self.moving, self.basis = pattern, base, moving, basis
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Host], shape: tuple[int, int]) -> NearSum:
-        pattern = Pattern(shape, arrays.get("keys"))
+        pattern = EntryPattern(shape, arrays.get("keys"))
         return cls(pattern, arrays["base"], arrays["moving"], arrays["basis"])
 
     def arrays(self) -> dict[str, Host]:
@@ -71,7 +71,7 @@ def few_entries_move(first: Matrices, second: Matrices) -> bool:
 
 def find_near_sum(samples: Iterable[Matrices]) -> NearSum | None:
     """Take single matrices until several in a row add no term; None if too many are needed."""
-    pattern, base, basis = Pattern((0, 0)), np.empty(0), np.empty((0, 0))
+    pattern, base, basis = EntryPattern((0, 0)), np.empty(0), np.empty((0, 0))
     moving, variation, quiet = np.empty(0, np.intp), 0.0, 0
     for sample in samples:
         if sample.not_finite(None) is not None:
@@ -79,7 +79,9 @@ def find_near_sum(samples: Iterable[Matrices]) -> NearSum | None:
         if not base.size:
             sparse = sample.sparse()
             pattern = (
-                Pattern(sample.dense().shape[1:]) if sparse is None else Pattern.covering(sparse)
+                EntryPattern(sample.dense().shape[1:])
+                if sparse is None
+                else EntryPattern.covering(sparse)
             )
         (entries,), (covered,) = pattern.read(sample)
         eps = float(np.finfo(entries.dtype).eps)

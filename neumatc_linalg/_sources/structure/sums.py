@@ -15,7 +15,7 @@ from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import DType, Host, Rows, epsilon, real_dtype
 from neumatc_linalg._sources.base import Reader
 from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._sources.structure.entries import Pattern, differs
+from neumatc_linalg._sources.structure.entries import EntryPattern, differs
 from neumatc_linalg._sources.terms import AffineMatrices, Terms
 
 HIGHEST_DEGREE = 4  # Polynomials in p are recognised up to this degree.
@@ -55,7 +55,7 @@ class SumMatch(NamedTuple):
     holds: Host  # per point; False where an entry is not finite
 
 
-def host_terms(pattern: Pattern, rows: Host, dtype: DType) -> Terms:
+def host_terms(pattern: EntryPattern, rows: Host, dtype: DType) -> Terms:
     """Make terms of the family's precision from rows of entries, and keep them real if they are."""
     real = rows.dtype.kind != "c" or not rows.imag.any()
     dtype = real_dtype(dtype) if real else np.promote_types(dtype, np.complex64)
@@ -99,7 +99,7 @@ class Sum(ABC):
     """
 
     terms: Terms
-    pattern: Pattern  # of `terms.entries`
+    pattern: EntryPattern  # of `terms.entries`
     declared: bool  # then a match costs a few operations per point, and never builds A(p)
     rounding: float
     # Of shape (degree + 1, terms), if the samples gave c(p) = [1, p, p², …] @ polynomial.
@@ -150,7 +150,7 @@ class DeclaredSum(Sum):
     def __init__(
         self,
         terms: Terms,
-        pattern: Pattern,
+        pattern: EntryPattern,
         used: Rows,
         merged: tuple[CoefficientRule, Host] | None = None,
     ) -> None:
@@ -208,7 +208,7 @@ class SampledSum(Sum):
     declared = False
 
     def __init__(
-        self, terms: Terms, pattern: Pattern, basis: CoefficientRule, moving: Rows | None,
+        self, terms: Terms, pattern: EntryPattern, basis: CoefficientRule, moving: Rows | None,
         free: Rows | None = None,
     ) -> None:  # fmt: skip
         """The entries at `free` need not match. Their values follow a match's coefficients."""
