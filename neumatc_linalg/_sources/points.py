@@ -141,15 +141,15 @@ def _is_meshgrid(ps: list[Any] | tuple[Any, ...]) -> bool:
     return sorted(varying) == [[axis] for axis in axes]
 
 
-def _labels(ps: Any) -> tuple[str, ...]:
+def labels(ps: Any) -> tuple[str, ...]:
     """Return the labels along the last axis of a DataFrame, of its rows, or of a DataArray."""
     if isinstance(ps, list | tuple):  # perhaps of rows
-        return getattr(ps, "_fields", None) or (_labels(ps[0]) if ps else ())
+        return getattr(ps, "_fields", None) or (labels(ps[0]) if ps else ())
     if hasattr(ps, "dims") and hasattr(ps, "indexes"):
-        labels = ps.indexes.get(ps.dims[-1], ()) if ps.dims else ()
+        given = ps.indexes.get(ps.dims[-1], ()) if ps.dims else ()
     else:
-        labels = getattr(ps, "columns", getattr(ps, "index", ()))
-    names = tuple(labels) if isinstance(labels, Iterable) else ()
+        given = getattr(ps, "columns", getattr(ps, "index", ()))
+    names = tuple(given) if isinstance(given, Iterable) else ()
     return names if all(isinstance(name, str) for name in names) else ()
 
 
@@ -186,7 +186,7 @@ def parse_points(ps: Any, n_params: int | None) -> Points:
     given = host if backend is HOST and not jax else backend.xp.reshape(given, flat)
     points = Points(shape, host, given, backend, plain, jax=jax, unit=unit)
     if not bare and n_params is not None and n_params > 1:
-        points.names = _labels(ps)
+        points.names = labels(ps)
     if original is not array and original.dtype.kind in "fc":
         points.epsilon = max(_DOUBLE, epsilon(original.dtype))
     points.finite = bool(np.isfinite(host).all())

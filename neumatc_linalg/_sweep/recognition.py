@@ -17,6 +17,7 @@ from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.structure import (
     SAMPLES,
     Structure,
+    Sum,
     from_arrays,
     recognise,
     recognition_cost,
@@ -140,7 +141,7 @@ def structure_among(sweep: Sweep, rows: Rows, parameter: int | None) -> Structur
     chosen = spread(points, rows, _LINE_SAMPLES)
     structure = recognise(sweep.reader, points, chosen, partial(_look, sweep))
     for found in structure.sum, structure.cornered and structure.cornered.core:
-        if found is not None:
+        if isinstance(found, Sum):
             found.parameter = parameter
     return structure
 

@@ -14,7 +14,7 @@ from neumatc_linalg._arrays import Traced, is_sparse
 from neumatc_linalg._core.types import Array, Shape
 from neumatc_linalg._sources.base import Reader, Source
 from neumatc_linalg._sources.calling import taking_points
-from neumatc_linalg._sources.points import Points, batch_shape
+from neumatc_linalg._sources.points import Points, batch_shape, labels
 
 _MOST_SQUARINGS = 40  # Beyond a norm of two to this power, JAX's exponential gives NaN.
 
@@ -85,13 +85,14 @@ class TracedPoints:
         shape: Shape = tuple(given.shape)
         self.library, self.shape = library, batch_shape(shape, n_params) if n_params else shape
         self.flat = given.reshape((-1, n_params) if n_params else (-1,))
-        self._parameters = n_params or 1
+        none = np.empty((0, n_params or 1))
+        self._form = Points((0,), none, none, names=labels(ps))  # says how functions take a point
 
     def map(self, function: Callable[..., Any], vectorized: bool = False) -> Array:
         """Return the values of a function of p, with the batch shape in front."""
-        library, one = self.library, taking_points(function, self._parameters)
+        library, one = self.library, taking_points(function, self._form)
         if vectorized:
-            values = library.array(function(self.flat))
+            values = library.array(one(self.flat))
         elif library.is_jax:
             try:  # a loop would be compiled once for each point
                 values = library.vmap(lambda p: library.array(one(p)))(library.array(self.flat))

@@ -162,7 +162,7 @@ class DeclaredSum(Sum):
         given = matrices.coefficients
         if given is None:
             return SumMatch(np.zeros((len(points), self.terms.count)), np.zeros(len(points), bool))
-        finite = np.isfinite(given.T, order="C").all(axis=0)  # long rows reduce faster
+        finite = np.asarray(np.isfinite(given.T, order="C").all(axis=0))  # long rows reduce faster
         given = given if len(self._used) == given.shape[1] else given[:, self._used]
         if self._merged is None:
             return SumMatch(given, finite)
