@@ -88,3 +88,11 @@ def test_one_point_at_a_time():
     family = trained(matrix, "inv", options=SAMPLE)
     x = np.array([family.inv(p) for p in between(20)])
     assert measure("inv", stack(matrix, between(20)), x).max() <= 1e-6
+
+
+def test_a_small_matrix_is_taken_to_be_dear():
+    matrix, calls = definite(3), []
+    family = ParametricFamily(lambda p: calls.append(p) or matrix(p), check="sample")
+    inverses = family.inv(grid(300))
+    assert len(calls) < 60 and (family.last_report.method == "surrogate").mean() > 0.9
+    assert np.allclose(inverses, np.linalg.inv([matrix(p) for p in grid(300)]), atol=1e-6)

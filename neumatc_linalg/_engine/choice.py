@@ -44,6 +44,7 @@ class Choice:
         sweep = self._sweep
         rows = np.flatnonzero(~sweep.answers.done)
         pending: list[Method[Any]] | None = [] if self._objection else None
+        fallback = math.inf  # the offer of a model that `fit` has prepared already
         while len(rows) and pending != []:
             with threads.quiet_blas(sweep.exact.parallel_over_matrices(len(rows))):
                 pending = self._propose(rows) if pending is None else pending
@@ -53,10 +54,18 @@ class Choice:
             method = offers[0].method
             known = (x.cost for x in offers[1:] if x.method.outlook is not Outlook.GUESS)
             method.next_offer = min(known, default=self._exact_cost(rows))
+            if sweep.training:
+                method.next_offer = fallback
             quiet = sweep.exact.parallel_over_matrices(len(rows), method.factors_singly)
             with threads.quiet_blas(quiet and self._may_limit_blas):
-                rows = self._attempt(offers[0], rows)
+                left = self._attempt(offers[0], rows)
             pending.remove(method)
+            if sweep.training and not len(left) and method.outlook is not Outlook.GUESS:
+                # `fit` is for later calls, so it goes on to a model that may serve them for less.
+                pending = [x.method for x in offers if x.offer.once_trained < offers[0].offer.serve]
+                fallback = offers[0].cost
+                continue
+            rows = left
             pending += self._hopeful(method.successor(), rows) if len(rows) else []
         if len(rows) and not sweep.training:
             quiet = sweep.exact.parallel_over_matrices(len(rows))
@@ -114,7 +123,7 @@ class Choice:
 
     def _exact_cost(self, rows: Rows) -> float:
         """Return what an offer must beat. A call that insists gets one attempt at any price."""
-        exact = len(rows) * self._sweep.op.exact_cost
+        exact = len(rows) * self._sweep.avoidable_cost
         if not self._sweep.insists:
             return exact
         return max(exact, _SECOND_ATTEMPT) if self.tried else math.inf

@@ -65,6 +65,7 @@ class Reader(ABC):
     terms: Terms | None = None
     opaque = False  # each matrix comes from the user's function, which may use BLAS
     singly = False  # large host matrices, each from its own call of A
+    assumed_cost = 0.0  # of the user's function, where they have told us that it is dear
     breaks: Host | None = None  # where A(p) is known not to be smooth
 
     @property

@@ -320,7 +320,7 @@ class _CallableReader(Reader):
 
     @property
     def cost(self) -> float:
-        call = 0 if self._values.vectorized else costs.PYTHON_CALL
+        call = self.assumed_cost + (0 if self._values.vectorized else costs.PYTHON_CALL)
         return call + costs.SPARSE_CALL * self.layout.sparse + costs.stream(self._nbytes)
 
     @cached_property

@@ -10,6 +10,7 @@ import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend, common_backend
 from neumatc_linalg._arrays.executors import PooledSolvers
+from neumatc_linalg._core import costs
 from neumatc_linalg._core.model_store import Account, ModelStore
 from neumatc_linalg._core.types import Array, Host
 from neumatc_linalg._operations.base import Context, Operation, Request
@@ -21,6 +22,7 @@ from neumatc_linalg._sweep.answers import Answers, Progress
 from neumatc_linalg._sweep.budget import Budget
 from neumatc_linalg._sweep.checker import Checker
 from neumatc_linalg._sweep.exact import ExactPath, Reading
+from neumatc_linalg._sweep.model import PointModel
 
 _T = TypeVar("_T")
 
@@ -59,6 +61,8 @@ class Sweep:
         if not isinstance(reader, Reader):
             reader = (reader or family.source.open)(self.points)
         self.reader = reader
+        if self.options.check == "sample" and len(self.points) > PointModel.spot_checks:
+            reader.assumed_cost = costs.user_function(0, 0, len(self.points))
         request.find_outputs(self.arguments, reader, self.options)
         self.op = self.operation(reader.layout)
 
@@ -109,6 +113,11 @@ class Sweep:
 
     def _loop_cost(self) -> float:
         return self.op.exact_cost / self.speedup + self.reader.cost
+
+    @property
+    def avoidable_cost(self) -> float:
+        """What a model can save at one point: the exact solve and, with spot checks, A(p)."""
+        return self.op.exact_cost + self.checker.sampling * self.reader.cost
 
     def widen(self) -> None:
         """Start over in the wider dtype that A(p) or b(p) has taken on."""

@@ -77,10 +77,12 @@ class Piecewise(Method[Surrogate]):
         """Give a piece a fit, answering some of its waiting points on the way."""
 
     def offer(self, rows: Rows, state: Surrogate | None) -> Offer | Refusal:
-        sweep, target, exact = self.sweep, self._plan.target, self.sweep.op.exact_cost
+        sweep, target, exact = self.sweep, self._plan.target, self.sweep.avoidable_cost
+        if state is not None and (fits := state.fits):
+            self.outlook = Outlook.LIKELY  # its price is no longer a guess
+            each = self._plan.serving_cost(max([fit.mean_rank for fit in fits]))
+            return Offer(0.0 if sweep.options.forced else len(rows) * min(each, 0.99 * exact))
         cost = len(rows) * self._plan.serving_cost(HOPEFUL_RANK)
-        if state is not None and state.has_fit:
-            return Offer(0.0 if sweep.options.forced else min(cost, 0.99 * len(rows) * exact))
         if not self.suits(target):
             return Refusal()
         missed = self.missed_share(target)
@@ -88,11 +90,12 @@ class Piecewise(Method[Surrogate]):
             missed = max(missed, _MISSED_AT_LABELS)
         samples = _USUAL_SAMPLES * _PER_PARAMETER ** min((sweep.options.n_params or 1) - 1, 30)
         cost += samples * target.sample_cost + len(rows) * exact * missed
-        optional = not (sweep.insists or sweep.budget.small)
+        optional = not (sweep.insists or sweep.saved_up is not None)
         if labels and optional and sweep.points.parameters > 1 and cost > len(rows) * exact:
             return Refusal("the points are integer labels, and a surrogate is unlikely to pay")
         # Samples are answers, and the budget bounds the rest.
-        return Offer(min(cost, len(rows) * exact))
+        later = len(rows) * self._plan.later_cost(HOPEFUL_RANK)
+        return Offer(min(cost, len(rows) * exact), once_trained=later)
 
     def prepare(self, rows: Rows, state: Surrogate | None) -> Surrogate:
         """Training and serving take turns, so both are left to `serve`."""
@@ -200,8 +203,8 @@ class Interpolation(Piecewise):
         samples = _SAMPLES_PER_CYCLE * sweep.reader.cycles
         if 2 * samples > len(rows):
             return Refusal("A(p) oscillates too fast between the points for a surrogate to pay")
-        exact = sweep.op.exact_cost
-        return Offer(min(offer.serve + samples * exact, len(rows) * exact))
+        exact = sweep.avoidable_cost
+        return offer._replace(serve=min(offer.serve + samples * exact, len(rows) * exact))
 
     def missed_share(self, target: Target) -> float:
         return 0.4 if target.has_poles else 0.2  # resonances and rough stretches stay exact

@@ -77,17 +77,23 @@ class Plan:
         checking = 0.0 if self.sweep.checker.sampling else self._check_cost
         return costs.SURROGATE_POINT + self.target.evaluation_cost(rank) + checking
 
+    def later_cost(self, rank: float) -> float:
+        """Return the same for later calls, less what their spot checks spare of A(p)."""
+        if self.sweep.options.check == "each":
+            return self.serving_cost(rank)
+        return self.target.evaluation_cost(rank) - self.sweep.reader.cost
+
     def gain(self, rank: float) -> float:
         """Return the saving at one point."""
-        unread = self.sweep.reader.cost if self.sweep.checker.sampling else 0.0
-        return self.sweep.op.exact_cost + unread - self.serving_cost(rank)
+        return self.sweep.avoidable_cost - self.serving_cost(rank)
 
     def net_gain(self, count: int, rank: float, features: float = 0.0) -> float:
         """Return the saving of one pass over so many points."""
         target, exact = self.target, self.sweep.op.exact_cost
         fixed = SERVING_OVERHEAD + costs.stream(rank * target.nbytes) / 3  # reading the latent
         if target.ambiguous or (self.sweep.checker.sampling and target.check_cost >= exact):
-            fixed += SPOT_CHECKS * (exact + self.sweep.reader.cost)
+            fixed += SPOT_CHECKS * exact
+        fixed += SPOT_CHECKS * self.sweep.reader.assumed_cost
         return count * (self.gain(rank) - features) - fixed
 
     @property

@@ -183,11 +183,12 @@ class Job:
         self.sampled: list[Rows] = []
         # Once the samples have cost as much as another method asks in all, that one takes over.
         beats_exact = (
-            next_offer < len(plan.t) * self.sweep.op.exact_cost / 2 and not self.sweep.training
+            self.sweep.training or next_offer < len(plan.t) * self.sweep.avoidable_cost / 2
         )
-        self._samples_left = (
-            next_offer / max(self.target.sample_cost, 1.0) if beats_exact else math.inf
-        )
+        self._samples_left = math.inf
+        if beats_exact:
+            least = _SAMPLE_OVERHEAD * most_samples(plan.t.shape[1]) * self.sweep.training
+            self._samples_left = max(next_offer / max(self.target.sample_cost, 1.0), least)
         self.fits: dict[Fit, None] = {}  # those that answered
         self.why: str | None = None  # some points were left to other methods
         self._recent: Recent | None = None
