@@ -19,8 +19,9 @@ _THIN, _PANEL = 8, 64
 _UNPACKED, _PANELLED = 1e6, 1.2e7
 # A sum of squares outside these ranges may have lost terms to underflow, or overflowed.
 _SAFE_SQUARES = {"d": (1e-270, 1e300), "f": (1e-25, 1e37)}
-_TILE_BYTES, _TILE_ROWS = 8 << 20, 256  # of a product that is shared among threads
-_STRIP_BYTES = 8 << 10  # of a row; BLAS clears its output first, which should stay in the cache
+_TILE_BYTES, _TILE_ROWS = 8 << 20, 80  # A thread computes this much of a product at a time.
+_STRIPS, _STRIP_BYTES = 16, 2 << 10  # One call of BLAS takes this many strips of so many bytes.
+_LEAST_RANK, _WORTH_FACTORING = 12, 0.8  # Factored weights must leave this share of the arithmetic.
 _SHORT_ROW = 48  # below this, a BLAS call per row costs more than einsum's plain loop
 
 
@@ -199,6 +200,50 @@ def _squares(stack: Host) -> Host:
     return np.asarray(np.einsum("bi,bi->b", flat, flat) if short else np.vecdot(flat, flat))
 
 
+def _fewer_directions(weights: Host, significance: Host | None) -> tuple[Host, Host | None]:
+    """Write the weights as a product of two thin factors, if multiplying by those is cheaper.
+
+    Neighbouring points need far fewer combinations of the latent tensor than a whole piece does.
+    """
+    count, rank = weights.shape
+    if significance is None or count > _TILE_ROWS or rank < _LEAST_RANK:
+        return weights, None
+    u, s, _ = np.linalg.svd(weights * significance, full_matrices=False)
+    dropped = np.cumsum((np.abs(u * s) ** 2)[:, ::-1], axis=1).max(axis=0)
+    kept = max(1, int((dropped > 1).sum()))
+    if kept * (count + rank) > _WORTH_FACTORING * count * rank:
+        return weights, None
+    return u[:, :kept], u[:, :kept].conj().T @ weights
+
+
+def _product_in_tiles(weights: Host, latent: Host, out: Host, significance: Host | None) -> None:
+    """Share the product among threads, each on rows of its own, which it is the first to touch."""
+    (count, size), strip = out.shape, _STRIP_BYTES // out.itemsize
+    height = max(_TILE_ROWS, _TILE_BYTES // (size * out.itemsize))
+    height = math.ceil(count / (2 * math.ceil(count / height / 2)))  # an even number of blocks
+    width = _STRIPS * strip * math.ceil(_TILE_BYTES / (height * _STRIPS * _STRIP_BYTES))
+    tops, factors = range(0, count, height), {}
+    for top in tops:
+        pair = _fewer_directions(weights[top : top + height], significance)
+        factors[top] = [x if x is None else np.ascontiguousarray(x, out.dtype) for x in pair]
+
+    def strips(x: Host) -> Host:
+        return x.reshape(len(x), _STRIPS, strip).swapaxes(0, 1)
+
+    def fill(corner: tuple[int, int]) -> None:
+        (first, top), end = corner, min(corner[0] + width, size)
+        (outer, inner), rows = factors[top], out[top : top + height]
+        # Narrow strips stay in the cache, and BLAS multiplies them without packing.
+        while inner is not None and first + _STRIPS * strip <= end:
+            span = slice(first, first + _STRIPS * strip)
+            np.matmul(outer, inner @ strips(latent[:, span]), out=strips(rows[:, span]))
+            first = span.stop
+        rest = latent[:, first:end]
+        np.matmul(outer, rest if inner is None else inner @ rest, out=rows[:, first:end])
+
+    threads.each(fill, product(range(0, size, width), tops))
+
+
 class HostBackend(NumpyLike):
     """NumPy. Overrides avoid temporaries and the portable layer's overhead."""
 
@@ -254,30 +299,21 @@ class HostBackend(NumpyLike):
         result.real, result.imag = real, imaginary
         return result
 
-    def mix(self, weights: Host, latent: Array, shape: Shape, out: Array | None = None) -> Array:
+    def mix(
+        self, weights: Host, latent: Array, shape: Shape, out: Array | None = None,
+        significance: Host | None = None,
+    ) -> Array:  # fmt: skip
+        """With `significance`, a row of weights may be off by 1 after multiplying by that."""
         if out is None:
             out = np.empty((len(weights), *shape), latent.dtype)
         flat = out.reshape(len(weights), latent.shape[1])
         if latent.dtype.kind == "c" and weights.dtype.kind == "f":
             real = real_dtype(latent.dtype)
             latent, flat = latent.view(real), flat.view(real)
-        factors = weights.astype(latent.dtype, copy=False)
         if flat.nbytes < 2 * _TILE_BYTES or not threads.in_parallel():
-            np.matmul(factors, latent, out=flat)
-            return out
-        # In tiles, so that the threads also share the first touch of fresh pages.
-        height = max(_TILE_ROWS, _TILE_BYTES // (flat.shape[1] * flat.itemsize))
-        height = math.ceil(len(flat) / max(1, len(flat) // height))
-        strip = _STRIP_BYTES // flat.itemsize
-        width = strip * math.ceil(_TILE_BYTES / (height * _STRIP_BYTES))
-
-        def fill(corner: tuple[int, int]) -> None:
-            rows, end = slice(corner[0], corner[0] + height), corner[1] + width
-            for first in range(corner[1], min(end, flat.shape[1]), strip):
-                columns = slice(first, min(first + strip, end))
-                np.matmul(factors[rows], latent[:, columns], out=flat[rows, columns])
-
-        threads.each(fill, product(range(0, len(flat), height), range(0, flat.shape[1], width)))
+            np.matmul(weights.astype(latent.dtype, copy=False), latent, out=flat)
+        else:
+            _product_in_tiles(weights, latent, flat, significance)
         return out
 
     def inner(self, x: Array, y: Array, axis: int) -> Array:

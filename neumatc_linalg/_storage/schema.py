@@ -154,6 +154,8 @@ def _is_partition(lo: Host, hi: Host) -> bool:
 def encode_fit(fit: Fit) -> Document:
     arrays = {f"scale.{name}": getattr(fit.scale, name) for name in _SCALE}
     arrays |= {f"latent.{i}": fit.backend.to_host(x) for i, x in enumerate(fit.latents)}
+    if fit.significance is not None:
+        arrays["significance"] = fit.significance
     aliases = {}
     for name, array in zip(BASES[fit.basis.name][1], fit.basis.arrays().values(), strict=True):
         if array is fit.latents[0]:
@@ -193,6 +195,9 @@ def decode_fit(document: Document, identity: Identity, backend: Backend) -> Fit:
             tuple(backend.asarray(latent) for latent in latents),
             shapes,
             tuple((start, stop, group) for start, stop, group in content["groups"]),
+            *_arrays(
+                arrays, "", {"significance": "d"} if "significance" in arrays else {}, lengths
+            ),
             provisional=bool(content["provisional"]),
         )
 

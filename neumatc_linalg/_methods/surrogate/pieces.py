@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neumatc_linalg._arrays import Backend
+from neumatc_linalg._arrays import HOST, Backend
 from neumatc_linalg._core.model_store import Part, State
 from neumatc_linalg._core.types import Array, Fields, Host, Rows, Shape
 from neumatc_linalg._methods.surrogate.bases import Basis
@@ -37,6 +37,8 @@ class Fit:
     latents: tuple[Array, ...]
     shapes: tuple[Shape, ...]
     structure: Structure = ()
+    # For each weight, its effect on the result against an error that would not matter.
+    significance: Host | None = None
     proven: bool = False  # it has passed many checks in a row
     provisional: bool = False  # short of samples, so it is tried but never relied on
     streak: int = 0  # checks passed in a row or, if negative, failed
@@ -71,8 +73,14 @@ class Fit:
         """Return the fields for these weights, written into the arrays that are given."""
         fields, start = [], 0
         for i, (latent, shape) in enumerate(zip(self.latents, self.shapes, strict=True)):
-            own, start = weights[:, start : start + latent.shape[0]], start + latent.shape[0]
-            fields.append(self.backend.mix(own, latent, shape, into[i] if into else None))
+            span, out = slice(start, start + latent.shape[0]), into[i] if into else None
+            start = span.stop
+            if self.backend is HOST and self.significance is not None:
+                fields.append(
+                    HOST.mix(weights[:, span], latent, shape, out, self.significance[span])
+                )
+            else:
+                fields.append(self.backend.mix(weights[:, span], latent, shape, out))
         return tuple(fields)
 
 

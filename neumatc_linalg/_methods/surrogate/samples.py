@@ -31,6 +31,7 @@ FITTERS: dict[str, Callable[[Host, Host, Host], Candidate]] = {
     "rational": fit_rational,
 }
 _TRUNCATION_SHARE = 0.5  # of the allowed error; interpolation gets the rest
+_EVALUATION_SHARE = 0.2  # Evaluating many points at once may add this share of the allowed error.
 _ERROR_DIMENSIONS = 48  # enough to estimate norms, where fitting need not see the whole rank
 _RANGE = 1e5  # of sample sizes in one piece; beyond it, rounding in the largest hides the smallest
 _NEAR_ZERO = 1e-2  # Near a zero, a sample counts as at least this share of the median.
@@ -140,7 +141,7 @@ class Study:
 
     def build(self, candidate: Candidate, error: float) -> tuple[Fit, float]:
         """Keep the directions that this error allows. Also return the size of what was dropped."""
-        weights, latents, lost = [], [], 0.0
+        weights, sizes, latents, lost = [], [], [], 0.0
         for stack, field in zip(self._sketches, zip(*self._aligned, strict=True), strict=True):
             values = stack if candidate.complex_weights else _real(stack)
             if candidate.span is not None:
@@ -152,11 +153,13 @@ class Study:
             dropped = np.sqrt(np.cumsum((np.abs(u * s) ** 2)[:, ::-1], axis=1).max(axis=0))
             depth = max(1, int((dropped > _TRUNCATION_SHARE * error).sum()))
             weights.append(u[:, :depth])
+            sizes.append(s[:depth])
             lost = max(lost, float(dropped[-depth - 1]) if depth < len(s) else 0.0)
             latents.append(combine(self._backend, u[:, :depth].conj().T, field))
         basis = candidate.build(np.concatenate(weights, axis=1))
         shapes = tuple(tuple(array.shape) for array in self._aligned[0])
         fit = Fit(self._backend, basis, self._scale, tuple(latents), shapes, self._structure)
+        fit.significance = np.concatenate(sizes) / (_EVALUATION_SHARE * error)
         return fit, lost
 
     def trouble(self) -> tuple[float, float] | None:
