@@ -308,9 +308,9 @@ def test_b_and_m_must_suit_the_unit_of_a(q):
 
     for units in ("N/m", "N"), ("kN/m", "kN"), ("N/mm", "N"):
         assert_allclose(solve(*units), np.linalg.solve(K, B))
-    with pytest.raises(ValueError, match=r"A\(p\) is in k.*b is in (N|newton)"):
+    with pytest.warns(RuntimeWarning, match=r"A\(p\) is in k.*b is in (N|newton)"):
         solve("kN/m", "N")
-    with pytest.raises(ValueError, match=r"A\(p\) is in k.*M is in k"):
+    with pytest.warns(RuntimeWarning, match=r"A\(p\) is in k.*M is in k"):
         ParametricFamily.polynomial([q(K, "kN/m")]).eigvalsh(PS, M=q(M, "kg"))
 
 
@@ -319,9 +319,9 @@ def test_units_of_points(q):
     assert_allclose(family(q(PS, "kHz")), STACK)
     with pytest.raises(ValueError, match=r"domain was in k.*ps is now in (Hz|hertz)"):
         family(q(1000 * PS, "Hz"))
-    with pytest.raises(ValueError, match="ps is in deg"):
+    with pytest.warns(RuntimeWarning, match="ps is in deg"):
         ParametricFamily(lambda p: np.cos(p) * K)(q(PS, "deg"))
-    with pytest.raises(ValueError, match=r"ps is in n.*A\(p\) is in (MHz|megahertz)"):
+    with pytest.warns(RuntimeWarning, match=r"ps is in n.*A\(p\) is in (MHz|megahertz)"):
         ParametricFamily(lambda t: t * q(K, "MHz")).expm(q(PS, "ns"))
     with pytest.raises(ValueError, match="ps times shifts"):
         ParametricFamily.fourier(q(B[:2], "ns"), [K, M])(q(PS, "MHz"))

@@ -48,8 +48,8 @@ from neumatc_linalg._sources.conversion import (
     product,
     refuse_operator,
     require_no_factor,
-    require_plain_points,
     units_in_use,
+    warn_of_points,
 )
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.points import Domain, Points
@@ -150,7 +150,7 @@ class AffineSource(Source):
         pairs = enumerate(zip(self._coefficient_units, self.units, strict=True))
         unit = one_system([(f"term {i}", product(f.unit, m)) for i, (f, m) in pairs])
         require_no_factor("each term", unit)
-        require_plain_points(points.unit, unit)
+        warn_of_points(points.unit, unit)
         return unit
 
     def current_terms(self) -> Terms:
@@ -462,7 +462,7 @@ class SeriesSource(Source):
             turns = product(points.unit, self.coefficients.unit)
             one_system([("ps times shifts", turns), ("a number of turns", None)])
         if self.kind == "polynomial":  # whose terms have the units of its powers of p
-            require_plain_points(points.unit, self._held.units[0])
+            warn_of_points(points.unit, self._held.units[0])
         return super().admit(points, domain)
 
     def _terms(self) -> Terms:

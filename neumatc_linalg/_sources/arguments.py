@@ -27,7 +27,7 @@ from neumatc_linalg._sources.conversion import (
     is_function,
     measured,
     numeric,
-    require_plain_ratio,
+    warn_of_ratio,
 )
 from neumatc_linalg._sources.function import CallableSource, FunctionValues
 from neumatc_linalg._sources.matrices import DenseMatrices, Matrices
@@ -203,7 +203,7 @@ class Mass:
             raise ValueError(
                 f"M has shape {layout.shape}, but A(p) has shape {of_a.shape}; they must be equal"
             )
-        require_plain_ratio("M", layout.unit, of_a.unit)
+        warn_of_ratio("M", layout.unit, of_a.unit)
         if self.carries_gradient and not of_a.backend.differentiates:
             raise TypeError(
                 f"M requires a gradient, but A(p) is an array of {of_a.backend.name}, which cannot "

@@ -11,7 +11,7 @@ from neumatc_linalg._arrays import Backend, Jax
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, DType, Host, Rows
 from neumatc_linalg._sources.calling import Function, bound_by_name
-from neumatc_linalg._sources.conversion import SteadyUnit, Unit, require_plain_points
+from neumatc_linalg._sources.conversion import SteadyUnit, Unit, warn_of_points
 from neumatc_linalg._sources.matrices import DenseMatrices, Matrices
 from neumatc_linalg._sources.points import Domain, Points
 from neumatc_linalg._sources.terms import Terms
@@ -110,7 +110,7 @@ class Source(ABC):
 
     def admit(self, points: Points, domain: Domain | None) -> Points:
         """Return points that came with labels or a unit, as this family must read them."""
-        require_plain_points(points.unit)
+        warn_of_points(points.unit)
         self.point_unit.see(None if domain is None else domain.unit, "domain")
         self.point_unit.see(points.unit, "ps")
         return bound_by_name(self.functions, points) if points.names else points

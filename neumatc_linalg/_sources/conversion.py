@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend, backend_of, common_backend, is_sparse
+from neumatc_linalg._core.arguments import warn
 from neumatc_linalg._core.types import Array, DType, Host
 
 _LIBRARIES = frozenset({"pint", "astropy.units", "unyt"})
@@ -127,26 +128,29 @@ def one_system(named: Sequence[tuple[str, Unit | None]]) -> Unit | None:
     return next((unit for _, unit in named if unit is not None), None)
 
 
-def require_plain_ratio(name: str, unit: Unit | None, of_a: Unit | None) -> None:
-    """Refuse a b or an M that would leave a result in an odd unit, such as N / (kN/m)."""
-    if unit is None or of_a is None:
+def warn_of_ratio(name: str, unit: Unit | None, of_a: Unit | None) -> None:
+    """Warn of a b or an M that leaves a result in an odd unit, such as N / (kN/m)."""
+    if unit is None or of_a is None or _agree(unit, of_a):
         return
     ours, theirs = (set(re.findall(r"[^\W\d]+", x.name)) for x in (unit, of_a))
     if not ours <= theirs:  # N against N/mm gives millimetres, as anybody expects
-        one_system([("A(p)", of_a), (name, unit)])
+        warn(
+            f"A(p) is in {of_a.name}, but {name} is in {unit.name}, so the result has neither "
+            f"unit's size; {_ADVICE}"
+        )
 
 
-def require_plain_points(unit: Unit | None, of_a: Unit | None = None) -> None:
-    """Refuse points whose numbers a function is likely to misread, since it gets no unit."""
+def warn_of_points(unit: Unit | None, of_a: Unit | None = None) -> None:
+    """Warn of points that a function may misread. Only its author knows what it expects."""
     if unit is None:
         return
     if not _agree(unit, None) and (is_pure(unit) or unit.dimension in _ANGLES):
-        raise ValueError(
+        warn(
             f"ps is in {unit.name}, but A gets plain numbers, which functions such as np.cos would "
             "misread; pass the plain numbers that A expects, such as those of ps.to('rad')"
         )
-    if of_a is not None and not (_agree(unit, None) and _agree(of_a, None)):
-        raise ValueError(
+    elif of_a is not None and not (_agree(unit, None) and _agree(of_a, None)):
+        warn(
             f"ps is in {unit.name} and A(p) is in {of_a.name}, but A gets p as a plain number; "
             "convert both to SI with .to(), or pass plain numbers as ps and give p its unit in A"
         )

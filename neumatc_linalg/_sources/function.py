@@ -30,7 +30,7 @@ from neumatc_linalg._sources.conversion import (
     describe_object,
     measured,
     refuse_operator,
-    require_plain_points,
+    warn_of_points,
 )
 from neumatc_linalg._sources.matrices import (
     DenseMatrices,
@@ -314,7 +314,7 @@ class _CallableReader(Reader):
         self.layout = Layout(
             (rows, columns), values.dtype, values.backend, nonzeros, values.jax, values.unit.unit
         )
-        require_plain_points(points.unit, self.layout.unit)
+        warn_of_points(points.unit, self.layout.unit)
         large = values.backend is HOST and self._nbytes >= _SEPARATE_BYTES
         self.singly = large and not values.vectorized
 

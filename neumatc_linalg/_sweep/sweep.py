@@ -16,7 +16,7 @@ from neumatc_linalg._core.types import Array, Host
 from neumatc_linalg._operations.base import Context, Operation, Request
 from neumatc_linalg._options import Options
 from neumatc_linalg._sources.base import Layout, Reader, Source
-from neumatc_linalg._sources.conversion import require_plain_ratio
+from neumatc_linalg._sources.conversion import warn_of_ratio
 from neumatc_linalg._sources.points import Points
 from neumatc_linalg._sweep.answers import Answers, Progress
 from neumatc_linalg._sweep.budget import Budget
@@ -72,7 +72,7 @@ class Sweep:
         if options.executor is not None and layout.backend is HOST:
             solvers = PooledSolvers(options.executor)
         if layout.unit is not None and "rhs" in self.arguments:
-            require_plain_ratio("b", self.arguments["rhs"].unit, layout.unit)
+            warn_of_ratio("b", self.arguments["rhs"].unit, layout.unit)
         backend = self._result_backend(layout)
         context = Context(layout, backend, solvers, options, self.store, self.differentiable)
         context.reduction = self.request.reduction
