@@ -62,6 +62,23 @@ def diagonalise(
     return FactoredPencil(stacks, right, values, anchor.mix, rows, columns, left * rows, triangle)
 
 
+def companion(polynomial: Host, terms: list[Host], unit: float) -> tuple[list[Host], Host]:
+    """Linearise a sum whose coefficients are [1, p, p², …] @ polynomial. Also scale the columns.
+
+    With t = p/unit, the companion form acts on (x, tx, t²x, …) and has the determinant of A.
+    """
+    weights = polynomial * unit ** np.arange(len(polynomial))[:, None]
+    powers = np.tensordot(weights, np.array(terms), 1)
+    powers = powers if powers.imag.any() else powers.real
+    n, degree = len(terms[0]), len(powers) - 1
+    scales = np.tile(equilibrate(abs(powers).sum(axis=0))[1], degree)
+    constant, linear = np.zeros((2, degree * n, degree * n), powers.dtype)
+    constant[:n], linear[:n, -n:] = np.hstack(list(powers[:-1])), powers[-1]
+    below = np.arange(n, degree * n)
+    constant[below, below], linear[below, below - n] = 1, -1
+    return [constant, linear], scales
+
+
 def _middle(stacks: list[Host]) -> list[Host]:
     return [m[len(m) // 2] for m in stacks]
 

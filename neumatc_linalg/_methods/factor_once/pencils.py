@@ -15,13 +15,14 @@ from neumatc_linalg._core.types import Host, Rows, epsilon
 from neumatc_linalg._linalg.block_factorisation import Workspace
 from neumatc_linalg._linalg.pencil import FactoredPencil, PencilAtPoints, Slack
 from neumatc_linalg._linalg.pencil_reduction import (
+    companion,
     diagonalise,
     generic_vector,
     hermitian_members,
     typical,
 )
 from neumatc_linalg._linalg.probes import PROBES
-from neumatc_linalg._linalg.scaling import double, equilibrate, power_of_two
+from neumatc_linalg._linalg.scaling import double, power_of_two
 from neumatc_linalg._methods.factor_once.factors import Demand, SumFactors
 from neumatc_linalg._sources.structure import Sum, spread
 from neumatc_linalg._sweep.sweep import Sweep
@@ -190,24 +191,12 @@ class PencilFactors(SumFactors):
         return derived + sum(array.nbytes for array in arrays.values())
 
     def _terms(self) -> tuple[list[Host], Host | None]:
-        """Return the pencil's two terms, and for a polynomial the scales of their columns.
-
-        With t = p/unit, the companion form acts on (x, tx, t²x, …) and has the determinant of A.
-        """
+        """Return the pencil's two terms, and for a polynomial the scales of their columns."""
         terms, polynomial = dense_terms(self.found), self.found.polynomial
         if not self._linearised:
             return terms, None
         assert polynomial is not None
-        weights = polynomial * self._unit ** np.arange(len(polynomial))[:, None]
-        powers = np.tensordot(weights, np.array(terms), 1)
-        powers = powers if powers.imag.any() else powers.real
-        n, degree = len(terms[0]), len(powers) - 1
-        scales = np.tile(equilibrate(abs(powers).sum(axis=0))[1], degree)
-        constant, linear = np.zeros((2, degree * n, degree * n), powers.dtype)
-        constant[:n], linear[:n, -n:] = np.hstack(list(powers[:-1])), powers[-1]
-        below = np.arange(n, degree * n)
-        constant[below, below], linear[below, below - n] = 1, -1
-        return [constant, linear], scales
+        return companion(polynomial, terms, self._unit)
 
     # Answering
 

@@ -293,7 +293,7 @@ class Galerkin(Method[Subspaces]):
                     sampling.spread(sampling.ranks(sweep.points.host[own]), _VALIDATED, sweep.rng)
                 ]
             if len(own):
-                served = sweep.checker.serve(LiftedModel(sweep, self._outputs, reduction), own)
+                served = sweep.checker.serve(LiftedModel(sweep, self._outputs, reduction, own), own)
                 self._passed += served.passed
                 failed += [served.failed, served.skipped]
         self._failed = np.sort(np.concatenate(failed))
@@ -301,9 +301,9 @@ class Galerkin(Method[Subspaces]):
     def _check_reduced(self, reduction: Reduction, rows: Rows) -> Rows:
         """Return the points that are left for a check against A(p)."""
         sweep, outputs = self.sweep, self._outputs
-        model = ReducedModel(sweep, outputs, reduction, len(rows))
+        model = ReducedModel(sweep, outputs, reduction, rows)
         if sweep.reader.terms is None:  # A would be called twice wherever this model fails
-            bounds = model.bound(reduction.samples, outputs.loads(None))[1]
+            bounds = model.bound(reduction.samples, None, outputs.loads(None))[1]
             if sweep.training or not (bounds <= sweep.checker.threshold).all():
                 return rows
         served = sweep.checker.serve(model, rows)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,16 +10,18 @@ import numpy as np
 
 from neumatc_linalg._arrays import HOST, move
 from neumatc_linalg._core import costs
-from neumatc_linalg._core.types import Array, Fields, Host, epsilon
+from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows, epsilon
 from neumatc_linalg._methods.projection.galerkin_outputs import Outputs
 from neumatc_linalg._methods.projection.galerkin_system import (
     MARGIN,
     PROBES,
     Load,
+    ReducedPencil,
     RowSizes,
     Sketch,
     System,
     combined,
+    reduced_pencil,
     share,
     side_by_side,
     unstack,
@@ -26,12 +29,14 @@ from neumatc_linalg._methods.projection.galerkin_system import (
 from neumatc_linalg._methods.projection.galerkin_terms import Expansion
 from neumatc_linalg._operations.base import Block
 from neumatc_linalg._operations.solve import column_norms
+from neumatc_linalg._sources.structure import Sum
 from neumatc_linalg._sources.terms import AffineMatrices, times
 from neumatc_linalg._sweep.model import Model, Prediction
 from neumatc_linalg._sweep.sweep import Sweep
 
 _ROUNDING = 4 * np.finfo(float).eps  # Our products err by this share of their terms' moduli.
 BLOCK_OVERHEAD = 300.0  # Python adds this many microseconds to predicting and checking a block.
+_PENCIL_PAYS = 3000.0  # No pencil repays its set-up within fewer microseconds than this.
 _FEW_ROWS = 8  # Fewer points than this do not repay a complex copy of a real basis.
 _BLOCK_ROWS = 64, 1024  # A block of the reduced model has between these many points.
 
@@ -55,6 +60,8 @@ class Reduction:
             )
             for transposed, own in zip(outputs.transposed, scales, strict=False)
         ]  # fmt: skip
+        self._pencils: list[tuple[int, ReducedPencil | None]] = [(0, None)] * len(self.systems)
+        self._seen: Host | None = None
         self._crossed = np.empty((expansion.count, 0, 0))
 
     @property
@@ -63,7 +70,8 @@ class Reduction:
 
     @property
     def nbytes(self) -> int:
-        return sum(system.nbytes for system in self.systems) + self._crossed.nbytes
+        pencils = [pencil for _, pencil in self._pencils if pencil is not None]
+        return sum(x.nbytes for x in (*self.systems, *pencils, self._crossed))
 
     @cached_property
     def sizes(self) -> RowSizes | None:
@@ -77,21 +85,40 @@ class Reduction:
             for i, system in enumerate(self.systems)
         ]
 
+    def pencils(self, points: Host, dtype: DType) -> list[ReducedPencil | None]:
+        """Diagonalise the systems for which that is cheaper than solving at so many points."""
+        for i, system in enumerate(self.systems):
+            singly, once = sweeping_costs(self.expansion, system.space.rank, len(points), dtype)
+            if self._pencils[i][0] != system.space.rank:
+                self._pencils[i] = 0, None
+                if once < singly:
+                    pencil = reduced_pencil(system, self.expansion, self.samples, points)
+                    self._pencils[i] = system.space.rank, pencil
+        return [pencil if len(points) >= _BLOCK_ROWS[0] else None for _, pencil in self._pencils]
+
+    def seen(self, outputs: Outputs) -> Host:
+        """Return the outputs of each basis vector of the first system."""
+        seen, first = self._seen, self.systems[0]
+        if seen is None or seen.shape[1] < first.space.rank:
+            new = outputs.read(first.vectors(0 if seen is None else seen.shape[1]))
+            seen = self._seen = new if seen is None else np.hstack([seen, new])
+        return seen
+
     def crossed(self) -> Host:
         """Return WᵀMⱼV, for the bases V of the first system and W of the second."""
-        first, last = self.systems[0], self.systems[-1]
-        _, rows, columns = self._crossed.shape
+        (first, last), crossed = (self.systems[0], self.systems[-1]), self._crossed
+        _, rows, columns = crossed.shape
         if (rows, columns) != (last.space.rank, first.space.rank):
-            v, w = first.basis, last.basis
-            new_v, new_w = np.ascontiguousarray(v[:, columns:]), np.ascontiguousarray(w[:, rows:])
-            self._crossed = np.array([
-                np.hstack([
-                    np.vstack([known, times(v[:, :columns].T, times(m.T, new_w)).T]),
-                    times(w.T, times(m, new_v)),
-                ])
-                for known, m in zip(self._crossed, first.terms, strict=True)
-            ])  # fmt: skip
-        return self._crossed
+            v, w = first.space.basis.T[:columns], last.space.basis.T
+            new_v, new_w, grown = first.vectors(columns), last.vectors(rows), []
+            for known, term in zip(crossed, first.terms, strict=True):
+                below = np.empty((len(new_w.T), 0))
+                if columns:
+                    below = times(v, first.columns * times(term.T, new_w)).T
+                beside = times(w, last.columns * times(term, new_v))
+                grown.append(np.hstack([np.vstack([known, below]), beside]))
+            crossed = self._crossed = np.array(grown)
+        return crossed
 
 
 class Solved(NamedTuple):
@@ -102,28 +129,33 @@ class Solved(NamedTuple):
     relative: Host  # for each point and column
 
 
-def solved(
-    sketch: Sketch, terms: Host, table: Host, projected: Host, load: Load, floor: Host | None
+def measured(
+    sketch: Sketch, terms: Host, table: Host, y: Host, load: Load, floor: Host | None
 ) -> Solved:
-    """Solve, and estimate the residuals from the sketches of the `terms`."""
-    y = sketch.system.solve(table, projected)
+    """Estimate the residuals from the sketches of the `terms`."""
     residuals = load.sketched - combined(table, terms, y)
     return Solved(y, residuals, sketch.relative(sketch.norms(residuals), table, load, floor))
 
 
 def entries(
-    reduction: Reduction, outputs: Outputs, table: Host, b: Host, found: list[Solved], seen: Host
-) -> tuple[Host, Host]:
-    """Return the outputs and their estimated errors. `seen` holds the outputs of the basis."""
+    reduction: Reduction, outputs: Outputs, table: Host, b: Host, found: list[Solved], limit: float
+) -> tuple[Host, Host, Host]:
+    """Return the outputs, their estimated errors, and the lengths of the second system's y."""
     first, last = reduction.systems[0], reduction.systems[-1]
     y, dual = found[0].y, found[-1].y
     if len(found) == 1:  # the second system's columns are the first's, at unit size
         dual = dual / outputs.sizes
-    tested = unstack(times(last.basis.T, side_by_side(b)), len(b))
-    weighted = dual.mT @ (tested - combined(table, reduction.crossed(), y))
+    values = unstack(times(reduction.seen(outputs), side_by_side(y)), len(y))
+    relative, duals = [found[0].relative, found[-1].relative], column_norms(HOST, dual)
     norms = column_norms(HOST, y) * first.columns.max()
-    errors = outputs.errors(weighted, [found[0].relative, found[-1].relative], norms)
-    return unstack(times(seen, side_by_side(y)), len(y)), errors
+    # |ZᵀR| ≤ ‖Z‖‖R‖ is enough at most points, and needs no further projection of the terms.
+    sizes = found[0].relative * column_norms(HOST, b) * last.columns.max()
+    errors = outputs.errors(duals[:, :, None] * sizes[:, None], relative, norms)
+    if (outputs.misfit(values, errors) > limit)[relative[0].max(axis=1) <= 2 * limit].any():
+        tested = unstack(times(last.space.basis.T, last.columns * side_by_side(b)), len(b))
+        weighted = dual.mT @ (tested - combined(table, reduction.crossed(), y))
+        errors = outputs.errors(weighted, relative, norms)
+    return values, errors, duals
 
 
 class LiftedModel(Model):
@@ -132,10 +164,11 @@ class LiftedModel(Model):
     method = "galerkin"
     op: Any
 
-    def __init__(self, sweep: Sweep, outputs: Outputs, reduction: Reduction) -> None:
+    def __init__(self, sweep: Sweep, outputs: Outputs, reduction: Reduction, rows: Rows) -> None:
         super().__init__(sweep.op)
         self._outputs, self._reduction, self._points = outputs, reduction, sweep.points.host
         self._fixed = self._project(outputs.loads(None)) if outputs.fixed else None
+        self._pencils = reduction.pencils(self._points[rows], self.op.dtype)
         self.entries = max(self.op.output_size, self.op.n * outputs.columns)
         self.cost = lifted_cost(sweep, outputs, reduction.expansion.count, reduction.ranks)
         self.least_rows = _BLOCK_ROWS[0] if sweep.reader.terms is not None else _FEW_ROWS
@@ -143,11 +176,22 @@ class LiftedModel(Model):
     def _project(self, loads: list[Host]) -> list[Host]:
         return [s.project(b) for s, b in zip(self._reduction.systems, loads, strict=False)]
 
+    def _solve(self, table: Host, points: Host | None, loads: list[Host]) -> list[Host]:
+        """Solve each reduced system. Without `points`, no pencil is used."""
+        projected = self._fixed or self._project(loads)
+        return [
+            system.solve(table, b)
+            if pencil is None or points is None
+            else pencil.solve(table, points, b)
+            for system, pencil, b in zip(
+                self._reduction.systems, self._pencils, projected, strict=True
+            )
+        ]
+
     def predict(self, block: Block, targets: Fields | None) -> Prediction:
-        reduction, loads = self._reduction, self._outputs.loads(block)
-        table = reduction.expansion.coefficients(block.matrices, self._points[block.rows])
-        pairs = zip(reduction.systems, self._fixed or self._project(loads), strict=True)
-        ys = [system.solve(table, projected) for system, projected in pairs]
+        loads, points = self._outputs.loads(block), self._points[block.rows]
+        table = self._reduction.expansion.coefficients(block.matrices, points)
+        ys = self._solve(table, points, loads)
         if not self._outputs.estimates:
             return Prediction((self._lift(ys[0], targets),))
         outputs, bound = self._checked(block, loads, ys)
@@ -204,76 +248,69 @@ class LiftedModel(Model):
 class ReducedModel(LiftedModel):
     """Checks each point with a fresh sketch, at a cost that does not grow with n."""
 
-    def __init__(self, sweep: Sweep, outputs: Outputs, reduction: Reduction, count: int) -> None:
-        super().__init__(sweep, outputs, reduction)
-        op, found, systems = self.op, reduction.expansion.sum, reduction.systems
-        assert found is not None
-        self.sum, self._lifts = found, not (outputs.estimates or sweep.training)
+    sum: Sum
+
+    def __init__(self, sweep: Sweep, outputs: Outputs, reduction: Reduction, rows: Rows) -> None:
+        super().__init__(sweep, outputs, reduction, rows)
+        assert reduction.expansion.sum is not None
+        self.sum, self._lifts = reduction.expansion.sum, not (outputs.estimates or sweep.training)
         self._sketches = reduction.sketches(sweep.rng)
         self._terms = [s.system.space.sketch(s.probes) for s in self._sketches]
         self._loads = self._sketched(outputs.loads(None)) if outputs.fixed else None
-        # The sketch cannot see how the lift, the terms' images or A(p) itself are rounded.
-        eps = _ROUNDING + epsilon(op.dtype) + found.rounding
-        envelopes = [system.envelope() for system in systems]
-        self._noise = []
-        for sketch, envelope in zip(self._sketches, envelopes, strict=True):
-            images = eps * np.array([abs(term) @ envelope for term in sketch.system.terms])
-            weighted = [images] if sketch.sizes is None else [images, images / sketch.sizes.weights]
-            self._noise.append(np.array([HOST.norms(x) for x in weighted]))
-            if sketch is self._sketches[0]:
-                self._weighted_noise = images @ envelopes[-1]
-        if outputs.estimates:
-            self._seen = np.ascontiguousarray(outputs.read(systems[0].basis))
-            reader = 1 if outputs.reader is None else abs(outputs.reader)
-            self._seen_noise = eps * (
-                envelopes[0] if outputs.reader is None else reader @ envelopes[0]
-            )
-            reduction.crossed()
-            self.entries = op.output_size
+        self._measure_rounding()
         ranks, terms = reduction.ranks, reduction.expansion.count
-        self.entries += (max(ranks) + 2 * terms * PROBES) * outputs.columns
-        self.cost = reduced_cost(sweep, outputs, terms, ranks) + found.match_cost
-        self.least_rows = int(np.clip(count // 8, *_BLOCK_ROWS))
+        self.entries = self.op.output_size + (max(ranks) + 2 * terms * PROBES) * outputs.columns
+        self.entries += self.op.n * outputs.columns * (not outputs.fixed)
+        self.cost = reduced_cost(sweep, outputs, terms, ranks) + self.sum.match_cost
+        self.least_rows = int(np.clip(len(rows) // 8, *_BLOCK_ROWS))
+
+    def _measure_rounding(self) -> None:
+        """Bound what a sketch cannot see: how the lift, the terms' images and A(p) are rounded.
+
+        Each figure is for one term, per unit of its coefficient and of the length of y.
+        """
+        eps = _ROUNDING + epsilon(self.op.dtype) + self.sum.rounding
+        envelopes = [system.envelope() for system in self._reduction.systems]
+        images = [
+            eps * np.array([abs(term) @ envelope for term in system.terms])
+            for system, envelope in zip(self._reduction.systems, envelopes, strict=True)
+        ]
+        self._noise = [s.exact_norms(x) for s, x in zip(self._sketches, images, strict=True)]
+        if self._outputs.estimates:
+            reader, self._weighted_noise = self._outputs.reader, images[0] @ envelopes[-1]
+            self._read_noise = eps * (
+                envelopes[0] if reader is None else abs(reader) @ envelopes[0]
+            )
 
     def _sketched(self, loads: list[Host]) -> list[Load]:
         return [sketch.load(b) for sketch, b in zip(self._sketches, loads, strict=False)]
 
-    def bound(self, table: Host, loads: list[Host]) -> tuple[Host, Host]:
+    def bound(self, table: Host, points: Host | None, loads: list[Host]) -> tuple[Host, Host]:
         """Return the outputs, or the reduced solution if x is wanted, and the bound."""
-        outputs, sizes, safety = (
-            self._outputs,
-            self._reduction.sizes,
-            self.op.accepted_share / MARGIN,
-        )
-        floor = None if sizes is None else sizes.floor(table)
-        each = zip(
-            self._sketches, self._terms, self._fixed or self._project(loads),
-            self._loads or self._sketched(loads), self._noise, strict=True,
-        )  # fmt: skip
-        found, lengths = [], []
-        for sketch, terms, projected, load, noise in each:
-            y, residuals, relative = solved(sketch, terms, table, projected, load, floor)
-            lengths.append(column_norms(HOST, y))
-            rounding = sketch.relative(
-                (noise @ abs(table).T)[:, :, None] * lengths[-1], table, load, floor
+        outputs, sizes, moduli = self._outputs, self._reduction.sizes, abs(table)
+        floor, ys = None if sizes is None else sizes.floor(table), self._solve(table, points, loads)
+        found, lengths = [], [column_norms(HOST, y) for y in ys]
+        for i, load in enumerate(self._loads or self._sketched(loads)):
+            sketch, noise = self._sketches[i], (self._noise[i] @ moduli.T)[:, :, None] * lengths[i]
+            y, residuals, relative = measured(sketch, self._terms[i], table, ys[i], load, floor)
+            relative *= self.op.accepted_share / MARGIN
+            found.append(
+                Solved(y, residuals, relative + sketch.relative(noise, table, load, floor))
             )
-            found.append(Solved(y, residuals, safety * relative + rounding))
         bound = np.max([x.relative.max(axis=1) for x in found], axis=0)
         if not outputs.estimates:
-            return found[0].y, bound
-        values, errors = entries(self._reduction, outputs, table, loads[0], found, self._seen)
-        duals = lengths[1] if len(found) == 2 else lengths[0] / outputs.sizes
-        hidden = outputs.each(
-            (abs(table) @ self._weighted_noise)[:, None, None] * duals[:, :, None]
-        )
-        errors += (hidden + self._seen_noise[:, None]) * lengths[0][:, None]
+            return ys[0], bound
+        limit = self.op.accepted_share * self.op.tol
+        values, errors, duals = entries(self._reduction, outputs, table, loads[0], found, limit / 2)
+        hidden = outputs.each(((moduli @ self._weighted_noise)[:, None] * duals)[:, :, None])
+        errors += (hidden + self._read_noise[:, None]) * lengths[0][:, None]
         return values, np.maximum(bound, outputs.misfit(values, errors))
 
     def predict(self, block: Block, targets: Fields | None) -> Prediction:
-        assert self.sum is not None
-        table, holds = self.sum.match(block.matrices, self._points[block.rows])
+        points = self._points[block.rows]
+        table, holds = self.sum.match(block.matrices, points)
         table = np.where(holds[:, None], table, self._reduction.samples[0])
-        result, bound = self.bound(table, self._outputs.loads(block))
+        result, bound = self.bound(table, points, self._outputs.loads(block))
         bound = np.where(holds, bound, np.inf)
         if self._outputs.estimates:
             return Prediction((self._delivered(result),), None, bound)
@@ -283,6 +320,20 @@ class ReducedModel(LiftedModel):
 def solving_cost(sweep: Sweep, terms: int, ranks: list[int]) -> float:
     """Return the cost of the reduced solves at one point."""
     return sum(costs.reduced_solve(terms, rank, sweep.op.dtype) for rank in ranks)
+
+
+def sweeping_costs(
+    expansion: Expansion, rank: int, count: float, dtype: DType
+) -> tuple[float, float]:
+    """Return the cost of so many reduced solves, one by one and through a pencil."""
+    singly = count * costs.reduced_solve(expansion.count, rank, dtype)
+    if singly < _PENCIL_PAYS or expansion.degree is None:
+        return singly, math.inf
+    order, wide = expansion.degree * rank, np.dtype(complex)
+    each = costs.mixing(4 * order + expansion.count * rank, order, wide) + costs.elementwise(
+        9 * order
+    )
+    return singly, costs.pencil(order, dtype, False, False) + count * each
 
 
 def _lifting_cost(sweep: Sweep, outputs: Outputs, rank: int) -> float:

@@ -5,7 +5,8 @@ docs/projection.md derives the bounds.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,6 +14,9 @@ import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend, is_sparse
 from neumatc_linalg._core.types import Array, DType, Host, Rows
+from neumatc_linalg._linalg.pencil import FactoredPencil
+from neumatc_linalg._linalg.pencil_reduction import companion, diagonalise
+from neumatc_linalg._methods.projection.galerkin_terms import Expansion
 from neumatc_linalg._methods.projection.subspace import Subspace, overlaps
 from neumatc_linalg._operations.solve import column_norms
 from neumatc_linalg._sources.terms import peak_columns, times
@@ -21,6 +25,7 @@ PROBES = 32  # A sketch has this many Gaussian rows.
 MARGIN = 0.4  # It shows less than this share of a norm with probability under 1.5e-8.
 _UNEVEN = 1e-8  # Rows or columns are scaled once their sizes differ by more than this ratio.
 _CHUNK_BYTES = 1 << 20  # This many bytes of reduced matrices are solved while in the cache.
+_AGREES = 1e-9  # A pencil must give the solutions of LU to this share of their length.
 _PEAKED_TERMS = 6  # The size of a row is read where this many of the heaviest terms peak.
 _SIZED_POINTS = 8  # This many points show how small each row gets.
 _CANCELLED = 1e-3  # A row's weight ignores cancellation below this share of its terms.
@@ -98,16 +103,17 @@ class System:
         """Return the solutions that span the subspace, one in each row. A device keeps its copy."""
         key, rows = self._copy
         if key != (backend, dtype, self.space.rank):
-            rows = self.space.rows[:, len(self.rows) :] if self._carries else self.basis.T
+            rows = self.space.rows[:, len(self.rows) :] if self._carries else self.space.rows
+            rows = rows * self.columns.T if self.scaled and not self._carries else rows
             rows = backend.asarray(rows.real if dtype.kind == "f" else rows, dtype)
             if backend is not HOST:
                 self._copy = (backend, dtype, self.space.rank), rows
         return rows
 
-    @property
-    def basis(self) -> Host:
-        """In the units of x."""
-        return self.columns * self.space.basis if self.scaled else self.space.basis
+    def vectors(self, start: int = 0) -> Host:
+        """Return the basis from one vector on, in the units of x."""
+        vectors = self.space.basis[:, start:]
+        return np.ascontiguousarray(self.columns * vectors if self.scaled else vectors)
 
     def project(self, b: Host) -> Host:
         """Reduce a stack of right-hand sides."""
@@ -143,6 +149,56 @@ class System:
     def envelope(self) -> Host:
         """Return u such that |x| ≤ u‖y‖ in each entry, even if nothing cancels in the lift."""
         return np.asarray(HOST.column_norms(self.space.rows) * self.columns[:, 0])
+
+
+@dataclass(eq=False)
+class ReducedPencil:
+    """A reduced system of two matrices, or a polynomial one, diagonalised once for all points."""
+
+    factors: FactoredPencil
+    terms: Host
+    coordinates: Callable[[Host, Host], Host]  # the pencil's coefficients, from the sum's and p
+
+    @property
+    def nbytes(self) -> int:
+        return 4 * self.factors.right.nbytes
+
+    def solve(self, table: Host, points: Host, load: Host) -> Host:
+        """Solve, and refine once against the terms themselves."""
+        pairs, rank = self.coordinates(table, points), load.shape[1]
+        padding = [(0, 0), (0, self.factors.order - rank), (0, 0)]
+        y = self.factors.solve(pairs, np.pad(load, padding))[:, :rank]
+        residuals = np.pad(load - combined(table, self.terms, y), padding)
+        y = y + self.factors.solve(pairs, residuals)[:, :rank]
+        return y if np.result_type(table, self.terms, load).kind == "c" else y.real
+
+
+def reduced_pencil(
+    system: System, expansion: Expansion, samples: Host, points: Host
+) -> ReducedPencil | None:
+    """Diagonalise for coefficients like the `samples`, at these points; None if that fails."""
+    found, mixing, terms = expansion.sum, expansion.two_terms, system.space.projections
+    assert found is not None
+    if mixing is not None:
+        pair, columns, ends = list(np.tensordot(np.linalg.pinv(mixing), terms, 1)), None, points[:1]
+    else:
+        assert found.polynomial is not None
+        ends = points[np.linspace(0, len(points) - 1, len(samples)).astype(int)]
+        unit = float(np.median(abs(found.variable(ends)))) or 1.0
+        pair, columns = companion(found.polynomial, list(terms), unit)
+        samples = np.vander(found.variable(ends), len(found.polynomial), True) @ found.polynomial
+
+    def coordinates(table: Host, points: Host) -> Host:
+        if mixing is not None:
+            return np.asarray(table @ mixing)
+        return np.stack([np.ones(len(points)), found.variable(points) / unit], axis=1)
+
+    factors = diagonalise(pair, coordinates(samples, ends), columns=columns, shifted=True)
+    if factors is None or len(factors.triangle):
+        return None
+    pencil, b = ReducedPencil(factors, terms, coordinates), np.ones((1, system.space.rank, 1))
+    y, true = pencil.solve(samples, ends, b), system.solve(samples, b)
+    return pencil if np.median(HOST.norms(y - true) / HOST.norms(true)) < _AGREES else None
 
 
 def side_by_side(stack: Host) -> Host:
@@ -244,6 +300,11 @@ class Sketch:
         """Return the norms of sketched residuals, with shape (weightings, points, columns)."""
         parts = np.split(residuals, residuals.shape[1] // PROBES, axis=1)
         return np.array([column_norms(HOST, part) for part in parts])
+
+    def exact_norms(self, rows: Host) -> Host:
+        """Return the norms of whole vectors under the same weightings."""
+        weighted = [rows] if self.sizes is None else [rows, rows / self.sizes.weights]
+        return np.array([HOST.norms(x) for x in weighted])
 
     def relative(self, norms: Host, table: Host, load: Load, floor: Host | None) -> Host:
         """Turn such norms into the larger of the relative residuals, for each point and column."""

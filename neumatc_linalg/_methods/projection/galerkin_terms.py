@@ -101,6 +101,22 @@ class Expansion:
         basis = parts[chosen] / sizes[chosen, None]
         return np.asarray(images @ np.linalg.pinv(basis))
 
+    @cached_property
+    def two_terms(self) -> Host | None:
+        """Each term as a sum of two matrices, in a row, if two will do."""
+        if self.count == 2:
+            return np.eye(2)
+        return self.real_coordinates if self.real_coordinates.shape[1] == 2 else None
+
+    @property
+    def degree(self) -> int | None:
+        """How many times larger than a system its pencil is, if it has one."""
+        if self.sum is None or self.count == 1:
+            return None
+        if self.two_terms is not None:
+            return 1
+        return None if self.sum.polynomial is None else len(self.sum.polynomial) - 1
+
     @property
     def real(self) -> bool:
         """Whether the terms are real, or become so when they are mixed."""

@@ -175,8 +175,8 @@ class Training(Greedy[Reduction]):
         found = []
         for i, (sketch, b) in enumerate(zip(work.sketches, loads, strict=False)):
             load, system = work.fixed[i] if work.fixed else sketch.load(b), sketch.system
-            terms, projected = system.space.sketches, system.project(b)
-            found.append(models.solved(sketch, terms, table, projected, load, work.floors[trial]))
+            y, floor = system.solve(table, system.project(b)), work.floors[trial]
+            found.append(models.measured(sketch, system.space.sketches, table, y, load, floor))
         errors = [x.relative / self._target for x in found]
         residual_passes = np.max([x.max(axis=1) for x in errors], axis=0) <= 1
         if self._outputs.estimates and residual_passes.any() and min(space.ranks):
@@ -189,8 +189,8 @@ class Training(Greedy[Reduction]):
     def _misfit(self, space: Reduction, table: Host, b: Host, found: list[Solved]) -> Host:
         """Return the error of the entries, as far as a smaller residual can still lower it."""
         outputs, first = self._outputs, space.systems[0]
-        seen = np.ascontiguousarray(outputs.read(first.basis))
-        misfit = outputs.misfit(*models.entries(space, outputs, table, b, found, seen)) / self._aim
+        values, errors, _ = models.entries(space, outputs, table, b, found, self._aim)
+        misfit = outputs.misfit(values, errors) / self._aim
         terms = (abs(table) @ HOST.norms(first.space.sketches))[:, None]
         least = _SATURATED * terms * column_norms(HOST, found[0].y)
         room = np.nan_to_num(column_norms(HOST, found[0].residuals) / least).max(axis=1)
@@ -283,7 +283,7 @@ class Training(Greedy[Reduction]):
             near = abs((first * second.conj()).imag) < _NEARLY_REAL * abs(first * second)
             if near and at not in work.tried:
                 coefficients = coefficients * abs(second) / second
-                series = Series(np.real_if_close(np.linalg.pinv(expansion.real_coordinates)[1:]))
+                series = Series(np.linalg.pinv(expansion.real_coordinates)[1:], real=True)
         real = series is not None
         work.tried.append(at)
         work.anchored.update([] if real else [at])
@@ -299,12 +299,8 @@ class Training(Greedy[Reduction]):
         work.spent += min(factors.cost, self._op.exact_cost)
         if not max(space.ranks) and self._op.dtype.kind == "c" and factors.dtype.kind == "c":
             # A real basis saves a quarter of the substitutions, and is half as large again.
-            solving = work.count * models.solving_cost(
-                self._sweep, expansion.count, [_COMPLEX_RANK]
-            )
-            for system in (
-                space.systems if solving > _REAL_SAVING * _COMPLEX_RANK * factors.solve_cost else ()
-            ):
+            saving = _REAL_SAVING * _COMPLEX_RANK * factors.solve_cost
+            for system in space.systems if self._sweeping(work, [_COMPLEX_RANK]) > saving else ():
                 system.space.make_complex()
         found = expansion.sum
         own = not real and found is not None and not found.rounding and self._op.keeps_sparse
@@ -409,10 +405,15 @@ class Training(Greedy[Reduction]):
         if self._places.shape[1] > 1 or max(space.ranks) < TYPICAL_RANK:
             return False
         now, later = (
-            models.solving_cost(self._sweep, self.expansion.count, [r + more for r in space.ranks])
+            self._sweeping(work, [rank + more for rank in space.ranks])
             for more in (0, TYPICAL_RANK)
         )
-        return passing * work.count * (later - now) > _SPLIT_SHARE * work.spent
+        return passing * (later - now) > _SPLIT_SHARE * work.spent
+
+    def _sweeping(self, work: _Work, ranks: list[int]) -> float:
+        """Return the cost of the reduced solves at all the points of a region."""
+        dtype = self._op.dtype
+        return sum(min(models.sweeping_costs(self.expansion, r, work.count, dtype)) for r in ranks)
 
     def _affords(self, space: Reduction, errors: Host, passing: float) -> bool:
         sweep, op = self._sweep, self._op

@@ -13,15 +13,14 @@ import numpy as np
 
 from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core.types import Host
-from neumatc_linalg._methods.projection.galerkin_system import System, side_by_side, unstack
-from neumatc_linalg._methods.projection.subspace import Subspace, independent, overlaps
-from neumatc_linalg._sources.terms import times
+from neumatc_linalg._methods.projection.galerkin_system import System
+from neumatc_linalg._methods.projection.subspace import independent, overlaps
 
 _DEGREE, _NEIGHBOURS = 8, 16  # A polynomial of at most this degree is fitted to so many points.
 _WINDOW = 0.1  # They are spread over this share of all points, or rounding would be amplified.
 _FITS = 100.0  # A polynomial that misses by this many roundings is exact.
 _SMOOTH = 1e-4  # One that misses by more than this share says little about derivatives.
-_ORDERS = 2, 12, 100  # So many are taken of a rough function, a smooth one and a polynomial.
+_ORDERS = 2, 12, 60  # So many are taken of a rough function, a smooth one and a polynomial.
 _NEW = 1e-12  # A vector with less than this outside the earlier ones ends its chain.
 
 
@@ -30,6 +29,7 @@ class Series(NamedTuple):
 
     powers: Host
     orders: int = _ORDERS[2]  # of x(p) that are worth taking
+    real: bool = False  # the changes are real matrices, though the terms may not be
 
 
 def fit_series(points: Host, table: Host, at: int, eps: float) -> Series | None:
@@ -67,28 +67,39 @@ def moments(
     An Arnoldi vector holds as many orders as the polynomial has powers. Each of those is kept as
     its coordinates in one basis, so only that basis has the length of x.
     """
-    degree, span = len(series.powers), Subspace([], len(x), x.dtype)
-    earlier, lower = np.empty((degree, 0, 0)), np.zeros((degree - 1, 0, x.shape[1]))
+    degree, most = len(series.powers), series.orders * x.shape[1]
+    dtypes = [] if series.real else [series.powers.dtype, *[m.dtype for m in system.terms]]
+    rows, rank = np.empty((most, len(x)), np.result_type(x, *dtypes)), 0
+    earlier, lower = np.empty((degree * most, 0)), np.zeros((degree - 1, most, x.shape[1]))
     for _ in range(series.orders):
-        if not (np.isfinite(x).all() and x.size):
+        known, state = rank, np.zeros((most, x.shape[1]), rows.dtype)
+        for column, coordinates in zip(x.T, state.T, strict=True):
+            rank += _orthogonalise(rows, rank, column, coordinates)
+        state = np.concatenate([state[None], lower]).reshape(degree * most, -1)
+        if not (np.isfinite(state).all() and state.any()):
             return
-        added = span.extend(unit(x), _NEW) if x.any() else 0
-        earlier, lower = (np.pad(y, [(0, 0), (0, added), (0, 0)]) for y in (earlier, lower))
-        state = np.concatenate([overlaps(span.rows, x)[None], lower]).reshape(-1, x.shape[1])
-        if not state.any():
-            return
-        state, known = unit(state), earlier.reshape(len(state), earlier.shape[2])
+        state = unit(state)
         for _ in range(2):
-            state = state - known @ (known.conj().T @ state)
+            state = state - earlier @ overlaps(earlier.T, state)
         state = state @ independent(state / _NEW) / _NEW
         if not state.size:
             return
-        state = state.reshape(degree, span.rank, -1)
-        earlier, lower = np.concatenate([earlier, state], axis=2), state[:-1]
-        yield span.basis[:, span.rank - added :]
-        mixed = np.tensordot(series.powers.T, state, 1)
-        mixed = unstack(times(span.basis, side_by_side(mixed)), len(mixed))
+        earlier, state = np.hstack([earlier, state]), state.reshape(degree, most, -1)
+        yield rows[known:rank].T
+        mixed, lower = np.tensordot(series.powers.T, state[:, :rank], 1), state[:-1]
+        mixed = (mixed.mT.reshape(-1, rank) @ rows[:rank]).reshape(len(mixed), -1, len(x)).mT
         images = system.add_images(mixed * system.columns if system.scaled else mixed)
-        if images.dtype.kind == "c" and abs(images.imag).max() <= _NEW * abs(images.real).max():
-            images = images.real  # complex terms of which a real sum was taken
-        x = -solve(images)
+        x = -solve(images.real if series.real else images)
+
+
+def _orthogonalise(rows: Host, rank: int, vector: Host, coordinates: Host) -> bool:
+    """Write a vector's coordinates in the first rows and, if it needs one, in a further row."""
+    known, size = rows[:rank], HOST.norms(vector[None])[0]
+    for _ in range(2):
+        along = (known @ vector.conj()).conj()
+        vector = vector - along @ known
+        coordinates[:rank] += along
+    if not (left := HOST.norms(vector[None])[0]) > _NEW * size:
+        return False
+    rows[rank], coordinates[rank] = vector / left, left
+    return True
