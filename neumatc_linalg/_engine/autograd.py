@@ -21,7 +21,7 @@ from neumatc_linalg._engine.answer import answer
 from neumatc_linalg._engine.parts import some_points
 from neumatc_linalg._engine.screening import blanked
 from neumatc_linalg._operations.base import Request
-from neumatc_linalg._operations.expm import Factors, term_form
+from neumatc_linalg._operations.expm import ProductFactors, term_form
 from neumatc_linalg._operations.reduction import Reduction, ordered_products
 from neumatc_linalg._sources.base import GradientRequired, HeldReader, Layout, Widened
 from neumatc_linalg._sources.matrices import DenseMatrices, Matrices, SparseMatrices
@@ -60,7 +60,7 @@ def reduced(sweep: Sweep, reduction: Reduction, terms: Any, report: Report) -> A
     own = backend_of(terms)
     backend = common_backend(("A(p)", own), ("weights", backend_of(reduction.weights)))
     terms = move(terms, own, backend)
-    if isinstance(op, Factors):
+    if isinstance(op, ProductFactors):
         products = backend.xp.reshape(ordered_products(backend, terms), (-1, op.n, op.n))
         products = op.applied(products, np.arange(products.shape[0]))
         terms = backend.xp.reshape(products, batch[:-1] + term_form(op)[0])

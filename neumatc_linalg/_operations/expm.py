@@ -212,7 +212,7 @@ class ExponentialAction(OnVectors):
         return min(dense, series) if allowed else series
 
 
-class Factors(Exponential):
+class ProductFactors(Exponential):
     """The factors of an ordered product, which share the tolerance. The result multiplies them."""
 
     def __init__(self, context: Context, factors: int, rhs: RightHandSide | None) -> None:
@@ -277,16 +277,16 @@ class ChainedActions(ExponentialAction):
 
 def term_form(op: Operation) -> tuple[Shape, DType]:
     """Return the shape and dtype of one term of a sum over this operation."""
-    return op.term if isinstance(op, Factors) else (op.shapes[0], op.outputs[0][1])
+    return op.term if isinstance(op, ProductFactors) else (op.shapes[0], op.outputs[0][1])
 
 
 def _product(context: Context, factors: int, rhs: RightHandSide | None = None) -> Operation:
     layout = context.layout
     if rhs is None or layout.backend is not HOST or not factors * layout.shape[0] * rhs.columns:
-        return Factors(context, factors, rhs)
+        return ProductFactors(context, factors, rhs)
     chained = ChainedActions(context, factors, rhs)
     cheaper = chained._series_cost(1) < _MODEL_SHARE * chained._dense_cost(1)
-    return chained if layout.sparse or cheaper else Factors(context, factors, rhs)
+    return chained if layout.sparse or cheaper else ProductFactors(context, factors, rhs)
 
 
 def product_request(b: Any) -> Request:

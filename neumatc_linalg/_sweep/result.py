@@ -12,7 +12,7 @@ from neumatc_linalg._arrays import HOST, Backend, as_run, backend_of, common_bac
 from neumatc_linalg._core import memory
 from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows, Shape, epsilon
 from neumatc_linalg._operations.base import Operation
-from neumatc_linalg._operations.expm import Factors, term_form
+from neumatc_linalg._operations.expm import ProductFactors, term_form
 from neumatc_linalg._operations.reduction import ordered_products, precise
 from neumatc_linalg._sources.points import Points
 
@@ -55,7 +55,9 @@ class Result:
 def result_for(op: Operation, points: Points, out: Array | None) -> Result:
     if op.context.reduction is None:
         return Stored(op, points, out)
-    return Multiplied(op, points, out) if isinstance(op, Factors) else Summed(op, points, out)
+    return (
+        Multiplied(op, points, out) if isinstance(op, ProductFactors) else Summed(op, points, out)
+    )
 
 
 def _validate_out(out: Array, backend: Backend, shape: Shape, dtype: DType) -> None:
@@ -297,9 +299,9 @@ class Multiplied(Summed):
     neighbours once they are there.
     """
 
-    _op: Factors
+    _op: ProductFactors
 
-    def __init__(self, op: Factors, points: Points, out: Array | None) -> None:
+    def __init__(self, op: ProductFactors, points: Points, out: Array | None) -> None:
         super().__init__(op, points, out)
         self._runs: dict[int, tuple[int, Array]] = {}  # by the first row
         self._starts: dict[int, int] = {}  # by the row after the last
