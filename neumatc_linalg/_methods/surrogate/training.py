@@ -124,7 +124,8 @@ class SummedFitModel(PointFitModel):
         return (weights,)
 
     def extract(self, fields: Fields) -> Fields:
-        return self.fit.expand(fields[0], None)
+        # Not `fit.expand`, whose allowance is absolute, while a sum may have any scale.
+        return (HOST.mix(fields[0], self.fit.latents[0], self.fit.shapes[0]),)
 
     def admissible(self, fields: Fields) -> None:
         """No rule that holds exactly survives a sum."""
