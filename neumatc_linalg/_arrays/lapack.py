@@ -13,7 +13,10 @@ from neumatc_linalg._core.types import Host
 
 # On a little-endian machine, a wide integer also reads right to a library built with narrow ones.
 INTEGER = np.dtype(np.int64 if sys.byteorder == "little" else np.intc)
-_SCALARS: dict[type, Any] = {int: np.ctypeslib.as_ctypes_type(INTEGER), float: ctypes.c_double}
+_SCALARS: dict[type, Any] = {
+    int: ctypes.c_int64 if INTEGER.itemsize == 8 else ctypes.c_int,
+    float: ctypes.c_double,
+}
 _BLOCK = 12  # columns reduced at once; LAPACK's own 32 is slower below a few thousand rows
 _SMALLEST = 1e-300  # by default bisection stops at one rounding of the norm, and loses small values
 

@@ -82,7 +82,7 @@ class Matrices(Operators):
         """Flag the matrices with a NaN or infinity (in one triangle); None if there is none."""
         sparse = self.sparse()
         if sparse is not None:
-            if lower is not None:
+            if lower is not None and not all(np.isfinite(a.data).all() for a in sparse):
                 sparse = [sparse_hermitian(a, lower) for a in sparse]
             bad = np.array([not np.isfinite(a.data).all() for a in sparse])
             return bad if bad.any() else None

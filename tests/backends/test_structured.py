@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 
+from neumatc_linalg._arrays import HOST, backend_of
 from tests.backends.structured import CASES, IDS, PS, arguments_of, assert_same, build, expected
 from tests.contract import fields
 
@@ -63,3 +64,32 @@ def test_gradients(kind, call, moving):
 
     t = torch.tensor(0.9, dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(result, t)
+
+
+@pytest.mark.parametrize("op", ["eigh", "svd"])
+def test_ritz_vectors_are_lifted_on_the_device(library, op, monkeypatch):
+    """Only the basis and a few weights for each point travel, and no vector comes back."""
+    backend, n, k = backend_of(library.put(np.zeros(1, "f"))), 160, 2
+    if backend is HOST or not library.double:
+        pytest.skip("counted on devices with float64")
+    family, sent = build("fourier", library.put, n=n, method="ritz").fit(op, PS, k=k), []
+    upload, download = backend.asarray, backend.to_host
+
+    def asarray(x, dtype=None):
+        sent.append(x.nbytes if isinstance(x, np.ndarray) else 0)
+        return upload(x, dtype)
+
+    monkeypatch.setattr(backend, "asarray", asarray)
+    monkeypatch.setattr(backend, "to_host", lambda x: sent.append((y := download(x)).nbytes) or y)
+    totals = []
+    for count in 100, 300:
+        sent.clear()
+        ps = np.linspace(0.1, 1, count)
+        result = getattr(family, op)(ps, k=k)
+        totals.append(sum(sent))
+        assert (family.last_report.method == "ritz").all()
+    vectors = fields(library.fetch(result))[op == "eigh"]
+    assert totals[1] - totals[0] < 0.5 * vectors[:200].nbytes
+    a = build("fourier", n=n)(ps[::50])
+    values = fields(library.fetch(result))[op == "svd"][::50]
+    assert_same(a @ vectors[::50], vectors[::50] * values[:, None], 1e-3)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from neumatc_linalg import ParametricFamily
 from tests.contract import fields
-from tests.families import laplacian, stack
+from tests.families import laplacian, membrane, stack
 from tests.spectra.problems import beam, lowest_by_inversion, one, spring
 
 PENALTIES = [1e8, 1e16, 1e30]
@@ -112,3 +112,15 @@ def test_ritz_values_of_a_beam_that_a_penalty_clamps(penalty, layout):
     values = family.fit("eigvalsh", ps, **arguments).eigvalsh(ps, **arguments)
     expected = [lowest_by_inversion(stiffness + p * tip, mass, 3) for p in ps[::3]]
     assert_allclose(values[::3], expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("penalty", [1e16, 1e30])
+def test_ritz_serves_a_membrane_that_a_penalty_holds(penalty):
+    """Rounding noise in the held rows of a basis would outweigh the values."""
+    held, load = np.arange(400) % 37 == 0, sp.diags_array(np.linspace(0, 1, 400))
+    family = ParametricFamily.polynomial([membrane(20) + sp.diags_array(penalty * held), load])
+    ps = np.linspace(0, 0.2, 80)
+    values = family.eigvalsh(ps, k=3)
+    free = [(membrane(20) + p * load).toarray()[~held][:, ~held] for p in ps[::19]]
+    assert_allclose(values[::19], np.linalg.eigvalsh(free)[:, :3], rtol=1e-5)
+    assert (family.last_report.method == "ritz").mean() > 0.9

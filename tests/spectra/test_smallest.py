@@ -110,4 +110,4 @@ def test_exact_sparse(hermitian):
 
 def test_which_must_name_an_end():
     with pytest.raises(ValueError, match="which must be 'largest' or 'smallest'"):
-        ParametricFamily(smooth(4)).svdvals(grid(3), k=1, which="SM")
+        ParametricFamily(smooth(4)).svdvals(grid(3), k=1, which="least")

@@ -49,6 +49,9 @@ class SelfAdjoint:
     graded: bool
     by_modulus: bool = False  # dominant means largest in modulus, not furthest to the right
     metric: Metric | None = None
+    # Set for an inverse with tiny rows, as a penalty gives it. Vectors are then made as images,
+    # so that their entries there are tiny too, and not rounding errors that the penalty magnifies.
+    purify: bool = False
 
 
 class Dominant(NamedTuple):
@@ -59,6 +62,7 @@ class Dominant(NamedTuple):
     upper: Host
     ceiling: float
     error: float  # the sum of the norms of the residuals
+    reach: float  # about the norm of the operator, as far as the steps have shown it
 
 
 class Stalled(Exception):
@@ -118,9 +122,12 @@ class _Search:
                 level = guard + _GUARD_SHARE * (last - guard) + _TIE * float(self._scale(last))
                 if found == self._op.n or self.rest_is_below(level, start):
                     pairs = self._values[order], self._locked[order].T
-                    return Dominant(*pairs, self._upper[order], level + self._coupling, self._error)
-            elif guess is not None and not found:
+                    bounds = self._upper[order], level + self._coupling
+                    return Dominant(*pairs, *bounds, self._error, self._norm)
+            if guess is not None and not found:
                 start = guess.astype(self._op.dtype)
+            elif self._op.purify:
+                start = self._image(start, self._dual(start))[0]
             wanted = np.arange(found, total) < count if found < total else np.ones(1, bool)
             self._find(start, np.where(wanted, accuracy, _GUARD_ACCURACY))
 
@@ -156,6 +163,14 @@ class _Search:
         self._deflate(x)
         return x
 
+    def _image(self, x: Host, dual: Host) -> tuple[Host, Host]:
+        """Take one step of the power method, unless that leaves nothing."""
+        image = self._op.apply(x, dual)
+        self._deflate(image)
+        self._deflate(image)
+        weighted, length = self._normalise(image)
+        return (image, weighted) if length > _NEGLIGIBLE * self._norm else (x, dual)
+
     def _step(self, x: Host, dual: Host, previous: Host, beta: float) -> tuple[Host, float]:
         """Do the three-term recurrence; return the next direction and the diagonal entry."""
         self._steps -= 1
@@ -179,7 +194,7 @@ class _Search:
         duals[0], basis[0] = self._normalise(start)[0], start
         t = np.zeros((width + 1, width + 1))
         size, beta, drift, owed, reach = 0, 0.0, _EPS, 0, 0.0
-        wait = wanted if op.graded else 2 * wanted + 20  # steps until the next test
+        wait = 2 * wanted + 20 * (not op.graded)  # steps until the next test
         while True:
             w, alpha = self._step(basis[size], duals[size], basis[size - 1], beta)
             t[size, size], size = alpha, size + 1
@@ -212,6 +227,8 @@ class _Search:
                 # A nearly singular solve is noisy, but a few more remove all else from its result.
                 towering = op.graded and np.abs(values[done:]).max(initial=0) < _RANGE * reach
                 vectors = y[:, :done].T @ basis[:size]
+                if op.purify and not closed:  # the recurrence gives their images for free
+                    vectors += np.outer(beta * y[-1, :done] / values[:done], basis[size])
                 self._lock(values[:done], errors[:done], vectors, _POLISH * int(towering))
                 return
             if self._steps <= 0:
@@ -243,18 +260,16 @@ class _Search:
         self._coupling += float((errors * (errors / share)).sum())
         self._error += float(errors.sum())
         self._values = np.r_[self._values, values]
-        for x in vectors:
+        old = len(self._locked)
+        locked = np.vstack([self._locked, vectors])
+        duals = locked if self._op.metric is None else np.vstack([self._duals, vectors])
+        for i, x in enumerate(vectors, old):
             self._deflate(x)
             dual = self._normalise(x)[0]
             for _ in range(polish):
-                image = self._op.apply(x, dual)
-                self._deflate(image)
-                self._deflate(image)
-                weighted, length = self._normalise(image)
-                if length > _NEGLIGIBLE * self._norm:
-                    x, dual = image, weighted
-            self._locked = np.vstack([self._locked, x])
-            self._duals = self._locked if dual is x else np.vstack([self._duals, dual])
+                x, dual = self._image(x, dual)
+            locked[i], duals[i] = x, dual
+            self._locked, self._duals = locked[: i + 1], duals[: i + 1]
 
     def rest_is_below(self, level: float, start: Host) -> bool:
         """Say whether the operator is shown to stay below `level` outside the locked vectors.

@@ -100,10 +100,9 @@ class ScaledMass:
 
     def solve(self, columns: Host) -> Host:
         """Solve with the matrix as it was given."""
-        units = self.units[:, None]
-        return units * (
-            units * columns if self.is_identity else self._factors.solve(units * columns)
-        )
+        scaled = self.units[:, None] * columns
+        solved = scaled if self.is_identity else self._factors.solve(scaled)
+        return np.asarray(self.units[:, None] * solved)
 
     def root(self) -> Host:
         """Return the Cholesky factor of a dense matrix as it was given."""

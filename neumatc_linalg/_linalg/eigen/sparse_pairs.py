@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -107,18 +108,19 @@ class SparsePencil:
         self._back = self._scale * bool(self._a.data.any())  # a zero matrix gets exact zeros
         self._plan, self._diagonal = plan, self._a.diagonal().real
         self._sums = abs(self._a) @ np.ones(self._n)
-        # Less than this cannot be told from zero even in the smallest row.
-        self._least = 64 * _EPS * float(self._sums[self._sums > 0].min(initial=1))
+        smallest = float(self._sums[self._sums > 0].min(initial=1))
+        self._uneven = bool(self._sums.max() > _GRADED * smallest)
+        self._least = 64 * _EPS * smallest  # less cannot be told from zero even in that row
 
     def lowest(
         self, count: int, accuracy: float, guards: int = 0, guess: Host | None = None
     ) -> Certified:
         """Return the lowest pairs, ascending, and rough ones after them."""
         plan, guess = self._plan or step_costs(self._a), self._scaled(guess)
-        total, sums = count + guards, self._sums[self._sums > 0]
+        total = count + guards
         products = (plan.factor + inverse_steps(total) * plan.solve) / plan.product
         steps, top = 0, float(self._diagonal.min())  # the lowest value is at most `top`
-        if self._mass is None and sums.max(initial=0) <= _GRADED * sums.min(initial=np.inf):
+        if self._mass is None and not self._uneven:
             if 100 + 20 * total + (4 + total / 2) * plan.depth < products:  # as it usually needs
                 steps = int(products)
             elif self._gershgorin < -self._least < top:
@@ -168,7 +170,7 @@ class SparsePencil:
             # Within rounding of an eigenvalue the factors are not those of a Hermitian matrix,
             # which spoils every pair. Going down keeps the choice where sigma is the lowest value.
             rounding = _EPS * float((self._sums + abs(shift)) @ abs(found.vectors[:, 0]) ** 2)
-            if abs(1 / found.values[0]) >= _CLEARANCE * rounding:
+            if 1 / found.reach >= _CLEARANCE * rounding:
                 return shift, lu, found, rounding
             shift -= 4 * _CLEARANCE * rounding
         raise np.linalg.LinAlgError(NO_CONVERGENCE)
@@ -226,8 +228,8 @@ class SparsePencil:
         return self._a - shift * mass
 
     def _inverse(self, lu: Factorisation, by_modulus: bool) -> SelfAdjoint:
-        dtype = self._a.dtype
-        return SelfAdjoint(lambda _, mx: lu.solve(mx), self._n, dtype, True, by_modulus, self._mass)
+        inverse = SelfAdjoint(lambda _, mx: lu.solve(mx), self._n, self._a.dtype, graded=True)
+        return replace(inverse, by_modulus=by_modulus, metric=self._mass, purify=self._uneven)
 
     def _first_shifts(self, top: float) -> Iterator[float]:
         """Gershgorin's bound is safe but can be far too low, and the iteration then crawls."""

@@ -76,12 +76,17 @@ def _supports(systems: Host) -> Host:
 def combinations(anchors: Host, points: Host) -> Iterator[tuple[Rows, Rows, Host]]:
     """Yield groups of points, the nearby anchors that enclose them best, and their weights."""
     offsets = anchors - points[:, None]
-    squares = (offsets**2).sum(axis=2)
-    reach = np.sort(squares, axis=1)[:, min(1, len(anchors) - 1), None]
-    reach = np.where(reach > 0, reach, 1)
-    rows = [offsets.mT / reach[:, None] ** 0.5, (_LOCALITY * squares / reach)[:, None]]
-    flags = _supports(np.concatenate([*rows, np.ones_like(rows[1])], axis=1))
-    flags[np.arange(len(points)), squares.argmin(axis=1)] |= ~flags.any(axis=1)
+    squares, each = (offsets**2).sum(axis=2), np.arange(len(points))
+    if offsets.shape[2] == 1:  # on a line, the nearest on each side
+        flags = np.zeros(squares.shape, bool)
+        for side in offsets[:, :, 0] <= 0, offsets[:, :, 0] >= 0:
+            flags[each, np.where(side, squares, np.inf).argmin(axis=1)] |= side.any(axis=1)
+    else:
+        reach = np.sort(squares, axis=1)[:, min(1, len(anchors) - 1), None]
+        reach = np.where(reach > 0, reach, 1)
+        rows = [offsets.mT / reach[:, None] ** 0.5, (_LOCALITY * squares / reach)[:, None]]
+        flags = _supports(np.concatenate([*rows, np.ones_like(rows[1])], axis=1))
+    flags[each, squares.argmin(axis=1)] |= ~flags.any(axis=1)
     groups: dict[bytes, list[int]] = {}
     for i, row in enumerate(flags):
         groups.setdefault(row.tobytes(), []).append(i)

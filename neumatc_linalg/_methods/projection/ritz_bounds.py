@@ -130,7 +130,8 @@ class RitzSpace(Subspace):
 
     def imbalance(self, weights: Host) -> Host:
         """Return ‖UᴴU − I‖ for the two halves of stacked singular vectors."""
-        return HOST.norms(weights.conj().mT @ self.projections[self._at["lengths"]] @ weights)
+        signs = self.projections[self._at["lengths"]]
+        return np.asarray(HOST.norms(weights.conj().mT @ signs @ weights))
 
 
 def _diagonal(entries: Host) -> LinearMap:
@@ -207,12 +208,10 @@ class Anchors:
         """Flag for each point the anchors that are that very point."""
         return np.asarray((points[:, None] == self.points).all(axis=2))
 
-    def fewest_for(self, points: Host) -> float:
-        """Guess from the first anchor how many these points need. Each vouches only for its gap."""
-        if self.problem.centre is None or len(self.all) != 1:
-            return 1.0
+    def gaps_to(self, points: Host) -> float:
+        """Return how far a value can move from the first anchor, in radii of the gap there."""
         moves = self._remainders.norm(self.problem.split(points - self.all[0].point)[0])
-        return float(moves.max() / self._least(0) / np.sqrt(4 * self.all[0].floor))
+        return float(moves.max() / self._least(0) / np.sqrt(self.all[0].floor))
 
     def _least(self, index: int) -> float:
         mass = self.problem.mass_at(self.all[index].point)
@@ -307,6 +306,7 @@ class RitzEstimate(NamedTuple):
     residual: Host  # at most MARGIN·tol where every rule is met
     roughness: Host  # about the same if the anchors' floor were perfect, so only the vectors count
     enclosed: Host  # the floor clears the wanted values, so that better vectors are all it takes
+    remote: Host  # it does not, and no vector is to blame, so that only an anchor can help
     depth: Host  # how many pairs from the bottom the answer rests on
 
 
@@ -329,6 +329,7 @@ class Enclosure(NamedTuple):
     lower: Host  # with one more column, for the next value above
     upper: Host  # with one more column in front, for the next value below
     enclosed: Host
+    remote: Host
     hoped: Host  # the errors if the floor were at the last Ritz value
     least: Host
 
@@ -383,8 +384,11 @@ def enclose(
         np.argsort(~used, axis=1, kind="stable"),
         (floor - edge > room / 8) & (room > 0),
     )
+    blocked = np.where(used, np.inf, distances).min(axis=1, keepdims=True) - edge < room / 4
     kept = np.take_along_axis(np.where(used, values, np.inf), order, axis=1)
-    return Enclosure(order, kept, lower, upper, enclosed[:, 0], hoped, least)
+    return Enclosure(
+        order, kept, lower, upper, enclosed[:, 0], ~(enclosed | blocked)[:, 0], hoped, least
+    )
 
 
 def estimate(
@@ -416,9 +420,10 @@ def estimate(
 
     def residual(errors: Host) -> Host:
         excess = np.maximum(errors / aimed, (errors + noise) / allowed).max(axis=1)
-        # Without vectors to return, the true ones leave only the errors of the values.
+        # Without vectors to return, the true ones leave only the errors of the values. These
+        # bounds hold the sketch's margin already, so it is not asked of them twice.
         alone = np.inf if goal.vectors else heaviest * HOST.norms(errors + noise) / sites.norms
-        return np.asarray(np.maximum(np.fmin(misfit, alone), MARGIN * tol * excess))
+        return np.asarray(np.maximum(np.fmin(misfit, MARGIN * alone), MARGIN * tol * excess))
 
     errors = np.maximum(values - lower, upper - values)
     if goal.sigma is not None:
@@ -431,5 +436,11 @@ def estimate(
         errors[:, -1:] = np.maximum(errors[:, -1:], preceding + upper[:, -1:] - 2 * goal.sigma)
     roughness = residual(found.hoped[each, columns])
     return RitzEstimate(
-        values, weights, residual(errors), roughness, found.enclosed, window[:, -1] + 1
+        values,
+        weights,
+        residual(errors),
+        roughness,
+        found.enclosed,
+        found.remote,
+        window[:, -1] + 1,
     )

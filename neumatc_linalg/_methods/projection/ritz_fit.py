@@ -40,22 +40,26 @@ _AIM = 0.7  # Trial points must meet this share of the threshold, so that their 
 _VECTOR_ACCURACY = 3e-3  # A span holds the wanted vectors to this share of tol.
 _VALUE_ACCURACY = 1e-2  # For values alone, it starts with this share of √tol.
 _EXTRA_ACCURACY = 1e-2  # It holds extra vectors and corrections to this share of their length.
+_INNER_ACCURACY = 1e-3  # Inside the spectrum, the proof needs the extra vectors to this share.
 _ANCHOR_ACCURACY = 1e-8  # An anchor's vectors need no smaller relative residual than this.
 _PROGRESS = 4  # A correction is expected to cut the error by this factor.
+_SOLVE_FACTORINGS = 2  # A solve costs at least this many times its factorisation.
+_ANCHORS_PER_GAP = 1.5  # So many anchors are needed while a value can move by the gap at sigma.
 _MAX_SETBACKS = 3  # This many anchors may fail at their own point, before such points are skipped.
 
 
 class RitzPrices:
     """What the steps cost for one request, if each solve gives so many `pairs`."""
 
-    def __init__(self, op: Spectral, terms: int, pairs: int) -> None:
+    def __init__(self, op: Spectral, terms: int, pairs: int, inside: bool = False) -> None:
         self._op, self._terms, self._pairs = op, terms, pairs
         self._n, self.usual_rank = op.n + op.m * op.two_sided, _USUAL_RANK * pairs
         self._itemsize = 16 if op.dtype.kind == "c" else 8
         self._term_bytes = (op.layout.entries if op.stays_sparse else op.m * op.n) * self._itemsize
         self.matching = 3 * costs.stream(self._term_bytes)  # a plain A(p) against the terms
         self.setup = costs.ritz_setup(terms, self._term_bytes)
-        self.solve = costs.RITZ_SOLVE * op.exact_cost
+        # Inside the spectrum, a dense solve computes all vectors.
+        self.solve = costs.RITZ_SOLVE * (op.sample_cost if inside else op.exact_cost)
 
     def point(self, rank: int) -> float:
         op = self._op
@@ -112,7 +116,8 @@ class RitzFit:
         return self.form.problem.nbytes + spans + sum(x.nbytes for x in self.anchors.all)
 
     def prices(self, op: Spectral) -> RitzPrices:
-        return RitzPrices(op, self.form.problem.reduced_terms, self.depth + self.extra)
+        problem, pairs = self.form.problem, self.depth + self.extra
+        return RitzPrices(op, problem.reduced_terms, pairs, problem.centre is not None)
 
     def describe(self) -> str:
         count = len(self.regions)
@@ -200,12 +205,14 @@ class RitzGreedy(Greedy[RitzSpace]):
             for index in sorted(space.anchors):
                 self._add(space, index)
             return Step.EXTENDED
-        if space.rank + fit.depth > self._max_rank:
-            return Step.FULL
         # Where the vectors are good and only the proof fails, it is the proof that decides.
         rough = np.nan_to_num(found.roughness / (_AIM * MARGIN * self._goal.tol), nan=np.inf)
         worst = int(rough.argmax()) if rough.max() > 1 else 0
         self._history.append(float(rough.max()))
+        if rough[worst] <= 1 and found.remote[worst] and not own[worst].any():
+            return self._solve(space, points[worst], add=False)
+        if space.rank + fit.depth > self._max_rank:
+            return Step.FULL
         step = self._reuse(space, points[worst])
         if step is None and own[worst].any():  # a cluster fills the extra pairs, or A is very stiff
             self._setbacks += 1
@@ -229,7 +236,8 @@ class RitzGreedy(Greedy[RitzSpace]):
     def _add(self, space: RitzSpace, index: int) -> Step:
         anchor = self._anchors.all[index]
         wanted = np.arange(anchor.vectors.shape[1]) < self._fit.depth
-        accuracy = np.where(wanted, space.accuracy, _EXTRA_ACCURACY)
+        extra = _EXTRA_ACCURACY if self._anchors.problem.centre is None else _INNER_ACCURACY
+        accuracy = np.where(wanted, space.accuracy, extra)
         space.extend(anchor.vectors, accuracy * _EXTRA_ACCURACY ** (2 * self._setbacks))
         for correction in anchor.corrections if index not in space.anchors else ():
             space.extend(correction, space.accuracy)
@@ -250,28 +258,30 @@ class RitzGreedy(Greedy[RitzSpace]):
             return None
         inverse, prices, rank = self._inverses[index], self._fit.prices(self._op), space.rank
         cost = prices.round(rank) + len(values) * inverse.factors.solve_cost
-        anew = prices.round(rank) + inverse.factors.cost + prices.solve
-        # A solve does about as much as half of the corrections that are still needed.
-        if max(math.log(max(error, 1), _PROGRESS) / 2, 1) * cost > anew or not self._pay(
-            space, cost
-        ):
+        # A solve does about as much as two thirds of the corrections that are still needed.
+        # Either step makes all the points dearer.
+        steps = max(math.log(max(error, 1), _PROGRESS) / 1.5, 1)
+        growth = self._count * (prices.point(rank + len(values)) - prices.point(rank))
+        anew = prices.round(rank) + max(prices.solve, _SOLVE_FACTORINGS * inverse.factors.cost)
+        if steps * (cost + growth) > anew + growth or not self._pay(space, cost):
             return None
         self._corrected[point.tobytes()] = error
-        steps = inverse.solve(space.residuals(point, values, weights))
-        if not space.extend(steps / np.linalg.norm(steps, axis=0).max(), _EXTRA_ACCURACY):
+        new = inverse.solve(space.residuals(point, values, weights))
+        if not space.extend(new / np.linalg.norm(new, axis=0).max(), _EXTRA_ACCURACY):
             return None
         self._anchors.all[index].corrections.append(space.basis[:, rank:].copy())
         return Step.EXTENDED
 
-    def _solve(self, space: RitzSpace, point: Host) -> Step:
+    def _solve(self, space: RitzSpace, point: Host, add: bool = True) -> Step:
         """Make an anchor. It answers its own point, so only the rest of its cost is at risk."""
         sweep, op, fit, anchors = self._sweep, self._op, self._fit, self._anchors
         prices, most = fit.prices(op), max(_FEWEST_SOLVES, _SOLVE_SHARE * self._count)
-        cost, left = prices.solve + prices.round(space.rank), self._steps_left()
+        cost, needed = prices.solve + prices.round(space.rank), self._needed()
         saving = self._count * (op.exact_cost - prices.point(max(space.rank, prices.usual_rank)))
-        sweep.expect(max(saving - left * cost, 0.0) if math.isfinite(left) else 0.0)
+        sweep.expect(max(saving - max(self._steps_left(), needed) * cost, 0.0))
         able = sweep.learns and self._solves < most and len(anchors.all) < _MOST_ANCHORS
-        able = able and anchors.fewest_for(self._sites.points) <= most / 2
+        if len(anchors.all) == 1 and needed:
+            able &= needed <= most and (2 * needed * cost < saving or sweep.insists)
         if not (able and self._pay(space, cost - op.exact_cost)):
             return Step.STOP
         self._solves += 1
@@ -288,7 +298,14 @@ class RitzGreedy(Greedy[RitzSpace]):
             del self._inverses[min(self._inverses)]
         vectors, depths = np.ascontiguousarray(found.vectors), found.floor - found.lower
         anchors.all.append(RitzAnchor(point, vectors, found.floor, np.maximum(depths, 0)))
-        return self._add(space, len(anchors.all) - 1)
+        return self._add(space, len(anchors.all) - 1) if add else Step.EXTENDED
+
+    def _needed(self) -> float:
+        """Guess how many more anchors it takes to keep a gap around sigma in sight."""
+        anchors = self._anchors
+        if anchors.problem.centre is None or not anchors.all:
+            return 0.0
+        return max(_ANCHORS_PER_GAP * anchors.gaps_to(self._sites.points) - len(anchors.all), 0.0)
 
     def _pay(self, space: RitzSpace, risked: float) -> bool:
         sweep, state = self._sweep, self._state

@@ -46,7 +46,7 @@ class LinearMap(NamedTuple):
     apply: Callable[[Host], Host]
     dtype: DType
 
-    def __matmul__(self, columns: Host) -> Host:  # type: ignore[override]
+    def __matmul__(self, columns: Host) -> Host:
         return self.apply(columns)
 
 
