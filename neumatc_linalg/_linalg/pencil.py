@@ -37,7 +37,7 @@ _NEAR_POLE = 1e-9  # A pivot above this share of the largest needs no closer loo
 _POLE = 16 * EPS  # A pivot below this share of the entries that make it may be zero.
 _RESIDUES = 1 << 22  # The residues of all modes between two sets of ports may hold so many entries.
 _LONG_RUN = 16  # From so many points of a pencil, one bound for all of them is worth a try.
-_PANEL = 96  # A symmetric inverse is computed this many rows at a time, up to its diagonal.
+_PANEL = 48  # A symmetric inverse is computed this many rows at a time, up to its diagonal.
 
 
 def member(terms: Sequence[Host], weights: Host) -> Host:
