@@ -349,7 +349,8 @@ class PencilAtPoints(BlockFactorisation):
 
     def _divided(self, g: Array) -> Array:
         """Return (uI + vT)⁻¹g."""
-        y = g * self._weights[:, :, None, :]
+        pair = g, self._weights[:, :, None, :]
+        y = np.multiply(*pair, order="C") if self.space.is_host else pair[0] * pair[1]
         if size := self._size:
             y[0, :size] = shifted_solve(self._pencil.triangle, self._u, self._v, g[0, :size])
         return y

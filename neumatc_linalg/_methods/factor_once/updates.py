@@ -160,7 +160,10 @@ class UpdateFactors(OnMatrix):
                 6 if demand.verifies else 3 + (demand.need == "inverse")
             ) * op.layout.product_cost(rank)
             return (
-                cost + products + costs.elementwise(op.n**2) + costs.thin_qr(op.n, rank, op.dtype)
+                cost
+                + products
+                + costs.elementwise(2 * op.n**2)
+                + costs.thin_qr(op.n, rank, op.dtype)
             )
         if self._corner is None:
             solves = rank * (1 + (demand.need != "solve")) * op.layout.sparse
@@ -187,7 +190,9 @@ class UpdateFactors(OnMatrix):
         if not self._change.width:
             shape = sweep.op.n, self._change.rank + _SPARE_RANK
             self._vectors = sweep.rng.standard_normal(shape)
-        return self._factor(sweep, self._change.base)
+        base = self._change.base
+        self._held_by = base, abs(base) @ np.ones(sweep.op.n)
+        return self._factor(sweep, base)
 
     def _rebase(self, sweep: Sweep, rows: Rows) -> bool:
         """Where the base is singular, or far larger than A(p), take a failed point's matrix."""
@@ -226,7 +231,7 @@ class UpdateFactors(OnMatrix):
 
     def is_cut(self, point: Matrices) -> bool:
         each = point.sparse() or point.backend.to_host(point.dense())
-        return has_island(each[0], self._change.base)
+        return has_island(each[0], *self._held_by)
 
 
 def _slots(points: Rows, indices: Rows, count: int, size: int) -> tuple[Rows, Rows, Rows]:
@@ -298,22 +303,25 @@ def _dense_update(
     return Woodbury(Multiple(base, space, remainder=remainder), u, identity, v)
 
 
-def has_island(a: Any, base: Any) -> bool:
+def has_island(a: Any, base: Any, base_sizes: Host) -> bool:
     """Say whether the change from `base` leaves some unknowns with no tie to the rest or to ground.
 
     No entry joins them to another unknown, and each of their rows sums to zero, so they can all
     move by one amount. An LU then meets a zero pivot, or one that is only the rounding of a sum.
     """
-    from scipy.sparse import csc_array
+    from scipy.sparse import csc_array, csr_array
     from scipy.sparse.csgraph import connected_components
 
-    a, ones = csc_array(double(a), copy=True), np.ones(a.shape[0])
-    a.eliminate_zeros()
-    sizes = abs(a)
-    labels = connected_components(sizes, directed=False)[1]
-    rounding = _ROUNDING * (abs(base) @ ones)
-    grounded = ~(abs(a @ ones) <= np.minimum(rounding, _CANCELLED * (sizes @ ones)))
-    for label in np.setdiff1d(labels, labels[grounded]):
+    a, ones = csc_array(a) if isinstance(a, np.ndarray) else a, np.ones(a.shape[0])
+    links = csr_array((double(abs(a.data)), a.indices.copy(), a.indptr.copy()), a.shape)  # of Aᵀ
+    links.eliminate_zeros()
+    labels, sizes = (
+        connected_components(links, directed=False)[1],
+        np.bincount(links.indices, links.data, len(ones)),
+    )
+    rounding = _ROUNDING * base_sizes
+    grounded = ~(abs(a @ ones) <= np.minimum(rounding, _CANCELLED * sizes))
+    for label in np.flatnonzero(np.bincount(labels, grounded) == 0):
         # A stiff spring also hides a ground within its rounding, but there the change took none.
         inside = labels == label
         if (abs(base @ inside.astype(float)) > _HELD * rounding)[inside].any():
