@@ -172,6 +172,30 @@ class SumFactors(Factors):
         return AtPoints(self.of_table(table, rows, points, space, verify), holds)
 
 
+class OverOthers(Factors):
+    """Factors whose preparation is that of some `inner` ones."""
+
+    def __init__(self, inner: Factors, name: str, more: str) -> None:
+        self.inner, self.name, self.phrase = inner, name, f"{inner.phrase} {more}"
+        self.found, self.reads_little = inner.found, inner.reads_little
+
+    @property
+    def nbytes(self) -> int:
+        return self.inner.nbytes
+
+    def prepare_cost(self, demand: Demand) -> float:
+        return self.inner.prepare_cost(demand)
+
+    def working_bytes(self, demand: Demand) -> int:
+        return self.inner.working_bytes(demand)
+
+    def is_hopeless(self, sweep: Sweep, demand: Demand, exact: float) -> bool:
+        return self.inner.is_hopeless(sweep, demand, exact)
+
+    def reduces(self, demand: Demand) -> bool:
+        return self.inner.reduces(demand)
+
+
 class OnMatrix(Factors):
     """Factors that rest on those of one matrix."""
 

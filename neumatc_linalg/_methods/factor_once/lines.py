@@ -14,7 +14,7 @@ from neumatc_linalg._linalg.block_factorisation import Workspace
 from neumatc_linalg._linalg.pencil import PencilAtPoints, Slack
 from neumatc_linalg._linalg.pencil_reduction import diagonalise
 from neumatc_linalg._linalg.scaling import EPS
-from neumatc_linalg._methods.factor_once.factors import Demand, Factors, Part, Way
+from neumatc_linalg._methods.factor_once.factors import Demand, Factors, OverOthers, Part, Way
 from neumatc_linalg._methods.factor_once.pencils import PencilFactors, dense_terms
 from neumatc_linalg._sources.structure import Structure, Sum, recognition_cost, spread
 from neumatc_linalg._sweep.recognition import structure_among
@@ -143,34 +143,21 @@ def _coefficients(sweep: Sweep, found: Sum, rows: Rows) -> Host:
     return np.concatenate([np.empty((0, found.terms.count)), *tables])
 
 
-class LineFactors(Factors):
-    """Factors for each line, made as it is served and then dropped. `first` is a line's."""
+class LineFactors(OverOthers):
+    """Factors for each line, made as it is served and then dropped. `first` stands for them."""
 
-    key, nbytes = None, 0
+    key = None
 
     def __init__(
         self, first: Factors, lines: Rows, set_up: float, parts: Callable[[Rows], Iterator[Part]]
     ) -> None:
         """Each line costs `set_up` besides its factors."""
-        self._first, self._lines, self._set_up, self._parts = first, lines, set_up, parts
-        self.name, self.found, self.reads_little = first.name, first.found, first.reads_little
-        self.phrase = f"{first.phrase} along each of {len(lines):,} lines of the grid"
-
-    def prepare_cost(self, demand: Demand) -> float:
-        return self._first.prepare_cost(demand)
-
-    def working_bytes(self, demand: Demand) -> int:
-        return self._first.working_bytes(demand)
-
-    def is_hopeless(self, sweep: Sweep, demand: Demand, exact: float) -> bool:
-        return self._first.is_hopeless(sweep, demand, exact)
+        super().__init__(first, first.name, f"along each of {len(lines):,} lines of the grid")
+        self._lines, self._set_up, self._parts = lines, set_up, parts
 
     def point_cost(self, demand: Demand) -> float:
-        each = self._first.prepare_cost(demand) + self._set_up
-        return self._first.point_cost(demand) + each / self._lines.shape[1]
-
-    def reduces(self, demand: Demand) -> bool:
-        return self._first.reduces(demand)
+        each = self.inner.prepare_cost(demand) + self._set_up
+        return self.inner.point_cost(demand) + each / self._lines.shape[1]
 
     def factor(self, sweep: Sweep, rows: Rows, attempt: int) -> bool:
         self._sweep = sweep

@@ -21,7 +21,12 @@ from neumatc_linalg._methods.factor_once.factors import (
     Way,
 )
 from neumatc_linalg._methods.factor_once.lines import along_lines
-from neumatc_linalg._methods.factor_once.model import FactorModel, PolynomialModel, point_cost
+from neumatc_linalg._methods.factor_once.model import (
+    FactorModel,
+    PolynomialModel,
+    matrices_in_block,
+    point_cost,
+)
 from neumatc_linalg._methods.factor_once.pencils import PencilFactors, degree_of
 from neumatc_linalg._methods.factor_once.updates import CornerFactors, UpdateFactors
 from neumatc_linalg._options import Options
@@ -32,7 +37,6 @@ from neumatc_linalg._sweep.sweep import Sweep
 
 _SMALLEST = 6  # Below this order, a factorisation costs no more than a check.
 _SECOND_CHANCE = 0.25  # Where one factorisation has failed, another saves this share on average.
-_BLOCK_BYTES = 4 << 20  # A block holds about this many bytes of a plain function's matrices.
 _MOST_OUTPUTS = 1 << 22  # Bounds on `left @ x` may keep a dense `left` of so many entries.
 
 
@@ -139,10 +143,8 @@ class FactorOnce(Method[Factors]):
             each += sweep.checker.sampling * sweep.reader.cost  # which other models then spare
             streamed = demand.bounded and factors.found is not None
             if not (streamed or PolynomialModel.suits(factors, demand, sweep.points.host)):
-                blocks += count * min(
-                    1, op.layout.entries * op.layout.dtype.itemsize / _BLOCK_BYTES
-                )
-                overhead += costs.BLOCK_OVERHEAD
+                blocks += count / matrices_in_block(op)
+                overhead *= 3
         return count * each + blocks * overhead
 
     def prepare(self, rows: Rows, state: Factors | None) -> Factors | None:

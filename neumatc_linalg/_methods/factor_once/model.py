@@ -15,7 +15,7 @@ from neumatc_linalg._linalg.pencil import PencilAtPoints
 from neumatc_linalg._linalg.probes import PROBES, Probes
 from neumatc_linalg._linalg.scaling import EPS, double
 from neumatc_linalg._methods.factor_once.factors import Demand, Factors, SumFactors
-from neumatc_linalg._operations.base import Block
+from neumatc_linalg._operations.base import Block, Operation
 from neumatc_linalg._operations.factored import bounded_slogdet
 from neumatc_linalg._sweep.model import Model, PointModel, Prediction
 
@@ -24,6 +24,11 @@ _STEPS = 2  # Each of so many steps of refinement gains as many digits as the fi
 _BLOCK_BYTES = 5 << 20  # A block holds this many bytes, so that its temporaries stay in the cache.
 _SHARING_ROWS = 4  # At least so many points of a block share each pass over the factors.
 _TINY = 1e-300
+
+
+def matrices_in_block(op: Operation) -> int:
+    """Return how many of a plain function's matrices share what Python spends on a block."""
+    return max(1, _BLOCK_BYTES // max(op.layout.entries * op.dtype.itemsize, op.held_size * 16))
 
 
 def point_cost(factors: Factors, demand: Demand, declared: bool) -> float:
@@ -62,6 +67,8 @@ class FactorModel(Model):
             self.least_rows = max(periods, 1) * factors.period
         elif demand.need == "inverse" and not isinstance(factors, SumFactors):
             self.least_rows = _SHARING_ROWS
+        if not declared:
+            self.least_rows = max(self.least_rows, matrices_in_block(op))
         self.islands: list[Rows] = []  # points without an answer; threads append in any order
         self._b = self._left = None
         if demand.need == "solve" and (rhs := demand.system.rhs).fixed is not None:

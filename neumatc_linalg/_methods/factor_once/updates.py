@@ -15,8 +15,8 @@ from neumatc_linalg._linalg.updates import BaseMatrix, Multiple, Woodbury
 from neumatc_linalg._methods.factor_once.factors import (
     AtPoints,
     Demand,
-    Factors,
     OnMatrix,
+    OverOthers,
     SumFactors,
     substitution_cost,
 )
@@ -57,36 +57,23 @@ def _on_corner(base: BlockFactorisation, corner: Corner, values: Host, before: H
     return Woodbury(base, u, values - before, v, values)
 
 
-class CornerFactors(Factors):
+class CornerFactors(OverOthers):
     """An update in a fixed corner, over the factors of the sum that the rest of A(p) is."""
 
-    def __init__(self, inner: SumFactors, found: SumWithCorner, name: str) -> None:
-        self._inner, self._found, self.name = inner, found, name
-        self._terms = found.corner.of(found.core.terms.entries)
-        self._rank, self._width = found.corner.shape
-        self.phrase = f"{inner.phrase} with any change in a block of {self._rank} × {self._width}"
-        self.key, self.found, self.reads_little = inner.key, inner.found, inner.reads_little
-        self.travels, self.retries = inner.travels, inner.retries
+    inner: SumFactors
 
-    @property
-    def nbytes(self) -> int:
-        return self._inner.nbytes
+    def __init__(self, inner: SumFactors, found: SumWithCorner, name: str) -> None:
+        self._found, (self._rank, self._width) = found, found.corner.shape
+        super().__init__(inner, name, f"with any change in a block of {self._rank} × {self._width}")
+        self._terms = found.corner.of(found.core.terms.entries)
+        self.key, self.travels, self.retries = inner.key, inner.travels, inner.retries
 
     def to_arrays(self) -> dict[str, Host]:
-        return self._inner.to_arrays()
-
-    def prepare_cost(self, demand: Demand) -> float:
-        return self._inner.prepare_cost(demand)
-
-    def working_bytes(self, demand: Demand) -> int:
-        return self._inner.working_bytes(demand)
-
-    def is_hopeless(self, sweep: Sweep, demand: Demand, exact: float) -> bool:
-        return self._inner.is_hopeless(sweep, demand, exact)
+        return self.inner.to_arrays()
 
     def point_cost(self, demand: Demand) -> float:
         demand = demand._replace(summed=False)  # the corner leaves no modes that all points share
-        op, inner, columns = demand.op, self._inner, demand.columns
+        op, inner, columns = demand.op, self.inner, demand.columns
         if demand.need == "solve":
             rows = self._width + demand.reduced * op.output_size // max(columns, 1)
             ports = inner.ports_cost(demand, rows, self._rank + columns)
@@ -97,30 +84,27 @@ class CornerFactors(Factors):
 
     def point_size(self, demand: Demand) -> int:
         lines = demand.op.n * demand.need.startswith("inverse")
-        return self._inner.point_size(demand) + self._rank * (lines + self._width)
-
-    def reduces(self, demand: Demand) -> bool:
-        return self._inner.reduces(demand)
+        return self.inner.point_size(demand) + self._rank * (lines + self._width)
 
     def factor(self, sweep: Sweep, rows: Rows, attempt: int) -> bool:
-        return self._inner.factor(sweep, rows, attempt) and self._adopt()
+        return self.inner.factor(sweep, rows, attempt) and self._adopt()
 
     def restore(self, arrays: dict[str, Host]) -> bool:
-        return self._inner.restore(arrays) and self._adopt()
+        return self.inner.restore(arrays) and self._adopt()
 
     def _adopt(self) -> bool:
-        self.label, self.on_device = self._inner.label, self._inner.on_device
+        self.label, self.on_device = self.inner.label, self.inner.on_device
         return True
 
     def complete(self, demand: Demand, rng: np.random.Generator) -> None:
-        self._inner.complete(demand, rng)
+        self.inner.complete(demand, rng)
 
     def at(
         self, matrices: Matrices, rows: Rows, points: Host, space: Workspace, verify: bool
     ) -> AtPoints:
         table, holds, values = self._found.read(matrices, points, verify)
         base, before = (
-            self._inner.of_table(table, rows, points, space, verify),
+            self.inner.of_table(table, rows, points, space, verify),
             np.tensordot(table, self._terms, 1),
         )
         return AtPoints(_on_corner(base, self._found.corner, values, before), holds)

@@ -122,6 +122,9 @@ class Sum(ABC):
         """Return the p in which the coefficients are written."""
         return points if self.parameter is None else points[:, self.parameter]
 
+    def _powers(self, points: Host) -> Host:
+        return monomials(self.variable(points))
+
     @abstractmethod
     def match(self, matrices: Matrices, points: Host) -> SumMatch:
         """Return cₖ(p), and where the sum holds entry by entry."""
@@ -168,7 +171,7 @@ class DeclaredSum(Sum):
             return SumMatch(given, finite)
         basis, mixing = self._merged
         with np.errstate(all="ignore"):
-            table = basis.table(monomials(self.variable(points)), given)
+            table = basis.table(self._powers(points), given)
             eps = epsilon(table.dtype)
             return SumMatch(table, finite & _fits(table, mixing, given, ROUNDING * eps, eps))
 
@@ -216,10 +219,7 @@ class SampledSum(Sum):
         self._eps = epsilon(terms.dtype)
         self.rounding = ROUNDING * self._eps
         if moving is not None and len(moving) < _GATHER_SHARE * terms.entries.shape[1]:
-            self.moving = moving
-        if free is not None:
-            tested = np.arange(terms.entries.shape[1]) if self.moving is None else self.moving
-            self.moving = tested[~np.isin(tested, free)]
+            self.moving = moving if free is None else moving[~np.isin(moving, free)]
         self._references: dict[bool, _Reference] = {}
 
     @property
@@ -232,9 +232,7 @@ class SampledSum(Sum):
     def from_points(self, points: Host) -> Host | None:
         with np.errstate(all="ignore"):
             return (
-                None
-                if len(self.basis.pivots)
-                else self.basis.table(monomials(self.variable(points)), points)
+                None if len(self.basis.pivots) else self.basis.table(self._powers(points), points)
             )
 
     def coefficients(self, matrices: Matrices, points: Host) -> Host:
@@ -243,9 +241,7 @@ class SampledSum(Sum):
         if (table := self.from_points(points)) is not None:
             return table
         with np.errstate(all="ignore"):
-            return self.basis.table(
-                monomials(self.variable(points)), self.pattern.read(matrices)[0]
-            )
+            return self.basis.table(self._powers(points), self.pattern.read(matrices)[0])
 
     def match(self, matrices: Matrices, points: Host) -> SumMatch:
         if isinstance(matrices, MatchedMatrices):
@@ -261,7 +257,7 @@ class SampledSum(Sum):
 
     def _matches(self, parts: Iterable[Any], points: Host) -> Iterator[SumMatch]:
         """Match consecutive stacks or sparse matrices, each before the next one is asked for."""
-        powers, start = monomials(self.variable(points)), 0
+        powers, start = self._powers(points), 0
         for part in parts:
             entries, holds, crosswise = self.pattern.stored(part)
             rule, terms, moving, base, free = self._reference(crosswise)
@@ -270,6 +266,9 @@ class SampledSum(Sum):
             if moving is not None:
                 holds &= _equal(entries, base, len(moving) + (0 if free is None else len(free)))
                 entries = entries.take(moving, axis=1)
+            elif free is not None:
+                entries = entries.copy()
+                entries[:, free] = 0
             holds &= _fits(table, terms, entries, self.rounding, self._eps)
             table = table if rest is None else np.hstack([table, rest])
             start += len(entries)
@@ -290,6 +289,9 @@ class SampledSum(Sum):
             if moving is not None:
                 base, terms = base.copy(), terms.take(moving, axis=1)
                 base[moving if free is None else np.r_[moving, free]] = np.nan
+            elif free is not None:
+                terms = terms.copy()
+                terms[:, free] = 0
             self._references[crosswise] = _Reference(rule, terms, moving, base, free)
         return self._references[crosswise]
 
