@@ -178,9 +178,8 @@ def along_lines(
         line, cost = lines[len(lines) // 2], recognition_cost(sweep.reader, 5) + costs.FIRST_BLOCK
         if stacks and structure.sum and (way := _stacked(sweep, structure.sum, lines)):
             return [*ways, way]
-        if not sweep.insists and (
-            2 * cost > len(line) * sweep.op.exact_cost or not sweep.may_continue(cost)
-        ):
+        may_pay = 2 * cost < len(line) * sweep.op.exact_cost and sweep.may_continue(cost)
+        if not (may_pay or sweep.insists):
             continue
         sweep.spend(cost)
         found = structure_among(sweep, line, _moving_parameter(points, line))
@@ -217,9 +216,8 @@ def _stacked(sweep: Sweep, found: Sum, lines: Rows) -> Way | None:
             factors = make()
             factors.period = length if together else 1
             made = factors if len(stack) and factors.factor_lines(sweep, stack) else None
-            for some in (
-                [stack] if together else np.split(stack, range(_CROSSING, len(stack), _CROSSING))
-            ):
+            step = most if together else _CROSSING
+            for some in np.split(stack, range(step, len(stack), step)):
                 yield some.ravel() if together else np.sort(some, axis=None), made
 
     shared = (costs.PENCIL_SET_UP + costs.FIRST_BLOCK) / min(most, math.ceil(len(lines) / 2))

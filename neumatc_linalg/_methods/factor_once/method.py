@@ -41,22 +41,18 @@ _MOST_OUTPUTS = 1 << 22  # Bounds on `left @ x` may keep a dense `left` of so ma
 
 
 def ways_to_factor(sweep: Sweep, structure: Structure) -> list[Way]:
-    """Return the factors that suit a structure, and that the options and the memory allow."""
-    forced, ways = sweep.options.method, list[Way]()
-    if (way := _of_sum(sweep, structure.sum)) is not None and forced in ("auto", way().name):
-        ways.append(way)
-    if structure.low_rank is not None and forced in ("auto", "update"):
-        ways.insert(
-            structure.count == 1 and len(ways),
-            partial(UpdateFactors, structure.low_rank, sweep.reader.terms),
-        )
-    if (found := structure.cornered) is not None and (inner := _of_sum(sweep, found.core)):
-        name = "update" if forced == "update" else inner().name
-        ways += [lambda: CornerFactors(inner(), found, name)] * (forced in ("auto", name))
-    return ways
+    """Return the factors that suit a structure, and that `method=` allows."""
+    change, cornered, forced = structure.low_rank, structure.cornered, sweep.options.method
+    ways: list[Way | None] = [_of_sum(structure.sum)]
+    if change is not None:
+        ways.append(partial(UpdateFactors, change, sweep.reader.terms))
+    if cornered is not None and (inner := _of_sum(cornered.core)) is not None:
+        name = "update" if forced == "update" else inner().name  # it goes by either name
+        ways.append(lambda: CornerFactors(inner(), cornered, name))
+    return [way for way in ways if way is not None and forced in ("auto", way().name)]
 
 
-def _of_sum(sweep: Sweep, found: Sum | None) -> Callable[[], SumFactors] | None:
+def _of_sum(found: Sum | None) -> Callable[[], SumFactors] | None:
     if found is None:
         return None
     phrase = Structure(found).phrase
@@ -144,7 +140,7 @@ class FactorOnce(Method[Factors]):
             streamed = demand.bounded and factors.found is not None
             if not (streamed or PolynomialModel.suits(factors, demand, sweep.points.host)):
                 blocks += count / matrices_in_block(op)
-                overhead *= 3
+                overhead *= 3  # finding the change, or the coefficients, takes more steps
         return count * each + blocks * overhead
 
     def prepare(self, rows: Rows, state: Factors | None) -> Factors | None:
@@ -179,10 +175,10 @@ class FactorOnce(Method[Factors]):
             if demand.reduced and not factors.reduces(demand):
                 continue
             factors.complete(demand, sweep.rng)
-            kind = (
-                PolynomialModel if PolynomialModel.suits(factors, demand, points) else FactorModel
+            from_p = PolynomialModel.suits(factors, demand, points)
+            model = (PolynomialModel if from_p else FactorModel)(
+                factors, demand, points, space, declared
             )
-            model = kind(factors, demand, points, space, declared)
             passed |= self.check(model, rows)
             cut = sweep.answers.waiting(np.unique(np.concatenate([rows[:0], *model.islands])))
             sweep.exact.reject(cut, np.linalg.LinAlgError("Singular matrix"))

@@ -164,6 +164,7 @@ def _from_samples(
 ) -> Structure:
     kept: dict[int, Matrices] = {}
     samples: list[Host] = []
+    misfits: list[int] = []
     found, pattern = None, EntryPattern(layout.shape)
     for row in chosen.tolist():
         if (matrices := look(row)) is not None and matrices.not_finite(None) is None:
@@ -175,7 +176,9 @@ def _from_samples(
                     [a for m in kept.values() for a in m.sparse() or ()]
                 )
             samples = [pattern.read(m)[0][0] for m in kept.values()]
-            if found := find_sum(pattern, samples, points[list(kept)], layout.dtype, allowance):
+            if found := find_sum(
+                pattern, samples, points[list(kept)], layout.dtype, allowance, misfits
+            ):
                 break
     change = find_low_rank(pattern, samples)
     if change is not None or len(samples) < _ROUNDS[0] or (found and found.terms.count <= 2):

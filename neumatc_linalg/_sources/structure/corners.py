@@ -22,9 +22,11 @@ from neumatc_linalg._sources.structure.sums import CoefficientRule, SampledSum, 
 from neumatc_linalg._sources.terms import Terms
 
 _MOST_TERMS = 3  # The sum around a corner is a pencil or a quadratic, so it has at most so many.
-_TRIES, _ROWS = 3, 3  # The sum is sought in so many sets of rows, of so many rows each.
+_TRIES, _ROWS = 4, 2  # The sum is sought in so many sets of rows, of so many rows each.
 _SKETCH = 48  # So many entries stand for a set of rows.
 _STRAY = 0.75  # An entry that misses the sum by more than epsilon to this power is in the corner.
+_SMALLEST = 24  # Below this order, a plain function is not searched for a corner.
+_LARGEST_PENCIL = 6000  # Above this order, only a multiple of one matrix is of use around one.
 _TINY = 1e-300
 
 
@@ -36,13 +38,10 @@ class Corner:
     ) -> None:
         """`terms` are the declared ones, if there are any."""
         self.pattern, self.rows, self.columns, self._terms = pattern, rows, columns, terms
-        self.shape, (m, n) = (len(rows), len(columns)), pattern.shape
-        if pattern.keys is None:
-            self.positions, self._stored = (rows[:, None] * n + columns).ravel(), None
-        else:
-            keys = (columns * np.int64(m) + rows[:, None]).ravel()
-            self._stored = np.flatnonzero(np.isin(keys, pattern.keys))
-            self.positions = np.searchsorted(pattern.keys, keys[self._stored])
+        self.shape = len(rows), len(columns)
+        places = np.repeat(rows, len(columns)), np.tile(columns, len(rows))
+        self.positions, stored = _positions(pattern, *places)
+        self._stored = None if pattern.keys is None else stored
 
     def arrange(self, values: Host) -> Host:
         """Turn rows of the entries at `positions` into a stack, in double precision."""
@@ -119,7 +118,7 @@ def declared_corner(
     """Take the terms with few rows and columns, unless their coefficients follow the others."""
     entries = terms.backend.to_host(terms.entries)
     local = np.array([_support(pattern, row != 0) is not None for row in entries])
-    if local.all() or not local.any():
+    if local.all() or not local.any() or (terms.shape[0] > _LARGEST_PENCIL and sum(~local) > 1):
         return None
     scaled = table / (abs(table).max(axis=0) + _TINY)
     misses = scaled[:, ~local] @ np.linalg.lstsq(scaled[:, ~local], scaled)[0] - scaled
@@ -135,51 +134,46 @@ def find_corner(
 ) -> SumWithCorner | None:
     """Let a few rows say what the sum is, and put the entries that disagree in the corner."""
     n, eps = pattern.shape[0], epsilon(dtype)
-    if pattern.shape[1] != n or not highest_rank(pattern.shape):
+    if pattern.shape[1] != n or n < _SMALLEST:
         return None
-    spans = [
-        _span(pattern, samples, rows, eps)
-        for rows in (scattered(_TRIES * _ROWS, n) + n // 7).reshape(-1, _ROWS) % n
-    ]
-    frame, scales = min(spans, key=lambda span: span[0].shape[1])
-    if not 0 < frame.shape[1] <= min(_MOST_TERMS, len(samples) - CONFIRMATIONS):
-        return None  # the usual refusal, which has looked at a few entries only
-
-    def strays(values: Host) -> Host:
-        values = values / scales
-        misses = abs(values - frame @ (frame.conj().T @ values)).max(axis=0)
-        return np.asarray(misses > eps**_STRAY * abs(values).max(axis=0))
-
-    flags = np.logical_or.reduce([differs(sample, samples[0]) for sample in samples[1:]])
-    moving = np.flatnonzero(flags)
-    flags = (samples[0] != 0) & strays(np.ones((len(samples), 1)))
-    flags[moving] = strays(np.array([sample[moving] for sample in samples]))
-    if (support := _support(pattern, flags)) is None:
+    sets = (scattered(_TRIES * _ROWS, n) + n // 7).reshape(-1, _ROWS) % n
+    spans = {span[0].shape[1]: span for span in (_span(pattern, samples, x, eps) for x in sets)}
+    most = min(_MOST_TERMS if n <= _LARGEST_PENCIL else 1, len(samples) - CONFIRMATIONS)
+    for count in sorted(count for count in spans if count <= most):  # usually there is none
+        if _support(pattern, flags := _strays(samples, *spans[count], eps)) is not None:
+            break
+    else:
         return None
+    samples, points = samples[: count + CONFIRMATIONS + 1], points[: count + CONFIRMATIONS + 1]
     rows, columns = pattern.places(np.flatnonzero(flags))
-    flags[_positions(pattern, columns, rows)] = True  # so that a Hermitian sum stays so
-    found = find_sum(pattern, [np.where(flags, 0, x) for x in samples], points, dtype, allowance)
+    flags[_positions(pattern, columns, rows)[0]] = True  # so that a Hermitian sum stays so
+    found = find_sum(
+        pattern, [np.where(flags, 0, x) for x in samples], points, dtype, allowance, []
+    )
     if found is None or (support := _support(pattern, flags)) is None:
         return None
     entries = _with_diagonal(pattern, found.terms.entries, flags, abs(samples[0]))
     corner, terms = Corner(pattern, *support, None), host_terms(pattern, entries, dtype)
     core = SampledSum(terms, pattern, found.basis, found.moving, corner.positions)
-    core.samples, core.polynomial = found.samples, found.polynomial
+    core.samples, core.polynomial, core.rounding = found.samples, found.polynomial, found.rounding
     return SumWithCorner(core, corner)
 
 
-def _positions(pattern: EntryPattern, rows: Rows, columns: Rows) -> Rows:
-    """Return where these entries are, if they are stored."""
+def _positions(pattern: EntryPattern, rows: Rows, columns: Rows) -> tuple[Rows, Host]:
+    """Return where those of these entries are that are stored, and flag them."""
     if pattern.keys is None:
-        return np.asarray(rows * pattern.shape[1] + columns)
+        return rows * pattern.shape[1] + columns, np.ones(len(rows), bool)
     keys = columns * np.int64(pattern.shape[0]) + rows
-    return np.searchsorted(pattern.keys, keys[np.isin(keys, pattern.keys)])
+    positions = np.searchsorted(pattern.keys, keys)
+    stored = positions < len(pattern.keys)
+    stored[stored] = pattern.keys[positions[stored]] == keys[stored]
+    return positions[stored], stored
 
 
 def _span(pattern: EntryPattern, samples: list[Host], rows: Rows, eps: float) -> tuple[Host, Host]:
     """Return an orthonormal basis of what some rows' entries do, once each sample is scaled."""
     n = pattern.shape[1]
-    at = _positions(pattern, np.repeat(rows, n), np.tile(np.arange(n), len(rows)))
+    at = _positions(pattern, np.repeat(rows, n), np.tile(np.arange(n), len(rows)))[0]
     at = at[(samples[0][at] != 0) | (samples[1][at] != 0)]
     moves = samples[0][at] != samples[1][at]
     parts = [x[scattered(min(len(x), _SKETCH), len(x))] for x in (at[moves], at[~moves])]
@@ -190,10 +184,24 @@ def _span(pattern: EntryPattern, samples: list[Host], rows: Rows, eps: float) ->
     return frame[:, :rank], scales
 
 
+def _strays(samples: list[Host], frame: Host, scales: Host, eps: float) -> Host:
+    """Flag the entries that leave a span."""
+
+    def leave(values: Host) -> Host:
+        values = values / scales
+        misses = abs(values - frame @ (frame.conj().T @ values)).max(axis=0)
+        return np.asarray(misses > eps**_STRAY * abs(values).max(axis=0))
+
+    moving = np.flatnonzero(np.logical_or.reduce([differs(x, samples[0]) for x in samples[1:]]))
+    flags = (samples[0] != 0) & leave(np.ones((len(samples), 1)))
+    flags[moving] = leave(np.array([sample[moving] for sample in samples]))
+    return np.asarray(flags)
+
+
 def _with_diagonal(pattern: EntryPattern, terms: Host, blank: Host, sizes: Host) -> Host:
     """Fill the blank diagonal entries from rows of like size, so that a definite sum stays so."""
     lines = np.arange(pattern.shape[0])
-    diagonal, terms = _positions(pattern, lines, lines), terms.copy()
+    diagonal, terms = _positions(pattern, lines, lines)[0], terms.copy()
     known, unknown = diagonal[~blank[diagonal]], diagonal[blank[diagonal]]
     if len(known):
         totals = np.log(pattern.matrix(np.where(blank, 0, sizes)).sum(axis=1) + _TINY)

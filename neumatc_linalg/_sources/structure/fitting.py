@@ -218,9 +218,13 @@ def find_polynomial(table: Host, points: Host, eps: float) -> Host | None:
 
 
 def find_sum(
-    pattern: EntryPattern, samples: list[Host], points: Host, dtype: DType, allowance: float
-) -> SampledSum | None:
-    """Choose coefficients on a few entries, then fit all; entries that misfit join the few."""
+    pattern: EntryPattern, samples: list[Host], points: Host, dtype: DType, allowance: float,
+    misfits: list[int],
+) -> SampledSum | None:  # fmt: skip
+    """Choose coefficients on a few entries, then fit all; entries that misfit join the few.
+
+    They are added to `misfits`, which spares a search with more samples from finding them again.
+    """
     first, eps, powers = samples[0], epsilon(dtype), finite_monomials(points)
     changed = differs(samples[1], first)
     for sample in samples[2:]:
@@ -233,7 +237,9 @@ def find_sum(
 
     sketch = np.arange(len(moving))
     if len(moving) > _SKETCH:
-        sketch = scattered(_SKETCH, len(moving))
+        sketch = np.union1d(
+            scattered(_SKETCH, len(moving)), np.flatnonzero(np.isin(moving, misfits))
+        )
     rank = least_rank(gather(moving[sketch]), constant, eps)[0]
     if rank > len(samples) - CONFIRMATIONS:
         return None  # the usual refusal, which has looked at a few entries only
@@ -270,6 +276,7 @@ def find_sum(
                 expected = _HEADROOM * max(doubtful.max(), _LEAST_MISFIT * eps)
                 found.rounding = min(found.rounding, float(expected + (len(terms) + 2) * eps))
             return found
+        misfits.append(int(moving[doubtful.argmax()]))
     return None
 
 
