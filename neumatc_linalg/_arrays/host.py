@@ -224,8 +224,8 @@ def _product_in_tiles(weights: Host, latent: Host, out: Host, significance: Host
     width = _STRIPS * strip * math.ceil(_TILE_BYTES / (height * _STRIPS * _STRIP_BYTES))
     tops, factors = range(0, count, height), {}
     for top in tops:
-        pair = _fewer_directions(weights[top : top + height], significance)
-        factors[top] = [x if x is None else np.ascontiguousarray(x, out.dtype) for x in pair]
+        outer, inner = _fewer_directions(weights[top : top + height], significance)
+        factors[top] = outer.astype(out.dtype), None if inner is None else inner.astype(out.dtype)
 
     def strips(x: Host) -> Host:
         return x.reshape(len(x), _STRIPS, strip).swapaxes(0, 1)

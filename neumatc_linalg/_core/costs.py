@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from neumatc_linalg._core.types import DType
 
 COLD_CHECK = 3.5  # a dense check reads each matrix once, from memory and on one core
@@ -27,8 +29,15 @@ VECTOR_COEFFICIENT = 0.01  # One coefficient among a batch of them takes so many
 SPARSE_CALL = 60.0  # Building and converting a sparse A(p) takes at least so many microseconds.
 # A GPU against these two cores, on large stacks: from timings in CuPy's issues 2735 and 3936.
 GPU_SPEEDUP = 50.0
+POLYNOMIAL, POLE, SINE = 0.002, 0.008, 0.012  # One such feature takes so many microseconds.
+NETWORK_WEIGHT = 1e-4  # One weight of a network takes this many microseconds at a point.
+ADAM_STEP = 1000.0  # Python and torch take this many microseconds for one step of training.
+ALIGNING, GAUGE_GROUP = 150.0, 80.0  # Aligning adds so many microseconds a sample, and a group.
+CHECK_PRODUCT = 70.0  # Python adds this many microseconds to each product of a piece's check.
+LEAST_TRAINING = 900.0  # Any attempt at a fit takes at least this many microseconds.
 SURROGATE_POINT = 0.04  # The bookkeeping for one answer of a surrogate takes so many microseconds.
 USER_RESIDUAL_SHARE = 0.01  # A residual of the user's costs this share of the function it checks.
+_REAL = np.dtype(float)
 
 
 def _complex_factor(dtype: DType) -> float:
@@ -108,6 +117,32 @@ def user_function(entries: int, nbytes: int, count: int) -> float:
     call of `count` points afford one attempt, however few they are.
     """
     return 300 + min(1000, 1e5 / max(count, 1)) + 0.1 * entries + 100 * stream(nbytes)
+
+
+def sketch(nbytes: int) -> float:
+    """Folding one sample of a surrogate into a few random sums."""
+    return 25 + stream(2 * nbytes)
+
+
+def polynomial_fit(samples: int, parameters: int) -> float:
+    """Fitting the sketches of so many samples, with leave-one-out errors."""
+    return 700 + inversion(samples, samples, _REAL) * (2 if parameters == 1 else 5)
+
+
+def rational_fit(samples: int, dtype: DType) -> float:
+    """The same with a few denominators."""
+    return 1800 + 12 * inversion(samples, samples, dtype)
+
+
+def sine_fit(samples: int) -> float:
+    """The same with a hidden layer at each frequency scale."""
+    return 500 + 10 * inversion(samples, samples, _REAL)
+
+
+def latent_tensor(samples: int, nbytes: int) -> float:
+    """Compressing so many samples of so many bytes each."""
+    combining = stream(3 * samples * nbytes) + flops(samples**2 * nbytes / 6)
+    return 400 + combining + 8 * inversion(samples, samples, _REAL)
 
 
 def thin_qr(rows: int, columns: int, dtype: DType) -> float:

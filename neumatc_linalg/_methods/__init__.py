@@ -8,7 +8,7 @@ from neumatc_linalg._methods.exponential.vectors import SquaredActionMethod, Tim
 from neumatc_linalg._methods.factor_once.method import FactorOnce
 from neumatc_linalg._methods.projection.galerkin import Galerkin
 from neumatc_linalg._methods.projection.ritz import Ritz
-from neumatc_linalg._methods.surrogate.method import Interpolation, StoredProjection
+from neumatc_linalg._methods.surrogate.method import StoredProjection, SurrogateMethod
 from neumatc_linalg._methods.svd.gram import Gram
 from neumatc_linalg._methods.svd.schur import Schur
 from neumatc_linalg._sweep.method import Method
@@ -24,5 +24,5 @@ METHODS: tuple[type[Method[Any]], ...] = (
     Gram,
     StoredProjection,
     Galerkin,
-    Interpolation,
+    SurrogateMethod,
 )

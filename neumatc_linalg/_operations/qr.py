@@ -13,7 +13,7 @@ from neumatc_linalg._linalg.probes import PROBES, Probes
 from neumatc_linalg._linalg.triangular import LowerTriangular
 from neumatc_linalg._operations.base import Block, Context, Operation, Request
 from neumatc_linalg._operations.cholesky import Cholesky
-from neumatc_linalg._operations.targets import Learned, Target
+from neumatc_linalg._operations.targets import Target
 from neumatc_linalg._sources.matrices import Matrices
 
 _CONDITION_MARGIN = 2.0  # the condition number is an estimate too
@@ -110,9 +110,9 @@ class QR(Operation):
 class QRTarget(Target):
     """Both factors are learned, even where only R is wanted."""
 
-    def sample(self, block: Block) -> tuple[Fields, Learned]:
+    def sample(self, block: Block) -> tuple[Fields, Fields]:
         factors = self.op.factor(block.matrices, "reduced" if self.op.mode == "r" else self.op.mode)
-        return self.op.extract(factors), Learned(factors)
+        return self.op.extract(factors), factors
 
     @property
     def sample_cost(self) -> float:

@@ -22,7 +22,7 @@ from neumatc_linalg._linalg.triangular import LowerTriangular, lu_without_pivoti
 from neumatc_linalg._operations.base import Block, Context
 from neumatc_linalg._operations.cholesky import Cholesky, positive_diagonal, whitened_residual
 from neumatc_linalg._operations.factored import OnFactors, bounded_slogdet, slogdet_fields
-from neumatc_linalg._operations.targets import TRAINED, Equation, Learned, Situation, Target
+from neumatc_linalg._operations.targets import TRAINED, Equation, Situation, Target
 
 
 def _read(dtype: DType, factors: Factorisation) -> Fields:
@@ -108,9 +108,9 @@ class LUTarget(Target):
             return self
         return factors[upper in TRAINED and lower not in TRAINED]
 
-    def sample(self, block: Block) -> tuple[Fields, Learned]:
+    def sample(self, block: Block) -> tuple[Fields, Fields]:
         factors = lu_without_pivoting(block.matrices.backend, block.matrices.dense())
-        return self.op.exact(block), Learned(factors)
+        return self.op.exact(block), factors
 
     @property
     def sample_cost(self) -> float:
@@ -130,9 +130,9 @@ class CholeskyTarget(Target):
     def on(self, op: Any) -> Target:
         return CholeskyTarget(op, self._upper)
 
-    def sample(self, block: Block) -> tuple[Fields, Learned]:
+    def sample(self, block: Block) -> tuple[Fields, Fields]:
         factor = self.op.solvers.cholesky(block.matrices.dense(), self._upper)
-        return self.op.exact(block), Learned((factor,))
+        return self.op.exact(block), (factor,)
 
     def fields(self, samples: Fields, rows: Rows, block: Block | None) -> Fields:
         return (self.op.backend.adjoint(samples[0]),) if self._upper else samples

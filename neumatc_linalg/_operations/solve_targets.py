@@ -22,15 +22,7 @@ from neumatc_linalg._linalg.probes import Probes
 from neumatc_linalg._operations.base import Block
 from neumatc_linalg._operations.inv import inverse_data
 from neumatc_linalg._operations.on_vectors import column_norms, ratio
-from neumatc_linalg._operations.targets import (
-    TRAINED,
-    LatentTensors,
-    Learned,
-    LinearSystem,
-    Situation,
-    Subject,
-    Target,
-)
+from neumatc_linalg._operations.targets import TRAINED, LatentTensors, Situation, Subject, Target
 
 _REMEMBERED = 16  # The return of this many earlier right-hand sides is noticed.
 _MOST_SLICES = 64  # A latent tensor has at most this many matrices, as a rule.
@@ -72,25 +64,6 @@ class SolutionTarget(Target):
             other.promise = len(situation.points) * self.op.exact_cost
         return other
 
-    def sample(self, block: Block) -> tuple[Fields, Learned]:
-        x = self.op.factor(block)[0]
-        return (x,), Learned((x,))
-
-    @cached_property
-    def system(self) -> LinearSystem:
-        source = self.op.rhs
-
-        def rhs(rows: Rows) -> Host:
-            return np.asarray(source.at(rows, HOST, self.dtype))
-
-        if source.fixed is None or source.columns == 1:
-            return LinearSystem(None, rhs, source.fixed is not None)
-        # The tolerance is relative to each column, so all columns must weigh the same.
-        b = rhs(np.zeros(1, np.intp))
-        sizes = HOST.norms(b[0].T)
-        scales = 1 / np.where(sizes > 0, sizes, 1)
-        return LinearSystem(np.diag(scales), lambda rows: b * scales, True)
-
 
 class InverseTimesB(Target):
     """A⁻¹, in the surrogate that `inv` uses, applied to b without being formed."""
@@ -110,9 +83,9 @@ class InverseTimesB(Target):
             return op.rhs.at(rows, op.backend, op.dtype)
         return move(block.b, block.matrices.backend, op.backend, op.dtype)
 
-    def sample(self, block: Block) -> tuple[Fields, Learned]:
+    def sample(self, block: Block) -> tuple[Fields, Fields]:
         # A⁻¹b is not backward stable, so the answer still comes from the exact solver.
-        return self.op.exact(block), Learned((self.op.solvers.inv(block.matrices.dense()),))
+        return self.op.exact(block), (self.op.solvers.inv(block.matrices.dense()),)
 
     def fields(self, samples: Fields, rows: Rows, block: Block | None) -> Fields:
         return (self.op.backend.matmul(samples[0], self._b(rows, block)),)
@@ -189,21 +162,15 @@ class OutputsTarget(Target):
         if op.layout.backend is not HOST:
             self.obstacle = "single entries are estimated only for matrices on the host"
 
-    def _doubled(self, b: Host) -> Host:
+    def right_hand_side(self, b: Host) -> Host:
         dual = np.broadcast_to(self._dual, (len(b), *self._dual.shape))
         return np.concatenate([b @ self._mix.astype(self.op.real), dual], axis=1, dtype=self.dtype)
 
     @cached_property
-    def system(self) -> LinearSystem:
-        source = self.op.rhs
-        fixed = None if source.fixed is None else self._doubled(self._b[None])
+    def _fixed_side(self) -> Host:
+        return self.right_hand_side(self._b[None])
 
-        def rhs(rows: Rows) -> Host:
-            return self._doubled(source.at(rows, HOST, self.op.dtype)) if fixed is None else fixed
-
-        return LinearSystem(None, rhs, fixed is not None, doubled=self._doubled)
-
-    def sample(self, block: Block) -> tuple[Fields, Learned]:
+    def sample(self, block: Block) -> tuple[Fields, Fields]:
         op, (x, lu), sparse = self.op, self.op.factor(block), block.matrices.sparse()
         dual = np.broadcast_to(self._dual, (len(x), *self._dual.shape))
         if sparse is None:
@@ -213,7 +180,7 @@ class OutputsTarget(Target):
         else:
             y = lu.solve(dual[0], transposed=True)[None]
         w = np.concatenate([x @ self._mix.astype(op.real), y], axis=1, dtype=self.dtype)
-        return (op.select(HOST, x),), Learned((w,))
+        return (op.select(HOST, x),), (w,)
 
     def _outputs(self, w: Host) -> Host:
         op, k = self.op, self.op.rhs.columns
@@ -235,9 +202,9 @@ class OutputsTarget(Target):
         return (move(outputs, HOST, self.op.backend, self.op.outputs[0][1]),)
 
     def residual(self, block: Block, fields: Fields, probes: Probes) -> Array:
-        op, a, w, system = self.op, block.matrices, self.op.backend.to_host(fields[0]), self.system
+        op, a, w = self.op, block.matrices, self.op.backend.to_host(fields[0])
         n, k, rows = op.n, op.rhs.columns, self._rows
-        rhs = system.rhs(block.rows) if system.constant else self._doubled(block.b)
+        rhs = self.right_hand_side(block.b) if op.rhs.fixed is None else self._fixed_side
         x, y = w[:, :n], w[:, n:]
         r, s = a.apply(x), a.apply_transpose(y)
         r -= rhs[:, :n]

@@ -15,7 +15,7 @@ from neumatc_linalg._linalg.definite import has_cholesky, is_definite
 from neumatc_linalg._linalg.eigen.grading import BALANCINGS, is_graded, swamped
 from neumatc_linalg._linalg.probes import PROBES, Probes
 from neumatc_linalg._operations.base import Block, Context, Operation
-from neumatc_linalg._operations.targets import Learned, Name, Target
+from neumatc_linalg._operations.targets import Name, Target
 from neumatc_linalg._sources.arguments import Mass
 from neumatc_linalg._sources.matrices import Matrices, Operators, adjoint_product
 
@@ -303,9 +303,9 @@ class SpectralTarget(Target):
         if not op.plain:
             self.obstacle = 'no surrogate is trained for sigma, M or which="smallest"'
 
-    def sample(self, block: Block) -> tuple[Fields, Learned]:
+    def sample(self, block: Block) -> tuple[Fields, Fields]:
         samples = self.op.decompose(block.matrices, self.op.sampled)
-        return self.op.extract(self.op.fields(samples)), Learned(samples)
+        return self.op.extract(self.op.fields(samples)), samples
 
     def fields(self, samples: Fields, rows: Rows, block: Block | None) -> Fields:
         return tuple(self.op.fields(samples))

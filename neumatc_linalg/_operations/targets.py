@@ -6,12 +6,9 @@ An operation that needs "samples" has a method `target()`. For most of them it o
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
-
-import numpy as np
 
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows
@@ -63,21 +60,6 @@ class LatentTensors(Protocol):
     def expand(self, weights: Host, into: Sequence[Array | None] | None) -> Fields: ...
 
 
-class Learned(NamedTuple):
-    samples: Fields
-
-
-@dataclass(frozen=True)
-class LinearSystem:
-    """A learned field X that satisfies A X T = B, which losses and stored projections use."""
-
-    right: Host | None  # T; None for the identity
-    rhs: Callable[[Rows], Host]  # B at some points, with shape (points, n, k)
-    constant: bool  # whether B is the same everywhere
-    # The system is diag(A, Aᵀ) instead, and this makes its B of the user's b.
-    doubled: Callable[[Host], Host] | None = None
-
-
 @dataclass(eq=False)
 class Target:
     op: Any
@@ -127,10 +109,10 @@ class Target:
 
     # Samples and fields
 
-    def sample(self, block: Block) -> tuple[Fields, Learned]:
+    def sample(self, block: Block) -> tuple[Fields, Fields]:
         """Return the outputs and the samples."""
         outputs = self.op.exact(block)
-        return outputs, Learned(outputs)
+        return outputs, outputs
 
     def fields(self, samples: Fields, rows: Rows, block: Block | None) -> Fields:
         """Return the fields that the check reads."""
@@ -158,13 +140,9 @@ class Target:
     def report_unreachable(self) -> None:
         """Hear that a call has got no fit, because its exact samples fail the check."""
 
-    @cached_property
-    def system(self) -> LinearSystem | None:
-        if self.equation != "AX = I":
-            return None
-        rng = np.random.default_rng(self.op.context.options.seed)
-        vectors = rng.standard_normal((self.op.n, 8)).astype(self.dtype)
-        return LinearSystem(vectors, lambda rows: vectors[None], constant=True)
+    def right_hand_side(self, b: Host) -> Host:
+        """Return B of the system A X = B that the samples solve, given the user's b."""
+        return b
 
     # Costs, per point
 

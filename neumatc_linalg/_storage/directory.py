@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 from neumatc_linalg._arrays import Backend
 from neumatc_linalg._core.arguments import warn
 from neumatc_linalg._core.model_store import Key, SavedArrays, State
-from neumatc_linalg._methods.surrogate.pieces import Fit, Identity, Slot, Surrogate
+from neumatc_linalg._methods.surrogate.pieces import Identity, PieceFit, Slot, Surrogate
 from neumatc_linalg._storage import container, files, schema
 from neumatc_linalg._storage.container import Damaged, Unusable
 
@@ -34,7 +34,9 @@ class Directory:
 
     def __init__(self, path: Path) -> None:
         self._folder = Path(path)
-        self._checksums: WeakKeyDictionary[Fit, str] = WeakKeyDictionary()  # of fits on the disk
+        self._checksums: WeakKeyDictionary[PieceFit, str] = (
+            WeakKeyDictionary()
+        )  # of fits on the disk
         self._misses: set[Key] = set()
         self._off_limits: set[str] = set()  # stems with a foreign or newer file
         self._warned: set[str] = set()
@@ -91,7 +93,7 @@ class Directory:
         except (Unusable, OSError) as error:
             return [(path, error)]
         problems: list[tuple[Path, Exception]] = []
-        fits: dict[str | None, Fit] = {}
+        fits: dict[str | None, PieceFit] = {}
         for checksum in dict.fromkeys(c for _, c in pieces if c is not None):
             path = files.fit_path(self._folder, stem, checksum)
             try:

@@ -15,25 +15,25 @@ from neumatc_linalg._core.model_store import Key, SavedArrays
 from neumatc_linalg._core.types import Host
 from neumatc_linalg._methods.surrogate.bases import (
     ACTIVATIONS,
-    Basis,
     Chebyshev,
     Network,
     Rational,
     SineNetwork,
+    WeightBasis,
 )
 from neumatc_linalg._methods.surrogate.coordinates import Line, Scale
-from neumatc_linalg._methods.surrogate.pieces import Fit, Identity, Piece, Surrogate
-from neumatc_linalg._methods.surrogate.projection import Projection
+from neumatc_linalg._methods.surrogate.models import ProjectionBasis
+from neumatc_linalg._methods.surrogate.pieces import Identity, PieceFit, Surrogate, SurrogatePiece
 from neumatc_linalg._storage.container import Damaged, Document, Newer, canonical
 
 # The arrays of each basis, in the order of its constructor, with a letter for each axis. Equal
 # letters have equal lengths: p parameters, d weights. "*" stands for any further axes.
-BASES: dict[str, tuple[type[Basis], dict[str, str]]] = {
+BASES: dict[str, tuple[type[WeightBasis], dict[str, str]]] = {
     "sine": (SineNetwork, {"frequencies": "pw", "phases": "w", "readout": "wd"}),
     "chebyshev": (Chebyshev, {"degrees": "fp", "readout": "fd"}),
     "rational": (Rational, {"support": "k", "barycentric": "k", "readout": "kd"}),
     "projection": (
-        Projection,
+        ProjectionBasis,
         {"reduced": "tdd", "tests": "d*", "vector": "*", "frame": "*", "unmix": "*"},
     ),
     "network": (
@@ -116,14 +116,14 @@ def _arrays(
 # The index: a partition of parameter space, and the checksum of each piece's fit
 
 
-def encode_index(surrogate: Surrogate, checksums: Mapping[Fit, str]) -> Document:
+def encode_index(surrogate: Surrogate, checksums: Mapping[PieceFit, str]) -> Document:
     pieces = surrogate.pieces
     fits = [None if piece.fit is None else checksums[piece.fit] for piece in pieces]
     bounds = {"lo": np.array([p.lo for p in pieces]), "hi": np.array([p.hi for p in pieces])}
     return Document({"subject": _subject(surrogate.identity), "fits": fits}, bounds)
 
 
-def decode_index(document: Document, identity: Identity) -> list[tuple[Piece, str | None]]:
+def decode_index(document: Document, identity: Identity) -> list[tuple[SurrogatePiece, str | None]]:
     with _decoding():
         _require(document.content["subject"] == _subject(identity), "it is another surrogate's")
         fits = document.content["fits"]
@@ -131,7 +131,9 @@ def decode_index(document: Document, identity: Identity) -> list[tuple[Piece, st
         lengths = {"n": len(fits), "p": identity.parameters}
         lo, hi = _arrays(document.arrays, "", {"lo": "np", "hi": "np"}, lengths)
         _require(_is_partition(lo, hi), "the pieces leave a gap or overlap")
-        return [(Piece(a, b), checksum) for a, b, checksum in zip(lo, hi, fits, strict=True)]
+        return [
+            (SurrogatePiece(a, b), checksum) for a, b, checksum in zip(lo, hi, fits, strict=True)
+        ]
 
 
 def _is_partition(lo: Host, hi: Host) -> bool:
@@ -151,7 +153,7 @@ def _is_partition(lo: Host, hi: Host) -> bool:
 # One fit
 
 
-def encode_fit(fit: Fit) -> Document:
+def encode_fit(fit: PieceFit) -> Document:
     arrays = {f"scale.{name}": getattr(fit.scale, name) for name in _SCALE}
     arrays |= {f"latent.{i}": fit.backend.to_host(x) for i, x in enumerate(fit.latents)}
     if fit.significance is not None:
@@ -172,7 +174,7 @@ def encode_fit(fit: Fit) -> Document:
     return Document(content, arrays)
 
 
-def decode_fit(document: Document, identity: Identity, backend: Backend) -> Fit:
+def decode_fit(document: Document, identity: Identity, backend: Backend) -> PieceFit:
     """Return a fit that has yet to earn trust."""
     with _decoding():
         content, arrays = document
@@ -188,16 +190,16 @@ def decode_fit(document: Document, identity: Identity, backend: Backend) -> Fit:
         basis = kind(*_arrays(arrays, "basis.", axes, lengths))
         if isinstance(basis, Network) and not 0 <= basis.activation[0] < len(ACTIVATIONS):
             raise Newer(f"has the newer activation {basis.activation[0]}")
-        return Fit(
+        significance = arrays.get("significance")
+        _require(significance is None or significance.shape == (lengths["d"],), "the significance")
+        return PieceFit(
             backend,
             basis,
             Scale(*_arrays(arrays, "scale.", _SCALE, lengths)),
             tuple(backend.asarray(latent) for latent in latents),
             shapes,
             tuple((start, stop, group) for start, stop, group in content["groups"]),
-            *_arrays(
-                arrays, "", {"significance": "d"} if "significance" in arrays else {}, lengths
-            ),
+            significance,
             provisional=bool(content["provisional"]),
         )
 

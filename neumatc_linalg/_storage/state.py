@@ -33,7 +33,7 @@ def _array_at(library: str, device: Any) -> Array:
         return Jax(device).put(_array_at("numpy", "cpu"))
     module = importlib.import_module(library)
     if library == "cupy":
-        with module.cuda.Device(device):
+        with module.cuda.TorchDevice(device):
             return module.empty(0)
     return module.empty(0, device=device)
 

@@ -131,12 +131,22 @@ class Checker:
                 raise SpotCheckFailed
         return served
 
+    def where_it_fails(self, model: Model, rows: Rows, count: int) -> Served:
+        """Check so many rows from all over, and skip those that lie near a failure."""
+        places, picks, trial = self._try_all_over(model, rows, count)
+        near = sampling.near_any(places, picks, np.isin(rows[picks], trial.failed))
+        near[picks] = False
+        return trial._replace(skipped=rows[near])
+
+    def _try_all_over(self, model: Model, rows: Rows, count: int) -> tuple[Host, Rows, Served]:
+        places = self._places(rows)
+        picks = sampling.spread(places, count, self._rng)
+        return places, picks, self._pass(model, rows[picks])
+
     def _where_it_works(self, model: Model, rows: Rows) -> Served:
         """A stretch of failures says little about the other points, so try a few from all over."""
-        places, reader = self._places(rows), self._reading.reader
-        picks = sampling.spread(places, _TRIAL_POINTS, self._rng)
-        trial = self._pass(model, rows[picks])
-        passed = ~np.isin(rows[picks], trial.failed)
+        places, picks, trial = self._try_all_over(model, rows, _TRIAL_POINTS)
+        passed, reader = ~np.isin(rows[picks], trial.failed), self._reading.reader
         hopeful = sampling.near_any(places, picks, passed)
         if model.cost + reader.cost * (reader.terms is None) < _HARMLESS * self._op.exact_cost:
             hopeful |= passed.any()

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from neumatc_linalg import ParametricFamily
-from neumatc_linalg._methods.surrogate.bases import Basis
+from neumatc_linalg._methods.surrogate.bases import WeightBasis
 from neumatc_linalg._storage import container, files, schema
 from neumatc_linalg._storage.directory import Directory
 from tests import residuals
@@ -52,7 +52,7 @@ def test_bases_and_dtypes(basis, dtype, tmp_path):
 
 
 def test_every_basis_has_a_stored_form():
-    assert {kind.name for kind in Basis.__subclasses__()} == set(schema.BASES)
+    assert {kind.name for kind in WeightBasis.__subclasses__()} == set(schema.BASES)
     for kind, arrays in schema.BASES.values():
         assert [field.name for field in fields(kind)] == list(arrays)
 

@@ -7,82 +7,50 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import lru_cache
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host
-from neumatc_linalg._sources.matrices import Matrices
 
 # The ends of a piece are predicted worst and matter least, so the largest errors are passed over.
 _QUANTILE = 0.8
-_SPARE = 2  # with one spare sample, symmetry can make the error vanish by accident
-_POLYNOMIAL_COST = 0.002
-_FEW_POINTS = 64  # below this, one call of cos beats a loop over the recurrence
-_DEPENDENT = 1e-11  # a feature this close to the span of earlier ones cannot be resolved
-SINE_COST = 0.012
-SPARE_UNITS = 8  # hidden units beyond the number of samples
-_RESOLVED = 3e-15  # relative singular values of the features below this are rounding
+# This many samples stay spare: with one, symmetry can make the error vanish by accident.
+_SPARE = 2
+_FEW_POINTS = 64  # Below this many points, one call of cos beats the recurrence.
+_DEPENDENT = 1e-11  # A feature this close to the span of earlier ones cannot be resolved.
+SPARE_UNITS = 8  # The hidden layer has this many more units than there are samples.
+_RESOLVED = 3e-15  # Relative singular values of the features below this are rounding.
 # The frequency scale is set by how small the last singular value of the features may be. A small
 # one suits smooth families, and a larger one oscillating families.
 _LAST_SINGULAR_VALUES = (1e-14, 1e-9)
-_POLE_COST = 0.008
-_TESTS = 3  # samples kept out of a trial fit, to measure its error
-_EQUATIONS = 3  # per barycentric weight, in the least-squares problem that finds them
-_RANK_FLOOR = 1e-13
-_PRODUCT_COST = 1e-4  # of one weight at one point
-
-
-class Query(Protocol):
-    """The points at which weights are wanted. A basis reads only what it needs."""
-
-    @property
-    def t(self) -> Host:
-        """The coordinates, with shape (points, parameters)."""
-
-    @property
-    def x(self) -> Host:
-        """The same, scaled to [-1, 1] over the fit's box."""
-
-    def coefficients(self) -> Host | None:
-        """Return fᵢ(p), if the family declares affine terms."""
-
-    def matrices(self) -> Matrices:
-        """Return the true matrices, which the check will then use as well."""
-
-    def rhs(self) -> Host | None:
-        """Return B of the operation's linear system."""
+_TESTS = 3  # This many samples are kept out of a rational fit, to measure its error.
+_EQUATIONS = 3  # Each barycentric weight is found from this many equations.
+_RANK_FLOOR = 1e-13  # Relative singular values of the sketches below this are rounding.
 
 
 @dataclass(frozen=True)
-class Basis(ABC):
+class WeightBasis(ABC):
     """A map Φ. Every dataclass field is a host array, which is how the cache stores any basis."""
 
     name: ClassVar[str]
-    method: ClassVar[str] = "surrogate"
-    # It follows p itself, so it holds only near its samples. Otherwise it solves for its weights.
-    interpolates: ClassVar[bool] = True
-    reach: ClassVar[float] = 1.25  # it is tried this much further out than it has passed
 
     @abstractmethod
-    def weights(self, query: Query) -> Host:
-        """Return Φ(p), with shape (points, d). A row with a NaN means "no answer"."""
+    def weights(self, t: Host, x: Host) -> Host:
+        """Return Φ, with shape (points, d), at the coordinates t, which are x once scaled."""
 
     @property
     @abstractmethod
     def cost(self) -> float:
         """Of the weights at one point."""
 
-    @property
-    def reads_matrices(self) -> bool:
-        return False
-
     def arrays(self) -> dict[str, Host]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
 
 @dataclass(frozen=True)
-class Candidate:
+class BasisFit:
     """One basis fitted to the sketches of a piece's m samples."""
 
     error: float  # estimated relative error between the samples
@@ -91,14 +59,14 @@ class Candidate:
     # Orthonormal columns, (m, k), that span what the basis can represent at the samples.
     span: Host | None
     # Makes the basis whose weights at the samples are the given (m, d) array.
-    build: Callable[[Host], Basis]
+    build: Callable[[Host], WeightBasis]
     # Larger where another sample would help more; None leaves that to the spacing of the samples.
     attraction: Callable[[Host], Host] | None = None
     complex_weights: bool = False
     slowest_axis: int = 0
 
 
-class Selection(NamedTuple):
+class FeatureCount(NamedTuple):
     size: int
     error: float
     rate: float  # fall of the logarithm of the error per sample
@@ -108,7 +76,7 @@ def _tails(values: Host) -> Host:
     return np.cumsum(values[..., ::-1], axis=-1)[..., ::-1]
 
 
-def select(frame: Host, sketches: Host, usable: int, parameters: int) -> Selection:
+def select(frame: Host, sketches: Host, usable: int, parameters: int) -> FeatureCount:
     """Choose how many leading columns of a square orthogonal `frame` to fit the sketches with."""
     m = len(frame)
     coefficients = frame.T @ sketches
@@ -133,7 +101,7 @@ def select(frame: Host, sketches: Host, usable: int, parameters: int) -> Selecti
     # The error falls geometrically in the degree, which grows as a root of the feature count.
     degrees = late ** (1 / parameters) - early ** (1 / parameters)
     slope = m ** (1 / parameters - 1) / parameters * (late / m) ** (1 / parameters)
-    return Selection(size, error, max(fall, 0) / max(degrees, 1e-9) * slope)
+    return FeatureCount(size, error, max(fall, 0) / max(degrees, 1e-9) * slope)
 
 
 def _polynomials(x: Host, degree: int) -> Host:
@@ -171,23 +139,23 @@ def _degrees(count: int, prices: tuple[float, ...], limits: tuple[int, ...]) -> 
 
 
 @dataclass(frozen=True)
-class Chebyshev(Basis):
+class Chebyshev(WeightBasis):
     name = "chebyshev"
 
     degrees: Host  # (features, parameters)
     readout: Host  # (features, d)
 
-    def weights(self, query: Query) -> Host:
-        return np.asarray(_features(query.x, self.degrees) @ self.readout)
+    def weights(self, t: Host, x: Host) -> Host:
+        return np.asarray(_features(x, self.degrees) @ self.readout)
 
     @property
     def cost(self) -> float:
-        return _POLYNOMIAL_COST * self.degrees.size
+        return costs.POLYNOMIAL * self.degrees.size
 
 
 def _fit_polynomials(
     x: Host, sketches: Host, prices: tuple[float, ...]
-) -> tuple[Candidate, Host, Host]:
+) -> tuple[BasisFit, Host, Host]:
     m, parameters = x.shape
     # An axis with j distinct values, as on a coarse grid, carries degrees below j only.
     limits = (m,) if parameters == 1 else tuple(len(np.unique(column)) for column in x.T)
@@ -200,14 +168,14 @@ def _fit_polynomials(
     size, error, rate = select(frame, sketches, usable, sum(limit > 1 for limit in limits))
     span, degrees = frame[:, :size], degrees[:size]
 
-    def build(values: Host) -> Basis:
+    def build(values: Host) -> WeightBasis:
         return Chebyshev(degrees, np.linalg.solve(triangle[:size, :size], span.T @ values))
 
-    candidate = Candidate(error, rate, _POLYNOMIAL_COST * degrees.size, span, build)
+    candidate = BasisFit(error, rate, costs.POLYNOMIAL * degrees.size, span, build)
     return candidate, degrees, np.linalg.norm(span.T @ sketches, axis=1)
 
 
-def fit_chebyshev(t: Host, x: Host, sketches: Host) -> Candidate:
+def fit_chebyshev(t: Host, x: Host, sketches: Host) -> BasisFit:
     """Fit by total degree; with several parameters, again with more degrees where they help."""
     first, degrees, sizes = _fit_polynomials(x, sketches, (1.0,) * x.shape[1])
     if x.shape[1] == 1 or len(degrees) <= 2 * x.shape[1]:
@@ -221,23 +189,23 @@ def fit_chebyshev(t: Host, x: Host, sketches: Host) -> Candidate:
         best = min(
             first, _fit_polynomials(x, sketches, tuple(prices.tolist()))[0], key=lambda c: c.error
         )
-    return Candidate(**{**vars(best), "slowest_axis": int(decay.argmin())})
+    return BasisFit(**{**vars(best), "slowest_axis": int(decay.argmin())})
 
 
 @dataclass(frozen=True)
-class SineNetwork(Basis):
+class SineNetwork(WeightBasis):
     name = "sine"
 
     frequencies: Host  # (parameters, width)
     phases: Host  # (width,)
     readout: Host  # (width, d)
 
-    def weights(self, query: Query) -> Host:
-        return np.asarray(np.sin(query.x @ self.frequencies + self.phases) @ self.readout)
+    def weights(self, t: Host, x: Host) -> Host:
+        return np.asarray(np.sin(x @ self.frequencies + self.phases) @ self.readout)
 
     @property
     def cost(self) -> float:
-        return SINE_COST * len(self.phases)
+        return costs.SINE * len(self.phases)
 
 
 def _hidden_layer(m: int, parameters: int, last: float) -> tuple[Host, Host]:
@@ -254,20 +222,20 @@ def _hidden_layer(m: int, parameters: int, last: float) -> tuple[Host, Host]:
     return np.tile(bandwidth * directions, 2), np.repeat([0, np.pi / 2], pairs)
 
 
-def _fit_waves(x: Host, sketches: Host, last: float) -> Candidate:
+def _fit_waves(x: Host, sketches: Host, last: float) -> BasisFit:
     frequencies, phases = _hidden_layer(len(x), x.shape[1], last)
     frame, s, vh = np.linalg.svd(np.sin(x @ frequencies + phases), full_matrices=False)
     size, error, rate = select(frame, sketches, int((s > _RESOLVED * s[0]).sum()), x.shape[1])
     span = frame[:, :size]
 
-    def build(values: Host) -> Basis:
+    def build(values: Host) -> WeightBasis:
         # In this order, rounding falls into directions that the features damp again.
         return SineNetwork(frequencies, phases, (vh[:size].T / s[:size]) @ (span.T @ values))
 
-    return Candidate(error, rate, SINE_COST * len(phases), span, build)
+    return BasisFit(error, rate, costs.SINE * len(phases), span, build)
 
 
-def fit_sine(t: Host, x: Host, sketches: Host) -> Candidate:
+def fit_sine(t: Host, x: Host, sketches: Host) -> BasisFit:
     """Fit at each frequency scale, and keep the one with the least leave-one-out error."""
     return min(
         (_fit_waves(x, sketches, last) for last in _LAST_SINGULAR_VALUES), key=lambda c: c.error
@@ -287,19 +255,19 @@ def _cardinal(t: Host, support: Host, barycentric: Host) -> Host:
 
 
 @dataclass(frozen=True)
-class Rational(Basis):
+class Rational(WeightBasis):
     name = "rational"
 
     support: Host  # (k,)
     barycentric: Host  # (k,)
     readout: Host  # (k, d): the weights at the support points
 
-    def weights(self, query: Query) -> Host:
-        return np.asarray(_cardinal(query.t[:, 0], self.support, self.barycentric) @ self.readout)
+    def weights(self, t: Host, x: Host) -> Host:
+        return np.asarray(_cardinal(t[:, 0], self.support, self.barycentric) @ self.readout)
 
     @property
     def cost(self) -> float:
-        return _POLE_COST * len(self.support)
+        return costs.POLE * len(self.support)
 
 
 def _barycentric(t: Host, values: Host, support: Host, others: Host) -> Host:
@@ -322,7 +290,7 @@ def _spread(indices: Host, count: int, offset: float) -> Host:
     return np.unique(inner[((np.arange(count) + offset) * len(inner) / count).astype(int)])
 
 
-def fit_rational(t: Host, x: Host, sketches: Host) -> Candidate:
+def fit_rational(t: Host, x: Host, sketches: Host) -> BasisFit:
     """Interpolate most samples, and choose the denominator so that the rest are matched too."""
     t, m = t[:, 0], len(t)
     u, s, _ = np.linalg.svd(sketches, full_matrices=False)
@@ -350,11 +318,11 @@ def fit_rational(t: Host, x: Host, sketches: Host) -> Candidate:
         """The error of a rational interpolant peaks where its denominator is small."""
         return np.asarray(-np.log(np.abs((barycentric / (points - t[support])).sum(axis=1))))
 
-    def build(weights: Host) -> Basis:
+    def build(weights: Host) -> WeightBasis:
         return Rational(t[support], barycentric, weights[support])
 
-    cost, is_complex = _POLE_COST * len(support), np.iscomplexobj(barycentric)
-    return Candidate(error, math.nan, cost, None, build, attraction, is_complex)
+    cost, is_complex = costs.POLE * len(support), np.iscomplexobj(barycentric)
+    return BasisFit(error, math.nan, cost, None, build, attraction, is_complex)
 
 
 def _gelu(z: Host) -> Host:
@@ -373,7 +341,7 @@ ACTIVATIONS: dict[str, Callable[[Host], Host]] = {
 
 
 @dataclass(frozen=True)
-class Network(Basis):
+class Network(WeightBasis):
     name = "network"
 
     first: Host  # (parameters, width)
@@ -394,10 +362,10 @@ class Network(Basis):
         """Return Φ at scaled points."""
         return np.asarray(self.features(x) @ self.readout + self.offset)
 
-    def weights(self, query: Query) -> Host:
-        return self.at(query.x)
+    def weights(self, t: Host, x: Host) -> Host:
+        return self.at(x)
 
     @property
     def cost(self) -> float:
         products = self.first.size + self.hidden.size + self.readout.size
-        return SINE_COST * self.biases.size + _PRODUCT_COST * products
+        return costs.SINE * self.biases.size + costs.NETWORK_WEIGHT * products

@@ -10,11 +10,12 @@ import numpy as np
 from neumatc_linalg._core.types import Host
 from neumatc_linalg._sources.points import Domain
 
-_ON_LINE = 1e-12  # relative distance that rounding can explain
+_ON_LINE = 1e-12  # Rounding can put a point this far off its line, relative to its size.
 _QUANTILES = np.linspace(0, 1, 9)
-_UNEVEN = 0.25  # points this far from evenly spaced, on a scale of 1, may want a logarithmic axis
+_UNEVEN = 0.25  # Points this far from even spacing, on a scale of 1, may want a logarithmic axis.
+# A domain of one parameter, or of several, gets so many candidates.
 _LINE_POINTS, _BOX_POINTS = 4097, 20_000
-_DECADES = 1e3  # an interval whose ends differ by this factor is probably swept logarithmically
+_DECADES = 1e3  # An interval whose ends differ by this factor is probably swept logarithmically.
 
 
 class Line(NamedTuple):
@@ -38,7 +39,7 @@ class Line(NamedTuple):
 
 
 REAL_LINE = Line()
-PLANE = Line(0j, 0j)  # no line: real and imaginary parts are both coordinates
+PLANE = Line(0j, 0j)  # Real and imaginary parts are both coordinates.
 
 
 @dataclass(frozen=True)

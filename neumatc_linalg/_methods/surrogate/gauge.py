@@ -27,17 +27,17 @@ from neumatc_linalg._core.types import Array, DType, Fields, Host, epsilon
 from neumatc_linalg._operations.targets import Target
 
 # Column ranges (start, stop, kind) that were aligned together. Plain data, so it can be stored.
-Structure: TypeAlias = tuple[tuple[int, int, str], ...]
+Groups: TypeAlias = tuple[tuple[int, int, str], ...]
 
 # Alignment is singular where a subspace is at right angles to its reference; stay clear of that.
 MIN_COSINE = 0.2
-_EQUAL_SHARE = 1e-4  # values closer than this share of tol·‖A‖ are one repeated value
-_STEADY_RATIO = 0.4  # a gap that shrinks below this share of its largest size may be closing
-_CHEAP_BLOCK = 24  # a run this short, in long vectors, is diagonalised almost for free
-_LONG_VECTOR = 8  # "long" means this many times the length of the run
-_GROUP_COST = 80.0  # of aligning one group, which is mostly Python
-_TASK_COST, _LANES = 2000.0, 8  # of the cores that one thread takes at a time
-_CORE_BUDGET = 0.35  # share of an exact solve that diagonalising the cores may cost
+_EQUAL_SHARE = 1e-4  # Values closer than this share of tol·‖A‖ are one repeated value.
+_STEADY_RATIO = 0.4  # A gap that shrinks below this share of its largest size may be closing.
+_CHEAP_BLOCK = 24  # A run of this many values, in long vectors, is diagonalised almost for free.
+_LONG_VECTOR = 8  # A vector is long if it has this many entries for each value of the run.
+# A thread takes so many microseconds of cores at once, in whole vectors.
+_TASK_COST, _LANES = 2000.0, 8
+_CORE_BUDGET = 0.35  # Diagonalising the cores may cost this share of an exact solve.
 
 
 class Unaligned(Exception):
@@ -51,7 +51,7 @@ class Unaligned(Exception):
 class Gauge:
     """The gauge of a result that is unique already."""
 
-    structure: Structure = ()
+    structure: Groups = ()
     cost = 0.0  # of aligning one sample, as a share of an exact solve
 
     _overhead = 0.0
@@ -116,7 +116,7 @@ class SpareColumns(Gauge):
         return list(self._aligned)
 
 
-def core_cost(structure: Structure, length: int, dtype: DType) -> float:
+def core_cost(structure: Groups, length: int, dtype: DType) -> float:
     """Return the cost of diagonalising the cores and rotating vectors of this total length."""
     sizes = [stop - start for start, stop, kind in structure if kind == "block"]
     return sum(2 * costs.inversion(c, c, dtype) + costs.thin_product(length * c, c, dtype)
@@ -148,7 +148,7 @@ class SpectralGauge(Gauge):
 
         def keep(aligned: Fields) -> None:
             fresh.append(aligned)
-            self._overhead += _GROUP_COST * len(structure)
+            self._overhead += costs.GAUGE_GROUP * len(structure)
 
         threads.pipeline(reversed(samples[len(self._aligned) :]), self._align, keep)
         self._aligned += reversed(fresh)
@@ -157,7 +157,7 @@ class SpectralGauge(Gauge):
     def _frames(self, sample: Fields) -> list[Array]:
         return [sample[1], *(self._backend.adjoint(vh) for vh in sample[2:])]
 
-    def _group(self, values: Host, shapes: list[tuple[int, int]]) -> Structure:
+    def _group(self, values: Host, shapes: list[tuple[int, int]]) -> Groups:
         scale = np.maximum(HOST.norms(values), 1e-300)[:, None]
         gaps = np.abs(np.diff(values, axis=1)) / scale
         least, most = gaps.min(axis=0), gaps.max(axis=0)
@@ -272,7 +272,7 @@ def _merged(groups: list[tuple[int, int, str]], cheap: int) -> list[tuple[int, i
     return result
 
 
-def diagonalise(backend: Backend, structure: Structure, fields: Fields) -> Array:
+def diagonalise(backend: Backend, structure: Groups, fields: Fields) -> Array:
     """Turn evaluated (core, U) or (core, U, Vh) into vectors, in place, and return the values."""
     count, cost = fields[0].shape[0], core_cost(structure, fields[1].shape[1], np.dtype(float))
     if not threads.in_parallel() or cost * count < 2 * _TASK_COST:
@@ -282,7 +282,7 @@ def diagonalise(backend: Backend, structure: Structure, fields: Fields) -> Array
     return np.concatenate(threads.each(partial(_diagonalise, backend, structure), parts))
 
 
-def _diagonalise(backend: Backend, structure: Structure, fields: Fields) -> Array:
+def _diagonalise(backend: Backend, structure: Groups, fields: Fields) -> Array:
     xp, (core, u, *vhs) = backend.xp, fields
     count, values, offset = core.shape[0], [], 1  # the core starts with a spacer, never being empty
     for start, stop, kind in structure:

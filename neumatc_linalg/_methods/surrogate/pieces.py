@@ -15,28 +15,28 @@ import numpy as np
 from neumatc_linalg._arrays import HOST, Backend
 from neumatc_linalg._core.model_store import Part, State
 from neumatc_linalg._core.types import Array, Fields, Host, Rows, Shape
-from neumatc_linalg._methods.surrogate.bases import Basis
+from neumatc_linalg._methods.surrogate.bases import WeightBasis
 from neumatc_linalg._methods.surrogate.coordinates import Line, Scale
-from neumatc_linalg._methods.surrogate.gauge import Structure
+from neumatc_linalg._methods.surrogate.gauge import Groups
 from neumatc_linalg._operations.targets import Name, Status
 
 # A stream that wanders for ever would cut pieces for ever; beyond this it starts afresh.
 MAX_PIECES = 512
-FIRST_ATTEMPT = 12  # exact answers in small calls before training is first tried
-_SHORTEST_REST = 256  # exact answers before a piece that was given up is tried again
-_REST_GROWTH = 4  # each rest outlasts all earlier work this many times, so retries stay negligible
+FIRST_ATTEMPT = 12  # Small calls first try training after this many exact answers.
+_SHORTEST_REST = 256  # A piece that was given up rests for at least this many exact answers.
+_REST_GROWTH = 4  # Each rest outlasts all earlier work this many times, so retries stay cheap.
 
 
 @dataclass(eq=False)
-class Fit:
+class PieceFit:
     """Each field has its own latent tensor, flattened to (d, entries); Φ gives their weights."""
 
     backend: Backend
-    basis: Basis
+    basis: WeightBasis
     scale: Scale
     latents: tuple[Array, ...]
     shapes: tuple[Shape, ...]
-    structure: Structure = ()
+    structure: Groups = ()
     # For each weight, its effect on the result against an error that would not matter.
     significance: Host | None = None
     proven: bool = False  # it has passed many checks in a row
@@ -54,6 +54,11 @@ class Fit:
             n * self.backend.dtype(x).itemsize for n, x in zip(sizes, self.latents, strict=True)
         )
         self.nbytes = sum(held) + sum(array.nbytes for array in own)
+
+    @property
+    def projects(self) -> bool:
+        """Whether it solves for its weights, so that it may hold far from its samples too."""
+        return self.basis.name == "projection"
 
     @property
     def trusted(self) -> bool:
@@ -93,12 +98,12 @@ class Sample:
 
 
 @dataclass(eq=False)
-class Piece:
+class SurrogatePiece:
     """The half-open box lo ≤ t < hi, and all that is known about it. Outer pieces are unbounded."""
 
     lo: Host
     hi: Host
-    fit: Fit | None = None  # perhaps shared with the piece that this one was cut from
+    fit: PieceFit | None = None  # perhaps shared with the piece that this one was cut from
     samples: list[Sample] = field(default_factory=list)
     strictness: float = 1.0  # how much more accurate than first guessed a fit must be
     depth: int = 0
@@ -161,21 +166,21 @@ class Surrogate(State):
         self.identity, self.backend = identity, backend
         self.replacements = 0  # fits found stale
         self.failed_look_aheads = 0  # attempts in a row to train ahead of the requested points
-        self.unproven: set[Fit] = set()  # read from the cache, and yet to be trusted
+        self.unproven: set[PieceFit] = set()  # read from the cache, and yet to be trusted
         self.refuted = False  # one of those has proved stale, and nobody has been told
         self.signs: dict[int, Any] = {}  # the random weights of sketches, by length
         self.clear()
 
     def clear(self) -> None:
         unbounded = np.full(self.identity.parameters, np.inf)
-        self.arrange([Piece(-unbounded, unbounded)])
+        self.arrange([SurrogatePiece(-unbounded, unbounded)])
 
-    def arrange(self, pieces: list[Piece]) -> None:
+    def arrange(self, pieces: list[SurrogatePiece]) -> None:
         """Replace the partition in one step, so that an interrupt cannot leave it half changed."""
         self._partition = pieces, np.array([piece.hi[0] for piece in pieces[:-1]])
 
     @property
-    def pieces(self) -> list[Piece]:
+    def pieces(self) -> list[SurrogatePiece]:
         return self._partition[0]
 
     @property
@@ -184,7 +189,7 @@ class Surrogate(State):
         return self._partition[1]
 
     @property
-    def fits(self) -> list[Fit]:
+    def fits(self) -> list[PieceFit]:
         return list(dict.fromkeys(piece.fit for piece in self.pieces if piece.fit is not None))
 
     @property
@@ -234,15 +239,15 @@ class Surrogate(State):
         if spare is None:
             yield Part((2,), self._sign_bytes, self.signs.clear)
 
-    def _evict(self, fit: Fit) -> None:
+    def _evict(self, fit: PieceFit) -> None:
         self.unproven.discard(fit)
         for piece in self.pieces:
             piece.fit = None if piece.fit is fit else piece.fit
 
-    def install(self, piece: Piece, fit: Fit) -> None:
+    def install(self, piece: SurrogatePiece, fit: PieceFit) -> None:
         piece.fit, piece.verdict, piece.failures, self.unsaved = fit, None, 0, True
 
-    def discard(self, fit: Fit) -> None:
+    def discard(self, fit: PieceFit) -> None:
         """Drop a fit that the family has moved away from, and the samples behind it."""
         self.replacements += 1
         self.unproven.discard(fit)
@@ -253,7 +258,7 @@ class Surrogate(State):
                 piece.due = piece.exact + FIRST_ATTEMPT
                 piece.forget_samples()
 
-    def locate(self, t: Host, rows: Rows) -> list[tuple[Piece, Rows]]:
+    def locate(self, t: Host, rows: Rows) -> list[tuple[SurrogatePiece, Rows]]:
         """Group rows by piece, keeping their order."""
         pieces, edges = self._partition
         if len(pieces) == 1:
@@ -268,7 +273,9 @@ class Surrogate(State):
         spans = zip(pieces, pairwise(starts.tolist()), strict=True)
         return [(piece, rows[order[a:b]]) for piece, (a, b) in spans if b > a]
 
-    def split(self, piece: Piece, axis: int, cuts: Sequence[float]) -> list[Piece]:
+    def split(
+        self, piece: SurrogatePiece, axis: int, cuts: Sequence[float]
+    ) -> list[SurrogatePiece]:
         """Cut a piece. Its parts inherit its samples, and its fit until they have a better one."""
         inner = sorted({cut for cut in cuts if piece.lo[axis] < cut < piece.hi[axis]})
         parts = []
@@ -279,7 +286,9 @@ class Surrogate(State):
             fit = piece.fit
             if fit is not None and (stop <= fit.scale.lo[axis] or start > fit.scale.hi[axis]):
                 fit = None
-            part = Piece(lo, hi, fit, samples, piece.strictness, piece.depth + 1, piece.failures)
+            part = SurrogatePiece(
+                lo, hi, fit, samples, piece.strictness, piece.depth + 1, piece.failures
+            )
             part.used, part.due = piece.used, max(1, FIRST_ATTEMPT - len(samples))
             part.rough = piece.rough
             parts.append(part)
@@ -288,7 +297,9 @@ class Surrogate(State):
         return parts
 
 
-def group(pieces: Sequence[Piece], t: Host, rows: Rows) -> list[tuple[Piece, Rows]]:
+def group(
+    pieces: Sequence[SurrogatePiece], t: Host, rows: Rows
+) -> list[tuple[SurrogatePiece, Rows]]:
     """Group rows by the piece that contains them."""
     own = t[rows]
     groups = ((piece, rows[piece.contains(own)]) for piece in pieces)

@@ -11,31 +11,31 @@ import numpy as np
 from neumatc_linalg._arrays import HOST, Backend
 from neumatc_linalg._core.types import Array, Host, real_dtype
 from neumatc_linalg._methods.surrogate.bases import (
-    Candidate,
+    BasisFit,
     fit_chebyshev,
     fit_rational,
     fit_sine,
 )
 from neumatc_linalg._methods.surrogate.coordinates import Scale
 from neumatc_linalg._methods.surrogate.gauge import Gauge, Unaligned
-from neumatc_linalg._methods.surrogate.pieces import Fit, Sample, Surrogate
+from neumatc_linalg._methods.surrogate.pieces import PieceFit, Sample, Surrogate
 from neumatc_linalg._operations.targets import Target
 
 # Primes, so that the entries of one column or diagonal fall into different sums.
 _LENGTH, _LONG_LENGTH = 251, 1531
-_TILE_BYTES = 4 << 20
+_TILE_BYTES = 4 << 20  # Samples are stacked this many bytes at a time.
 # Each takes the coordinates, the scaled coordinates and the sketches of the samples.
-FITTERS: dict[str, Callable[[Host, Host, Host], Candidate]] = {
+FITTERS: dict[str, Callable[[Host, Host, Host], BasisFit]] = {
     "sine": fit_sine,
     "chebyshev": fit_chebyshev,
     "rational": fit_rational,
 }
-_TRUNCATION_SHARE = 0.5  # of the allowed error; interpolation gets the rest
+_TRUNCATION_SHARE = 0.5  # Truncation gets this share of the allowed error, and fitting the rest.
 _EVALUATION_SHARE = 0.2  # Evaluating many points at once may add this share of the allowed error.
-_ERROR_DIMENSIONS = 48  # enough to estimate norms, where fitting need not see the whole rank
-_RANGE = 1e5  # of sample sizes in one piece; beyond it, rounding in the largest hides the smallest
+_ERROR_DIMENSIONS = 48  # This many random sums estimate a norm well enough.
+_RANGE = 1e5  # If samples differ in size by this factor, rounding hides the smallest.
 _NEAR_ZERO = 1e-2  # Near a zero, a sample counts as at least this share of the median.
-_LOCALISED = 30.0  # a local misfit this far above the median marks a jump, a kink or a pole
+_LOCALISED = 30.0  # A misfit of this many times the median marks a jump, a kink or a pole.
 
 
 def sketch(surrogate: Surrogate, field: Sequence[Array]) -> Host:
@@ -77,7 +77,7 @@ def _real(values: Host) -> Host:
     return np.ascontiguousarray(values).view(np.float64)
 
 
-class Study:
+class Sketches:
     """Sketches are scaled so that an error of ε in them predicts a residual of about ε."""
 
     _known: dict[int, list[Host]]
@@ -89,7 +89,7 @@ class Study:
         samples: Sequence[Sample],
         scale: Scale,
         gauge: Gauge,
-        earlier: Study | None = None,
+        earlier: Sketches | None = None,
     ) -> None:
         self._target, self._backend, self._scale = target, surrogate.backend, scale
         self.t = np.array([sample.t for sample in samples])
@@ -132,14 +132,14 @@ class Study:
     def _real_sketches(self) -> Host:
         return self._compressed(real=True)
 
-    def candidate(self, name: str) -> Candidate:
+    def candidate(self, name: str) -> BasisFit:
         # Complex weights halve the degree of a rational function, where the result allows them.
         whole = name == "rational" and self._target.complex_weights
         return FITTERS[name](
             self.t, self.x, self._compressed(False) if whole else self._real_sketches
         )
 
-    def build(self, candidate: Candidate, error: float) -> tuple[Fit, float]:
+    def build(self, candidate: BasisFit, error: float) -> tuple[PieceFit, float]:
         """Keep the directions that this error allows. Also return the size of what was dropped."""
         weights, sizes, latents, lost = [], [], [], 0.0
         for stack, field in zip(self._sketches, zip(*self._aligned, strict=True), strict=True):
@@ -158,7 +158,7 @@ class Study:
             latents.append(combine(self._backend, u[:, :depth].conj().T, field))
         basis = candidate.build(np.concatenate(weights, axis=1))
         shapes = tuple(tuple(array.shape) for array in self._aligned[0])
-        fit = Fit(self._backend, basis, self._scale, tuple(latents), shapes, self._structure)
+        fit = PieceFit(self._backend, basis, self._scale, tuple(latents), shapes, self._structure)
         fit.significance = np.concatenate(sizes) / (_EVALUATION_SHARE * error)
         return fit, lost
 

@@ -14,14 +14,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core.types import Array, Rows
-from neumatc_linalg._methods.surrogate.gauge import Structure
-from neumatc_linalg._methods.surrogate.gradient.network import Device, Span, real_rows
+from neumatc_linalg._methods.surrogate.gauge import Groups
+from neumatc_linalg._methods.surrogate.gradient.network import SampleSpan, TorchDevice, real_rows
 from neumatc_linalg._methods.surrogate.plan import Plan
 from neumatc_linalg._operations.targets import Equation
 from neumatc_linalg._sources.matrices import Matrices, Operators, adjoint_product
 
-VECTORS = 8  # on each side, which gives the few weights at a point 64 equations per term
+VECTORS = 8  # This many vectors on each side give each term of a loss 64 equations.
 
 
 def _positive(sizes: Tensor) -> Tensor:
@@ -41,7 +42,7 @@ class StructureLoss(ABC):
     """Residuals are scaled as the check scales them, so that λ = 1 weighs like with like."""
 
     def __init__(
-        self, plan: Plan, spans: Sequence[Span], structure: Structure, device: Device
+        self, plan: Plan, spans: Sequence[SampleSpan], structure: Groups, device: TorchDevice
     ) -> None:
         sweep, self._target = plan.sweep, plan.target
         self._sweep, self._op, self._backend = sweep, sweep.op, sweep.op.backend
@@ -136,21 +137,24 @@ class _NoLoss(StructureLoss):
         return [0 * weights[0][:, None, :1]]
 
 
-class _LinearSystem(StructureLoss):
-    """A X T − B, relative to each column of B. It is linear in the weights, so it is compressed."""
+class _LinearSystemLoss(StructureLoss):
+    """AX − B, relative to each column of B. It is linear in the weights, so it is compressed."""
+
+    def _solutions(self) -> Array:
+        return self._stack(0)
+
+    def _rhs(self, rows: Rows) -> Array:
+        return self._target.op.rhs.at(rows, HOST, self._target.dtype)
 
     def _prepare(self) -> None:
-        backend, system, stack = self._backend, self._target.system, self._stack(0)
-        assert system is not None
-        if system.right is not None:
-            stack = backend.matmul(stack, backend.asarray(system.right, backend.dtype(stack)))
-        self._rhs, self._columns = system.rhs, slice(None, None, -(-stack.shape[2] // VECTORS))
+        backend, stack = self._backend, self._solutions()
+        self._columns = slice(None, None, -(-stack.shape[2] // VECTORS))
         columns = backend.xp.permute_dims(stack[:, :, self._columns], (1, 0, 2))
-        self._solutions = backend.xp.reshape(columns, (self._op.n, -1))
+        self._flat = backend.xp.reshape(columns, (self._op.n, -1))
 
     def observe(self, matrices: Matrices, rows: Rows) -> list[Tensor]:
         b = self._device.tensor(self._rhs(rows)[:, :, self._columns])
-        images = self._device.tensor(self._operators(matrices).apply(self._solutions))
+        images = self._device.tensor(self._operators(matrices).apply(self._flat))
         images = images.reshape(len(rows), self._op.n, -1, b.shape[2]).transpose(1, 2)
         sizes = _positive(b.abs().amax(dim=1, keepdim=True))  # first, so that no square overflows
         sizes = sizes * _positive(torch.linalg.vector_norm(b / sizes, dim=1, keepdim=True))
@@ -165,7 +169,17 @@ class _LinearSystem(StructureLoss):
         return [seen[0] @ weights[0][:, :, None] - seen[1]]
 
 
-class _Commutator(StructureLoss):
+class _InverseLoss(_LinearSystemLoss):
+    """AXV − V."""
+
+    def _solutions(self) -> Array:
+        return self._backend.matmul(self._stack(0), self._rhs(np.zeros(1, np.intp))[0, ...])
+
+    def _rhs(self, rows: Rows) -> Array:
+        return self._vectors(self._op.n)[None, :, : min(VECTORS, self._op.n)]
+
+
+class _CommutatorLoss(StructureLoss):
     """AE − EA, relative to ‖A‖‖E‖/√n. Many matrices commute with A; the samples say which is eᴬ."""
 
     def _prepare(self) -> None:
@@ -182,7 +196,7 @@ class _Commutator(StructureLoss):
         return [weights[0][:, None, :] @ seen[0]]
 
 
-class _PseudoInverse(StructureLoss):
+class _PseudoInverseLoss(StructureLoss):
     """XA − I for a tall A, and AX − I for a wide one."""
 
     def _prepare(self) -> None:
@@ -199,7 +213,7 @@ class _PseudoInverse(StructureLoss):
         return [(own.mH @ seen[0] if self._tall else seen[0].mH @ own) - self._eye]
 
 
-class _Product(StructureLoss):
+class _ProductLoss(StructureLoss):
     """A − FG relative to ‖A‖, for two learned factors."""
 
     def _prepare(self) -> None:
@@ -214,7 +228,7 @@ class _Product(StructureLoss):
         return [(product - seen[0]) * seen[1]]
 
 
-class _Cholesky(_Product):
+class _CholeskyLoss(_ProductLoss):
     """A − LLᴴ."""
 
     def _prepare(self) -> None:
@@ -222,7 +236,7 @@ class _Cholesky(_Product):
         self._left, self._right = _w(images), _v(images)
 
 
-class _QR(_Product):
+class _QRLoss(_ProductLoss):
     """A − QR, and QᴴQ − I."""
 
     def _prepare(self) -> None:
@@ -233,7 +247,7 @@ class _QR(_Product):
         return [*super().terms(weights, seen), _gram(_mix(weights[0], self._frame)) - self._eye]
 
 
-class _Spectral(StructureLoss):
+class _SpectralLoss(StructureLoss):
     """AY − UΣ relative to ‖A‖, and the orthogonality of U and Y, which for `eigh` are the same.
 
     Σ is the gauge's block diagonal core. Unlike A − UΣYᴴ, this vanishes for leading vectors too.
@@ -260,8 +274,8 @@ class _Spectral(StructureLoss):
         return [error, *(_gram(f) - eye for f, eye in zip(frames, self._eyes, strict=True))]
 
 
-def _core_images(structure: Structure, cores: Tensor, v: Tensor, height: int) -> Tensor:
-    """Return ΣV for each packed core, laid out as `spectrum.diagonalise` reads it."""
+def _core_images(structure: Groups, cores: Tensor, v: Tensor, height: int) -> Tensor:
+    """Return ΣV for each packed core, laid out as `gauge.diagonalise` reads it."""
     images, offset = cores.new_zeros((len(cores), height, v.shape[1])), 1
     for start, stop, kind in structure:
         size = stop - start
@@ -276,13 +290,13 @@ def _core_images(structure: Structure, cores: Tensor, v: Tensor, height: int) ->
 
 LOSS_OF_EQUATION: dict[Equation | None, type[StructureLoss]] = {
     None: _NoLoss,
-    "AX = I": _LinearSystem,
-    "AX = b": _LinearSystem,
-    "AX = XA": _Commutator,
-    "XA = I": _PseudoInverse,
-    "A = LU": _Product,
-    "A = LLᴴ": _Cholesky,
-    "A = UᴴU": _Cholesky,
-    "A = QR": _QR,
-    "AV = UΣ": _Spectral,
+    "AX = I": _InverseLoss,
+    "AX = b": _LinearSystemLoss,
+    "AX = XA": _CommutatorLoss,
+    "XA = I": _PseudoInverseLoss,
+    "A = LU": _ProductLoss,
+    "A = LLᴴ": _CholeskyLoss,
+    "A = UᴴU": _CholeskyLoss,
+    "A = QR": _QRLoss,
+    "AV = UΣ": _SpectralLoss,
 }

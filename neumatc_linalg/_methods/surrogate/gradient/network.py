@@ -21,8 +21,8 @@ from neumatc_linalg._methods.surrogate.gauge import Unaligned
 from neumatc_linalg._methods.surrogate.pieces import Surrogate
 from neumatc_linalg._methods.surrogate.samples import combine, sketch
 
-_DLPACK_CUDA = 2
-_ROUNDINGS = 4  # a direction within this many roundings of the samples is noise
+_DLPACK_CUDA = 2  # This is DLPack's code for a CUDA device.
+_ROUNDINGS = 4  # A direction within this many roundings of the samples is noise.
 _ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "sine": torch.sin,
     "relu": torch.relu,
@@ -32,7 +32,7 @@ _ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
 }
 
 
-class Device:
+class TorchDevice:
     """The device of a family's results if torch can use it, and otherwise the CPU."""
 
     def __init__(self, backend: Backend, example: Array) -> None:
@@ -79,7 +79,7 @@ def real_rows(x: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Span:
+class SampleSpan:
     """One field, as the mean of its samples plus real multiples of their principal directions.
 
     The directions are scaled so that an error of ε in the coordinates predicts a residual of about
@@ -92,7 +92,9 @@ class Span:
     size: float  # a typical norm of the field
 
     @classmethod
-    def of(cls, surrogate: Surrogate, field: Sequence[Array], gain: float, error: float) -> Span:
+    def of(
+        cls, surrogate: Surrogate, field: Sequence[Array], gain: float, error: float
+    ) -> SampleSpan:
         """Keep the directions without which some sample would be off by more than `error`."""
         backend, count = surrogate.backend, len(field)
         sketches = np.ascontiguousarray(sketch(surrogate, field)).view(np.float64)
@@ -115,15 +117,15 @@ class Span:
         return int(self.coordinates.shape[1])
 
 
-class Model:
+class TrainableSurrogate:
     """All parameters are one flat vector, each part scaled so that one step size suits them all."""
 
     def __init__(
         self,
         settings: GradientTraining,
         parameters: int,
-        spans: Sequence[Span],
-        device: Device,
+        spans: Sequence[SampleSpan],
+        device: TorchDevice,
         rng: np.random.Generator,
     ) -> None:
         self._activation = settings.activation

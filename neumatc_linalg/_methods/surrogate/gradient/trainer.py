@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from neumatc_linalg._core import costs
 from neumatc_linalg._core.training import GradientTraining
 from neumatc_linalg._core.types import Fields, Host, Rows
 from neumatc_linalg._linalg import sampling
@@ -21,27 +22,30 @@ from neumatc_linalg._methods.surrogate.gradient.losses import (
     VECTORS,
     StructureLoss,
 )
-from neumatc_linalg._methods.surrogate.gradient.network import Device, Model, Span
-from neumatc_linalg._methods.surrogate.pieces import Fit, Piece
-from neumatc_linalg._methods.surrogate.training import TOO_LARGE, Job, Outcome
+from neumatc_linalg._methods.surrogate.gradient.network import (
+    SampleSpan,
+    TorchDevice,
+    TrainableSurrogate,
+)
+from neumatc_linalg._methods.surrogate.pieces import PieceFit, SurrogatePiece
+from neumatc_linalg._methods.surrogate.training import TOO_LARGE, SurrogateCall, TrainingOutcome
 
-_BATCH = 32  # collocation points in one step
-_MOMENTUM, _MEMORY = 0.95, 0.99  # Adam's β₁ and β₂; a short memory follows the shrinking gradient
-_WARM_UP = 0.02  # share of the steps over which the step size rises
-_TINY = 1e-30  # Adam's ε; the usual 1e-8 would brake it at small losses
+_BATCH = 32  # One step sees this many collocation points.
+_MOMENTUM, _MEMORY = 0.95, 0.99  # These are Adam's β₁ and β₂; a short memory follows the gradient.
+_WARM_UP = 0.02  # The step size rises over this share of the steps.
+_TINY = 1e-30  # This is Adam's ε; the usual 1e-8 would brake it at small losses.
 _log = logging.getLogger("neumatc_linalg")
 
-_SAMPLES = (40, 120, 300)  # by default, for one, two and more parameters
-_SAMPLE_SHARE = 1 / 3  # of a piece's points, at most, by default
-_FIRST_SAMPLES = 12  # enough to show a gauge that fails, before the rest are taken
-_CANDIDATES = 128  # that never become collocation points, so that there is always a choice
-_TRIALS = 8  # of each kind: the worst candidates, and points from all over
-_GOAL_SHARE = 0.5  # of the acceptance threshold, so that few points fail by the luck of the probes
-_TRUNCATION_SHARE = 0.1  # of the goal, for the directions that a span leaves out
-_STEP_COST = 1000.0  # of one Adam step, which is mostly Python's and torch's overhead
-_MAX_SPLITS = 6  # per parameter; a gauge that fails on so small a piece will not do better
-_OBSERVED_BYTES = 4 << 20  # of matrices and their images at a time
-_FEWEST_POINTS = 12  # for both samples and collocation points
+_SAMPLES = (40, 120, 300)  # One, two and more parameters get so many samples by default.
+_SAMPLE_SHARE = 1 / 3  # By default, at most this share of a piece's points are samples.
+_FIRST_SAMPLES = 12  # This many samples show a gauge that fails, before the rest are taken.
+_CANDIDATES = 128  # This many candidates stay spare, so that there is always a choice.
+_TRIALS = 8  # A review takes this many of the worst candidates, and as many from all over.
+_GOAL_SHARE = 0.5  # Training aims at this share of the threshold, so that few points fail by luck.
+_TRUNCATION_SHARE = 0.1  # The directions that a span leaves out get this share of the goal.
+_MAX_SPLITS = 6  # A gauge that fails after this many cuts for each parameter will not do better.
+_OBSERVED_BYTES = 4 << 20  # This many bytes of matrices and their images are held at a time.
+_FEWEST_POINTS = 12  # Samples and collocation points need this many distinct points together.
 _TOO_FEW = "gradient training needs more distinct points in one call"
 
 
@@ -49,7 +53,12 @@ class Collocation:
     """Candidates whose matrices have been observed. The `active` ones enter the loss."""
 
     def __init__(
-        self, loss: StructureLoss, device: Device, rows: Rows, x: Host, seen: list[list[Tensor]]
+        self,
+        loss: StructureLoss,
+        device: TorchDevice,
+        rows: Rows,
+        x: Host,
+        seen: list[list[Tensor]],
     ) -> None:
         self.loss, self._device, self.rows = loss, device, rows
         with device.mode(gradients=False):
@@ -64,7 +73,7 @@ class Collocation:
         """Return the scaled points at some positions, and what was seen there."""
         return self._x[positions], [part[positions] for part in self._seen]
 
-    def residuals(self, model: Model) -> Host:
+    def residuals(self, model: TrainableSurrogate) -> Host:
         """Return the structure residual at every candidate."""
         with self._device.mode(gradients=False):
             squares = self.loss(model(self._x), self._seen).cpu().numpy()
@@ -85,8 +94,8 @@ class Descent:
     def __init__(
         self,
         settings: GradientTraining,
-        model: Model,
-        device: Device,
+        model: TrainableSurrogate,
+        device: TorchDevice,
         x: Host,
         targets: Host,
         collocation: Collocation,
@@ -136,11 +145,6 @@ class Descent:
         return self._settings.learning_rate * min(progress / _WARM_UP, 1) * decay
 
 
-def train_by_gradient(job: Job, piece: Piece, rows: Rows, settings: GradientTraining) -> Outcome:
-    """Give a piece a fit by the paper's algorithm, whatever that costs in time."""
-    return _Trainer(job, piece, rows, settings).run()
-
-
 class _Review(NamedTuple):
     """What the check makes of a model."""
 
@@ -150,42 +154,50 @@ class _Review(NamedTuple):
     mixtures: list[Host]
 
 
-class _Trainer:
-    def __init__(self, job: Job, piece: Piece, rows: Rows, settings: GradientTraining) -> None:
-        self._job, self._piece, self._rows, self._settings = job, piece, rows, settings
-        self._sweep, self._op, self._rng = job.sweep, job.sweep.op, job.sweep.rng
-        self._target = job.target
-        self._scale, self._gauge = job.scale(piece, rows), gauge_of(self._target)
-        goal = settings.goal
-        self._goal = _GOAL_SHARE * self._job.checker.threshold if goal is None else goal
-        self._spans: list[Span] = []
+class GradientTrainer:
+    """Gives a piece a fit by the paper's algorithm, whatever that costs in time."""
 
-    def run(self) -> Outcome:
-        job, piece = self._job, self._piece
-        distinct = len(np.unique(job.t[self._rows], axis=0))
+    def __init__(
+        self, call: SurrogateCall, piece: SurrogatePiece, rows: Rows, settings: GradientTraining
+    ) -> None:
+        self._call, self._piece, self._rows, self._settings = call, piece, rows, settings
+        self._sweep, self._op, self._rng = call.sweep, call.sweep.op, call.sweep.rng
+        self._target = call.target
+        self._scale, self._gauge = call.scale(piece, rows), gauge_of(self._target)
+        goal = settings.goal
+        self._goal = _GOAL_SHARE * self._call.checker.threshold if goal is None else goal
+        self._spans: list[SampleSpan] = []
+
+    def run(self) -> TrainingOutcome:
+        call, piece = self._call, self._piece
+        distinct = len(np.unique(call.t[self._rows], axis=0))
         if self._just_trained():
             return self._give_up("the trained network fails the check there", self._settings.steps)
         if distinct < _FEWEST_POINTS:
-            return Outcome(self._rows, why=_TOO_FEW)
+            return TrainingOutcome(self._rows, why=_TOO_FEW)
         wanted = self._sample_count(distinct)
-        if not job.make_room(self._bytes(len(piece.samples) + wanted, distinct), piece):
-            return Outcome(self._rows, why=TOO_LARGE, hopeless=True)
+        if not call.make_room(self._bytes(len(piece.samples) + wanted, distinct), piece):
+            return TrainingOutcome(self._rows, why=TOO_LARGE, hopeless=True)
         try:
             first = min(wanted, _FIRST_SAMPLES)
             self._sample(first)
-            if job.exact_misses(piece):
-                return Outcome(self._rows, why=self._target.unreachable, hopeless=True)
+            if call.exact_misses(piece):
+                return TrainingOutcome(self._rows, why=self._target.unreachable, hopeless=True)
             self._aligned()
             self._sample(wanted - first)
             if len(piece.samples) < 2:
-                return Outcome(self._rows, why="too few of its results are finite", hopeless=True)
+                return TrainingOutcome(
+                    self._rows, why="too few of its results are finite", hopeless=True
+                )
             fields = zip(zip(*self._aligned(), strict=True), self._target.gains, strict=True)
             error = _TRUNCATION_SHARE * self._goal
-            self._spans = [Span.of(job.surrogate, field, gain, error) for field, gain in fields]
+            self._spans = [
+                SampleSpan.of(call.surrogate, field, gain, error) for field, gain in fields
+            ]
         except Unaligned as error:
             if error.final or piece.depth >= _MAX_SPLITS * len(piece.lo):
-                return job.fail(piece, self._scale, self._rows, str(error))
-            outcome = job.halves(piece, self._scale, self._rows)
+                return call.fail(piece, self._scale, self._rows, str(error))
+            outcome = call.halves(piece, self._scale, self._rows)
             outcome.why = str(error)  # it stands if the halves are too small to train
             return outcome
         return self._conclude(*self._descend())
@@ -196,7 +208,7 @@ class _Trainer:
         if fit is None or not piece.samples or not len(self._rows) or self._sweep.training:
             return False
         uncut = piece.contains(np.array([fit.scale.lo, fit.scale.hi])).all()
-        return bool(uncut and np.median(fit.distance(self._job.t[self._rows])) <= 1)
+        return bool(uncut and np.median(fit.distance(self._call.t[self._rows])) <= 1)
 
     # Samples
 
@@ -211,12 +223,12 @@ class _Trainer:
 
     def _sample(self, count: int) -> None:
         piece, rows, scale = self._piece, self._rows, self._scale
-        x, known = scale(self._job.t[rows]), scale(piece.coordinates())
+        x, known = scale(self._call.t[rows]), scale(piece.coordinates())
         picks = sampling.most_informative(x, known, count, self._rng)
         if len(picks):
             self._rows = sampling.without(rows, picks)
             piece.exact += len(picks)
-            piece.samples += self._job.take(rows[picks])
+            piece.samples += self._call.take(rows[picks])
 
     def _aligned(self) -> list[Fields]:
         samples = self._piece.samples
@@ -238,18 +250,18 @@ class _Trainer:
         images = VECTORS * max(op.m, op.n)
         observed = min(self._candidate_count(), points) * min(images, self._target.size)
         network = 6 * settings.depth * settings.width**2  # with its gradient and Adam's state
-        return copies * self._job.target.nbytes + 8 * (observed + network)
+        return copies * self._call.target.nbytes + 8 * (observed + network)
 
     # Descent
 
-    def _collocation(self, device: Device) -> Collocation | None:
+    def _collocation(self, device: TorchDevice) -> Collocation | None:
         """Observe the candidates. Return None if A fails at all of them."""
         sweep, op = self._sweep, self._op
         loss = LOSS_OF_EQUATION[self._target.equation](
-            self._job.plan, self._spans, self._gauge.structure, device
+            self._call.plan, self._spans, self._gauge.structure, device
         )
         pool = self._rows[
-            sampling.spread(self._job.t[self._rows], self._candidate_count(), self._rng)
+            sampling.spread(self._call.t[self._rows], self._candidate_count(), self._rng)
         ]
         image_bytes = 16 * VECTORS * len(self._piece.samples) * max(op.m, op.n)
         size = max(
@@ -267,21 +279,21 @@ class _Trainer:
         if not rows:
             return None
         pool = np.concatenate(rows)
-        collocation = Collocation(loss, device, pool, self._scale(self._job.t[pool]), seen)
+        collocation = Collocation(loss, device, pool, self._scale(self._call.t[pool]), seen)
         count = self._settings.collocation
-        collocation.add(sampling.spread(self._job.t[pool], max(count, 2), self._rng)[:count])
+        collocation.add(sampling.spread(self._call.t[pool], max(count, 2), self._rng)[:count])
         return collocation
 
     def _descend(self) -> tuple[_Review | None, int]:
         """Return the best model that a review saw, and the number of steps taken."""
         settings, rng, spans = self._settings, self._rng, self._spans
-        device = Device(self._op.backend, spans[0].slices)
+        device = TorchDevice(self._op.backend, spans[0].slices)
         collocation = self._collocation(device)
         if collocation is None:
             return None, 0
         x = self._scale(self._piece.coordinates())
         targets = np.concatenate([span.coordinates for span in spans], axis=1)
-        model = Model(settings, x.shape[1], spans, device, rng)
+        model = TrainableSurrogate(settings, x.shape[1], spans, device, rng)
         descent = Descent(settings, model, device, x, targets, collocation)
         best: _Review | None = None
         while descent.steps < settings.steps and not (best and best.worst <= self._goal):
@@ -300,25 +312,25 @@ class _Trainer:
                 collocation.add_random(settings.add_count, rng)
         return best, descent.steps
 
-    def _fit(self, network: Network, mixtures: list[Host]) -> Fit:
+    def _fit(self, network: Network, mixtures: list[Host]) -> PieceFit:
         backend = self._op.backend
         latents = tuple(
             backend.mix(mixture, span.slices, (math.prod(span.shape),))
             for mixture, span in zip(mixtures, self._spans, strict=True)
         )
         shapes = tuple(span.shape for span in self._spans)
-        return Fit(backend, network, self._scale, latents, shapes, self._gauge.structure)
+        return PieceFit(backend, network, self._scale, latents, shapes, self._gauge.structure)
 
-    def _review(self, model: Model, suspects: Rows) -> _Review:
+    def _review(self, model: TrainableSurrogate, suspects: Rows) -> _Review:
         """Measure the check's own residual, with probes that will never accept a point."""
         sweep, op, backend = self._sweep, self._op, self._op.backend
         network, mixtures = model.export()
         fit, probes = self._fit(network, mixtures), Probes(self._rng, backend, op.dtype)
-        trials = self._rows[sampling.spread(self._job.t[self._rows], _TRIALS, self._rng)]
+        trials = self._rows[sampling.spread(self._call.t[self._rows], _TRIALS, self._rng)]
         rows = np.union1d(trials, suspects)
         residuals = np.full(len(rows), np.inf)
         for block in sweep.reading.blocks(rows, sweep.reading.block_rows(op.check_bytes)):
-            fields, valid, _ = self._job.model(fit).predict(block, None)
+            fields, valid, _ = self._call.model(fit).predict(block, None)
             if valid is None:
                 residual = backend.to_host(op.residual(block, fields, probes))
                 residuals[np.searchsorted(rows, block.rows)] = residual
@@ -328,27 +340,27 @@ class _Trainer:
 
     # The verdict
 
-    def _conclude(self, best: _Review | None, steps: int) -> Outcome:
-        job = self._job
+    def _conclude(self, best: _Review | None, steps: int) -> TrainingOutcome:
+        call = self._call
         if best is None:
             return self._give_up("A(p) is not finite at the collocation points", steps)
         why = (
             f"gradient training did not reach tol={self._op.tol:g}: after {steps} steps the "
             f"residual is {best.typical:.1e} (worst {best.worst:.1e}), and the check accepts "
-            f'{self._job.checker.threshold:.1e}; raise tol or steps, or use training="direct"'
+            f'{self._call.checker.threshold:.1e}; raise tol or steps, or use training="direct"'
         )
-        if not best.typical <= job.checker.threshold:
+        if not best.typical <= call.checker.threshold:
             return self._give_up(why, steps)
         fit = self._fit(best.network, best.mixtures)
-        job.surrogate.install(self._piece, fit)
-        if best.worst <= job.checker.threshold:
-            return Outcome(self._rows)
+        call.surrogate.install(self._piece, fit)
+        if best.worst <= call.checker.threshold:
+            return TrainingOutcome(self._rows)
         # It answers where it can. Training again for the rest would end the same way.
-        job.try_out(fit, self._rows)
+        call.try_out(fit, self._rows)
         self._rows = self._sweep.answers.waiting(self._rows)
-        return self._give_up(why, steps) if len(self._rows) else Outcome(self._rows)
+        return self._give_up(why, steps) if len(self._rows) else TrainingOutcome(self._rows)
 
-    def _give_up(self, why: str, steps: int) -> Outcome:
+    def _give_up(self, why: str, steps: int) -> TrainingOutcome:
         # A piece rests in proportion to the exact solves spent on it, so count the steps as such.
-        self._piece.exact += int(steps * _STEP_COST / max(self._op.exact_cost, 1.0))
-        return Outcome(self._rows, why=why, hopeless=True)
+        self._piece.exact += int(steps * costs.ADAM_STEP / max(self._op.exact_cost, 1.0))
+        return TrainingOutcome(self._rows, why=why, hopeless=True)
