@@ -76,6 +76,11 @@ class Factorisation(ABC):
     def _solve(self, b: Host, transposed: bool) -> Host:
         """Solve with a small backward error, for a b of our own dtype."""
 
+    @property
+    def rough_cost(self) -> float:
+        """Nominal microseconds of `solve_roughly`, for each column."""
+        return self.solve_cost
+
     def solve_roughly(self, b: Host, transposed: bool = False) -> Host:
         """Solve for a caller who checks the residual, and so needs no small backward error."""
         return self.solve(b, transposed)

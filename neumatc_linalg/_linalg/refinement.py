@@ -21,6 +21,8 @@ from neumatc_linalg._linalg.superlu import SuperLU
 _REFINED = 2e-15
 # `splu` often leaves this backward error, so factors or solutions that meet it are kept.
 _SOUND = 5e-14
+# A caller who checks the residual can do with this backward error.
+_ROUGH = 5e-12
 # A solve is refined at most this many times.
 _STEPS = 4
 # An entry that a correction cancels to this share of its size was rounding around a zero.
@@ -44,6 +46,7 @@ class Refined(Factorisation):
         self.name, self.n, self.dtype, self.fill = fast.name, fast.n, fast.dtype, fast.fill
         self.nbytes, self.cost = fast.nbytes + 12 * len(a.data), fast.cost
         self.sound = True  # the factors need no refinement, as far as is known
+        self._rough = True  # they are at least good enough for `solve_roughly`
 
     def probe(self, regular: bool) -> None:
         """Try the factors on one vector. With `regular`, raise if A is singular to rounding."""
@@ -51,7 +54,8 @@ class Refined(Factorisation):
         b = (_probe(self.n) * sums).astype(self.dtype)
         with np.errstate(all="ignore"):
             x = self._fast.solve(b)
-            self.sound = bool(self._residual(b, x, False)[1] <= _SOUND)
+            error = self._residual(b, x, False)[1]
+        self.sound, self._rough = bool(error <= _SOUND), bool(error <= _ROUGH)
         if not abs(x).max() < (SINGULAR_GROWTH if regular else np.inf):
             raise np.linalg.LinAlgError(SINGULAR)
         self.cost += self._fast.solve_cost
@@ -95,7 +99,11 @@ class Refined(Factorisation):
         return x if error < other_error else other
 
     def solve_roughly(self, b: Host, transposed: bool = False) -> Host:
-        return self._fast.solve(b, transposed) if self.sound else self.solve(b, transposed)
+        return self._fast.solve(b, transposed) if self._rough else self.solve(b, transposed)
+
+    @property
+    def rough_cost(self) -> float:
+        return self._fast.solve_cost if self._rough else self.solve_cost
 
     @cached_property
     def _pivoted(self) -> Factorisation:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, Self, cast
 
@@ -11,18 +11,12 @@ import numpy as np
 from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.model_store import State
-from neumatc_linalg._core.types import Host, Rows, dtype_name, epsilon
+from neumatc_linalg._core.types import Host, Rows, dtype_name
 from neumatc_linalg._linalg import sampling
 from neumatc_linalg._methods.projection import galerkin_models as models
 from neumatc_linalg._methods.projection.galerkin_models import LiftedModel, ReducedModel, Reduction
 from neumatc_linalg._methods.projection.galerkin_outputs import Outputs
-from neumatc_linalg._methods.projection.galerkin_terms import (
-    MOST_TERMS,
-    ExactSum,
-    Expansion,
-    NearSum,
-    near_sum,
-)
+from neumatc_linalg._methods.projection.galerkin_terms import ExactTerms, Expansion, NearTerms
 from neumatc_linalg._methods.projection.galerkin_training import (
     REDUCED_SHARE,
     TOO_DEAR,
@@ -32,16 +26,17 @@ from neumatc_linalg._methods.projection.galerkin_training import (
 )
 from neumatc_linalg._methods.projection.subspace import Region, spread_order
 from neumatc_linalg._options import Options
-from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._sources.structure.entries import EntryPattern
+from neumatc_linalg._sources.structure import NearSum
 from neumatc_linalg._sweep.method import Method, Offer, Outlook, Refusal
-from neumatc_linalg._sweep.recognition import structure_of
+from neumatc_linalg._sweep.recognition import may_be_near_sum, structure_of
 from neumatc_linalg._sweep.sweep import Sweep
 
 _PASSES = 4  # A call learns from the points that have failed at most this many times.
 _AIM = 0.5  # Trial points pass at this share of the limit, and at that of it in each further pass.
 _LOOKED_AT = 16, 96, 512  # So many points guide the search: at least, at most, and for terms.
 _LOOKED_BYTES = 48 << 20  # Their matrices, or their right-hand sides, take this many bytes.
+_SPREAD = 24  # This many of those points are chosen far apart, and the rest at random.
+_GUESSED_TERMS = 8  # A near sum is priced with this many terms before it is found.
 _VALIDATED = 512  # `fit` checks this many points against A(p).
 _USUAL_SOLVES = 24  # Training costs about as much as this many exact solves.
 _PER_PARAMETER = 2.0  # Each further parameter multiplies them by this.
@@ -75,7 +70,10 @@ class Subspaces(State):
         """Only the bases are stored, and the family's own terms are projected onto them again."""
         if self.expansion is None or not self.regions:
             return {}
-        arrays = self.expansion.to_arrays() | {"regions": np.array([len(self.regions)])}
+        near = self.expansion.near_sum
+        arrays = ({} if near is None else near.arrays()) | {
+            "regions": np.array([len(self.regions)])
+        }
         for i, region in enumerate(self.regions):
             systems = region.space.systems
             arrays[f"landmarks.{i}"], arrays[f"samples.{i}"] = (
@@ -83,21 +81,21 @@ class Subspaces(State):
                 region.space.samples,
             )
             arrays[f"scales.{i}"] = np.array([system.scales for system in systems])
-            arrays |= {f"basis.{i}.{j}": system.space.rows for j, system in enumerate(systems)}
+            arrays |= {f"vectors.{i}.{j}": system.space.rows for j, system in enumerate(systems)}
         return arrays
 
     def load(self, arrays: dict[str, Host], expansion: Expansion, outputs: Outputs) -> None:
         regions = []
         for i in range(int(arrays["regions"][0]) if arrays else 0):
-            scales, stored = arrays[f"scales.{i}"], arrays[f"samples.{i}"]
+            scales, samples = arrays[f"scales.{i}"], arrays[f"samples.{i}"]
+            if samples.shape[1] != expansion.count:  # they only guide, so any will do
+                samples = np.ones((1, expansion.count))
             if len(scales) < len(outputs.transposed) and not expansion.symmetric:
                 continue
-            samples = np.zeros((len(stored), expansion.count), stored.dtype)
-            samples[:, : stored.shape[1]] = stored[:, : expansion.count]
-            real = arrays[f"basis.{i}.0"].dtype.kind == "f"
+            real = arrays[f"vectors.{i}.0"].dtype.kind == "f"
             reduction = Reduction(expansion, outputs, scales, samples, real)
             for j, system in enumerate(reduction.systems):
-                system.restore(arrays[f"basis.{i}.{j}"])
+                system.restore(arrays[f"vectors.{i}.{j}"])
             regions.append(Region(reduction, arrays[f"landmarks.{i}"]))
         self.expansion, self.regions[:] = expansion, regions
 
@@ -143,24 +141,17 @@ class Galerkin(Method[Subspaces]):
         op, state = self.sweep.op, Subspaces(self.sweep.op.name)
         try:
             if self._sum is not None:
-                state.load(arrays, ExactSum(self._sum), self._outputs)
+                state.load(arrays, ExactTerms(self._sum), self._outputs)
             elif ("keys" in arrays) == op.layout.sparse:
-                pattern, eps = (
-                    EntryPattern(op.layout.shape, arrays.get("keys")),
-                    epsilon(op.layout.dtype),
-                )
-                state.load(
-                    arrays,
-                    NearSum(pattern, arrays["entries"], arrays["pivots"], eps),
-                    self._outputs,
-                )
+                near = NearSum.from_arrays(arrays, op.layout.shape)
+                state.load(arrays, NearTerms(near, op.layout.dtype), self._outputs)
         except (LookupError, ValueError):  # the arrays do not fit together
             return None
         return state if state.regions else None
 
     def offer(self, rows: Rows, state: Subspaces | None) -> Offer | Refusal:
         sweep, count, exact = self.sweep, len(rows), self.sweep.op.exact_cost
-        terms = 8 if self._sum is None else self._sum.terms.count
+        terms = _GUESSED_TERMS if self._sum is None else self._sum.terms.count
         trained = state is not None and bool(state.regions)
         if not (trained or sweep.learns):
             return Refusal()
@@ -169,8 +160,7 @@ class Galerkin(Method[Subspaces]):
         if state is not None and trained:
             ranks = [state.rank] * len(state.regions[0].space.systems)
             return Offer(self._serving(count, terms, ranks)[0] + models.BLOCK_OVERHEAD)
-        # Finding the terms of a dense matrix costs as much as interpolating its solution.
-        if self._sum is None and not sweep.op.layout.sparse:
+        if self._sum is None and not (sweep.op.layout.sparse or may_be_near_sum(sweep, rows)):
             return Refusal()
         cost = self._serving(count, terms, [TYPICAL_RANK] * len(self._outputs.transposed))[0]
         solves = _USUAL_SOLVES * _PER_PARAMETER ** min((sweep.options.n_params or 1) - 1, 30)
@@ -221,7 +211,7 @@ class Galerkin(Method[Subspaces]):
     def _train(self, state: Subspaces, rows: Rows, aim: float) -> bool:
         """Extend the subspaces, and try them. Say whether another pass could serve more."""
         sweep, op = self.sweep, self.sweep.op
-        terms = 8 if self._sum is None else self._sum.terms.count
+        terms = _GUESSED_TERMS if self._sum is None else self._sum.terms.count
         if not sweep.may_continue(2 * setup_cost(sweep, terms, [0])):
             self.why = TOO_DEAR
             return False
@@ -230,9 +220,9 @@ class Galerkin(Method[Subspaces]):
         size += op.n * self._outputs.columns * (not self._outputs.fixed)
         count = int(np.clip(_LOOKED_BYTES // (16 * size), fewest, most)) if size else declared
         places = sampling.ranks(sweep.points.host[rows])
-        order = rows[spread_order(places, min(count, MOST_TERMS), sweep.rng)[:count]]
+        order = rows[spread_order(places, _SPREAD, sweep.rng)[:count]]
         before = state.expansion
-        if (expansion := self._expand(state, order)) is None:
+        if (expansion := self._expand(state)) is None:
             self.why = "A(p) is not close to a short sum of fixed matrices"
             return False
         blocks = list(sweep.reading.look(np.sort(order)))
@@ -255,26 +245,20 @@ class Galerkin(Method[Subspaces]):
             )
         return self._trainer
 
-    def _expand(self, state: Subspaces, order: Rows) -> Expansion | None:
-        """Return terms that hold at these points, and have the subspaces follow any change."""
-        known = state.expansion
+    def _expand(self, state: Subspaces) -> Expansion | None:
+        """Return terms that hold in this call, and have the subspaces follow any change."""
+        sweep, known = self.sweep, state.expansion
         if self._sum is not None:
-            expansion: Expansion | None = known or ExactSum(self._sum)
+            expansion = known or ExactTerms(self._sum)
+        elif (near := structure_of(sweep, near=True).near_sum) is None:
+            return known
+        elif known is None or known.near_sum is not near:
+            expansion = NearTerms(near, sweep.op.layout.dtype)
         else:
-            near = known if isinstance(known, NearSum) else None
-            expansion = near_sum(self._singly(order), self.sweep.op.tol, near)
-        if expansion is not None and expansion is not known:
+            return known
+        if expansion is not known:
             state.load(state.to_arrays(), expansion, self._outputs)
         return expansion
-
-    def _singly(self, order: Rows) -> Iterator[Matrices]:
-        layout = self.sweep.op.layout
-        for i, row in enumerate(order):
-            self.sweep.spend(
-                200 + (10 + 2 * i) * costs.stream(layout.entries * layout.dtype.itemsize)
-            )
-            for block in self.sweep.reading.look(np.array([row])):
-                yield block.matrices
 
     # Serving
 

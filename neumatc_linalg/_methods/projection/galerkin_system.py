@@ -158,18 +158,20 @@ class ReducedPencil:
     factors: FactoredPencil
     terms: Host
     coordinates: Callable[[Host, Host], Host]  # the pencil's coefficients, from the sum's and p
+    accuracy = 1e-11  # A reduced residual above this share of the load is refined.
 
     @property
     def nbytes(self) -> int:
         return 4 * self.factors.right.nbytes
 
     def solve(self, table: Host, points: Host, load: Host) -> Host:
-        """Solve, and refine once against the terms themselves."""
-        pairs, rank = self.coordinates(table, points), load.shape[1]
-        padding = [(0, 0), (0, self.factors.order - rank), (0, 0)]
-        y = self.factors.solve(pairs, np.pad(load, padding))[:, :rank]
-        residuals = np.pad(load - combined(table, self.terms, y), padding)
-        y = y + self.factors.solve(pairs, residuals)[:, :rank]
+        """Solve, and refine against the terms themselves where the residual is not small."""
+        pairs = self.coordinates(table, points)
+        y = self.factors.solve(pairs, load)
+        residuals = load - combined(table, self.terms, y)
+        small = column_norms(HOST, residuals) <= self.accuracy * column_norms(HOST, load)
+        if len(rough := np.flatnonzero(~small.all(axis=1))):
+            y[rough] += self.factors.solve(pairs[rough], residuals[rough])
         return y if np.result_type(table, self.terms, load).kind == "c" else y.real
 
 
@@ -196,6 +198,7 @@ def reduced_pencil(
     factors = diagonalise(pair, coordinates(samples, ends), columns=columns, shifted=True)
     if factors is None or len(factors.triangle):
         return None
+    factors.size = system.space.rank
     pencil, b = ReducedPencil(factors, terms, coordinates), np.ones((1, system.space.rank, 1))
     y, true = pencil.solve(samples, ends, b), system.solve(samples, b)
     return pencil if np.median(HOST.norms(y - true) / HOST.norms(true)) < _AGREES else None

@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from neumatc_linalg._arrays import HOST
-from neumatc_linalg._core.types import Host, Rows, epsilon
+from neumatc_linalg._core.types import DType, Host, epsilon
 from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._sources.structure import Sum
+from neumatc_linalg._sources.structure import NearSum, Sum
 from neumatc_linalg._sources.structure.entries import EntryPattern
-from neumatc_linalg._sources.terms import row_sizes, times
+from neumatc_linalg._sources.terms import times
 
-MOST_TERMS = 40  # A plain function that needs more terms than this is left to other methods.
-_CONFIRMATIONS = 3  # This many matrices in a row must add no term.
-_ACCURACY = 1e-6  # A near sum may miss an entry by this share of tol times its row's largest.
-_NOISE = 32  # Nor can it come closer than this many roundings.
+_NOISE = 32  # A term and its transpose count as equal within this many roundings.
 _DEPENDENT = 1e3  # A term is a sum of others if this many roundings of it are left.
 
 
@@ -26,40 +23,38 @@ def double(x: Any) -> Any:
     return x.astype(np.promote_types(x.dtype, np.float64), copy=False)
 
 
-class Expansion:
-    """Terms on the host, in double precision. `entries` has a row for each."""
-
-    def __init__(
-        self, pattern: EntryPattern, entries: Host, operators: list[Any], eps: float
-    ) -> None:
-        self.pattern, self.entries, self.eps = pattern, entries, eps
-        self.operators = [double(operator) for operator in operators]
-        self.count = len(operators)
+class Expansion(ABC):
+    """Terms on the host, in double precision. They were known to a relative error of `eps`."""
 
     sum: Sum | None = None  # if A(p) can be shown to equal the sum, entry by entry
+    near_sum: NearSum | None = None
     nbytes = 0  # that nothing else holds
 
+    def __init__(self, pattern: EntryPattern, operators: list[Any], eps: float) -> None:
+        self.pattern, self.eps, self.count = pattern, eps, len(operators)
+        self.operators = [double(operator) for operator in operators]
+
+    @abstractmethod
     def coefficients(self, matrices: Matrices, points: Host) -> Host:
         """Return cⱼ(p), unverified."""
-        raise NotImplementedError
 
-    def to_arrays(self) -> dict[str, Host]:
-        """Return what the family's structure does not hold."""
-        return {}
+    @abstractmethod
+    def _entries(self, coefficients: Host, moduli: bool) -> Host:
+        """Return the entries of one sum of the terms, or of their moduli."""
 
     def matrix(self, coefficients: Host, real: bool = False) -> Any:
         """Return one sum of the terms, or its real part."""
-        entries = double(times(self.entries.T, np.ascontiguousarray(coefficients[:, None])))[:, 0]
+        entries = self._entries(coefficients, moduli=False)
         real = real or not entries.imag.any()
         return self.pattern.matrix(np.ascontiguousarray(entries.real) if real else entries)
+
+    def magnitudes(self, coefficients: Host) -> Any:
+        """Return Σ |cⱼ||Mⱼ|."""
+        return self.pattern.matrix(self._entries(abs(coefficients), moduli=True))
 
     @cached_property
     def transposes(self) -> list[Any]:
         return [operator.T for operator in self.operators]
-
-    def magnitudes(self, coefficients: Host) -> Any:
-        """Return Σ |cⱼ||Mⱼ|."""
-        return self.pattern.matrix(double(abs(coefficients) @ abs(self.entries)))
 
     @cached_property
     def _images(self) -> tuple[Host, Host, Host]:
@@ -124,77 +119,48 @@ class Expansion:
         return not complex_terms or self.real_coordinates.shape[1] <= self.count
 
 
-class ExactSum(Expansion):
+class ExactTerms(Expansion):
     sum: Sum
 
     def __init__(self, found: Sum) -> None:
-        terms = found.terms
-        super().__init__(found.pattern, terms.entries, terms.operators, epsilon(terms.dtype))
+        super().__init__(found.pattern, found.terms.operators, epsilon(found.terms.dtype))
         self.sum = found
 
     def coefficients(self, matrices: Matrices, points: Host) -> Host:
         return self.sum.coefficients(matrices, points)
 
+    def _entries(self, coefficients: Host, moduli: bool) -> Host:
+        rows = abs(self.sum.terms.entries) if moduli else self.sum.terms.entries
+        return times(rows.T, np.ascontiguousarray(coefficients[:, None]))[:, 0]
 
-class NearSum(Expansion):
-    """One matrix of a smooth family plus changes, which are read off one entry of A(p) each."""
 
-    def __init__(self, pattern: EntryPattern, entries: Host, pivots: Rows, eps: float) -> None:
-        operators = [pattern.matrix(row) for row in entries]
-        if pattern.keys is not None:
-            operators = [operator.tocsr() for operator in operators]
-            for operator in operators:
-                operator.eliminate_zeros()
-        super().__init__(pattern, entries, operators, eps)
-        self.pivots, self._unmix = pivots, np.linalg.inv(entries[1:, pivots])
-        self.nbytes = 2 * entries.nbytes
+class NearTerms(Expansion):
+    """The coefficients are read off one entry of A(p) each, as in empirical interpolation."""
+
+    near_sum: NearSum
+
+    def __init__(self, found: NearSum, dtype: DType) -> None:
+        import scipy.sparse as sp
+
+        pattern, basis = found.pattern, found.basis
+        places, base = pattern.places(found.moving), pattern.matrix(found.base)
+        changes = [sp.csr_array((row, places), pattern.shape) for row in basis]
+        super().__init__(
+            pattern, [base if pattern.keys is None else base.tocsr(), *changes], epsilon(dtype)
+        )
+        pivots: list[int] = []
+        for i, row in enumerate(basis):
+            missed = row - np.linalg.solve(basis[:i, pivots].T, row[pivots]) @ basis[:i]
+            pivots.append(int(abs(missed).argmax()))
+        self._pivots, self._unmix = found.moving[pivots], np.linalg.inv(basis[:, pivots])
+        self.near_sum, self.nbytes = found, 2 * (basis.nbytes + found.base.nbytes)
 
     def coefficients(self, matrices: Matrices, points: Host) -> Host:
-        changes = self.pattern.read(matrices)[0][:, self.pivots] - self.entries[0, self.pivots]
+        changes = self.pattern.read(matrices)[0][:, self._pivots] - self.near_sum.base[self._pivots]
         return np.hstack([np.ones((len(changes), 1)), changes @ self._unmix])
 
-    def to_arrays(self) -> dict[str, Host]:
-        keys = {} if self.pattern.keys is None else {"keys": self.pattern.keys}
-        return {"entries": self.entries, "pivots": self.pivots.astype(np.int64)} | keys
-
-
-def near_sum(samples: Iterable[Matrices], tol: float, known: NearSum | None) -> NearSum | None:
-    """Interpolate single matrices until a few in a row add no term; None if too many are needed.
-
-    The terms that are `known` stay, and if they will do, that object is returned.
-    """
-    terms, pivots, quiet, eps = np.empty((0, 0)), list[int](), 0, 0.0
-    pattern, scales = EntryPattern((0, 0)), np.empty(0)
-    if known is not None:
-        terms, pivots, pattern = known.entries, known.pivots.tolist(), known.pattern
-    for sample in samples:
-        if sample.not_finite(None) is not None:
-            continue
-        if not len(terms):
-            sparse = sample.sparse()
-            pattern = (
-                EntryPattern.covering(sparse) if sparse else EntryPattern(sample.dense().shape[1:])
-            )
-        (entries,), (covered,) = pattern.read(sample)
-        if not covered:
-            return None
-        if not len(scales):
-            eps, sizes = epsilon(entries.dtype), row_sizes(sample)[1][0]
-            scales = 1 / np.where(sizes > 0, sizes, 1)[pattern.places(np.arange(len(entries)))[0]]
-        if not len(terms):
-            terms = np.array(double(entries[None]))
-            continue
-        change = entries - terms[0]
-        left = change - np.linalg.solve(terms[1:, pivots].T, change[pivots]) @ terms[1:]
-        misfit, quiet = abs(left) * scales, quiet + 1
-        size = (abs(change) * scales).max(initial=1)
-        if misfit.max(initial=0) > max(_ACCURACY * tol, _NOISE * eps) * size:
-            pivots.append(int(misfit.argmax()))
-            terms, quiet = np.vstack([terms, left / left[pivots[-1]]]), 0
-        if len(terms) > MOST_TERMS:
-            return None
-        if quiet >= _CONFIRMATIONS:
-            break
-    if not len(terms) or (known is not None and len(terms) == known.count):
-        return known
-    return NearSum(pattern, terms, np.array(pivots, np.intp), eps)
+    def _entries(self, coefficients: Host, moduli: bool) -> Host:
+        base, basis = (abs(x) if moduli else x for x in (self.near_sum.base, self.near_sum.basis))
+        entries = base * coefficients[0]
+        entries[self.near_sum.moving] += coefficients[1:] @ basis
+        return np.asarray(entries)

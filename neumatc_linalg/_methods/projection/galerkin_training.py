@@ -16,7 +16,7 @@ import numpy as np
 
 from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core import costs
-from neumatc_linalg._core.types import Fields, Host, Rows
+from neumatc_linalg._core.types import Fields, Host, Rows, epsilon
 from neumatc_linalg._linalg.factorisation import Factorisation
 from neumatc_linalg._methods.projection import galerkin_models as models
 from neumatc_linalg._methods.projection.galerkin_models import Reduction, Solved
@@ -231,7 +231,7 @@ class Training(Greedy[Reduction]):
         for i, system in enumerate(space.systems):
             if (shares[i][positions] <= 1).all():
                 continue
-            each = anchor.factors.solve_cost
+            each = anchor.factors.rough_cost
             blocks = []
             if due or errors[0] > _NEARLY:
                 order = found[i].y.shape[2] * (each + self._vector_cost(system))
@@ -299,7 +299,7 @@ class Training(Greedy[Reduction]):
         work.spent += min(factors.cost, self._op.exact_cost)
         if not max(space.ranks) and self._op.dtype.kind == "c" and factors.dtype.kind == "c":
             # A real basis saves a quarter of the substitutions, and is half as large again.
-            saving = _REAL_SAVING * _COMPLEX_RANK * factors.solve_cost
+            saving = _REAL_SAVING * _COMPLEX_RANK * factors.rough_cost
             for system in space.systems if self._sweeping(work, [_COMPLEX_RANK]) > saving else ():
                 system.space.make_complex()
         found = expansion.sum
@@ -324,7 +324,7 @@ class Training(Greedy[Reduction]):
             return Series(
                 np.array([[-table[at, 1], table[at, 0]]]).conj() / self.expansion.sizes**2
             )
-        eps = self.expansion.eps if self._sweep.reader.terms is None else np.finfo(float).eps
+        eps = self.expansion.eps if self._sweep.reader.terms is None else epsilon(table.dtype)
         return fit_series(points, table, at, eps) if points.ndim == 1 else None
 
     def _solve(self, factors: Factorisation, index: int, system: System, b: Host) -> Host:
@@ -369,7 +369,7 @@ class Training(Greedy[Reduction]):
             thin = (x @ mixer).reshape(-1, 1) / system.columns
             vector = np.vstack([thin, x.reshape(-1, 1)]) / HOST.norms(thin.T)
             if np.isfinite(vector).all():
-                system.space.extend(vector, max(_ACCURACY, 100 * np.finfo(self._op.dtype).eps))
+                system.space.extend(vector, max(_ACCURACY, 100 * epsilon(self._op.dtype)))
         self._spend(work, _ROUND + self._vector_cost(system))
         work.spent += self._op.exact_cost
 
