@@ -67,6 +67,13 @@ def test_example_draws_its_plot(name, tmp_path):
     assert picture.read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_finite_element_example_is_served_by_projection(tmp_path):
+    pytest.importorskip("skfem")
+    output = run([ROOT / "examples" / "bracket.py", tmp_path, 2], tmp_path)
+    assert re.search(r"(1,9\d\d|2,000) galerkin", output)
+    assert (tmp_path / "bracket.png").read_bytes().startswith(b"\x89PNG")
+
+
 @pytest.mark.parametrize("origin", ["wheel", "git"])
 def test_installed_package_runs_the_readme(origin, tmp_path):
     if not (ROOT / ".git").exists():

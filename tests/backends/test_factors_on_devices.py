@@ -1,4 +1,4 @@
-"""Pencils and updates are factored on the host, and their products run on the device."""
+"""Pencils, updates and projections are prepared on the host, and multiplied on the device."""
 
 import numpy as np
 import pytest
@@ -86,3 +86,16 @@ def test_lines_of_a_grid_and_moving_entries_with_results_on_the_device(library, 
         assert_served(family, 1, method)
         exact = ParametricFamily(matrix, method="exact", **options)
         assert_same(result, getattr(exact, op)(ps, **arguments))
+
+
+@accelerators
+@pytest.mark.parametrize("call", ["solve", "left"])
+@pytest.mark.parametrize("terms_there", [True, False])
+def test_a_projection_is_lifted_on_the_device(library, call, terms_there):
+    terms = [(one, SPD), (lambda p: 9 + p, EYE), (np.sin, np.diag(np.linspace(0, 1, N)) / 9)]
+    given = [(f, library.put(m) if terms_there else m) for f, m in terms]
+
+    def make():
+        return ParametricFamily.affine(given, method="galerkin")
+
+    check(library, make, terms, "galerkin", call)

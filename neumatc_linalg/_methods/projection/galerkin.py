@@ -38,7 +38,9 @@ _LOOKED_BYTES = 48 << 20  # Their matrices, or their right-hand sides, take this
 _SPREAD = 24  # This many of those points are chosen far apart, and the rest at random.
 _GUESSED_TERMS = 8  # A near sum is priced with this many terms before it is found.
 _VALIDATED = 512  # `fit` checks this many points against A(p).
-_USUAL_SOLVES = 24  # Training costs about as much as this many exact solves.
+_USUAL_SOLVES = 10  # Training costs about as much as this many exact solves,
+_USUAL_WORK = 30_000.0  # and this many microseconds besides.
+_STAKE = 0.5  # It ends once it has cost this share of the next offer.
 _PER_PARAMETER = 2.0  # Each further parameter multiplies them by this.
 _MISSED_AT_LABELS = 0.7  # Integer points often only number unrelated cases, this share of them.
 _MOST_READ = 32  # With more columns than this on both sides, entries are not worth estimating.
@@ -163,7 +165,8 @@ class Galerkin(Method[Subspaces]):
         if self._sum is None and not (sweep.op.layout.sparse or may_be_near_sum(sweep, rows)):
             return Refusal()
         cost = self._serving(count, terms, [TYPICAL_RANK] * len(self._outputs.transposed))[0]
-        solves = _USUAL_SOLVES * _PER_PARAMETER ** min((sweep.options.n_params or 1) - 1, 30)
+        growth = _PER_PARAMETER ** min((sweep.options.n_params or 1) - 1, 30)
+        solves, cost = _USUAL_SOLVES * growth, cost + _USUAL_WORK * growth
         if sweep.points.host.dtype.kind in "iu":
             solves += _MISSED_AT_LABELS * count
         return Offer(min(cost + solves * exact, 0.99 * count * exact))
@@ -241,7 +244,7 @@ class Galerkin(Method[Subspaces]):
         if self._trainer is None or self._trainer.expansion is not terms:
             room = partial(sweep.store.make_room, spare=state)
             self._trainer = Training(
-                sweep, self._outputs, terms, state.regions, room, self.next_offer
+                sweep, self._outputs, terms, state.regions, room, _STAKE * self.next_offer
             )
         return self._trainer
 

@@ -26,9 +26,10 @@ MARGIN = 0.4  # It shows less than this share of a norm with probability under 1
 _UNEVEN = 1e-8  # Rows or columns are scaled once their sizes differ by more than this ratio.
 _CHUNK_BYTES = 1 << 20  # This many bytes of reduced matrices are solved while in the cache.
 _AGREES = 1e-9  # A pencil must give the solutions of LU to this share of their length.
-_PEAKED_TERMS = 6  # The size of a row is read where this many of the heaviest terms peak.
+_PEAKED_TERMS = 6  # The size of a row is read on the diagonal, and where so many terms peak.
 _SIZED_POINTS = 8  # This many points show how small each row gets.
 _CANCELLED = 1e-3  # A row's weight ignores cancellation below this share of its terms.
+_SETTLED = 0.7  # A row that keeps this share of the least size needs no closer look.
 _DIRECT = 1 << 15  # Up to this many entries of rows are summed at every point.
 
 
@@ -232,7 +233,10 @@ class RowSizes:
     def __init__(self, terms: Sequence[Any], table: Host) -> None:
         self._peaks, rows = np.array([largest(m) for m in terms]), np.arange(terms[0].shape[0])
         heaviest = np.argsort(-abs(table).max(axis=0) * self._peaks.mean(axis=1))[:_PEAKED_TERMS]
-        places = {at.tobytes(): at for at in [rows, *[peak_columns(terms[j]) for j in heaviest]]}
+        places = {
+            at.tobytes(): at
+            for at in [rows, *[peak_columns(_off_diagonal(terms[j])) for j in heaviest]]
+        }
         values = np.array([[np.ravel(m[rows, at]) for at in places.values()] for m in terms])
         table = table[:_SIZED_POINTS]
         low = abs(np.tensordot(table, values, 1)).max(axis=1)
@@ -251,6 +255,16 @@ class RowSizes:
         return np.asarray(np.where(sizes == 0, np.inf, np.sqrt(squares) / sizes))
 
 
+def _off_diagonal(term: Any) -> Any:
+    """A diagonal entry often cancels, and the row is then as large as the next one."""
+    copy = term.copy()
+    if is_sparse(term):
+        copy.data[copy.indices == np.repeat(np.arange(term.shape[0]), np.diff(term.indptr))] = 0
+    else:
+        np.fill_diagonal(copy, 0)
+    return copy
+
+
 def _floor(table: Host, values: Host) -> Host:
     """Settle the rows that stay large over a box of coefficients, and halve it for the others.
 
@@ -262,7 +276,7 @@ def _floor(table: Host, values: Host) -> Host:
     offsets, sizes = table - centre, abs(np.tensordot(centre, values, 1))
     radii = abs(offsets).max(axis=0)
     lower = (sizes - np.tensordot(radii, abs(values), 1)).max(axis=0)
-    settled = lower >= 0.7 * sizes.max(axis=0).min()
+    settled = lower >= _SETTLED * max(sizes.max(axis=0).min(), 1)
     floor = np.full(len(table), lower[settled].min(initial=np.inf))
     if not settled.all():
         values = values[:, :, ~settled]

@@ -205,7 +205,7 @@ class Training(Greedy[Reduction]):
         due = anchor is None or anchor.owner is not space or anchor.exhausted(errors[0])
         if due and failing[0] in work.anchored:
             self._missed += 1
-            self.why = _UNREACHABLE
+            self.why = self.why or "the subspace fails even where A was factored"
             return Step.STOP if 2 * self._missed > self._factored + 1 else Step.SKIP
         if due and self._pays_to_split(space, work, passing):
             # Only the points that are well on their way are worth finishing here.
@@ -253,11 +253,15 @@ class Training(Greedy[Reduction]):
         return Step.EXTENDED
 
     def _answer(self, anchor: _Anchor) -> None:
-        """Use the factors for their own point, if not even its own solution passes there."""
+        """Answer the point of the factors, since the subspace fails even there."""
         op, answers = self._op, self._sweep.answers
 
         def solver(block: Block) -> tuple[Fields, None]:
             x = anchor.factors.solve(block.b[0])[None].astype(op.dtype)
+            residual = op.relative_residual(
+                block.matrices, block.matrices.apply(x) - block.b, block.b
+            )
+            self.why = self.why if residual[0] <= self._sweep.checker.threshold else _UNREACHABLE
             return (op.select(HOST, x),), None
 
         rows, anchor.row = answers.waiting(np.array([anchor.row])), None
