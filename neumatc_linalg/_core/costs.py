@@ -193,6 +193,16 @@ def series(growth: float, term: float) -> float:
     return 200 + (35 + 5.5 * growth) * term
 
 
+def lanczos(n: int, pairs: int, product: float) -> float:
+    """A few pairs of a sparse Hermitian matrix, one product with which costs so much."""
+    return 2000 + (20 * pairs + 100) * (30 + product + n / 100)
+
+
+def arnoldi(pairs: int, product: float) -> float:
+    """The same for any sparse matrix, by ARPACK."""
+    return (100 + 10 * pairs) * (40 + 5 * product)
+
+
 def ritz_setup(terms: int, nbytes: int) -> float:
     """Restating terms of so many bytes each as a Hermitian pencil."""
     return 1500 + terms * (8 * stream(nbytes) + fresh(nbytes))

@@ -26,9 +26,9 @@ from neumatc_linalg._operations.base import Block, Context, Operation, PencilBlo
 from neumatc_linalg._sources.arguments import Mass, mass_source
 from neumatc_linalg._sources.matrices import Matrices
 
-_DENSE_BELOW = 100  # a sparse matrix this small is factored faster as a dense one
-_FEW = 4  # Arnoldi's method pays for at most one value in so many
-_SPARE = 2  # ARPACK finds all but this many values
+_DENSE_BELOW = 100  # A sparse matrix with fewer rows is factored faster as a dense one.
+_FEW = 4  # Arnoldi's method pays for at most one value in this many.
+_SPARE = 2  # ARPACK finds all but this many values.
 
 
 @cache
@@ -73,7 +73,7 @@ class Eig(Operation):
     @property
     def lapack_cost(self) -> float:
         if self._stays_sparse:
-            return (100 + 10 * (self._k or 0)) * (40 + 5 * self.layout.product_cost(1))
+            return costs.arnoldi(self._k or 0, self.layout.product_cost(1))
         return (15 if self._vectors else 10) * costs.inversion(self.n, self.n, self._given)
 
     def read(self, rows: Rows, matrices: Matrices) -> Block:

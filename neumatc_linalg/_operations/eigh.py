@@ -35,7 +35,7 @@ from neumatc_linalg._operations.spectral import (
 from neumatc_linalg._sources.arguments import Mass, mass_source
 from neumatc_linalg._sources.matrices import Matrices, Operators
 
-_ONE_BY_ONE = 48  # from this size, a driver for part of the spectrum repays a call for each matrix
+_ONE_BY_ONE = 48  # From this many rows, a driver for a few pairs repays a call for each matrix.
 
 
 class Eigh(Spectral):

@@ -20,18 +20,18 @@ from neumatc_linalg._sources.arguments import Mass
 from neumatc_linalg._sources.matrices import Matrices, Operators, adjoint_product
 
 _EPS = float(np.finfo(np.float64).eps)  # NumPy solves single-precision matrices in double too
-_SHARE = 0.3  # of √tol: up to three such errors add up in one value
-_ROUNDINGS = 2  # for each row; `matrix_rank` takes about as many for zero
-_UNEVEN = 30  # rows whose estimated lengths differ by less than this factor are balanced
+_SHARE = 0.3  # Each of up to three errors in one value may be this share of √tol.
+_ROUNDINGS = 2  # A value may err by this many roundings for each row, as `matrix_rank` assumes.
+_UNEVEN = 30  # Rows are balanced once their estimated lengths differ by less than this factor.
+_EXTRA = 4  # This many pairs are sampled beyond the k-th, to pass through a crossing there.
+_DENSE_BELOW = 200  # A sparse matrix with fewer rows is factored faster as a dense one.
+_USUAL_STEPS = 10  # The proof that no value was omitted usually takes this many steps.
+_MIN_STEPS = 30  # It is allowed at least this many.
+_PROOF_SHARE = 0.4  # A proof by factorisation costs this share of an exact solve.
+_SLOW_PROOFS = 3  # After this many of those, a call stops trying iteration first.
 
 # A product with A or with its adjoint, and the vectors whose entries go with its rows.
 Side = tuple[Callable[[Array], Array], int, Array]
-_GUARD = 4  # vectors sampled beyond the k-th, so that a crossing there can be passed through
-_DENSE_BELOW = 200  # a sparse matrix this small is factored faster as a dense one
-_USUAL_STEPS = 10  # of the proof that no value was omitted, for planning
-_MIN_STEPS = 30
-_PROOF_SHARE = 0.4  # of an exact solve, for a proof by factorisation
-_SLOW_PROOFS = 3  # after so many, a call stops trying iteration first
 
 
 def allowances(
@@ -139,7 +139,7 @@ class Spectral(Operation):
         self.k, self._slow_proofs = k, 0
         self.serial_check = k is not None
         self.count = self.rank if k is None else k  # values returned
-        self.sampled = self.rank if k is None else min(self.rank, k + _GUARD)
+        self.sampled = self.rank if k is None else min(self.rank, k + _EXTRA)
         self.keeps_sparse = self.rank >= _DENSE_BELOW and 2 * self.sampled < self.rank
         self.stays_sparse = self.layout.sparse and self.keeps_sparse
 
@@ -279,8 +279,7 @@ class Spectral(Operation):
     def dense_cost(self, relative: float) -> float:
         """Return the cost of a dense solver of this relative cost, or of the sparse one."""
         if self.stays_sparse:
-            step = 30 + self.layout.product_cost(1) + self.rank / 100
-            return 2000 + (20 * self.count + 100) * step
+            return costs.lanczos(self.rank, self.count, self.layout.product_cost(1))
         return relative * costs.inversion(self.m, self.n, self.layout.dtype)
 
     @property

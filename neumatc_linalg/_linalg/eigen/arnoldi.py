@@ -16,17 +16,17 @@ from neumatc_linalg._linalg.eigen.general import SINGULAR_PENCIL, wanted
 from neumatc_linalg._linalg.eigen.grading import are_uneven, singular_weights
 from neumatc_linalg._linalg.factoring import factor
 
-_ROUGH = 1e-3  # ARPACK's `tol`, where it only has to tell whether a nearer value exists
-_TIE = 1e-9  # of their distance: values that are no nearer than the k-th by more may be left out
-_RANGE = 1e4  # a shift nearer to one value than to the k-th by more costs the k-th its digits
-_NUDGE = 1e-10  # of the spectrum's size, to move a shift off an eigenvalue
+_ROUGH = 1e-3  # ARPACK's `tol` is this where it only has to tell whether a nearer value exists.
+_TIE = 1e-9  # A value that is nearer than the k-th by only this share may be left out.
+_RANGE = 1e4  # A shift this many times nearer to one value than to the k-th costs that digits.
+_NUDGE = 1e-10  # A shift moves off an eigenvalue by this share of the spectrum's size.
 _SOLVES = 100  # A run of ARPACK solves about this many times.
-_SHIFTS = 6
-_INDEPENDENT = 1e-6  # a unit vector with less outside the known ones adds no direction
-_LEAST_BASIS = 30  # ARPACK's own 20 can miss a value in a crowded spectrum
-_WIDENING = 4
-_PROBES, _BALANCINGS = 4, 8  # vectors that measure the rows and columns, and the most rounds
-_UNEVEN = 30  # scales that differ less are not worth applying
+_SHIFTS = 6  # At most this many shifts are tried.
+_INDEPENDENT = 1e-6  # A unit vector adds a direction if this much of it is new.
+_LEAST_BASIS = 30  # The basis has this many vectors; ARPACK's own 20 can miss a value.
+_WIDENING = 4  # It grows by this factor where a cluster fills it.
+_PROBES, _BALANCINGS = 4, 8  # So many vectors measure the rows, in at most so many rounds.
+_UNEVEN = 30  # Scales that differ by a smaller factor are not worth applying.
 _NO_CONVERGENCE = "the wanted eigenvalues did not converge"
 
 

@@ -18,8 +18,8 @@ _TRUSTED = 1e-2  # Below this relative error, a first-order estimate of it can b
 _LEVELS = (1e-16, 1e-8, 1.0)  # Scalings are tried for values at these shares of the largest.
 _HUGE = 1e300  # This stands for an infinite value in a comparison.
 _EPS = float(np.finfo(float).eps)
-_WELL_CONDITIONED = 1e4  # dividing by a scaled M costs at most four digits up to here
-_LOST = 1e-8  # a value this far below the largest has lost half its digits
+_WELL_CONDITIONED = 1e4  # Up to this condition number, dividing by M costs at most four digits.
+_LOST = 1e-8  # A value of this share of the largest has lost half its digits.
 _EVEN = 1e3  # Scales within this ratio move the rounding of QZ by too little to matter.
 
 

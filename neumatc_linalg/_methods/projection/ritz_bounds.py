@@ -31,7 +31,7 @@ _VALUE_SHARE = 0.01  # Values converge quadratically, so we aim at this share of
 _SKETCH = 32  # This many random rows measure a residual.
 _SKETCH_MARGIN = 3.0  # They fall short of its norm by this factor with probability under 1e-9.
 _EXTRA_SHARE = 0.3  # The extra pairs get this share of the weights in Cauchy's inequality.
-_HARMLESS = 1 / 4  # An extra pair is used if its residual fills at most this share of its gaps.
+_CLEAR = 1 / 8  # A floor clears the wanted values if it keeps this share of the anchors' room.
 
 
 class RitzPairs(NamedTuple):
@@ -208,9 +208,9 @@ class Anchors:
         """Flag for each point the anchors that are that very point."""
         return np.asarray((points[:, None] == self.points).all(axis=2))
 
-    def gaps_to(self, points: Host) -> float:
-        """Return how far a value can move from the first anchor, in radii of the gap there."""
-        moves = self._remainders.norm(self.problem.split(points - self.all[0].point)[0])
+    def gaps_across(self, points: Host) -> float:
+        """Return how far a value can move from the first point, in radii of an anchor's gap."""
+        moves = self._remainders.norm(self.problem.split(points - points[0])[0])
         return float(moves.max() / self._least(0) / np.sqrt(self.all[0].floor))
 
     def _least(self, index: int) -> float:
@@ -318,7 +318,8 @@ def lower_bounds(values: Host, couplings: Host, floor: Host) -> Host:
     """
     gaps = abs(values - floor)
     drops = 2 * couplings / (gaps + np.sqrt(gaps**2 + 4 * couplings))
-    return np.asarray(np.minimum(values, floor) - np.where(couplings == 0, 0, drops))
+    lower = np.minimum(values, floor) - np.where(couplings == 0, 0, drops)
+    return np.where(np.isnan(lower), -np.inf, lower)  # a NaN would be sorted last
 
 
 class Enclosure(NamedTuple):
@@ -328,20 +329,19 @@ class Enclosure(NamedTuple):
     values: Host  # infinite for the pairs that it does not use
     lower: Host  # with one more column, for the next value above
     upper: Host  # with one more column in front, for the next value below
-    enclosed: Host
+    enclosed: Host  # these two are as in `RitzEstimate`
     remote: Host
     hoped: Host  # the errors if the floor were at the last Ritz value
-    least: Host
+    least: Host  # a floor under the values of M
 
 
 def enclose(
     goal: Goal, space: RitzSpace, anchors: Anchors, points: Host, pairs: RitzPairs
 ) -> Enclosure:
+    """Bound the true values around the wanted ones, of which the furthest is at the `edge`."""
     values, distances, centre = pairs.values, pairs.distances, anchors.problem.centre
-    mixtures, (level, drift, least, leak) = (
-        list(anchors.mixtures(points)),
-        np.empty((4, len(points), 1)),
-    )
+    mixtures = list(anchors.mixtures(points))
+    level, drift, least, leak = np.empty((4, len(points), 1))
     for x in mixtures:
         level[x.rows, 0], drift[x.rows, 0], least[x.rows, 0] = x.level, x.drift, x.least
     last = goal.k - 1 + window_starts(values, goal.k, goal.sigma if centre is None else None)
@@ -350,7 +350,7 @@ def enclose(
     # An extra pair raises the floor, but is left out if its own residual would cost more.
     room = (level if centre is None else np.sqrt(np.maximum(level, 0))) - edge
     beyond, spread = distances - edge + goal.tol * abs(values), (~wanted).sum(axis=1, keepdims=True)
-    extra = ~wanted & (spread * residuals**2 <= _HARMLESS * _EXTRA_SHARE * beyond * room)
+    extra = ~wanted & (spread * residuals**2 <= _CLEAR * _EXTRA_SHARE * beyond * room)
     used = wanted | extra
     # By Cauchy and Schwarz, RᴴR is at most the diagonal matrix of these.
     couplings = np.where(
@@ -368,27 +368,18 @@ def enclose(
         radius = np.maximum(np.sqrt(np.maximum(floor, 0)) - drift, 0)
         floor = np.sqrt(np.maximum(radius**2 - (used * residuals**2).sum(axis=1, keepdims=True), 0))
         bottom, top = centre - floor, centre + floor
-        lower, upper = (
-            lower_bounds(values, couplings, top),
-            -lower_bounds(-values, couplings, -bottom),
-        )
-        # The bounds hold only within the gap.
-        lower, upper = (
-            np.where(lower > bottom, lower, -np.inf),
-            np.where(upper < top, upper, np.inf),
-        )
+        lower = lower_bounds(values, couplings, top)
+        upper = -lower_bounds(-values, couplings, -bottom)
+        lower[lower <= bottom], upper[upper >= top] = -np.inf, np.inf  # they hold only in the gap
     lower = np.sort(np.hstack([np.where(used, lower, top), top]))
     upper = np.sort(np.hstack([bottom, np.where(used, upper, np.inf)]))
     hoped = distances - lower_bounds(distances, couplings, distances.max(axis=1, keepdims=True))
-    order, enclosed = (
-        np.argsort(~used, axis=1, kind="stable"),
-        (floor - edge > room / 8) & (room > 0),
-    )
-    blocked = np.where(used, np.inf, distances).min(axis=1, keepdims=True) - edge < room / 4
+    enclosed = ((floor - edge > _CLEAR * room) & (room > 0))[:, 0]
+    # A floor can rise no higher than the first pair that is left out.
+    blocked = (np.where(used, np.inf, distances) - edge < room).any(axis=1)
+    order = np.argsort(~used, axis=1, kind="stable")
     kept = np.take_along_axis(np.where(used, values, np.inf), order, axis=1)
-    return Enclosure(
-        order, kept, lower, upper, enclosed[:, 0], ~(enclosed | blocked)[:, 0], hoped, least
-    )
+    return Enclosure(order, kept, lower, upper, enclosed, ~(enclosed | blocked), hoped, least)
 
 
 def estimate(
@@ -428,19 +419,9 @@ def estimate(
     errors = np.maximum(values - lower, upper - values)
     if goal.sigma is not None:
         # Neither neighbour of the window may be nearer to sigma than the far end of the window.
-        following, preceding = (
-            found.lower[each, window[:, -1:] + 1],
-            found.upper[each, window[:, :1]],
-        )
+        following = found.lower[each, window[:, -1:] + 1]
+        preceding = found.upper[each, window[:, :1]]
         errors[:, :1] = np.maximum(errors[:, :1], 2 * goal.sigma - following - lower[:, :1])
         errors[:, -1:] = np.maximum(errors[:, -1:], preceding + upper[:, -1:] - 2 * goal.sigma)
-    roughness = residual(found.hoped[each, columns])
-    return RitzEstimate(
-        values,
-        weights,
-        residual(errors),
-        roughness,
-        found.enclosed,
-        found.remote,
-        window[:, -1] + 1,
-    )
+    verdict = residual(errors), residual(found.hoped[each, columns])
+    return RitzEstimate(values, weights, *verdict, found.enclosed, found.remote, window[:, -1] + 1)

@@ -45,6 +45,7 @@ _ANCHOR_ACCURACY = 1e-8  # An anchor's vectors need no smaller relative residual
 _PROGRESS = 4  # A correction is expected to cut the error by this factor.
 _SOLVE_FACTORINGS = 2  # A solve costs at least this many times its factorisation.
 _ANCHORS_PER_GAP = 1.5  # So many anchors are needed while a value can move by the gap at sigma.
+_PLANNED_VECTORS = 200  # There, a span is planned for anchors with at most this many vectors.
 _MAX_SETBACKS = 3  # This many anchors may fail at their own point, before such points are skipped.
 
 
@@ -173,7 +174,7 @@ class RitzGreedy(Greedy[RitzSpace]):
         return estimate(self._goal, space, self._anchors, sites, self._fit.depth + self._fit.extra)
 
     def cover_sites(self, sites: Sites) -> bool:
-        self._sites, anchors = sites, self._anchors
+        self._sites, self._members, anchors = sites, np.empty(0, np.intp), self._anchors
         anchors.chart = Chart(np.vstack([sites.points, *(x.point for x in anchors.all)]))
         return self.cover(sites.points, self._sweep.rng)
 
@@ -181,7 +182,7 @@ class RitzGreedy(Greedy[RitzSpace]):
         space, goal = RitzSpace(self._anchors.problem, self._sites.points[members[0]]), self._goal
         space.accuracy = self._exact if goal.vectors else _VALUE_ACCURACY * goal.tol**0.5
         space.redraw(self._sweep.rng)
-        self._history, self._setbacks = [], 0
+        self._history, self._setbacks, self._members = [], 0, members  # the outermost first
         return space
 
     def evaluate(self, space: RitzSpace, trial: Rows) -> Host:
@@ -194,6 +195,12 @@ class RitzGreedy(Greedy[RitzSpace]):
 
     def extend(self, space: RitzSpace, failing: Rows, errors: Host, passing: float) -> Step:
         fit, anchors, points = self._fit, self._anchors, self._sites.points[failing]
+        if len(space.anchors) < 2 and len(self._members):
+            # Inside the spectrum each anchor adds many vectors, so a long way is split at once.
+            needed = self._needed(self._sites.points[self._members])
+            limit = min(self._max_rank, _PLANNED_VECTORS) / (fit.depth + fit.extra)
+            if max(limit, _USUAL_RANK) < needed < len(self._members) / self.trial:
+                return Step.FULL
         if not space.rank:
             return self._reuse(space, points[0]) or self._solve(space, points[0])
         at = [self._trial.index(position) for position in failing.tolist()]
@@ -231,7 +238,11 @@ class RitzGreedy(Greedy[RitzSpace]):
         if not self._anchors.all:
             return []
         squares = ((self.chart(self._anchors.points) - self.chart(point)) ** 2).sum(axis=1)
-        return list(np.lexsort((-np.arange(len(squares)), squares))[:2].tolist())
+        order = np.lexsort((-np.arange(len(squares)), squares))[:2]
+        if 0 < len(self._members) < len(self._sites.points):  # a part has no use for distant ones
+            extent = np.ptp(self.chart(self._sites.points[self._members]), axis=0)
+            order = order[4 * squares[order] <= extent @ extent]
+        return list(order.tolist())
 
     def _add(self, space: RitzSpace, index: int) -> Step:
         anchor = self._anchors.all[index]
@@ -276,9 +287,11 @@ class RitzGreedy(Greedy[RitzSpace]):
         """Make an anchor. It answers its own point, so only the rest of its cost is at risk."""
         sweep, op, fit, anchors = self._sweep, self._op, self._fit, self._anchors
         prices, most = fit.prices(op), max(_FEWEST_SOLVES, _SOLVE_SHARE * self._count)
-        cost, needed = prices.solve + prices.round(space.rank), self._needed()
+        cost = prices.solve + prices.round(space.rank)
+        needed = self._needed(np.vstack([*anchors.points[:1], self._sites.points]))
+        left = max(needed - len(anchors.all), 2) if needed else self._steps_left()
         saving = self._count * (op.exact_cost - prices.point(max(space.rank, prices.usual_rank)))
-        sweep.expect(max(saving - max(self._steps_left(), needed) * cost, 0.0))
+        sweep.expect(max(saving - left * cost, 0.0))
         able = sweep.learns and self._solves < most and len(anchors.all) < _MOST_ANCHORS
         if len(anchors.all) == 1 and needed:
             able &= needed <= most and (2 * needed * cost < saving or sweep.insists)
@@ -300,12 +313,11 @@ class RitzGreedy(Greedy[RitzSpace]):
         anchors.all.append(RitzAnchor(point, vectors, found.floor, np.maximum(depths, 0)))
         return self._add(space, len(anchors.all) - 1) if add else Step.EXTENDED
 
-    def _needed(self) -> float:
-        """Guess how many more anchors it takes to keep a gap around sigma in sight."""
-        anchors = self._anchors
-        if anchors.problem.centre is None or not anchors.all:
+    def _needed(self, points: Host) -> float:
+        """Guess how many anchors keep a gap around sigma in sight, from one end of these points."""
+        if self._anchors.problem.centre is None or not self._anchors.all:
             return 0.0
-        return max(_ANCHORS_PER_GAP * anchors.gaps_to(self._sites.points) - len(anchors.all), 0.0)
+        return _ANCHORS_PER_GAP * self._anchors.gaps_across(points)
 
     def _pay(self, space: RitzSpace, risked: float) -> bool:
         sweep, state = self._sweep, self._state
