@@ -27,7 +27,8 @@ def test_a_cheap_check_is(op):
     assert_served(family, 0.8)
 
 
-def test_matching_every_entry_counts_against_a_pencil():
+def test_matching_every_entry_without_the_kernel_counts_against_a_pencil(monkeypatch):
+    monkeypatch.setattr("neumatc_linalg._arrays.kernels.CAN_MATCH", False)
     base, moving = 3 * np.eye(120), direction(120)
     for extra, by in (moving, "exact"), (np.diag(moving[0]), "pencil"):
         family = ParametricFamily(lambda p, extra=extra: base + moving + p * extra)

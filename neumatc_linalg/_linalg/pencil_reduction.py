@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST
+from neumatc_linalg._arrays import HOST, threads
 from neumatc_linalg._core.types import Host
 from neumatc_linalg._linalg.block_factorisation import inverses
 from neumatc_linalg._linalg.factoring import try_factor
@@ -24,6 +24,7 @@ _INDEPENDENT = 1e-3  # Two members span the pencil safely if the sine of their a
 _WELL_CONDITIONED = 1e4  # No better anchor is sought once a random vector grows less than this.
 _OFFSET = 1.0471975511965976  # This ratio keeps an anchor off round numbers, where poles often lie.
 _AMPLIFICATION = 1e4  # Eigenvectors that amplify rounding more leave too few digits for the bounds.
+_SHARES = 8  # Threads share the eigenproblems of a stack in so many parts.
 _CONDITION = 1e3  # Splitting off an eigenvalue of a worse condition would cost too many digits.
 
 
@@ -114,7 +115,9 @@ def _general_modes(terms: list[Host], anchor: AnchorMember) -> tuple[Host, Host,
         t = other / diagonal[:, :, None]
     else:
         t = np.linalg.solve(b, other) if len(b) == 1 else inverses(b) @ other
-    values, right = np.linalg.eig(t if len(t) == 1 else np.nan_to_num(t, posinf=0, neginf=0))
+    finite = t if len(t) == 1 else np.nan_to_num(t, posinf=0, neginf=0)
+    shares = threads.each(np.linalg.eig, np.array_split(finite, min(len(t), _SHARES)))
+    values, right = map(np.concatenate, zip(*shares, strict=True))
     images = product(b, right)
     left = _left_vectors(images, conjugates(values, images))
     conditions = np.linalg.norm(left, axis=2) * np.linalg.norm(images, axis=1)

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from neumatc_linalg._arrays import threads
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host, Rows, epsilon
 from neumatc_linalg._linalg.block_factorisation import Workspace
@@ -105,7 +106,8 @@ class StackedPencils(PencilFactors):
         self._held, self._owners[lines] = self._weights(table), np.arange(len(lines))[:, None]
         samples = np.stack([np.ones(len(leaders)), leaders], axis=1)
         terms = self._mixed(np.nan_to_num(self._held, posinf=0, neginf=0), dense_terms(self.found))
-        self.pencil = diagonalise(terms, samples, eps=epsilon(self.found.terms.dtype))
+        with threads.parallel(sweep.options.workers, len(lines) > _FIRST_STACK):
+            self.pencil = diagonalise(terms, samples, eps=epsilon(self.found.terms.dtype))
         sweep.answers.exact_solves += len(lines)
         return self.pencil is not None and self._adopt(self.pencil)
 
@@ -157,7 +159,7 @@ class LineFactors(OverOthers):
 
     def point_cost(self, demand: Demand) -> float:
         each = self.inner.prepare_cost(demand) + self._set_up
-        return self.inner.point_cost(demand) + each / self._lines.shape[1]
+        return self.inner.point_cost(demand) + each / len(self._lines[0])
 
     def factor(self, sweep: Sweep, rows: Rows, attempt: int) -> bool:
         self._sweep = sweep

@@ -209,7 +209,7 @@ class UpdateFactors(OnMatrix):
         if self.found is not None:
             _, holds, values = self._rest.read(matrices, points, verify)
         else:
-            holds = np.asarray(given == change.coefficients)[:, self._outside].all(axis=1)
+            holds = np.asarray(np.asarray(given == change.coefficients)[:, self._outside].all(1))
             values = corner.read(matrices)
         return AtPoints(_on_corner(base, corner, values, self._before), holds)
 
