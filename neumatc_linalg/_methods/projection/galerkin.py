@@ -164,9 +164,12 @@ class Galerkin(Method[Subspaces]):
             return Offer(self._serving(count, terms, ranks)[0] + models.BLOCK_OVERHEAD)
         if self._sum is None and not (sweep.op.layout.sparse or may_be_near_sum(sweep, rows)):
             return Refusal()
-        cost = self._serving(count, terms, [TYPICAL_RANK] * len(self._outputs.transposed))[0]
+        # Further right-hand sides need more vectors, though they share many.
+        width = max(1, self._outputs.columns / 2) ** 0.5 if self._outputs.mixer is None else 1
+        ranks = [min(round(TYPICAL_RANK * width), sweep.op.n)] * len(self._outputs.transposed)
+        cost = self._serving(count, terms, ranks)[0]
         growth = _PER_PARAMETER ** min((sweep.options.n_params or 1) - 1, 30)
-        solves, cost = _USUAL_SOLVES * growth, cost + _USUAL_WORK * growth
+        solves, cost = _USUAL_SOLVES * growth, cost + _USUAL_WORK * growth * width
         if sweep.points.host.dtype.kind in "iu":
             solves += _MISSED_AT_LABELS * count
         return Offer(min(cost + solves * exact, 0.99 * count * exact))
