@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, move
+from neumatc_linalg._arrays import HOST, move, threads
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows, epsilon
 from neumatc_linalg._methods.projection.galerkin_outputs import Outputs
@@ -255,7 +255,8 @@ class ReducedModel(LiftedModel):
         assert reduction.expansion.sum is not None
         self.sum, self._lifts = reduction.expansion.sum, not (outputs.estimates or sweep.training)
         self._sketches = reduction.sketches(sweep.rng)
-        self._terms = [s.system.space.sketch(s.probes) for s in self._sketches]
+        with threads.parallel(sweep.options.workers, self.op.keeps_sparse):
+            self._terms = threads.each(lambda s: s.system.space.sketch(s.probes), self._sketches)
         self._loads = self._sketched(outputs.loads(None)) if outputs.fixed else None
         self._measure_rounding()
         ranks, terms = reduction.ranks, reduction.expansion.count

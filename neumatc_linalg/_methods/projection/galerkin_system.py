@@ -23,7 +23,7 @@ from neumatc_linalg._sources.terms import peak_columns, times
 
 PROBES = 32  # A sketch has this many Gaussian rows.
 MARGIN = 0.4  # It shows less than this share of a norm with probability under 1.5e-8.
-_UNEVEN = 1e-8  # Rows or columns are scaled once their sizes differ by more than this ratio.
+_UNEVEN = 1e-3  # Rows or columns are scaled once their sizes differ by more than this ratio.
 _CHUNK_BYTES = 1 << 20  # This many bytes of reduced matrices are solved while in the cache.
 _AGREES = 1e-9  # A pencil must give the solutions of LU to this share of their length.
 _PEAKED_TERMS = 6  # The size of a row is read on the diagonal, and where so many terms peak.
@@ -44,17 +44,21 @@ def _or_one(sizes: Host) -> Host:
 
 
 def equilibrate(magnitudes: Any, b: Host) -> Host:
-    """Return scales for the rows and for the unknowns: ones, unless rounding would drown some.
+    """Return scales for the rows and for the unknowns: ones, unless they are very uneven.
 
-    A row counts as no heavier than those that b loads. So a penalty that holds an unknown at
-    zero is left alone, and the system keeps its symmetry.
+    A row counts as no heavier than those that b loads, as it does in the plain residual. Where it
+    is heavier, as under a penalty, its unknown is scaled up instead, and so kept accurate.
     """
     rows, loads = _or_one(largest(magnitudes)), abs(b).max(axis=1)
-    columns = _or_one(largest(magnitudes.T * (1 / rows)))
     if loads.any():
         rows = np.minimum(rows, HOST.norms(loads[None]) / HOST.norms((loads / rows)[None]))
-    uneven = [x / x.max() if x.min() < _UNEVEN * x.max() else x**0 for x in (rows, columns)]
-    return np.asarray(2.0 ** -np.round(np.log2(uneven)))
+    rows = _if_uneven(rows)
+    columns = _if_uneven(_or_one(largest(magnitudes.T * (1 / rows))))
+    return np.asarray(2.0 ** -np.round(np.log2([rows, columns])))
+
+
+def _if_uneven(sizes: Host) -> Host:
+    return np.asarray(sizes / sizes.min() if sizes.min() < _UNEVEN * sizes.max() else sizes**0)
 
 
 class Scaled:

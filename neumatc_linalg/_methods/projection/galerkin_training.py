@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST
+from neumatc_linalg._arrays import HOST, threads
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Fields, Host, Rows, epsilon
 from neumatc_linalg._linalg.factorisation import Factorisation
@@ -68,7 +68,9 @@ class _Anchor:
     owner: Reduction
     row: int | None  # the point whose very matrix it is, if that is known
     error: float  # the worst one when it was made
-    chains: list[Iterator[Host]] = field(default_factory=list)  # of moments, for each system
+    chains: list[Iterator[tuple[Host, float]]] = field(
+        default_factory=list
+    )  # of moments, for each system
     spent: float = 0.0
 
     def exhausted(self, error: float) -> bool:
@@ -126,7 +128,9 @@ class Training(Greedy[Reduction]):
             self._target *= 2 * self._op.accepted_share / outputs.columns**0.5
         self._aim = aim * self._sweep.checker.threshold
         try:
-            return self.cover(points[self._rows], self._sweep.rng)
+            # BLAS's threads gain little on thin products, and spin while a sparse solver runs.
+            with threads.parallel(self._sweep.options.workers, self._op.keeps_sparse):
+                return self.cover(points[self._rows], self._sweep.rng)
         finally:
             for reduction in self._work:
                 for system in reduction.systems:
@@ -226,31 +230,39 @@ class Training(Greedy[Reduction]):
             self._anchor = anchor = self._factor(space, work, at, errors[0])
         if anchor is None:
             return Step.EXTENDED
-        places, found, shares = self._latest
-        positions = np.array([places[at] for at in failing.tolist()])
-        for i, system in enumerate(space.systems):
-            if (shares[i][positions] <= 1).all():
-                continue
-            each = anchor.factors.rough_cost
-            blocks = []
-            if due or errors[0] > _NEARLY:
-                order = found[i].y.shape[2] * (each + self._vector_cost(system))
-                batch = np.clip((anchor.factors.cost + _ROUND) / order, *_BATCH)
-                blocks += islice(anchor.chains[i], int(batch))
-            if not blocks or (len(self._loads[i]) > 1 and max(ranks)):
-                picks = _distinct(found[i].residuals[positions], shares[i][positions])
-                y = found[i].y[positions[picks[0]], :, picks[1]]
-                blocks.append(
-                    self._corrections(anchor.factors, i, system, failing[picks[0]], picks[1], y)
-                )
-            vectors = np.hstack(blocks)
-            added = system.space.extend(vectors, _ACCURACY) if vectors.size else 0
-            cost = _ROUND + vectors.shape[1] * each + added * self._vector_cost(system)
+        # The two systems share nothing but the factors, so each can have a thread.
+        grow = partial(self._grow_system, anchor, failing, due or errors[0] > _NEARLY)
+        for cost in threads.each(grow, range(len(space.systems))):
             anchor.spent += cost
             self._spend(work, cost)
         if space.ranks == ranks:  # these factors have nothing more to give
             self._anchor = None
         return Step.EXTENDED
+
+    def _grow_system(self, anchor: _Anchor, failing: Rows, expand: bool, index: int) -> float:
+        """Add further moments if we are to `expand`, or else corrections. Return the cost."""
+        system, (places, found, errors) = anchor.owner.systems[index], self._latest
+        positions = np.array([places[at] for at in failing.tolist()])
+        if (errors[index][positions] <= 1).all():
+            return 0.0
+        (y, residuals, _), each, blocks = found[index], anchor.factors.rough_cost, []
+        if expand:
+            order = y.shape[2] * (each + self._vector_cost(system))
+            batch = np.clip((anchor.factors.cost + _ROUND) / order, *_BATCH)
+            blocks += islice(anchor.chains[index], int(batch))
+        if not blocks or (len(self._loads[index]) > 1 and system.space.rank):  # b moves
+            picks, columns = _distinct(residuals[positions], errors[index][positions])
+            b, table = self._at(failing[picks])[index], self._table[failing[picks]]
+            b = b[np.arange(len(picks)) % len(b), :, columns].T
+            x = system.lift(np.nan_to_num(y[positions[picks], :, columns]).T[None])[0]
+            left = self._parts(
+                anchor.factors, system, b - system.add_images(x * c for c in table.T)
+            )
+            blocks.append((unit(self._solve(anchor.factors, index, system, left)), _ACCURACY))
+        vectors = np.hstack([some for some, _ in blocks])
+        accuracy = np.concatenate([np.full(len(some.T), share) for some, share in blocks])
+        added = system.space.extend(vectors, accuracy) if vectors.size else 0
+        return _ROUND + vectors.shape[1] * each + added * self._vector_cost(system)
 
     def _answer(self, anchor: _Anchor) -> None:
         """Answer the point of the factors, since the subspace fails even there."""
@@ -341,21 +353,6 @@ class Training(Greedy[Reduction]):
             return b
         parts = np.ascontiguousarray(unit(b * system.rows)).view(float)
         return np.asarray(parts @ independent(parts / _PARALLEL) / system.rows)
-
-    def _corrections(
-        self,
-        factors: Factorisation,
-        index: int,
-        system: System,
-        points: Rows,
-        columns: Rows,
-        y: Host,
-    ) -> Host:
-        """Feed residuals back through the factors. Each row of y solves one point and column."""
-        b, x = self._at(points)[index], system.lift(np.nan_to_num(y).T[None])[0]
-        b = b[np.arange(len(points)) % len(b), :, columns].T
-        residuals = b - system.add_images(x * c for c in self._table[points].T)
-        return unit(self._solve(factors, index, system, self._parts(factors, system, residuals)))
 
     def _sample(self, space: Reduction, work: _Work, at: int) -> None:
         """Add a whole solution, which is also the answer at its point."""

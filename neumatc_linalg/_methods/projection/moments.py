@@ -21,6 +21,7 @@ _WINDOW = 0.1  # They are spread over this share of all points, or rounding woul
 _FITS = 100.0  # A polynomial that misses by this many roundings is exact.
 _SMOOTH = 1e-4  # One that misses by more than this share says little about derivatives.
 _ORDERS = 2, 12, 60  # So many are taken of a rough function, a smooth one and a polynomial.
+_ACCURACY = 1e-11, 1e-3  # The first order must be held to the one share, the last to the other.
 _NEW = 1e-12  # A vector with less than this outside the earlier ones ends its chain.
 
 
@@ -61,7 +62,7 @@ def unit(vectors: Host) -> Host:
 
 def moments(
     system: System, solve: Callable[[Host], Host], x: Host, series: Series
-) -> Iterator[Host]:
+) -> Iterator[tuple[Host, float]]:
     """Yield the new directions of each order, from x on. All are in the system's scaled units.
 
     An Arnoldi vector holds as many orders as the polynomial has powers. Each of those is kept as
@@ -71,7 +72,7 @@ def moments(
     dtypes = [] if series.real else [series.powers.dtype, *[m.dtype for m in system.terms]]
     rows, rank = np.empty((most, len(x)), np.result_type(x, *dtypes)), 0
     earlier, lower = np.empty((degree * most, 0)), np.zeros((degree - 1, most, x.shape[1]))
-    for _ in range(series.orders):
+    for accuracy in np.geomspace(*_ACCURACY, series.orders):
         known, state = rank, np.zeros((most, x.shape[1]), rows.dtype)
         for column, coordinates in zip(x.T, state.T, strict=True):
             rank += _orthogonalise(rows, rank, column, coordinates)
@@ -85,7 +86,7 @@ def moments(
         if not state.size:
             return
         earlier, state = np.hstack([earlier, state]), state.reshape(degree, most, -1)
-        yield rows[known:rank].T
+        yield rows[known:rank].T, accuracy
         mixed, lower = np.tensordot(series.powers.T, state[:, :rank], 1), state[:-1]
         mixed = (mixed.mT.reshape(-1, rank) @ rows[:rank]).reshape(len(mixed), -1, len(x)).mT
         images = system.add_images(mixed * system.columns if system.scaled else mixed)
