@@ -206,6 +206,15 @@ def test_an_update_that_cuts_a_network_is_a_failed_point(sparse, load):
         ParametricFamily(matrix, method="update").solve(np.arange(52), b)
 
 
+def test_many_islands_do_not_count_against_the_update():
+    dense = network(np.ones(52))
+    ks = np.r_[np.tile([50, 51], 300), np.arange(50), np.tile([50, 51], 20)]
+    family = ParametricFamily(dense, on_error="nan", method="update")
+    family.fit("solve", np.arange(50), b=np.ones(42)).solve(ks, np.ones(42))
+    assert family.last_report.exact_solves == 0
+    assert (family.last_report.failed == (ks >= 50)).all()
+
+
 @pytest.mark.parametrize("op", OPERATIONS)
 @pytest.mark.parametrize("penalty", [1e8, 1e13, 1e20])
 def test_taking_a_penalty_away_is_not_singular(penalty, op):

@@ -171,6 +171,7 @@ class FactorOnce(Method[Factors]):
     def _serve_part(self, rows: Rows, factors: Factors) -> bool:
         sweep, space, passed = self.sweep, self._workspace(factors), False
         points, declared = sweep.points.host, sweep.reader.terms is not None
+        waiting = sweep.answers.waiting
         for demand in self._demands:
             if demand.reduced and not factors.reduces(demand):
                 continue
@@ -180,9 +181,12 @@ class FactorOnce(Method[Factors]):
                 factors, demand, points, space, declared
             )
             passed |= self.check(model, rows)
-            cut = sweep.answers.waiting(np.unique(np.concatenate([rows[:0], *model.islands])))
-            sweep.exact.reject(cut, np.linalg.LinAlgError("Singular matrix"))
-            if not len(rows := sweep.answers.waiting(rows)):
+            while len(cut := waiting(np.unique(np.concatenate([rows[:0], *model.islands])))):
+                sweep.exact.reject(cut, np.linalg.LinAlgError("Singular matrix"))
+                # The checker took those for faults of the model, and may have skipped others.
+                skipped = waiting(rows[np.isnan(sweep.checker.measured[rows])])
+                passed |= len(skipped) > 0 and self.check(model, skipped)
+            if not len(rows := waiting(rows)):
                 break
         return passed
 

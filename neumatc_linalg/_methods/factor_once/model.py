@@ -75,9 +75,8 @@ class FactorModel(Model):
             self._b = Ports(double(rhs.backend.to_host(rhs.fixed))[None], fixed=True)
         if demand.reduced and demand.system.left is not None:
             left = demand.system.left.host
-            self._left = Ports(
-                double(left.toarray() if is_sparse(left) else left).T[None], fixed=True
-            )
+            left = double(left.toarray() if is_sparse(left) else left)
+            self._left = Ports(left.T[None], fixed=True)
 
     def predict(self, block: Block, targets: Fields | None) -> Prediction:
         demand, points = self._demand, self._points[block.rows]
@@ -90,11 +89,9 @@ class FactorModel(Model):
             suspects = np.flatnonzero(~valid if holds is None else ~valid & holds)
             cut = [self._factors.is_cut(block.matrices.select(at)) for at in suspects[:, None]]
             self.islands.append(block.rows[suspects[np.array(cut, bool)]])
-        return (
-            prediction
-            if holds is None
-            else prediction._replace(valid=holds if valid is None else valid & holds)
-        )
+        if holds is not None:
+            valid = holds if valid is None else valid & holds
+        return prediction._replace(valid=valid)
 
     def _predict(
         self, local: BlockFactorisation, block: Block | None, targets: Fields | None
@@ -111,18 +108,15 @@ class FactorModel(Model):
             fields = (local.product(None, None, (), out),)
         else:
             fields, bound = op.from_factors(local)
-        dtypes = (
-            [x for _, x in op.outputs] if demand.bounded else [op.dtype, op.real][: len(fields)]
-        )
+        results = [dtype for _, dtype in op.outputs]
+        dtypes = results if demand.bounded else [op.dtype, op.real][: len(fields)]
         if demand.determinant:
             parts, error = bounded_slogdet(local, op.layout.dtype)
+            fields += parts
             if bound is None:
-                fields, dtypes = (
-                    (*fields, *parts, error),
-                    [*dtypes, *[x for _, x in op.outputs[1:]], op.real],
-                )
+                fields, dtypes = (*fields, error), [*dtypes, *results[1:], op.real]
             else:
-                fields, bound = (*fields, *parts), np.maximum(bound, error)
+                bound = np.maximum(bound, error)
         placed = []
         for i, (x, dtype) in enumerate(zip(fields, dtypes, strict=True)):
             source = HOST if isinstance(x, np.ndarray) else space.backend
