@@ -144,7 +144,12 @@ class Choice:
         def rank(priced: _Priced) -> float:
             return priced.cost / (1 if priced.method.outlook is Outlook.GUESS else _CERTAINTY)
 
-        return sorted([priced for priced in offers if priced.cost <= exact], key=rank)
+        offers = sorted([priced for priced in offers if priced.cost <= exact], key=rank)
+        if offers and offers[0].method.outlook is not Outlook.GUESS and not self._sweep.training:
+            # With that one to fall back on, a wrong guess costs only its first samples.
+            known = rank(offers[0])
+            offers.sort(key=lambda priced: not priced.offer.at_best < known)
+        return offers
 
     def _price(self, method: Method[Any], offer: Offer, rows: Rows) -> float | Refusal:
         """Return what an offer costs this call, if its preparation can be afforded."""

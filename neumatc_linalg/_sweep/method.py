@@ -29,7 +29,9 @@ class Offer(NamedTuple):
     serve: float  # of answering and checking all the points
     prepare: float = 0.0  # of what the kept state lacks for that
     nbytes: int = 0  # that preparing holds at once
-    once_trained: float = math.inf  # what `serve` may fall to in later calls, if it is a guess
+    # What a guess of `serve` falls to if the model fits everywhere: now, and in later calls.
+    at_best: float = math.inf
+    once_trained: float = math.inf
 
 
 class Outlook(Enum):

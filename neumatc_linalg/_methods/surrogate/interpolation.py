@@ -320,6 +320,8 @@ class Interpolator:
 
     def _split(self, best: BasisFit | None, why: str) -> TrainingOutcome:
         call, piece, rows = self._call, self._piece, self._rows
+        if call.has_fallback and not call.fits:  # pieces would take more samples than it costs
+            return TrainingOutcome(rows, why=why, hopeless=True)
         if len(rows) and len(rows) + len(piece.samples) < 2 * MIN_ROWS and piece.depth > 0:
             piece.due = 2 * (piece.exact + len(rows))
             return TrainingOutcome(rows, why=why)

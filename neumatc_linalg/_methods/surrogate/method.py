@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Self
@@ -23,6 +24,7 @@ from neumatc_linalg._sweep.method import Method, Offer, Outlook, Refusal
 from neumatc_linalg._sweep.sweep import Sweep
 
 _USUAL_SAMPLES = 24  # A fit of one parameter usually takes this many samples.
+_SAMPLES_AT_RISK = 2  # Going ahead of a known cost must pay with this many times as many.
 _PER_PARAMETER = 2.0  # Each further parameter multiplies the samples by at least this.
 _MISSED_AT_LABELS = 0.7  # Integer points often number unrelated cases, so this share stays exact.
 # Rough stretches and resonances leave these shares of the points exact.
@@ -66,8 +68,11 @@ class SurrogateMethod(Method[Surrogate]):
         labels, parameters = sweep.points.host.dtype.kind in "iu", sweep.points.parameters
         missed = _MISSED_AT_POLES if plan.target.has_poles else _MISSED
         samples = _USUAL_SAMPLES * _PER_PARAMETER ** min(parameters - 1, 30)
-        cost = count * plan.serving_cost(HOPEFUL_RANK) + samples * plan.target.sample_cost
-        cost += exact * (_MISSED_AT_LABELS if labels else missed)
+        serving, sampling = (
+            count * plan.serving_cost(HOPEFUL_RANK),
+            samples * plan.target.sample_cost,
+        )
+        cost = serving + sampling + exact * (_MISSED_AT_LABELS if labels else missed)
         if not sweep.insists and sweep.saved_up is None:
             if labels and parameters > 1 and cost > exact:
                 return Refusal("the points are integer labels, and a surrogate is unlikely to pay")
@@ -75,7 +80,9 @@ class SurrogateMethod(Method[Surrogate]):
                 return Refusal("A(p) oscillates too fast between the points for a surrogate to pay")
             cost += further * sweep.avoidable_cost
         # Samples are answers, and the budget bounds the rest.
-        return Offer(min(cost, exact), once_trained=count * plan.later_cost(HOPEFUL_RANK))
+        at_best = math.inf if labels or parameters > 1 else serving + _SAMPLES_AT_RISK * sampling
+        later = count * plan.later_cost(HOPEFUL_RANK)
+        return Offer(min(cost, exact), at_best=at_best, once_trained=later)
 
     def prepare(self, rows: Rows, state: Surrogate | None) -> Surrogate:
         """Training and serving take turns, so both are left to `serve`."""

@@ -59,12 +59,12 @@ class SurrogateCall:
         self._forecast = plan.target.promise
         self.sampled: list[Rows] = []
         # Once the samples have cost as much as another method asks in all, that one takes over.
-        beats_exact = (
-            self.sweep.training or next_offer < len(plan.t) * self.sweep.avoidable_cost / 2
+        training, self._samples_left = self.sweep.training, math.inf
+        self.has_fallback = (
+            not training and next_offer < len(self.t) * self.sweep.avoidable_cost / 2
         )
-        self._samples_left = math.inf
-        if beats_exact:
-            least = _SAMPLE_OVERHEAD * most_samples(plan.t.shape[1]) * self.sweep.training
+        if self.has_fallback or training:
+            least = _SAMPLE_OVERHEAD * most_samples(self.t.shape[1]) * training
             self._samples_left = max(next_offer / max(self.target.sample_cost, 1.0), least)
         self.fits: dict[PieceFit, None] = {}  # those that answered
         self.why: str | None = None  # some points were left to other methods
