@@ -220,7 +220,9 @@ def _product_in_tiles(weights: Host, latent: Host, out: Host, significance: Host
     """Share the product among threads, each on rows of its own, which it is the first to touch."""
     (count, size), strip = out.shape, _STRIP_BYTES // out.itemsize
     height = max(_TILE_ROWS, _TILE_BYTES // (size * out.itemsize))
-    height = math.ceil(count / (2 * math.ceil(count / height / 2)))  # an even number of blocks
+    # An even number of blocks, unless they would be too low to repay reading the latent tensor.
+    blocks = 2 * math.ceil(count / height / 2) if count > _TILE_ROWS / 2 else 1
+    height = math.ceil(count / blocks)
     width = _STRIPS * strip * math.ceil(_TILE_BYTES / (height * _STRIPS * _STRIP_BYTES))
     tops, factors = range(0, count, height), {}
     for top in tops:
