@@ -18,6 +18,7 @@ from neumatc_linalg._methods.projection.ritz_bounds import (
     lower_bounds,
 )
 from neumatc_linalg._methods.projection.ritz_problem import HermitianProblem
+from neumatc_linalg._sources.terms import Terms
 from tests.contract import assert_served
 from tests.families import Recorded, affine_sum, between, dense, gaussian, grid, laplacian
 from tests.spectra.checks import verify_pairs, verify_triplets
@@ -253,6 +254,25 @@ def test_one_factorisation_gives_many_vectors(tmp_path):
     family, _ = build([(one, well), (lambda p: p, x)], cache=tmp_path)
     np.testing.assert_allclose(family.eigvalsh(grid(100), k=3), values, rtol=1e-7)
     assert_ritz(family, solves=0)
+
+
+def test_a_long_way_inside_the_spectrum_is_split():
+    terms = [DEEP[0], (np.sin, 1.5 * X)]
+    family, matrix = build(terms, method="ritz")
+    verify_pairs(family, matrix, 0.1 + grid(300), "eigvalsh", every=23, k=3, sigma=27.0)
+    assert_ritz(family, solves=30)
+    assert "spans" in family.last_report.reason
+
+
+def test_declared_points_never_build_their_matrices(monkeypatch):
+    built, combine = [], Terms.combine
+    monkeypatch.setattr(
+        Terms, "combine", lambda self, c, t: built.append(len(c)) or combine(self, c, t)
+    )
+    family, _ = build(TILTED)
+    family.eigvalsh(grid(2000), k=3)
+    assert_ritz(family)
+    assert sum(built) < 60
 
 
 def test_vectors_after_values():

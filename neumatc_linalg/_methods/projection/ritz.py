@@ -103,7 +103,8 @@ class RitzModel(Model):
         for owner in np.unique(owners):
             own = rows[owners == owner]
             pairs = greedy.judge(greedy.regions[owner].space, sites.select(own))
-            values[own], residuals[own] = pairs.values[:, ::order], pairs.residual
+            # An infinite residual would have the checker build A(p), to look for a NaN.
+            values[own], residuals[own] = pairs.values[:, ::order], np.fmin(pairs.residual, 1e300)
             if vectors is not None:
                 weights = pairs.weights[:, :, ::order].mT.reshape(len(own) * op.count, -1)
                 lifted = backend.asarray(backend.mix(weights, self._bases[owner], (n,)), op.dtype)
