@@ -60,13 +60,13 @@ _STATE_KEY = "neumatc_linalg"  # in a pickle's state, beside the user's own attr
 _STATE_VERSION = 1
 
 
-class _Fit(NamedTuple):
+class _FittedPoints(NamedTuple):
     """Stands for `ps` while `fit` has an operation's own method read its arguments."""
 
     points: Points | None
 
 
-class _Sum(NamedTuple):
+class _SummedPoints(NamedTuple):
     """Stands for `ps` while `sum` does the same."""
 
     ps: Any
@@ -84,7 +84,7 @@ def _traceable(method: _F) -> _F:
             return method(self, *arguments, **keywords)
         except Traced as traced:
             library, named = traced.args[0], _named(method, self, *arguments, **keywords)
-            if isinstance(named["ps"], _Fit | _Sum):
+            if isinstance(named["ps"], _FittedPoints | _SummedPoints):
                 raise
         from neumatc_linalg._engine.traced.operations import answer
 
@@ -437,7 +437,7 @@ class ParametricFamily:
             )
         if points is not None and not len(points):
             raise ValueError("ps is empty, so there is nothing to fit; pass some points")
-        method(_Fit(points), **arguments)
+        method(_FittedPoints(points), **arguments)
         return self
 
     @property
@@ -1177,7 +1177,9 @@ class ParametricFamily:
         array([2.5, 2.5])
         """
         self._local.report = None
-        return _method_of(self, "sum", op, arguments)(_Sum(ps, axis, weights, out), **arguments)
+        return _method_of(self, "sum", op, arguments)(
+            _SummedPoints(ps, axis, weights, out), **arguments
+        )
 
     @_traceable
     def expm_product(self, ps: Any, b: Any = None, *, out: Array | None = None) -> Array:
@@ -1212,10 +1214,10 @@ class ParametricFamily:
 
     def _run(self, request: Request, ps: Any, out: Array | None) -> Any:
         self._local.report = None
-        if type(ps) is _Sum:
+        if type(ps) is _SummedPoints:
             reduction = (request.reduction or Reduction()).summing(ps.axis, ps.weights)
             request, ps, out = replace(request, reduction=reduction), ps.ps, ps.out
-        if type(ps) is _Fit:
+        if type(ps) is _FittedPoints:
             self._local.report = self._engine.fit(request, ps.points)
             return None
         dask = sys.modules.get("dask.array")

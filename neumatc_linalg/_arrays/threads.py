@@ -26,7 +26,7 @@ _R = TypeVar("_R")
 
 
 @dataclass(eq=False)
-class Library:
+class BlasLibrary:
     """`get` and `set` deal in the library's own setting, in which 1 means one thread."""
 
     name: str
@@ -43,25 +43,25 @@ def _asked_for() -> int:
     return min([int(x) for x in asked if x.isdecimal() and int(x)], default=os.cpu_count() or 1)
 
 
-def _mkl(handle: ctypes.CDLL) -> Library:
+def _mkl(handle: ctypes.CDLL) -> BlasLibrary:
     override = handle.MKL_Set_Num_Threads_Local  # returns the earlier one, and 0 means none
 
     def get() -> int:
         override(earlier := int(override(0)))
         return earlier
 
-    return Library("MKL", True, handle.MKL_Get_Max_Threads, get, override)
+    return BlasLibrary("MKL", True, handle.MKL_Get_Max_Threads, get, override)
 
 
-def _accelerate(handle: ctypes.CDLL) -> Library:
+def _accelerate(handle: ctypes.CDLL) -> BlasLibrary:
     """From macOS 15, a thread may choose between 0 for many threads and 1 for one."""
     get = handle.BLASGetThreading
-    return Library(
+    return BlasLibrary(
         "Accelerate", True, lambda: 1 if get() else _asked_for(), get, handle.BLASSetThreading
     )
 
 
-def _recognise(handle: ctypes.CDLL) -> Library | None:
+def _recognise(handle: ctypes.CDLL) -> BlasLibrary | None:
     """Tell a library by the functions that it, or one that it is linked to, exports."""
     if hasattr(handle, "MKL_Set_Num_Threads_Local"):
         return _mkl(handle)
@@ -69,24 +69,26 @@ def _recognise(handle: ctypes.CDLL) -> Library | None:
         return _accelerate(handle)
     if hasattr(handle, "bli_arch_query_id"):
         get = handle.bli_thread_get_num_threads  # gives -1 until somebody asks for threads
-        return Library("BLIS", False, lambda: max(1, get()), get, handle.bli_thread_set_num_threads)
+        return BlasLibrary(
+            "BLIS", False, lambda: max(1, get()), get, handle.bli_thread_set_num_threads
+        )
     for prefix, suffix in product(("", "scipy_"), ("", "64_", "_64")):
         name = f"{prefix}openblas_{{}}{suffix}".format
         if (parallel := getattr(handle, name("get_parallel"), None)) is None:
             continue
         if parallel() == 2 and hasattr(handle, "omp_set_num_threads"):
             get = handle.omp_get_max_threads
-            return Library("OpenBLAS on OpenMP", True, get, get, handle.omp_set_num_threads)
+            return BlasLibrary("OpenBLAS on OpenMP", True, get, get, handle.omp_set_num_threads)
         get = handle[name("get_num_threads")]
-        return Library("OpenBLAS", False, get, get, handle[name("set_num_threads")])
+        return BlasLibrary("OpenBLAS", False, get, get, handle[name("set_num_threads")])
     return None
 
 
 # The same library is reached through many modules, and must have one record.
-_BY_ADDRESS: dict[int | None, Library] = {}
+_BY_ADDRESS: dict[int | None, BlasLibrary] = {}
 
 
-def _distinct(handles: list[ctypes.CDLL]) -> list[Library]:
+def _distinct(handles: list[ctypes.CDLL]) -> list[BlasLibrary]:
     found = {}
     for library in filter(None, map(_recognise, handles)):
         address = ctypes.cast(library.set, ctypes.c_void_p).value
@@ -95,7 +97,7 @@ def _distinct(handles: list[ctypes.CDLL]) -> list[Library]:
 
 
 @cache
-def _behind(*packages: str) -> list[Library]:
+def _behind(*packages: str) -> list[BlasLibrary]:
     """Look through the packages' compiled modules, so as to touch no other library.
 
     One call into an idle MKL makes it publish its symbols, which a later `import torch` mixes up
@@ -116,7 +118,7 @@ def _behind(*packages: str) -> list[Library]:
     return _distinct([controller.dynlib for controller in loaded])
 
 
-def libraries() -> list[Library]:
+def libraries() -> list[BlasLibrary]:
     """Return those whose threads we can limit. SciPy may bring one of its own."""
     if hasattr(sys.modules.get("scipy.linalg"), "solve"):
         return _behind("numpy.linalg.", "scipy.linalg.")
@@ -128,7 +130,7 @@ class _Limit:
 
     def __init__(self, per_thread: bool) -> None:
         self._per_thread, self.lock, self.holders = per_thread, threading.RLock(), 0
-        self.before: dict[Library, tuple[int, int]] = {}  # the count and the setting
+        self.before: dict[BlasLibrary, tuple[int, int]] = {}  # the count and the setting
 
     @contextmanager
     def held(self) -> Iterator[None]:

@@ -17,7 +17,7 @@ from neumatc_linalg._core.types import Array
 Solve = Callable[[Array, bool], Array]
 
 
-class _Inverse(torch.autograd.Function):
+class _InverseRule(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, a: Array, backend: Backend, known: list[Array]) -> Array:
         x = known.pop()  # as a plain argument, it would come back as a view
@@ -37,7 +37,7 @@ class _Inverse(torch.autograd.Function):
         return -ctx.matmul(x, ctx.matmul(tangents[0], x))
 
 
-class _Solution(torch.autograd.Function):
+class _SolutionRule(torch.autograd.Function):
     """X = A⁻¹B or, with `adjoint`, A⁻ᴴB."""
 
     @staticmethod
@@ -59,7 +59,7 @@ class _Solution(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Array) -> Any:
         (a, x), backend = ctx.saved_tensors, ctx.backend
-        for_b = _apply(_Solution, a, gradients[0], backend, ctx.solve, not ctx.adjoint, [])
+        for_b = _apply(_SolutionRule, a, gradients[0], backend, ctx.solve, not ctx.adjoint, [])
         for_a = None
         if ctx.needs_input_grad[0]:
             for_a = _outer(backend, -x, for_b) if ctx.adjoint else _outer(backend, -for_b, x)
@@ -70,7 +70,7 @@ class _Solution(torch.autograd.Function):
         (a, x), (da, db) = ctx.saved_tensors, tangents[:2]
         if da is not None:
             db = db - ctx.backend.matmul(da.mH if ctx.adjoint else da, x)
-        return _apply(_Solution, a, db, ctx.backend, ctx.solve, ctx.adjoint, [])
+        return _apply(_SolutionRule, a, db, ctx.backend, ctx.solve, ctx.adjoint, [])
 
 
 def _outer(backend: Backend, u: Array, v: Array) -> Array:
@@ -85,8 +85,8 @@ def _apply(function: Any, *arguments: Any) -> Array:
 
 
 def inverse(backend: Backend, a: Array, x: Array) -> Array:
-    return _apply(_Inverse, a, backend, [x])
+    return _apply(_InverseRule, a, backend, [x])
 
 
 def solution(backend: Backend, a: Array | None, b: Array, x: Array, solve: Solve) -> Array:
-    return _apply(_Solution, a, b, backend, solve, False, [x])
+    return _apply(_SolutionRule, a, b, backend, solve, False, [x])

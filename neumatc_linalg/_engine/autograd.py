@@ -50,7 +50,7 @@ def opened(family: Family, request: Request, points: Points) -> Sweep:
 
 def run(sweep: Sweep, exclusively: Callable[..., Any]) -> tuple[Any, Report]:
     """A backward pass may call the family again, which it does through `exclusively`."""
-    return answer(sweep) if sweep.op.attach is None else _Tape(sweep, exclusively).run()
+    return answer(sweep) if sweep.op.attach is None else _ForwardPass(sweep, exclusively).run()
 
 
 def reduced(sweep: Sweep, reduction: Reduction, terms: Any, report: Report) -> Array:
@@ -110,7 +110,7 @@ def _read_on_host(family: Family, points: Points) -> HeldReader | None:
     return None
 
 
-class _Tape:
+class _ForwardPass:
     """A forward pass by any method, and what its backward pass needs."""
 
     def __init__(self, sweep: Sweep, exclusively: Callable[..., Any]) -> None:

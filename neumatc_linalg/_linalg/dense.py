@@ -55,7 +55,7 @@ def lu_slogdet(pivots: Host, exchanges: Host) -> tuple[complex, float]:
 
 
 def factor(a: Host, kind: Kind) -> Factorisation:
-    return Cholesky(a) if kind.definite else InvertedLU(a)
+    return DenseCholesky(a) if kind.definite else InvertedLU(a)
 
 
 def _times(a: Host, b: Host) -> Host:
@@ -131,7 +131,7 @@ class LU(Factorisation):
         return float((np.linalg.eigvalsh(self._matrix) < 0).sum())
 
 
-class Cholesky(Factorisation):
+class DenseCholesky(Factorisation):
     """LLᴴ of a positive definite matrix."""
 
     name = "LAPACK's Cholesky"

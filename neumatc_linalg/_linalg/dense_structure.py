@@ -11,7 +11,7 @@ import numpy as np
 
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host
-from neumatc_linalg._linalg.dense import LU, PANEL, Cholesky
+from neumatc_linalg._linalg.dense import LU, PANEL, DenseCholesky
 from neumatc_linalg._linalg.factorisation import SINGULAR_GROWTH, Factorisation, Kind
 
 # A matrix is worth a look at its pattern if at most this share of its entries is not zero.
@@ -35,7 +35,7 @@ def factor(a: Host, kind: Kind, solves: int) -> Factorisation:
         if _looks_sparse(a, solves) and (factors := _as_sparse(a, solves)):
             return factors
         if _looks_definite(a, kind) and _is_hermitian(a):
-            factors = Cholesky(a)
+            factors = DenseCholesky(a)
             if (SINGULAR_GROWTH * factors.pivots > a.diagonal().real).all():
                 return factors
     return LU(a)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from neumatc_linalg._core.solver_choice import SolverChoice
 
 
-class Library(NamedTuple):
+class SparseLibrary(NamedTuple):
     title: str
     module: str  # which the library installs
     remedy: str  # if it is missing
@@ -22,7 +22,9 @@ class Library(NamedTuple):
 
 # By the name of our module, which is also the option's value. "auto" tries them in this order.
 LIBRARIES = {
-    "mumps": Library("MUMPS", "mumps", "install python-mumps 0.0.6 or later from conda-forge"),
+    "mumps": SparseLibrary(
+        "MUMPS", "mumps", "install python-mumps 0.0.6 or later from conda-forge"
+    ),
 }
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from neumatc_linalg._core.types import Host, Rows
 
-_RIVAL = 0.15  # of the match's share; with two modes, that is a turn of 21° in one step
+_RUNNER_UP = 0.15  # of the match's share; with two modes, that is a turn of 21° in one step
 MISSING = 0.4  # a match that lacks more of the mode is doubtful, however that is spread
 _PRESENT = 0.1  # the least share at which an old mode's value counts as the size of a new one
 _TURN_SHARE = 0.01  # of tol: what turning the vectors of a cluster may add to the residual
@@ -64,10 +64,10 @@ def blur(modes: Modes, sizes: Host, accuracy: Accuracy) -> Host:
     return np.asarray(np.maximum(least, approximate))
 
 
-def _is_sure(own: Host, rival: Host, total: Host) -> Host:
-    """What is missing from the total may be one rival outside the modes that were computed."""
-    rival = np.maximum(rival, np.abs(total - 1))
-    return np.asarray((np.abs(own - 1) <= MISSING) & (rival <= _RIVAL * np.abs(own)))
+def _is_sure(own: Host, runner_up: Host, total: Host) -> Host:
+    """What is missing from the total may be one other match outside the modes that were computed."""
+    runner_up = np.maximum(runner_up, np.abs(total - 1))
+    return np.asarray((np.abs(own - 1) <= MISSING) & (runner_up <= _RUNNER_UP * np.abs(own)))
 
 
 def best_matches(shares: Host) -> tuple[Rows, Host]:
@@ -113,8 +113,8 @@ def match(forward: Host, backward: Host, before: Host, new: Modes, accuracy: Acc
     cost = np.minimum(np.abs(joint - 1), 1) + _OWN_SHARE * np.minimum(np.abs(shares - 1), 1)
     cost += _NEARNESS * distances / (np.abs(before)[:, None] + magnitudes + np.finfo(float).tiny)
     slots = linear_sum_assignment(np.nan_to_num(cost, nan=1.0))[1]
-    rivals = np.where(together[slots], 0, np.abs(joint)).max(axis=1)
-    found = Match(slots, ~_is_sure(joint[each, slots], rivals, shares.sum(axis=1)), labels)
+    runners_up = np.where(together[slots], 0, np.abs(joint)).max(axis=1)
+    found = Match(slots, ~_is_sure(joint[each, slots], runners_up, shares.sum(axis=1)), labels)
     clusters = _clusters(found)
     if not clusters:
         return found
@@ -294,7 +294,7 @@ def _plain(slots: Rows, width: int) -> Match:
 
 
 def _inside(stretch: Stretch, at: int, found: Match) -> Match | None:
-    """Refuse a match on the edge of what was computed, since its rival may lie just beyond."""
+    """Refuse a match on the edge of what was computed, since its runner-up may lie just beyond."""
     edge = stretch.outermost is not None and stretch.outermost[at, found.slots].any()
     return None if edge else found
 

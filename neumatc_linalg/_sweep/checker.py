@@ -50,7 +50,7 @@ class Served(NamedTuple):
         return Served(np.union1d(self.failed, later.failed), later.skipped, self[2] + later[2])
 
 
-class _Measured(NamedTuple):
+class _Checked(NamedTuple):
     block: Block
     residuals: Host
     received: Any = None  # what a sum has made of the outputs that pass
@@ -243,11 +243,11 @@ class Checker:
         elif state.quick and (valid is None or valid.all()):
             checked = self._check_quickly(state, chunk, prediction.fields)
 
-        def check(block: Block) -> _Measured:
+        def check(block: Block) -> _Checked:
             part = prediction
             if len(block.rows) < len(chunk):
                 part = prediction.select(self._op, np.searchsorted(chunk, block.rows))
-            return _Measured(block, self._residuals(state, block, part))
+            return _Checked(block, self._residuals(state, block, part))
 
         size = self._reading.block_rows(state.block_bytes, model.entries, model.sum)
         blocks = self._reading.blocks(checked, size, model.sum)
@@ -275,15 +275,15 @@ class Checker:
             state.quick = count > len(passed) * (1 - 1 / _STOP_FAILURES)
         return self._answers.waiting(chunk)
 
-    def _predict(self, state: _Pass, block: Block) -> _Measured:
+    def _predict(self, state: _Pass, block: Block) -> _Checked:
         model, result = state.model, self._answers.result
         targets = result.in_place(block.rows) if model.direct else None
         prediction = self._place(model, model.predict(block, targets), block.rows, targets)
         residuals = self._residuals(state, block, prediction)
         if not result.reduces:
-            return _Measured(block, residuals)
+            return _Checked(block, residuals)
         passed = self._passes(block.rows, residuals)
-        return _Measured(block, residuals, self._receive(model, prediction, block.rows, passed))
+        return _Checked(block, residuals, self._receive(model, prediction, block.rows, passed))
 
     def _receive(self, model: Model, prediction: Prediction, rows: Rows, passed: Host) -> Any:
         """Give a sum the outputs that have passed their check, and only those."""
@@ -323,7 +323,7 @@ class Checker:
         share = 1 if self._failures is None else tightening(self._failures[rows])
         return np.asarray(residuals <= self.threshold * share)  # a NaN fails
 
-    def _judge(self, state: _Pass, measured: _Measured) -> bool:
+    def _judge(self, state: _Pass, measured: _Checked) -> bool:
         """Accept what passes, and keep the other matrices for the next method. True: stop."""
         (block, residuals, received), op, rows = measured, self._op, measured.block.rows
         self.measured[rows] = residuals

@@ -101,7 +101,7 @@ class Reading:
         return (block or next(self.look(np.zeros(1, np.intp)))).matrices
 
 
-class _Attempt(NamedTuple):
+class _Factored(NamedTuple):
     block: Block
     extra: Any = None
     error: np.linalg.LinAlgError | None = None
@@ -147,7 +147,7 @@ class ExactPath:
     def sample(self, rows: Rows, solver: Solver, collect: Callable[[Block, Any], None]) -> None:
         """Answer points with another solver, and pass on in order what else that returns."""
 
-        def finish(attempts: list[_Attempt]) -> None:
+        def finish(attempts: list[_Factored]) -> None:
             for attempt in attempts:
                 if attempt.error is None:
                     self._record([attempt])
@@ -232,22 +232,22 @@ class ExactPath:
             size = _LANES * math.ceil(size / _LANES)
         return max(1, size)
 
-    def _attempt(self, solver: Solver, stop: bool, block: Block) -> list[_Attempt]:
+    def _attempt(self, solver: Solver, stop: bool, block: Block) -> list[_Factored]:
         """Factor a block into the result, on any thread. With `stop`, end at the first failure."""
         try:
             outputs, extra = factor(self._op, block, solver)
         except np.linalg.LinAlgError as error:
             if len(block.rows) == 1:
-                return [_Attempt(block, error=error)]
-            attempts: list[_Attempt] = []
+                return [_Factored(block, error=error)]
+            attempts: list[_Factored] = []
             for half in np.array_split(np.arange(len(block.rows)), 2):  # NumPy does not say which
                 if not (stop and attempts and attempts[-1].error):
                     attempts += self._attempt(solver, stop, block.select(half))
             return attempts
         received = self._answers.result.receive(block.rows, outputs, block.matrices.backend)
-        return [_Attempt(block, extra, received=received)]
+        return [_Factored(block, extra, received=received)]
 
-    def _record(self, attempts: list[_Attempt]) -> None:
+    def _record(self, attempts: list[_Factored]) -> None:
         answers, op = self._answers, self._op
         for block, _, error, received in attempts:
             if error is None:

@@ -19,7 +19,7 @@ from neumatc_linalg._sources.points import Points, batch_shape, labels
 _MOST_SQUARINGS = 40  # Beyond a norm of two to this power, JAX's exponential gives NaN.
 
 
-class Library:
+class TracingLibrary:
     """What JAX and torch spell differently."""
 
     def __init__(self, name: str) -> None:
@@ -80,7 +80,7 @@ class TracedSource(Source):
 class TracedPoints:
     """Host points stay on the host, where the user's functions may expect them."""
 
-    def __init__(self, library: Library, ps: Any, n_params: int | None) -> None:
+    def __init__(self, library: TracingLibrary, ps: Any, n_params: int | None) -> None:
         given = library.array(ps) if library.holds(ps) else np.asarray(ps)
         shape: Shape = tuple(given.shape)
         self.library, self.shape = library, batch_shape(shape, n_params) if n_params else shape
@@ -140,7 +140,12 @@ class TracedPoints:
 
 
 def _interpolated(
-    library: Library, p: Array, ps: Any, matrices: Any, interpolation: str = "linear", axis: int = 0
+    library: TracingLibrary,
+    p: Array,
+    ps: Any,
+    matrices: Any,
+    interpolation: str = "linear",
+    axis: int = 0,
 ) -> Array:
     """Evaluate a table, whose own points must have values. Outside it the result is NaN."""
     from scipy.interpolate import make_interp_spline

@@ -10,7 +10,7 @@ import numpy as np
 from neumatc_linalg._core import results
 from neumatc_linalg._core.report import Report, Trace
 from neumatc_linalg._core.types import Array
-from neumatc_linalg._engine.traced.matrices import Library, TracedPoints
+from neumatc_linalg._engine.traced.matrices import TracedPoints, TracingLibrary
 from neumatc_linalg._operations.lstsq import NOT_GIVEN
 from neumatc_linalg._options import Options
 from neumatc_linalg._sources.base import Source
@@ -28,7 +28,7 @@ def answer(
                 f"{key} cannot be used inside a transformation of {library}; drop it, or call the "
                 "family outside"
             )
-    points = TracedPoints(Library(library), ps, options.n_params)
+    points = TracedPoints(TracingLibrary(library), ps, options.n_params)
     result = _Call(points, points.stack(source, options.vectorized), options).run(name, arguments)
     reason = f"inside a transformation of {library}, its own solver factors every matrix"
     if points.library.is_jax:

@@ -30,7 +30,7 @@ _UNEVEN = 30  # Scales that differ by a smaller factor are not worth applying.
 _NO_CONVERGENCE = "the wanted eigenvalues did not converge"
 
 
-class _LinearMap(NamedTuple):
+class _ArnoldiOperator(NamedTuple):
     apply: Callable[[Host], Host]
     n: int
     dtype: np.dtype[Any]
@@ -104,7 +104,7 @@ def _usual_row(a: Any) -> float:
     return float(np.median(sums[sums > 0]))
 
 
-def _balanced(lu: Any, matrix: Any, size: float) -> tuple[_LinearMap, Host]:
+def _balanced(lu: Any, matrix: Any, size: float) -> tuple[_ArnoldiOperator, Host]:
     """Return D⁻¹TD for T = size·(LU)⁻¹·matrix, and the diagonal of D.
 
     Angles between vectors decide what is a new direction, so no unknown may dwarf the others, as
@@ -131,7 +131,7 @@ def _balanced(lu: Any, matrix: Any, size: float) -> tuple[_LinearMap, Host]:
         scales = units if x.ndim == 2 else units[:, 0]
         return np.asarray(lu.solve(matrix @ (scales * x)) * (size / scales))
 
-    return _LinearMap(apply, n, matrix.dtype), units
+    return _ArnoldiOperator(apply, n, matrix.dtype), units
 
 
 def _in_units(v: Host, units: Host) -> Host:
@@ -144,7 +144,9 @@ def _least_inverse(count: int, offset: float, inverses: Host) -> float:
     return float(1 / (np.sort(abs(offset + 1 / inverses))[count - 1] + offset))
 
 
-def _search(operator: _LinearMap, count: int, tol: float = 0.0, seed: int = 0) -> tuple[Host, Host]:
+def _search(
+    operator: _ArnoldiOperator, count: int, tol: float = 0.0, seed: int = 0
+) -> tuple[Host, Host]:
     (apply, n, dtype), rng = operator, np.random.default_rng(seed)
     # Since SciPy 1.17, a restart after a breakdown draws from the system unless it gets `rng`.
     seeded = {"rng": rng} if "rng" in inspect.signature(spla.eigs).parameters else {}
@@ -159,7 +161,7 @@ def _search(operator: _LinearMap, count: int, tol: float = 0.0, seed: int = 0) -
 
 
 def _complete(
-    operator: _LinearMap, found: tuple[Host, Host], least: Callable[[Host], float]
+    operator: _ArnoldiOperator, found: tuple[Host, Host], least: Callable[[Host], float]
 ) -> tuple[Host, Host]:
     """Add the dominant values that one Krylov sequence misses, such as copies of a repeated one.
 
@@ -198,5 +200,5 @@ def _outside(basis: Host, x: Host) -> Host:
     return np.asarray(x - basis @ (x.conj().T @ basis).conj().T)
 
 
-def _deflated(operator: _LinearMap, basis: Host, x: Host) -> Host:
+def _deflated(operator: _ArnoldiOperator, basis: Host, x: Host) -> Host:
     return _outside(basis, operator.apply(_outside(basis, x)))

@@ -195,7 +195,7 @@ class MatchedMatrices(AffineMatrices):
         )
 
 
-class _Reference(NamedTuple):
+class _MatchedTerms(NamedTuple):
     """A sum's entries in the order in which A stores its own, so that A need not be rearranged."""
 
     rule: CoefficientRule
@@ -220,7 +220,7 @@ class SampledSum(Sum):
         self.rounding = ROUNDING * self._eps
         if moving is not None and len(moving) < _GATHER_SHARE * terms.entries.shape[1]:
             self.moving = moving if free is None else moving[~np.isin(moving, free)]
-        self._references: dict[bool, _Reference] = {}
+        self._references: dict[bool, _MatchedTerms] = {}
 
     @property
     def match_cost(self) -> float:
@@ -275,7 +275,7 @@ class SampledSum(Sum):
             del part, entries  # so that A's next matrix can take the same, cached memory
             yield SumMatch(table, holds)
 
-    def _reference(self, crosswise: bool) -> _Reference:
+    def _reference(self, crosswise: bool) -> _MatchedTerms:
         if crosswise not in self._references:
             rule, terms, moving, free = self.basis, self.terms.entries, self.moving, self._free
             if crosswise:
@@ -292,7 +292,7 @@ class SampledSum(Sum):
             elif free is not None:
                 terms = terms.copy()
                 terms[:, free] = 0
-            self._references[crosswise] = _Reference(rule, terms, moving, base, free)
+            self._references[crosswise] = _MatchedTerms(rule, terms, moving, base, free)
         return self._references[crosswise]
 
 
