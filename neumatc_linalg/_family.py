@@ -56,7 +56,7 @@ from neumatc_linalg._sources.table import TableSource
 from neumatc_linalg._storage import early_pickles
 
 _F = TypeVar("_F", bound=Callable[..., Any])
-_STATE_KEY = "neumatc_linalg"  # in a pickle's state, beside the user's own attributes
+_STATE_KEY = "neumatc_linalg"  # A pickle's state has this key beside the user's own attributes.
 _STATE_VERSION = 1
 
 

@@ -21,7 +21,7 @@ from neumatc_linalg._sources.points import Domain, parse_domain
 METHOD_NAMES = (
     "multiple", "update", "pencil", "exponential", "ritz", "schur", "gram", "galerkin", "surrogate",
 )  # fmt: skip
-_MAX_TOL = 0.5  # the bounds behind the checks need residuals well below 1
+_MAX_TOL = 0.5  # The bounds behind the checks need residuals well below 1.
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -18,7 +18,7 @@ _DTYPE_NAMES = (
     *("int64", "int32", "int16", "int8", "uint64", "uint32", "uint16", "uint8", "float16"),
 )
 _NARROWER = {"float64": "float32", "complex128": "complex64", "int64": "int32", "uint64": "uint32"}
-_WIDE_BYTES = 64 << 20  # of a latent tensor are widened at a time
+_WIDE_BYTES = 64 << 20  # So many bytes of a latent tensor are widened at a time.
 
 
 def as_run(rows: Rows) -> slice | None:

@@ -20,8 +20,8 @@ from neumatc_linalg._core.arguments import warn
 from neumatc_linalg._core.solver_choice import SolverChoice, choosing, chosen
 from neumatc_linalg._core.types import Array, Fields, Host
 
-_TASK_COST = 2000.0  # less work than this is not worth the trip to a worker
-_TASKS = 64  # per block; an executor does not say how many workers it has
+_TASK_COST = 2000.0  # A task of fewer microseconds is not worth the trip to a worker.
+_TASKS = 64  # A block makes so many tasks, since an executor does not say how many workers it has.
 _TASK_BYTES = 4 << 20  # Dask warns of tasks that carry much more
 
 

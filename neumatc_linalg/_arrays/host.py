@@ -22,7 +22,7 @@ _SAFE_SQUARES = {"d": (1e-270, 1e300), "f": (1e-25, 1e37)}
 _TILE_BYTES, _TILE_ROWS = 8 << 20, 80  # A thread computes this much of a product at a time.
 _STRIPS, _STRIP_BYTES = 16, 2 << 10  # One call of BLAS takes this many strips of so many bytes.
 _LEAST_RANK, _WORTH_FACTORING = 12, 0.8  # Factored weights must leave this share of the arithmetic.
-_SHORT_ROW = 48  # below this, a BLAS call per row costs more than einsum's plain loop
+_SHORT_ROW = 48  # For rows of fewer entries, a BLAS call costs more than einsum's plain loop.
 
 
 def _fields(result: Any) -> Fields:

@@ -17,8 +17,10 @@ _SCALARS: dict[type, Any] = {
     int: ctypes.c_int64 if INTEGER.itemsize == 8 else ctypes.c_int,
     float: ctypes.c_double,
 }
-_BLOCK = 12  # columns reduced at once; LAPACK's own 32 is slower below a few thousand rows
-_SMALLEST = 1e-300  # by default bisection stops at one rounding of the norm, and loses small values
+# So many columns are reduced at once. LAPACK's 32 are slower below a few thousand rows.
+_BLOCK = 12
+# Bisection stops at this width. By default it would lose values far below the norm.
+_SMALLEST = 1e-300
 
 
 @cache

@@ -21,7 +21,8 @@ from neumatc_linalg._arrays.torch_solvers import TorchSolvers
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, DType, Host, Rows, Shape, real_dtype
 
-_HUGE_BYTES = 4 << 20  # from this size NumPy asks for huge pages, which are far cheaper to fill
+# From so many bytes NumPy asks for huge pages, which are far cheaper to fill.
+_HUGE_BYTES = 4 << 20
 _THIN = 16  # MKL multiplies by so few columns several times faster in transposed form
 _FULL_PRECISION = ("none", "ieee")
 

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-_INSIDE = ("neumatc_linalg.", "numpy.", "contextlib")  # their frames are ours, or wrap ours
+# The frames of these modules are ours, or wrap ours.
+_INSIDE = ("neumatc_linalg.", "numpy.", "contextlib")
 
 
 def choice(name: str, value: Any, *allowed: Any) -> Any:

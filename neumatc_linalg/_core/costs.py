@@ -12,8 +12,8 @@ import numpy as np
 
 from neumatc_linalg._core.types import DType
 
-COLD_CHECK = 3.5  # a dense check reads each matrix once, from memory and on one core
-PYTHON_CALL = 1.5  # calling a trivial A(p) and stacking its result
+COLD_CHECK = 3.5  # A dense check is this many times slower when it reads from memory on one core.
+PYTHON_CALL = 1.5  # Calling a trivial A(p) and stacking its result takes so many microseconds.
 PRODUCT_CALL = 3.0  # BLAS takes this many microseconds for a small product, beyond its arithmetic.
 FIRST_BLOCK = 1000.0  # Python takes this many microseconds for a model's trial and first block.
 COORDINATE = 0.015  # A round of training spends so many microseconds on each waiting coordinate.

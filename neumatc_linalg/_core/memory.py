@@ -10,9 +10,9 @@ from functools import cache
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-SHARE = 4  # models may hold one part in so many of the memory
-_ASSUMED_TOTAL = 16 << 30  # where the operating system does not say
-_ALWAYS_FITS = 128 << 20  # below this, asking the system costs more than it can save
+SHARE = 4  # Models may hold one part in so many of the memory.
+_ASSUMED_TOTAL = 16 << 30  # The machine is taken to have so many bytes if the system does not say.
+_ALWAYS_FITS = 128 << 20  # For fewer bytes, asking the system costs more than it can save.
 # The file that holds a group's limit, by the type of the file system: cgroups 2 and 1.
 _LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
 

@@ -12,7 +12,7 @@ from neumatc_linalg._core.types import Host
 
 Key: TypeAlias = tuple[Any, ...]  # the name of a kind, then what tells its variants apart
 
-_VARIANTS = 4  # of one kind are kept, such as surrogates for different right-hand sides
+_VARIANTS = 4  # So many states of one kind are kept, such as surrogates for different b.
 
 
 class Part(NamedTuple):

@@ -9,10 +9,10 @@ import numpy.typing as npt
 from neumatc_linalg._core.types import Host
 
 _SURROGATE, _SAMPLE, _FALLBACK, _FAILED, _GUIDE = "#0072b2", "#009e73", "#d55e00", "black", "0.6"
-_FLOOR = 1e-17  # a residual of zero is drawn here, since the axis is logarithmic
-_LOG_RANGE = 30.0  # points that span a smaller factor always get a linear axis
-_MANY = 5000  # markers; more would make a vector file huge
-_RUG_ROW = 0.045  # of the height, for each kind of point that has no residual
+_FLOOR = 1e-17  # A residual of zero is drawn at this value, since the axis is logarithmic.
+_LOG_RANGE = 30.0  # Points that span a smaller factor always get a linear axis.
+_MANY = 5000  # More markers than this would make a vector file huge.
+_RUG_ROW = 0.045  # Each kind of point without a residual gets this share of the height.
 
 
 @dataclass(slots=True)

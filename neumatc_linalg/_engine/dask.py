@@ -39,9 +39,9 @@ from neumatc_linalg._sources.points import Points, batch_shape, parse_points
 _TURNS: WeakValueDictionary[tuple[str, int], Any] = WeakValueDictionary()
 _TURNS_LOCK = threading.Lock()
 _INTERPRETER = uuid.uuid4().hex
-_WORTH_TRAINING = 100  # points; training answers none of them, so it must have many to serve
-_CANDIDATES = 20_000  # points that training may choose its samples from
-_CANDIDATE_BYTES = 64 << 20  # of their right-hand sides
+_WORTH_TRAINING = 100  # Training answers no point, so it needs at least so many points to serve.
+_CANDIDATES = 20_000  # Training chooses its samples from at most so many points.
+_CANDIDATE_BYTES = 64 << 20  # Their right-hand sides take at most so many bytes.
 # Dask sizes chunks by the points alone, and results are far larger. Those above the first size are
 # cut down to the second.
 _LARGEST_CHUNK, _GOOD_CHUNK = 1 << 30, 128 << 20

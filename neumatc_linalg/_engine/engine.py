@@ -39,12 +39,12 @@ from neumatc_linalg._sweep.sweep import Family, Sweep
 
 _log = logging.getLogger("neumatc_linalg")
 
-_TO_BLAME = 0.1  # models that hold less than this share of their limit did not cause the failure
+_TO_BLAME = 0.1  # Models that hold less than this share of their limit did not exhaust the memory.
 REASON = "memory ran out, so every model was dropped and every matrix factored"
 _T = TypeVar("_T")
 _Done: TypeAlias = tuple[Sweep, Any, Report]
-_STARTS = (0.5, 0.31, 0.77, 0.11, 0.93)  # where in the domain A is first tried
-_LOCAL = ("lock", "_repeats")  # attributes that a copy makes anew
+_STARTS = (0.5, 0.31, 0.77, 0.11, 0.93)  # A is first tried at these shares of the domain.
+_LOCAL = ("lock", "_repeats")  # A copy makes these attributes anew.
 
 
 def respect_device(family: Family, backend: Backend) -> None:

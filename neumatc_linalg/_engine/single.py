@@ -18,8 +18,8 @@ from neumatc_linalg._sweep.exact import factor
 from neumatc_linalg._sweep.sweep import Sweep
 
 _FIRST_ROW = np.zeros(1, np.intp)
-_SMALL = 4096  # entries; in a larger matrix the time to open a call does not show
-_REMEMBERED = 16  # kinds of request
+_SMALL = 4096  # For a matrix of more entries, the time to open a call does not show.
+_REMEMBERED = 16  # So many kinds of request are remembered.
 _PLAIN = (type(None), bool, int, float, str)
 
 

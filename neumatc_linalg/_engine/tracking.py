@@ -33,11 +33,13 @@ from neumatc_linalg._sources.points import Points
 from neumatc_linalg._sweep.answers import Answers
 from neumatc_linalg._sweep.sweep import Sweep
 
-_NOISE_ULPS = 100  # of the largest value: what rounding in a solver may do to any other
-_INFINITE = 1e300  # stands for the infinite values of a singular M
-_PART_BYTES, _STRETCH_BYTES = 256 << 20, 2 << 20  # of vectors
-_LEAST_POINTS = 8  # in either
-_STRAIGHT = 1e-6  # of its length: complex points no further from a line are one real parameter
+_NOISE_ULPS = 100  # A solver may move any value by this many roundings of the largest.
+_INFINITE = 1e300  # This stands for the infinite values of a singular M.
+# A part of the path, and a stretch of a part, hold so many bytes of vectors.
+_PART_BYTES, _STRETCH_BYTES = 256 << 20, 2 << 20
+_LEAST_POINTS = 8  # Either holds at least so many points.
+# Complex points within this share of its length from a line are one real parameter.
+_STRAIGHT = 1e-6
 
 
 class Decomposition(NamedTuple):

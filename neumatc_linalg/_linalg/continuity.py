@@ -12,8 +12,8 @@ from neumatc_linalg._arrays.kernels import phases as compiled
 from neumatc_linalg._core.types import Array, Host, Rows, epsilon
 
 _CHUNK_BYTES = 4 << 20
-_SIMPLE_ULPS = 50  # values closer than this many roundings of the largest are one repeated value
-_MAX_SPANS = 4  # with more runs of simple values, one pass over all columns is faster
+_SIMPLE_ULPS = 50  # Values closer than this many roundings of the largest are one repeated value.
+_MAX_SPANS = 4  # With more runs of simple values, one pass over all columns is faster.
 
 
 def _chunk_rows(stack: Array, itemsize: int) -> int:

@@ -10,7 +10,7 @@ from neumatc_linalg._arrays import Backend
 from neumatc_linalg._core.types import Array, Host
 from neumatc_linalg._linalg.probes import MARGIN
 
-_TEST_EVERY = 3  # steps between looks at the result, each of which waits for the device
+_TEST_EVERY = 3  # So many steps pass between looks at the result, which wait for the device.
 
 
 def is_definite(

@@ -15,13 +15,15 @@ import numpy as np
 
 from neumatc_linalg._core.types import Host, Rows
 
-_RUNNER_UP = 0.15  # of the match's share; with two modes, that is a turn of 21° in one step
-MISSING = 0.4  # a match that lacks more of the mode is doubtful, however that is spread
-_PRESENT = 0.1  # the least share at which an old mode's value counts as the size of a new one
-_TURN_SHARE = 0.01  # of tol: what turning the vectors of a cluster may add to the residual
+# The next best match may have this share of the best: with two modes, a turn of 21°.
+_RUNNER_UP = 0.15
+MISSING = 0.4  # A match that lacks a larger share of the mode is doubtful, however that is spread.
+_PRESENT = 0.1  # From this share on, an old mode's value counts as the size of a new one.
+_TURN_SHARE = 0.01  # Turning the vectors of a cluster may add this share of tol to the residual.
 _CANCELLATION = 100.0  # A turn within a cluster may multiply the rounding of its vectors by this.
-_NEARNESS, _OWN_SHARE = 1e-2, 1e-3  # weights in the assignment, so small that they only break ties
-_LOOK_AHEAD = 32  # points, for modes that start as one repeated value to come apart
+# These weights in the assignment are so small that they only break ties.
+_NEARNESS, _OWN_SHARE = 1e-2, 1e-3
+_LOOK_AHEAD = 32  # Modes that start as one repeated value get so many points to come apart.
 
 
 class Accuracy(NamedTuple):
@@ -65,7 +67,7 @@ def blur(modes: Modes, sizes: Host, accuracy: Accuracy) -> Host:
 
 
 def _is_sure(own: Host, runner_up: Host, total: Host) -> Host:
-    """What is missing from the total may be one other match outside the modes that were computed."""
+    """What is missing from the total may be one match outside the modes that were computed."""
     runner_up = np.maximum(runner_up, np.abs(total - 1))
     return np.asarray((np.abs(own - 1) <= MISSING) & (runner_up <= _RUNNER_UP * np.abs(own)))
 

@@ -7,7 +7,7 @@ import numpy as np
 from neumatc_linalg._core.types import Host, Rows
 
 _GOLDEN = 0.6180339887498949  # Steps of this share of a range never repeat, and cover it evenly.
-_POOL = 600  # candidates that are compared; more would not move any choice far
+_POOL = 600  # So many points are compared. More would not move any choice far.
 _POOL_PER_PICK = 6
 
 

@@ -12,7 +12,8 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-_TABLE = "scipy.sparse.linalg._dsolve._superlu.__global_object"  # its key in a thread's state
+# The table has this key in a thread's state.
+_TABLE = "scipy.sparse.linalg._dsolve._superlu.__global_object"
 _state_address = ctypes.PYFUNCTYPE(ctypes.c_void_p)(("PyThreadState_GetDict", ctypes.pythonapi))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from neumatc_linalg._arrays.base import Backend
 from neumatc_linalg._core.types import Array, Host
 
-_BLOCK = 32  # diagonal blocks this small are inverted outright, cheaply and accurately
+_BLOCK = 32  # Diagonal blocks of this order are inverted outright, cheaply and accurately.
 _PANEL = 8  # One matrix product updates this many rows of a shifted triangle.
 _LAPACK_ORDER = 24  # Above this order, one shifted triangle is worth a call of LAPACK.
 _MANY_POINTS = 12  # From so many points, a Python step for each row beats LAPACK for each point.

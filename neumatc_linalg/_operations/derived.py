@@ -18,10 +18,10 @@ from neumatc_linalg._operations.base import Block, Context, Operation, Request
 from neumatc_linalg._operations.inv import Inverse
 from neumatc_linalg._operations.slogdet import LogDeterminant
 
-_SVDVALS_COST = 2.0  # in inversions
+_SVDVALS_COST = 2.0  # Singular values cost so many inversions.
 _SPECTRAL = (2, -2, "nuc")
-NO_RANK = -1  # stands for NaN at a point without an answer
-_PRODUCT_COST = 0.2  # in inversions
+NO_RANK = -1  # This rank stands for NaN at a point without an answer.
+_PRODUCT_COST = 0.2  # A matrix product costs this share of an inversion.
 
 
 class Derived(Operation):

@@ -13,7 +13,8 @@ from neumatc_linalg._operations.base import Block, Context, Need, Operation, Req
 from neumatc_linalg._operations.factored import OnFactors
 from neumatc_linalg._operations.targets import Target
 
-_EVERY_ROW = 4.0  # a further margin, so that the chances of a miss in 65,000 rows add up to one
+# With this further margin, the chances of a miss in 65,000 rows add up to one row's.
+_EVERY_ROW = 4.0
 
 
 def inverse_data(op: Operation) -> dict[str, Any]:

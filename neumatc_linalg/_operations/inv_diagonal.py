@@ -11,7 +11,7 @@ from neumatc_linalg._linalg.factorisation import Factorisation, Kind
 from neumatc_linalg._operations.base import Block, Context
 from neumatc_linalg._operations.factored import OnFactors
 
-_COLUMN_STEP = 50.0  # nominal microseconds that selected inversion spends on each column
+_COLUMN_STEP = 50.0  # Selected inversion spends so many microseconds on each column.
 
 
 def _read(factors: Factorisation) -> Fields:

@@ -24,7 +24,7 @@ from neumatc_linalg._operations.targets import Target
 from neumatc_linalg._sources.arguments import RightHandSide
 from neumatc_linalg._sources.matrices import Matrices, adjoint_product
 
-_ONE_BY_ONE = 16  # from this size, NumPy's driver repays a call for each matrix
+_ONE_BY_ONE = 16  # From this order, NumPy's driver repays a call for each matrix.
 
 
 class PseudoInverse(Operation):

@@ -16,7 +16,8 @@ from neumatc_linalg._sources.conversion import numeric
 from neumatc_linalg._sources.matrices import Matrices
 
 _USAGE = "left must be a vector or a matrix"
-_SPARSE_DENSITY, _SPARSE_SIZE = 0.02, 10_000  # a selection of rows is applied as one
+# A `left` below this density, and above so many entries, is applied as a sparse matrix.
+_SPARSE_DENSITY, _SPARSE_SIZE = 0.02, 10_000
 
 
 def column_norms(backend: Backend, stack: Array) -> Array:

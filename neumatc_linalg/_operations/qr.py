@@ -16,7 +16,8 @@ from neumatc_linalg._operations.cholesky import Cholesky
 from neumatc_linalg._operations.targets import Target
 from neumatc_linalg._sources.matrices import Matrices
 
-_CONDITION_MARGIN = 2.0  # the condition number is an estimate too
+# The condition number is an estimate too, and may be this many times too low.
+_CONDITION_MARGIN = 2.0
 _RAW = 'mode="raw" is a LAPACK format, which has no smooth form'
 
 

@@ -23,12 +23,12 @@ from neumatc_linalg._sources.arguments import RightHandSide
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.terms import row_sizes
 
-LEAST_ORDER = 96  # below it, the passes cost less than the bound
-SLACK = 1e-4  # share of the limit below which a plain residual is likely to pass
-_ESTIMATE_SAFETY = 4.0  # an entry's error may exceed its estimate by this factor
-_LONG_BYTES = 400 << 10  # longer solutions are checked one by one, each within the cache
+LEAST_ORDER = 96  # Below this order, two passes over A cost less than the loose bound.
+SLACK = 1e-4  # A plain residual below this share of the limit is likely to pass the loose bound.
+_ESTIMATE_SAFETY = 4.0  # An entry's error may exceed its estimate by this factor.
+_LONG_BYTES = 400 << 10  # Solutions of more bytes are checked one by one, each within the cache.
 _JOINED_ENTRIES = 2500  # Up to this many entries, a call costs more than a sparse factorisation.
-_FEW_COLUMNS = 4  # with which reading A limits a product
+_FEW_COLUMNS = 4  # With up to so many columns, reading A is what limits a product.
 
 
 def leading_rows(b: Host) -> Rows:

@@ -10,9 +10,10 @@ from neumatc_linalg._core.types import Host
 from neumatc_linalg._linalg.eigen.general import remoteness
 from neumatc_linalg._operations.base import Operation, Request
 
-_GUARD = 3  # modes computed beyond the k-th, at least, to see a crossing come
-_ALL_BELOW = 32  # of so few modes, all are computed
-_SPARSE_MODES, _SPARSE_GROWTH = 128, 8  # a sparse solver goes up to so many, or so many times k
+_GUARD = 3  # At least so many modes beyond the k-th are computed, to see a crossing come.
+_ALL_BELOW = 32  # If there are no more modes than this, all are computed.
+# A sparse solver goes up to so many modes, or so many times k.
+_SPARSE_MODES, _SPARSE_GROWTH = 128, 8
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from neumatc_linalg._storage.container import Damaged, Unusable
 _log = logging.getLogger("neumatc_linalg")
 
 _REMEMBERED_MISSES = 1024
-_READS = 3  # of an index that writers keep replacing while its fits are being read
+_READS = 3  # An index that writers keep replacing is read at most so many times.
 _WRITE_FAILURES: dict[int | None, str] = {
     **dict.fromkeys([errno.ENOSPC, errno.EDQUOT, errno.EFBIG], "the disk or a quota is full"),
     **dict.fromkeys([errno.EROFS, errno.EACCES, errno.EPERM], "it is read-only"),

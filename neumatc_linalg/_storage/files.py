@@ -15,9 +15,9 @@ from neumatc_linalg._storage.container import Document, Unusable
 from neumatc_linalg._storage.schema import NAME_DIGITS
 
 LOCK = "neumatc.lock"
-LOCK_SECONDS = 10.0  # a writer that holds the lock for longer has probably been suspended
-MARKER = "neumatc-writing.lock"  # stands for the lock where the file system has none
-_ABANDONED_SECONDS = 600.0  # no save takes so long, so the marker's writer has died
+LOCK_SECONDS = 10.0  # A writer that holds the lock for more seconds has probably been suspended.
+MARKER = "neumatc-writing.lock"  # This file stands for the lock where the file system has none.
+_ABANDONED_SECONDS = 600.0  # No save takes so many seconds, so the marker's writer has died.
 # Each right-hand side has a surrogate of its own, and a service may see new ones for ever.
 VARIANTS = 32
 

@@ -49,7 +49,7 @@ BASES: dict[str, tuple[type[WeightBasis], dict[str, str]]] = {
     ),
 }
 _SCALE = {"lo": "p", "hi": "p", "knee": "p"}
-NAME_DIGITS = 16  # of a checksum, in the name of a file
+NAME_DIGITS = 16  # The name of a file has so many digits of a checksum.
 
 
 def _subject(identity: Identity) -> dict[str, Any]:

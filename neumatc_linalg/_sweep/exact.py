@@ -24,19 +24,21 @@ _LOOK_BYTES = 16 << 20
 Solver: TypeAlias = Callable[[Block], tuple[Fields, Any]]
 
 _MOST_ROWS, _BLOCK_BYTES = 4096, 4 << 20
-_WORTH_THREADS = 2500.0  # less work in all does not repay starting them
+_WORTH_THREADS = 2500.0  # Work of fewer microseconds does not repay starting threads.
 # BLAS's threads spin for this many microseconds after A has used them, and ours must outlast that.
 _SPINNING = 30_000.0
 _SLOWEST = 1.15  # A call may take this many times as long as the user's loop.
-_TASKS, _SHORTEST_TASK = 48, 1000.0  # many tasks end evenly, but each must outlast its hand-over
-_LANES = 8  # of the widest vector kernel
+# So many tasks end evenly, but each must take so many microseconds to repay its hand-over.
+_TASKS, _SHORTEST_TASK = 48, 1000.0
+_LANES = 8  # The widest vector kernel factors so many matrices at once.
 _HOLDS_GIL = 500  # NumPy keeps the interpreter's lock while it computes no more entries than this
-_GIL_BYTES = 32 << 20  # of matrices in a block, at most, for the sake of that
+_GIL_BYTES = 32 << 20  # To get past that, a block may grow to so many bytes of matrices.
 # BLAS gains nothing from its threads below the first size, and all that ours do above the second.
 _SMALL, _LARGE = 200, 2000
-_SMALL_SPARSE = 8000  # and NumPy's spinning threads can slow SuperLU's fourfold
+_SMALL_SPARSE = 8000  # Up to this order, NumPy's spinning threads can slow SuperLU's fourfold.
 _TINY, _TINY_COST, _TURN_BYTES = 64, 300.0, 16 << 20
-_MEDIUM = 700  # up to here, the odd product gains less from them than their spinning costs
+# Up to this order, the odd product gains less from BLAS's threads than their spinning costs.
+_MEDIUM = 700
 
 
 class Reading:

@@ -35,13 +35,14 @@ from neumatc_linalg._sweep.sweep import Sweep
 
 _NOTHING = Structure()
 _NEAR_POINTS = 60  # Fewer points than this do not repay the samples of a near sum.
-_FEWEST_POINTS = 4  # distinct ones, to find two terms of a plain function and confirm them
-_FEWEST_SAMPLES, _SEARCH_SHARE = 5, 0.04  # enough for three terms; and of the loop's cost
+_FEWEST_POINTS = 4  # So many distinct points find two terms of a plain function and confirm them.
+# So many samples find three terms. More may cost this share of the loop.
+_FEWEST_SAMPLES, _SEARCH_SHARE = 5, 0.04
 _LINE_SAMPLES = 5  # So many samples show a pencil, a quadratic or an update along a line.
-_USUAL_SHARE = 0.4  # of the most that recognising costs: a search mostly ends early
-_FITTING_SHARE = 0.1  # of the loop's cost, for recovering terms, which mostly pays
-_HELD_MATRICES = 8  # about what recognising holds at once
-_RETRY_SHARE = 0.005  # of the loop's cost: all that a family without structure pays in later calls
+_USUAL_SHARE = 0.4  # A search mostly ends early, at this share of its greatest cost.
+_FITTING_SHARE = 0.1  # Recovering terms mostly pays, and may cost this share of the loop.
+_HELD_MATRICES = 8  # Recognising holds about so many matrices at once.
+_RETRY_SHARE = 0.005  # A family without structure pays this share of the loop for another look.
 
 
 @dataclass(eq=False)

@@ -10,7 +10,7 @@ import numpy as np
 from neumatc_linalg._arrays import kernels
 from neumatc_linalg._core.types import Array, Host, Rows
 
-_MOST_ENTRIES = 1024  # in a matrix; beyond this, NumPy on several threads is as fast
+_MOST_ENTRIES = 1024  # For matrices of more entries, NumPy on several threads is as fast.
 
 
 def suits(vectors: Array) -> bool:

@@ -43,8 +43,8 @@ _REACH = {
     "svd": _Reach(64, 0.05, aspect=4),
     "expm": _Reach(48, 0.13),
 }
-_MOST_COLUMNS = 64  # of b; with more, LAPACK's cost per call no longer matters
-_LONGEST = 1024  # side of a thin matrix; beyond it, a few columns no longer fit the cache
+_MOST_COLUMNS = 64  # With more columns of b, LAPACK's cost per call no longer matters.
+_LONGEST = 1024  # With more rows, a few columns of a thin matrix no longer fit the cache.
 
 
 def takes(operation: str, vector_bytes: int, count: int, m: int, n: int, dtype: DType) -> bool:

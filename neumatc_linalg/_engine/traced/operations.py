@@ -15,7 +15,7 @@ from neumatc_linalg._operations.lstsq import NOT_GIVEN
 from neumatc_linalg._options import Options
 from neumatc_linalg._sources.base import Source
 
-_NEEDS_VALUES = ("out", "track")  # arguments that no transformation allows
+_NEEDS_VALUES = ("out", "track")  # No transformation allows these arguments.
 
 
 def answer(
