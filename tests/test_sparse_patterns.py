@@ -66,3 +66,17 @@ def test_a_shuffled_band_is_found():
     assert "band" in factors.name
     assert_as_accurate_as_splu(a, factors.solve(b), b)
     np.testing.assert_allclose(factors.slogdet(), np.linalg.slogdet(a.toarray()), rtol=1e-11)
+
+
+@pytest.mark.parametrize("stored", [False, True])
+def test_superlu_never_sees_a_matrix_that_its_zeros_make_singular(stored, monkeypatch):
+    """It would write out of bounds, and the process might crash much later."""
+    a = 3 * np.eye(6)[::-1] + np.eye(6, k=1)
+    assert np.allclose(a @ factor(sp.csc_array(a)).solve(np.ones(6)), 1)
+    a[:3] = np.eye(6)[[0, 1, 1]] + np.eye(6)[0]  # three rows within two columns
+    matrix = sp.csc_array(np.ones((6, 6)) if stored else a)
+    if stored:
+        matrix.data[:] = a.ravel("F")
+    monkeypatch.delattr(spla, "splu")
+    with pytest.raises(np.linalg.LinAlgError, match="Singular"):
+        factor(matrix)

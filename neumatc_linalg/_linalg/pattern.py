@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import maximum_flow, reverse_cuthill_mckee
 
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import DType, Rows
@@ -49,6 +49,7 @@ class Pattern:
         # A heavy factorisation costs far more than the passes over A around it.
         self.heavy = not self.band and float(widths.max()) ** 3 >= _DISSECTION_PAYS * entries
         self._dissection: Rows | None = None
+        self._rank: int | None = None
         self.nbytes = 8 * (self._n + entries * bool(self.band))
 
     def dissection(self, a: Any) -> Rows | None:
@@ -59,6 +60,12 @@ class Pattern:
             if self._dissection is None:
                 self._dissection = _nested_dissection(a)
             return self._dissection
+
+    def has_full_rank(self, a: Any) -> bool:
+        """Say whether any matrix of this pattern is regular."""
+        if self._rank is None:
+            self._rank = _structural_rank(a)
+        return self._rank == self._n
 
     def cost(self, solves: int, dtype: DType) -> float:
         """Return a cautious price of factoring, and of so many refined solves."""
@@ -104,6 +111,16 @@ def _graph(a: Any) -> tuple[Rows, Rows, Any]:
     columns = np.repeat(np.arange(a.shape[0], dtype=a.indices.dtype), np.diff(a.indptr))
     edges = sp.csr_array((a.indices != columns, a.indices, a.indptr), a.shape)
     return a.indices, columns, edges + edges.T
+
+
+def _structural_rank(a: Any) -> int:
+    """Match columns to rows by a flow. SciPy's own function can take minutes on a saddle point."""
+    n, entries = a.shape[0], len(a.indices)
+    source, sink = 2 * n, 2 * n + 1  # after the columns and the rows
+    heads = np.r_[a.indices + n, np.full(n, sink), :n].astype(np.intc)
+    starts = np.r_[a.indptr, entries + 1 + np.arange(n), len(heads), len(heads)].astype(np.intc)
+    graph = sp.csr_array((np.ones_like(heads), heads, starts), (sink + 1, sink + 1))
+    return int(maximum_flow(graph, source, sink).flow_value)
 
 
 def _band(rows: Rows, columns: Rows, order: Rows, reach: float) -> Band | None:

@@ -115,6 +115,17 @@ def _arranged(a: Any, order: Rows | None, units: Host | None) -> Any:
     return sp.csc_array((a.data, places_in(order).astype(np.intc)[a.indices], a.indptr), a.shape)
 
 
+def singular_by_its_zeros(a: Any) -> bool:
+    """Say whether no exchange of rows clears the diagonal of zeros.
+
+    SuperLU must not see such a matrix. It goes on without a pivot, and corrupts the memory.
+    """
+    if a.diagonal().all():
+        return False
+    a = a if a.data.all() else a != 0
+    return not pattern_of(a).has_full_rank(a)
+
+
 def _splu(a: Any, threshold: float | None, ordered: bool) -> Any:
     # By default SuperLU pads small supernodes with zeros, which can double the time on a mesh.
     settings: dict[str, Any] = {"relax": 1}
@@ -127,7 +138,7 @@ def _splu(a: Any, threshold: float | None, ordered: bool) -> Any:
     try:
         return spla.splu(a, **settings)
     except RuntimeError as error:
-        # SuperLU has another message where the pattern alone makes a matrix singular.
+        # SuperLU has another message where a zero pivot has derailed a later step.
         if "singular" in str(error) or "failed to factorize" in str(error):
             raise np.linalg.LinAlgError(SINGULAR) from error
         raise
@@ -149,6 +160,8 @@ class SuperLU(Factorisation):
         units: Host | None = None,
         definite: bool = False,
     ) -> None:
+        if singular_by_its_zeros(a):
+            raise np.linalg.LinAlgError(SINGULAR)
         self._matrix, self.threshold, self._definite = a, threshold, definite
         self._order, self._units = order, units
         self._places = None if order is None else places_in(order)

@@ -13,7 +13,7 @@ from neumatc_linalg._arrays import is_out_of_memory
 from neumatc_linalg._core.types import Host
 from neumatc_linalg._linalg.factorisation import SINGULAR, library_lock
 from neumatc_linalg._linalg.refinement import Refined
-from neumatc_linalg._linalg.superlu import BackedBySuperLU, SuperLU
+from neumatc_linalg._linalg.superlu import BackedBySuperLU, SuperLU, singular_by_its_zeros
 from neumatc_linalg._linalg.superlu_memory import OwnedFactors
 
 _lock = library_lock()
@@ -25,6 +25,8 @@ class UserFactors(BackedBySuperLU):
     name = "sparse_solver"
 
     def __init__(self, a: Any, function: Callable[[Any], Any], guessed_fill: int) -> None:
+        if singular_by_its_zeros(a):
+            raise np.linalg.LinAlgError(SINGULAR)
         with _lock:
             try:
                 self._owned = OwnedFactors(partial(function, a.copy()))  # it may be `splu` itself
