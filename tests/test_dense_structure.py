@@ -204,3 +204,12 @@ def test_a_likelihood_has_its_gradient():
         return x @ y + determinant.logabsdet + family.inv(p, return_slogdet=True)[0].sum()
 
     assert torch.autograd.gradcheck(likelihood, torch.tensor(0.3, dtype=a.dtype).requires_grad_())
+
+
+def test_a_singular_chain_of_graded_springs_is_singular_as_in_numpy():
+    links = np.eye(199, 200) - np.eye(199, 200, 1)
+    a = links.T * 2.0 ** np.linspace(30, 0, 199).round() @ links
+    family, ps = ParametricFamily(lambda p: p * a, method="exact"), np.ones(8)
+    assert family.slogdet(ps).logabsdet[0] == np.linalg.slogdet(a).logabsdet == -np.inf
+    with pytest.raises(np.linalg.LinAlgError, match="Singular"):
+        family.inv(ps)

@@ -12,7 +12,7 @@ import numpy as np
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host
 from neumatc_linalg._linalg.dense import LU, PANEL, DenseCholesky
-from neumatc_linalg._linalg.factorisation import SINGULAR_GROWTH, Factorisation, Kind
+from neumatc_linalg._linalg.factorisation import SINGULAR_GROWTH, Factorisation, Kind, trial_vector
 
 # A matrix is worth a look at its pattern if at most this share of its entries is not zero.
 _DENSITY = 1 / 16
@@ -35,8 +35,9 @@ def factor(a: Host, kind: Kind, solves: int) -> Factorisation:
         if _looks_sparse(a, solves) and (factors := _as_sparse(a, solves)):
             return factors
         if _looks_definite(a, kind) and _is_hermitian(a):
-            factors = DenseCholesky(a)
-            if (SINGULAR_GROWTH * factors.pivots > a.diagonal().real).all():
+            # Pivots cannot show a singularity, since a stiff part leaves its rounding in them.
+            factors, units = DenseCholesky(a), np.sqrt(a.diagonal().real)
+            if abs(units * factors.solve(units * trial_vector(len(a)))).max() < SINGULAR_GROWTH:
                 return factors
     return LU(a)
 

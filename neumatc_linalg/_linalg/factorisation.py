@@ -7,6 +7,7 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from enum import Enum, auto
+from functools import lru_cache
 
 import numpy as np
 
@@ -26,6 +27,12 @@ def library_lock() -> threading.RLock:
         release = lock.release
         os.register_at_fork(before=lock.acquire, after_in_parent=release, after_in_child=release)
     return lock
+
+
+@lru_cache(maxsize=4)
+def trial_vector(n: int) -> Host:
+    """Return a fixed vector with both signs, and a mean, which many null vectors have too."""
+    return np.random.default_rng(0).uniform(-0.5, 1.0, n)
 
 
 class Kind(Enum):

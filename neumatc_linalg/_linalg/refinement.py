@@ -7,14 +7,19 @@ of rows or columns can hide an error.
 
 from __future__ import annotations
 
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host, Rows
-from neumatc_linalg._linalg.factorisation import SINGULAR, SINGULAR_GROWTH, Factorisation
+from neumatc_linalg._linalg.factorisation import (
+    SINGULAR,
+    SINGULAR_GROWTH,
+    Factorisation,
+    trial_vector,
+)
 from neumatc_linalg._linalg.superlu import SuperLU
 
 # Refinement stops at this backward error, which is what `splu` leaves on an easy matrix.
@@ -31,12 +36,6 @@ _CANCELLED = 1e-6
 _UNDERFLOW = 1e-290
 
 
-@lru_cache(maxsize=4)
-def _probe(n: int) -> Host:
-    """Return a fixed vector with both signs, and a mean, which many null vectors have too."""
-    return np.random.default_rng(0).uniform(-0.5, 1.0, n)
-
-
 class Refined(Factorisation):
     """Checks each solve and refines it. Where that fails, SuperLU pivots as in `splu`."""
 
@@ -51,7 +50,7 @@ class Refined(Factorisation):
     def probe(self, regular: bool) -> None:
         """Try the factors on one vector. With `regular`, raise if A is singular to rounding."""
         sums = self._sizes @ np.ones(self.n)
-        b = (_probe(self.n) * sums).astype(self.dtype)
+        b = (trial_vector(self.n) * sums).astype(self.dtype)
         with np.errstate(all="ignore"):
             x = self._fast.solve(b)
             error = self._residual(b, x, False)[1]
