@@ -1191,7 +1191,7 @@ class ParametricFamily:
         ----------
         b : array of shape (n,) or (..., n, K), optional
             Return the product times b. Its leading axes broadcast with the other batch axes. A
-            sparse A then stays sparse.
+            large sparse A then stays sparse.
 
         Returns
         -------

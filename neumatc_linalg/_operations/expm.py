@@ -143,6 +143,9 @@ class ExponentialAction(OnVectors):
     def __init__(self, context: Context, rhs: RightHandSide, left: Left | None) -> None:
         super().__init__(context, rhs, left)
         self.growth = series.LONG_STEP  # of the powers of A(p), as far as that is known
+        cheaper = self._dense_cost(1) < self._series_cost(1)
+        self._forms = cheaper and exact.may_densify(self.n, self.layout.sparse, 1)  # every eᴬ
+        self.keeps_sparse = not self._forms
         if self.layout.backend is HOST:
             import scipy.linalg  # noqa: F401  # its BLAS must be loaded before threads are limited
 
@@ -157,12 +160,12 @@ class ExponentialAction(OnVectors):
 
     def _apply(self, matrices: Matrices, b: Array, adjoint: bool = False) -> Array:
         """Return eᴬb, or the same for Aᴴ."""
-        backend, each = matrices.backend, matrices.sparse()
+        backend, each = matrices.backend, matrices.sparse() if self.keeps_sparse else None
         if 0 in b.shape:
             return backend.copy(b)
         if each is None:
             each = backend.adjoint(matrices.dense()) if adjoint else matrices.dense()
-            if backend is not HOST or self._dense_cost(1) < self._series_cost(1):
+            if backend is not HOST or self._forms:
                 # In the precision of the result, which b may raise.
                 dtype = np.promote_types(backend.dtype(each), np.finfo(backend.dtype(b)).dtype)
                 return exact.formed_action(
@@ -286,7 +289,8 @@ def _product(context: Context, factors: int, rhs: RightHandSide | None = None) -
         return ProductFactors(context, factors, rhs)
     chained = ChainedActions(context, factors, rhs)
     cheaper = chained._series_cost(1) < _MODEL_SHARE * chained._dense_cost(1)
-    return chained if layout.sparse or cheaper else ProductFactors(context, factors, rhs)
+    stays_sparse = layout.sparse and chained.keeps_sparse
+    return chained if stays_sparse or cheaper else ProductFactors(context, factors, rhs)
 
 
 def product_request(b: Any) -> Request:

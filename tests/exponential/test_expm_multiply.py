@@ -294,3 +294,15 @@ def test_a_formed_exponential_keeps_what_decays_beside_what_grows():
     true = np.r_[np.exp(-30) * scipy.linalg.expm(a[:6, :6] + 30 * np.eye(6))[:, 0], np.zeros(6)]
     family = ParametricFamily(lambda p: a[np.ix_(order, order)])
     assert_rare_events(family.expm_multiply(0.0, np.eye(n)[0, order]), true[order])
+
+
+@pytest.mark.parametrize("n", [10, 300])
+def test_a_small_stiff_sparse_matrix_takes_no_long_series(n, monkeypatch):
+    a, b = sp.diags_array([1e3, -2e3, 1e3], offsets=[-1, 0, 1], shape=(n, n)), np.ones(n)
+    monkeypatch.delattr("neumatc_linalg._linalg.exponential.series.terms")
+    family, expected = (
+        ParametricFamily(lambda p: p * a, method="exact"),
+        scipy.linalg.expm(a.toarray()) @ b,
+    )
+    assert np.allclose(family.expm_multiply(1.0, b), expected, rtol=1e-9, atol=0)
+    assert np.allclose(family.expm_product([0.5, 0.5], b), expected, rtol=1e-9, atol=0)

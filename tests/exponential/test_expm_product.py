@@ -69,8 +69,8 @@ def test_a_tolerance_below_rounding_leaves_the_factors_to_the_exact_solver(metho
     assert family.last_report.exact.all()
 
 
-def test_a_sparse_family_with_b_stays_sparse(monkeypatch):
-    n, ps = 30, grid(12).reshape(2, 6)
+def test_a_large_sparse_family_with_b_stays_sparse(monkeypatch):
+    n, ps = 150, grid(12).reshape(2, 6)
     potential, b = sp.diags_array(np.linspace(0, 1, n)), gaussian((2, n, 1))
 
     def matrix(p):

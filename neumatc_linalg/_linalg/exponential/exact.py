@@ -26,8 +26,9 @@ _STRIDE = 5  # The series has this number squared of terms; at a growth of 1, th
 _MOST_SQUARINGS = 40  # Each doubles the rounding, so more leave no digit to correct a result with.
 _CLEAR = 1e5  # An entry that is this many times the rounding of the whole has enough digits.
 _ENDLESS = 1e9  # No machine would finish so many steps.
-_DENSE_ORDER = 2048  # A sparse matrix up to this order is cheap to hold densely.
-_DENSE_STEPS = 1000  # That is worth it only where its series would take so many steps.
+_SMALL_ORDER = 512  # A sparse matrix up to this order is made dense wherever that is faster.
+_DENSE_ORDER = 2048  # Up to this order, it is made dense only for a long series.
+_DENSE_STEPS = 1000  # A series of more steps than this is long.
 
 
 def _one_norms(xp: Any, stack: Array) -> Array:
@@ -162,7 +163,7 @@ def _uniformised(backend: Backend, a: Array) -> tuple[Array, Host]:
 
 
 def may_densify(n: int, sparse: bool, growth: float) -> bool:
-    return not sparse or (n <= _DENSE_ORDER and growth > LONG_STEP * _DENSE_STEPS)
+    return not sparse or n <= (_DENSE_ORDER if growth > LONG_STEP * _DENSE_STEPS else _SMALL_ORDER)
 
 
 def action(matrix: Any, b: Host, expm: Callable[[Host], Host]) -> Host:
