@@ -1244,7 +1244,7 @@ class ParametricFamily:
             f"<ParametricFamily {' '.join(parts)}, {state}, {memory.describe(engine.store.nbytes)}>"
         )
 
-    # Pickling. docs/cache.md describes the state.
+    # Pickling. docs/formats.md describes the state.
 
     def __reduce__(self) -> tuple[Any, ...]:
         return object.__new__, (type(self),), self.__getstate__()

@@ -1,23 +1,61 @@
-"""The manual's code runs, its links lead somewhere, and so do the examples."""
+"""The manual's code runs and prints what it shows, its links lead somewhere, and examples run."""
 
+import ast
+import inspect
 import os
 import re
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
 
-from neumatc_linalg._methods import METHODS
+from neumatc_linalg import ParametricFamily
+from neumatc_linalg._options import METHOD_NAMES
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PACKAGE = ROOT / "neumatc_linalg"
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+SNIPPET = re.compile(
+    r"(?<!<!-- not run -->\n)```python\n(.*?)```\n+(?:```text\n(.*?)```)?", re.DOTALL
+)
 
 
-def python_of(page):
-    """Join a page's Python blocks, but for those marked as not runnable."""
-    blocks = re.findall(r"(<!-- not run -->\s*)?```python\n(.*?)```", page.read_text(), re.DOTALL)
-    return "\n".join(code for marker, code in blocks if not marker)
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+def sections_with_code():
+    """Yield the Python blocks of each section, each with the text that it is shown to print."""
+    for page in PAGES:
+        for section in re.split(r"^## ", page.read_text("utf-8"), flags=re.MULTILINE):
+            if snippets := SNIPPET.findall(section):
+                heading = section.partition("\n")[0].lstrip("# ")
+                yield pytest.param(snippets, id=f"{name_of(page)}: {heading}")
+
+
+def without_rounding(text):
+    """Blank what another BLAS may change in a report: residuals, and the course of training."""
+    text = re.sub(r"at most \S+ at [\d,]+ checked", "at most … checked", text)
+    text = re.sub(r"\w+ basis, d ≤ \d+|\w+ surrogate, d ≤ \d+|d ≤ \d+", "d ≤ …", text)
+    counts = r"^  (answers|exact solves) .*"
+    return re.sub(counts, lambda line: re.sub(r"\b[1-9][\d,]*", "…", line[0]), text, flags=re.M)
+
+
+@pytest.mark.parametrize("snippets", list(sections_with_code()))
+def test_a_section_runs_alone_and_prints_what_it_shows(snippets, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    names = {}
+    for code, shown in snippets:
+        exec(code, names)
+        assert without_rounding(capsys.readouterr().out) == without_rounding(shown)
+
+
+def test_each_section_of_the_guide_shows_what_it_prints():
+    _, *sections = (ROOT / "docs" / "guide.md").read_text("utf-8").split("\n## ")
+    assert sections and all("```text" in section for section in sections)
 
 
 def run(arguments, folder, path=ROOT):
@@ -28,16 +66,9 @@ def run(arguments, folder, path=ROOT):
     return done.stdout
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if python_of(p)], ids=lambda page: page.name)
-def test_snippets_run(page, tmp_path):
-    script = tmp_path / "page.py"
-    script.write_text(python_of(page))
-    run([script], tmp_path)
-
-
 def anchors_of(page):
     """Name a page's headings as GitHub does."""
-    prose = re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+    prose = re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.DOTALL)
     headings = re.findall(r"^#+ +(.+)$", prose, re.MULTILINE)
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
@@ -48,16 +79,82 @@ def leads_somewhere(page, link):
     return target.exists() and (not anchor or anchor in anchors_of(target))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_resolve(page):
-    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(), flags=re.DOTALL)
+    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
     links = re.findall(r"\]\((?!https?:)([^)]+)\)", prose)
     assert [link for link in links if not leads_somewhere(page, link)] == []
 
 
-def test_the_table_of_methods_names_each_one():
-    rows = re.findall(r"^\| \[?`(\w+)`", (ROOT / "docs" / "method.md").read_text(), re.MULTILINE)
-    assert {method.name for method in METHODS} <= set(rows)
+def test_the_code_names_only_pages_that_exist():
+    files = [ROOT / "README.md", *PACKAGE.rglob("*.py"), *(ROOT / "benchmarks").rglob("*.py")]
+    named = {x for file in files for x in re.findall(r"docs/[\w/-]+\.\w+", file.read_text("utf-8"))}
+    assert named and [name for name in named if not (ROOT / name).exists()] == []
+
+
+def test_the_reference_names_each_method_option_and_operation():
+    page = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    options = list(inspect.signature(ParametricFamily).parameters)
+    calls = [name for name in vars(ParametricFamily) if name[0] != "_"]
+    named = set(re.findall(r"`(?:ParametricFamily\.)?(\w+)", page))
+    assert {*METHOD_NAMES, *options, *calls} - named == set()
+
+
+# The reasons of the report
+
+GIVE_REASONS = [
+    "_engine/**/*.py", "_methods/**/*.py", "_operations/*.py", "_sweep/recognition.py",
+    "_arrays/kernels/reach.py",
+]  # fmt: skip
+# Text that is made or kept under these names describes a model, or belongs to an error or a log.
+OTHER_TEXT = re.compile(
+    r"Error$|TooLarge$|^_log\.|warn|phrase|descri|message|usage|equation|show_config|_kernels|_blas"
+)
+
+
+def sentences(node):
+    """Yield the strings of two words or more that could reach a report, with … for their fields."""
+    match node:
+        case ast.Expr(value=ast.Constant()):
+            return
+        case ast.Call(func=name) | ast.Assign(targets=[name]) | ast.AnnAssign(target=name):
+            if OTHER_TEXT.search(ast.unparse(name)):
+                return
+        case ast.FunctionDef(name=name) if OTHER_TEXT.search(name):
+            return
+        case ast.JoinedStr(values=parts):
+            yield "".join(x.value if isinstance(x, ast.Constant) else "…" for x in parts)
+            return
+        case ast.Constant(value=str(text)):
+            yield text
+    for child in ast.iter_child_nodes(node):
+        yield from sentences(child)
+
+
+@pytest.fixture(scope="module")
+def reasons():
+    files = {file for pattern in GIVE_REASONS for file in PACKAGE.glob(pattern)}
+    return {text for file in files for text in sentences(ast.parse(file.read_text("utf-8")))}
+
+
+def quoted_reasons():
+    page = (ROOT / "docs" / "slow.md").read_text("utf-8")
+    return re.findall(r"`([^`]+)`", " ".join(re.findall(r"^\| (`.*?) \|", page, re.MULTILINE)))
+
+
+def test_the_page_on_slow_calls_quotes_only_reasons_that_exist(reasons):
+    quotes = quoted_reasons()
+    assert quotes and [quote for quote in quotes if not any(quote in x for x in reasons)] == []
+
+
+def test_the_page_on_slow_calls_explains_every_reason(reasons):
+    served = tuple(f"{name}: " for name in (*METHOD_NAMES, "…"))  # these need no remedy
+    long = [x for x in reasons if len(re.findall(r"[a-z]{2,}", x)) > 3 and not x.startswith(served)]
+    quotes = quoted_reasons()
+    assert long and sorted(x for x in long if not any(quote in x for quote in quotes)) == []
+
+
+# Programs
 
 
 @pytest.mark.parametrize("name", ["bode", "campbell", "mimo_precoding", "gaussian_process", "pde"])
@@ -86,7 +183,8 @@ def test_installed_package_runs_the_readme(origin, tmp_path):
     site = tmp_path / "site"
     run(["-m", "pip", "install", "--quiet", "--no-deps", "--target", site, requirement], tmp_path)
     script = tmp_path / "readme.py"
-    script.write_text(python_of(PAGES[0]) + "\nimport neumatc_linalg as n; print(n.__file__)")
+    code = SNIPPET.search(PAGES[0].read_text("utf-8"))[1]
+    script.write_text(code + "import neumatc_linalg as n; print(n.__file__)", "utf-8")
     output = run([script], tmp_path, site)
     answered = re.findall(r"[1-9][\d,]* (\w+)", " ".join(re.findall(r"  answers .*", output)))
     assert set(answered) - {"exact", "failed"}

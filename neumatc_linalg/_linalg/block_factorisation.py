@@ -1,7 +1,7 @@
 """Factored matrices at a block of points, with bounds on their errors.
 
 A multiple of one matrix, a pencil and an update of low rank all give the same few things, and an
-update asks only these of its base. So they nest. docs/structure.md derives the bounds.
+update asks only these of its base. So they nest. docs/theory/structure.md derives the bounds.
 """
 
 from __future__ import annotations

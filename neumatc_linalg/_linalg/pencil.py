@@ -1,7 +1,7 @@
 """A factored pencil: W (c₀M₀ + c₁M₁) V = uI + vT, so that its inverse is V (uI + vT)⁻¹ W.
 
 T is a leading triangle, often empty, followed by a diagonal. `pencil_reduction.diagonalise` makes
-one, and docs/structure.md derives the bounds. One object may hold a stack of pencils without
+one, and docs/theory/structure.md derives the bounds. One object may hold a stack of pencils without
 triangles, which its arrays have along their first axis.
 """
 

@@ -1,1 +1,1 @@
-"""Models between processes: the cache directory, and pickles. docs/cache.md has the formats."""
+"""Models between processes: the cache directory, and pickles. docs/formats.md describes them."""

@@ -1,4 +1,4 @@
-"""The parts of a pickled family as plain data. docs/cache.md has the format."""
+"""The parts of a pickled family as plain data. docs/formats.md describes it."""
 
 from __future__ import annotations
 

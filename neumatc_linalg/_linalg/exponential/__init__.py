@@ -1,1 +1,1 @@
-"""The mathematics of the matrix exponential. docs/exponential.md derives the bounds."""
+"""The mathematics of the matrix exponential. docs/theory/exponential.md derives the bounds."""

@@ -1,6 +1,6 @@
 """One linear system in the coordinates of a subspace: its solution, and its residual.
 
-docs/projection.md derives the bounds.
+docs/theory/projection.md derives the bounds.
 """
 
 from __future__ import annotations

@@ -3,7 +3,7 @@
 An exact solve, an *anchor*, shows that Aᵢ ⪰ τᵢMᵢ − ZᵢZᵢᴴ with a thin Zᵢ. Such inequalities add up
 to a floor under the pencil outside the Ritz vectors, at any point between the anchors. The floor
 and the residuals then enclose every value below it. Inside the spectrum the same is done for
-(A − σM)M⁻¹(A − σM), whose floor is a gap around σ. docs/spectra.md has the derivation.
+(A − σM)M⁻¹(A − σM), whose floor is a gap around σ. docs/theory/spectra.md has the derivation.
 """
 
 from __future__ import annotations
