@@ -204,7 +204,7 @@ class Galerkin(Method[Subspaces]):
         state.unsaved &= bool(state.regions)
         sweep.store.make_room(0)
         if len(self._failed) and self.why is None:
-            self.why = "the subspace did not pass the check"
+            self.why = "the galerkin method did not pass the check"
         saving_up = self.why == TOO_DEAR and sweep.budget.small
         self.hopeless = not self._passed and not saving_up
         return f"galerkin: projection, d ≤ {state.rank}" if self._passed else None

@@ -55,8 +55,8 @@ _SATURATED = 10 * np.finfo(float).eps  # A residual cannot fall below this share
 _SPLIT_SHARE = 0.5  # A second subspace repeats about this share of the first one's training.
 _LEAST_FLOOR = 0.25  # Rows that may be smaller than this share of their weights get a full check.
 
-TOO_DEAR = "a subspace would cost more than it saves"
-_TOO_LARGE = "the subspace needs more than max_memory"
+TOO_DEAR = "the galerkin method would cost more than it saves"
+_TOO_LARGE = "the galerkin method needs more than max_memory"
 _UNREACHABLE = "even the exact solver's answers fail the check at this tol"
 
 
@@ -209,7 +209,7 @@ class Training(Greedy[Reduction]):
         due = anchor is None or anchor.owner is not space or anchor.exhausted(errors[0])
         if due and failing[0] in work.anchored:
             self._missed += 1
-            self.why = self.why or "the subspace fails even where A was factored"
+            self.why = self.why or "the galerkin method fails even where A was factored"
             return Step.STOP if 2 * self._missed > self._factored + 1 else Step.SKIP
         if due and self._pays_to_split(space, work, passing):
             # Only the points that are well on their way are worth finishing here.

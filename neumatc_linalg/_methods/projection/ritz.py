@@ -183,7 +183,7 @@ class Ritz(Method[RitzState]):
             if greedy.changed or not state.arrays:
                 state.arrays, state.unsaved = fit.arrays(), True
         if len(rest):
-            self.why = "the span of a few exact solves could not be shown to hold the values"
+            self.why = "the ritz method could not confirm the values"
         # A small call that has only run out of budget leaves the rest to later ones.
         paused = greedy.out_of_budget and self.sweep.budget.small
         self.hopeless = 2 * len(rest) > len(rows) and not paused
@@ -241,7 +241,7 @@ class Ritz(Method[RitzState]):
             state.arrays = {}
             fit = self._new(sums, found)
         if not fit.prices(self._op).max_rank(sweep.store.limit):
-            raise _Declined("a span of exact solves would cost as much as it saves")
+            raise _Declined("the ritz method would cost more than it saves")
         return fit, found
 
     def _sums(self, arrays: dict[str, Host]) -> PencilSums:

@@ -107,7 +107,7 @@ class SurrogateMethod(Method[Surrogate]):
         self.why = call.why
         if fits:
             names = "/".join(sorted({fit.basis.name for fit in fits}))
-            return f"{names} surrogate, d ≤ {max([fit.rank for fit in fits])}"
+            return f"surrogate: {names} basis, d ≤ {max([fit.rank for fit in fits])}"
         if call.why == target.unreachable:
             target.report_unreachable()
         if self.trains and call.why is None:

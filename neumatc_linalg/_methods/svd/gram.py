@@ -327,5 +327,5 @@ class Gram(Method[_GramState]):
             served = served.then(sweep.checker.serve(model, sweep.answers.waiting(rows)))
         if len(served.failed):
             sweep.spend(len(served.failed) * model.cost)
-            self.why = "the Gram matrix loses the small singular values"
+            self.why = "the gram method loses the small singular values"
         return f"gram: {model.description}" if served.passed else None

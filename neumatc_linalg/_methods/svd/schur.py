@@ -375,7 +375,7 @@ class Schur(Method[SchurState]):
         with threads.one_blas_thread():  # each product is too short to share
             passed = self.check(model, rows)
         if len(sweep.answers.waiting(rows)):
-            self.why = "the smallest values could not be confirmed from the triangular form"
+            self.why = "the schur method could not confirm the smallest values"
         return "schur: one triangular form serves every point" if passed else None
 
 
