@@ -38,7 +38,7 @@ def sections_with_code():
 def without_rounding(text):
     """Blank what another BLAS may change in a report: residuals, and the course of training."""
     text = re.sub(r"at most \S+ at [\d,]+ checked", "at most … checked", text)
-    text = re.sub(r"\w+ basis, d ≤ \d+|\w+ surrogate, d ≤ \d+|d ≤ \d+", "d ≤ …", text)
+    text = re.sub(r"([\w/]+ basis, )?d ≤ \d+", "d ≤ …", text)
     counts = r"^  (answers|exact solves) .*"
     return re.sub(counts, lambda line: re.sub(r"\b[1-9][\d,]*", "…", line[0]), text, flags=re.M)
 
@@ -110,10 +110,15 @@ GIVE_REASONS = [
 OTHER_TEXT = re.compile(
     r"Error$|TooLarge$|^_log\.|warn|phrase|descri|message|usage|equation|show_config|_kernels|_blas"
 )
+# These say what has served, or are parts of an error's message.
+NEED_NO_REMEDY = (
+    *(f"{name}: " for name in (*METHOD_NAMES, "…", "training for Dask chunks")),
+    "a sum of", "along each of", "with any change", "in the Dask chunk", "left must be",
+)  # fmt: skip
 
 
 def sentences(node):
-    """Yield the strings of two words or more that could reach a report, with … for their fields."""
+    """Yield the strings that could reach a report, with … for their fields."""
     match node:
         case ast.Expr(value=ast.Constant()):
             return
@@ -148,8 +153,8 @@ def test_the_page_on_slow_calls_quotes_only_reasons_that_exist(reasons):
 
 
 def test_the_page_on_slow_calls_explains_every_reason(reasons):
-    served = tuple(f"{name}: " for name in (*METHOD_NAMES, "…"))  # these need no remedy
-    long = [x for x in reasons if len(re.findall(r"[a-z]{2,}", x)) > 3 and not x.startswith(served)]
+    long = [x for x in reasons if sum(word.isalpha() for word in x.split()) > 3]
+    long = [x for x in long if not x.startswith(NEED_NO_REMEDY)]
     quotes = quoted_reasons()
     assert long and sorted(x for x in long if not any(quote in x for quote in quotes)) == []
 
