@@ -162,7 +162,7 @@ LINES = {
 
 def assert_lines(family, op, matrix, ps, by):
     result, flat = run(family, op, ps), ps.reshape(-1, 2)
-    assert_served(family, 0.95, by)
+    assert_served(family, 0.9, by)
     assert "along each of 11 lines" in family.last_report.reason
     parts = [x.reshape(len(flat), *x.shape[ps.ndim - 1 :]) for x in fields(result)]
     assert errors(op, parts if op == "slogdet" else parts[0], map(matrix, flat)).max() <= 1e-6

@@ -142,7 +142,8 @@ class Choice:
         exact = self._exact_cost(rows)  # only now, since an offer may have corrected it
 
         def rank(priced: _Priced) -> float:
-            return priced.cost / (1 if priced.method.outlook is Outlook.GUESS else _CERTAINTY)
+            certainty = 1 if priced.method.outlook is Outlook.GUESS else _CERTAINTY
+            return (priced.cost - priced.offer.shared) / certainty + priced.offer.shared
 
         offers = sorted([priced for priced in offers if priced.cost <= exact], key=rank)
         if offers and offers[0].method.outlook is not Outlook.GUESS and not self._sweep.training:

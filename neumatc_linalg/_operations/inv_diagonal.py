@@ -10,8 +10,10 @@ from neumatc_linalg._linalg.block_factorisation import BlockFactorisation
 from neumatc_linalg._linalg.factorisation import Factorisation, Kind
 from neumatc_linalg._operations.base import Block, Context
 from neumatc_linalg._operations.factored import OnFactors
+from neumatc_linalg._operations.on_vectors import column_norms
 
 _COLUMN_STEP = 50.0  # Selected inversion spends so many microseconds on each column.
+_FIRST_ENTRIES = 8  # So many entries mostly show that a diagonal is not one of variances.
 
 
 def _read(factors: Factorisation) -> Fields:
@@ -46,23 +48,19 @@ class InverseDiagonal(OnFactors):
 
         That covers every Hermitian positive definite A, without the cost of proving it so.
         """
-        diagonal, errors = (
-            factors.inverse_diagonal(),
-            factors.reach(None, 0) * factors.reach(None, 1),
-        )
-        backend, xp, root = factors.space.backend, factors.space.xp, self.tol**0.5
-        error, size = (backend.to_host(backend.norms(x)) for x in (errors, diagonal))
-        bounds, real = (
-            np.where(size > error, error / (size - error), np.inf),
-            backend.real(diagonal),
-        )
-        variances = backend.to_host(xp.all(real >= -errors, axis=1))
-        if variances.any():
-            variances &= backend.to_host(
-                xp.all(abs(diagonal - real) <= errors + root * abs(real), axis=1)
-            )
-            least = backend.to_host(xp.min(real / errors, axis=1)) - 1
-            bounds = np.maximum(
-                bounds, np.where(variances, np.where(least > 0, root / least, np.inf), 0)
-            )
+        backend, xp, get = factors.space.backend, factors.space.xp, factors.space.get
+        diagonal, root = factors.inverse_diagonal(), self.tol**0.5
+        real, errors = backend.real(diagonal), factors.reach(None, 0) * factors.reach(None, 1)
+        error, size = (get(column_norms(backend, x[:, :, None]))[:, 0] for x in (errors, diagonal))
+        bounds = np.where(size > error, error / (size - error), np.inf)
+
+        def positive(some: slice) -> Host:
+            x, slack = real[:, some], errors[:, some]
+            nearly_real = abs(diagonal[:, some] - x) <= slack + root * abs(x)
+            return get(xp.all(nearly_real & (x >= -slack), axis=1))
+
+        if positive(slice(_FIRST_ENTRIES)).any():
+            least = get(xp.min(real / errors, axis=1)) - 1
+            entries = np.where(least > 0, root / least, np.inf)
+            bounds = np.maximum(bounds, np.where(positive(slice(None)), entries, 0))
         return (diagonal,), bounds

@@ -32,6 +32,7 @@ class Offer(NamedTuple):
     # What a guess of `serve` falls to if the model fits everywhere: now, and in later calls.
     at_best: float = math.inf
     once_trained: float = math.inf
+    shared: float = 0.0  # the part of `serve` that any other model would cost as well
 
 
 class Outlook(Enum):

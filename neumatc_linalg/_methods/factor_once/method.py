@@ -127,7 +127,9 @@ class FactorOnce(Method[Factors]):
             serve += (1 - _SECOND_CHANCE) * (exact - serve)
         # Offers are in the prices of where the matrices are, and the host may be slower than that.
         on_host = prepare + serve * (self._workspace(factors).is_host)
-        return Offer(serve + (sweep.speedup - 1) * on_host, prepare, nbytes)
+        matching = factors.found.match_cost if factors.found and demand.verifies else 0.0
+        serve += (sweep.speedup - 1) * on_host
+        return Offer(serve, prepare, nbytes, shared=len(rows) * matching)
 
     def _serving(self, factors: Factors, count: int) -> float:
         sweep, op, demand = self.sweep, self.sweep.op, self._demands[0]
