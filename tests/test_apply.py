@@ -217,6 +217,18 @@ def test_a_fit_is_not_continued_onto_another_branch():
         assert np.abs(x[:, 0, 0] - np.abs(ps)).max() < 1e-3 and learned(family) > 0.5
 
 
+@pytest.mark.parametrize("basis", ["auto", "rational"])
+@pytest.mark.parametrize("stretch", [(0.01, 2), (0.4147, 2), (0.9812, 2), (0.6855, 0.8855)])
+def test_a_switch_of_solutions_is_put_where_the_function_has_it(basis, stretch):
+    def function(a):
+        return np.exp(a) * (-1 if stretch[0] < a[0, 0] < stretch[1] else 1)
+
+    family, ps = ParametricFamily(lambda p: [[p, 1 + p * p, np.cos(p)]], basis=basis), grid(3000)
+    x = family.apply(ps, function, residual=lambda x, a: x * x - np.exp(2 * a))
+    assert learned(family) > 0.5
+    assert np.allclose(x, [function(a) for a in family(ps)], atol=1e-5)
+
+
 def test_two_functions_keep_a_surrogate_each(tmp_path):
     inverse = {"function": np.linalg.inv, "residual": lambda x, a: a @ x - np.eye(N)}
     requests = inverse, {"function": root, "residual": root_residual}

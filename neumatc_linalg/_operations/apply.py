@@ -94,7 +94,7 @@ class Apply(Operation):
             obstacle = 'a surrogate of function needs a residual to check it, or check="sample"'
         return AppliedTarget(
             self, ("apply", self.user.fingerprint()), (_FIRST_GAIN,) * len(dtypes),
-            dtype=np.result_type(*dtypes), has_poles=True, has_zeros=True,
+            dtype=np.result_type(*dtypes), has_poles=True, has_zeros=True, has_jumps=True,
             complex_weights=all(dtype.kind == "c" for dtype in dtypes),
             ambiguous=self.user.residual is not None, obstacle=obstacle,
             unreachable=f"the results of function itself fail residual at tol={self.tol:g}",

@@ -74,6 +74,7 @@ class Target:
 
     has_poles: bool = False  # results can peak sharply and still be rational in p
     has_zeros: bool = False  # results can pass through zero, where no relative error is asked for
+    has_jumps: bool = False  # results can jump where A is smooth, and no residual shows where
     complex_weights: bool = False  # the result has no real structure to preserve
     # The residual allows other results too, so each fit is also held to `op.agrees` at some points.
     ambiguous: bool = False

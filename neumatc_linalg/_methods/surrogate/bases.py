@@ -25,6 +25,8 @@ _RESOLVED = 3e-15  # Relative singular values of the features below this are rou
 # The frequency scale is set by how small the last singular value of the features may be. A small
 # one suits smooth families, and a larger one oscillating families.
 _LAST_SINGULAR_VALUES = (1e-14, 1e-9)
+_ACROSS_A_GAP = np.linspace(1e-6, 1 - 1e-6, 5)
+_BENT = 0.5  # A larger second difference means a pole within about half a gap.
 _TESTS = 3  # This many samples are kept out of a rational fit, to measure its error.
 _EQUATIONS = 3  # Each barycentric weight is found from this many equations.
 _RANK_FLOOR = 1e-13  # Relative singular values of the sketches below this are rounding.
@@ -44,6 +46,10 @@ class WeightBasis(ABC):
     @abstractmethod
     def cost(self) -> float:
         """Of the weights at one point."""
+
+    def may_jump(self, t: Host) -> Host:
+        """Flag the points between two samples where Φ changes faster than those can show."""
+        return np.zeros(len(t), bool)
 
     def arrays(self) -> dict[str, Host]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -269,6 +275,15 @@ class Rational(WeightBasis):
     def cost(self) -> float:
         return costs.POLE * len(self.support)
 
+    def may_jump(self, t: Host) -> Host:
+        """A pole near a gap bends the logarithm of the denominator there."""
+        x = self.support[:-1, None] + np.diff(self.support)[:, None] * _ACROSS_A_GAP
+        distances = x[:, :, None] - self.support
+        sums, scales = (1 / distances) @ self.barycentric, np.log(np.abs(distances)).sum(axis=2)
+        slopes = np.log(sums[:, 1:] / sums[:, :-1] + 0j) + np.diff(scales)
+        smooth = np.abs(np.diff(slopes)).max(axis=1) < _BENT
+        return np.asarray(~smooth[self.support[1:-1].searchsorted(t[:, 0])])
+
 
 def _barycentric(t: Host, values: Host, support: Host, others: Host) -> Host:
     """Find the weights that best match the other samples: the linearised step of AAA."""
@@ -313,6 +328,9 @@ def fit_rational(t: Host, x: Host, sketches: Host) -> BasisFit:
     else:  # more support points would need more equations than there are
         support, others = rest[~np.isin(rest, others)], np.r_[others, tests]
     barycentric = _barycentric(t, values, support, others)
+    # A sample that fits with no other would simply be passed over.
+    misfit = _cardinal(t[others], t[support], barycentric) @ values[support] - values[others]
+    error = max(error, float(np.nan_to_num(np.linalg.norm(misfit, axis=1).max(), nan=np.inf)))
 
     def attraction(points: Host) -> Host:
         """The error of a rational interpolant peaks where its denominator is small."""

@@ -73,12 +73,13 @@ class FitServer:
         ):
             self._call.why = _FEW_POINTS
             return rows[:0]
-        if fit.scale.holds(t := self._call.t[rows]):
+        withheld = self._call.withheld(fit, rows)
+        if fit.scale.holds(t := self._call.t[rows]) and not withheld.any():
             return self._serve_inside(fit, rows)
         distance = fit.distance(t)
-        inside = distance <= _INSIDE
-        # Beyond its samples, a fit may follow another solution than the exact solver does.
-        extrapolates = not (sweep.training or self._call.target.ambiguous)
+        inside = (distance <= _INSIDE) & ~withheld
+        # Beyond its samples, a fit would go on past a jump.
+        extrapolates = not (sweep.training or self._call.target.has_jumps)
         near = ~inside & ((distance <= _REACH * fit.reached) | fit.projects) & extrapolates
         waiting = [self._serve_inside(fit, rows[inside]), rows[~inside & ~near]]
         if piece.fit is fit:

@@ -11,7 +11,7 @@ import numpy as np
 
 from neumatc_linalg._arrays import Backend, move
 from neumatc_linalg._core import costs
-from neumatc_linalg._core.types import Array, Fields, Rows
+from neumatc_linalg._core.types import Array, Fields, Host, Rows
 from neumatc_linalg._linalg import sampling
 from neumatc_linalg._methods.surrogate.coordinates import Scale
 from neumatc_linalg._methods.surrogate.models import ComparedModel, FitModel, model_of
@@ -86,6 +86,12 @@ class SurrogateCall:
         """Check a fit at so many of these rows, and skip those that lie near its failures."""
         return self._recorded(fit, rows, self.checker.where_it_fails(self.model(fit), rows, count))
 
+    def withheld(self, fit: PieceFit, rows: Rows) -> Host:
+        """Flag the rows where a fit could put a jump of the result in the wrong place."""
+        return (
+            fit.basis.may_jump(self.t[rows]) if self.target.has_jumps else np.zeros(len(rows), bool)
+        )
+
     def compare(self, fit: PieceFit, rows: Rows) -> Rows | None:
         """Compare an ambiguous fit with the exact solver. If that refutes it, say where it was."""
         if not self.target.ambiguous or not len(rows) or fit in self._tried:
@@ -96,10 +102,12 @@ class SurrogateCall:
 
     def try_out(self, fit: PieceFit, rows: Rows) -> Rows:
         """Check a new fit at these rows, unless a comparison refutes it. Return those tried."""
-        if (refuting := self.compare(fit, rows)) is not None:
+        own = rows[~self.withheld(fit, rows)]
+        if (refuting := self.compare(fit, own)) is not None:
             return refuting
-        self._tried.add(fit)
-        self.check(fit, self.sweep.answers.waiting(rows))
+        if len(own) == len(rows):
+            self._tried.add(fit)
+        self.check(fit, self.sweep.answers.waiting(own))
         return rows
 
     def _recorded(self, fit: PieceFit, rows: Rows, served: Served) -> Served:
