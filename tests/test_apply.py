@@ -365,6 +365,8 @@ def test_a_residual_that_the_function_fails_is_named():
         x = family.apply(PS, root, residual=lambda x, a: x @ x + a)
     assert caught[0].filename == __file__ and "fail residual" in family.last_report.reason
     assert np.array_equal(x, loop(root))
+    with pytest.warns(RuntimeWarning, match="residual has raised AttributeError"):
+        ParametricFamily(MATRIX, (0, 1)).fit("apply", function=root, residual=lambda x, a: x.nrm)
 
 
 @pytest.mark.parametrize(

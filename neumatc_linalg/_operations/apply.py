@@ -145,10 +145,13 @@ class Apply(Operation):
 
 class AppliedTarget(Target):
     def report_unreachable(self) -> None:
-        warn(
-            f"{self.unreachable}, so it computes every point. residual(result, A(p), *args) must "
-            "return zero for a right result; divide it by the size of its terms, or raise tol"
+        advice = (
+            "residual(result, A(p), *args) must return zero for a right result; divide it by the "
+            "size of its terms, or raise tol"
         )
+        if (error := self.op.calls.residual_error) is not None:
+            advice = f"residual has raised {error}"
+        warn(f"{self.unreachable}, so it computes every point. {advice}")
 
 
 @dataclass(frozen=True)

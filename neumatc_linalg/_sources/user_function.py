@@ -107,6 +107,7 @@ class FunctionCalls:
         self.held: dict[int, Fields] = {}
         self.errors: dict[int, Exception] = {}  # at the points that have no answer
         self.tolerates = points.chosen  # other libraries' LinAlgError as well as NumPy's
+        self.residual_error: str | None = None  # the latest that only failed a check
         self._uncounted = 0
         self._families = {
             i: Mass(x, points, allow_gradient)
@@ -220,7 +221,7 @@ class FunctionCalls:
             except Exception as error:
                 if not self._has_no_answer(error, "residual", row):
                     raise
-                value = np.nan
+                value, self.residual_error = np.nan, repr(error)
             norms.append(_norm(value))
         return norms
 
