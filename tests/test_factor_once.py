@@ -471,3 +471,8 @@ def test_a_weak_tie_keeps_a_network_whole(tie, unit):
     ks, family = np.arange(1, N), ParametricFamily(matrix, method="update")
     true = np.linalg.solve([matrix(k) for k in ks], B)
     np.testing.assert_allclose(family.solve(ks, B), true, rtol=1e-3, atol=1e-9)
+
+
+def test_a_complex_pencil_of_order_one():
+    family = ParametricFamily.polynomial([[[1 + 0.3j]], [[0.2 - 0.1j]]], method="pencil")
+    assert np.allclose(family.inv(LINE).ravel(), 1 / (1 + 0.3j + LINE * (0.2 - 0.1j)))

@@ -202,7 +202,7 @@ def hermitian_members(terms: list[Host], eps: float) -> Host | None:
         return None
     turns = np.exp(0.5j * np.angle(np.vecdot(images, adjoints)))
     candidates = list(np.diag(np.round(turns.real, 15) + 1j * np.round(turns.imag, 15)))
-    if any(m.dtype.kind == "c" for m in terms):  # such as H + iη·I beside I
+    if len(probe) > 1 and any(m.dtype.kind == "c" for m in terms):  # such as H + iη·I beside I
         skews = (
             np.vstack([images - adjoints, 1j * (images + adjoints)]) / np.tile(sizes, 2)[:, None]
         )
