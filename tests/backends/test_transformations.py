@@ -45,6 +45,9 @@ CALLS = [
     ("expm_product", {"b": B}),
     ("apply", {"function": lambda a, c, d: (a @ a * c, a + d), "args": (2.0, lambda p: p)}),
     ("sum", {"op": "solve", "b": B, "axis": -1, "weights": np.arange(3.0)}),
+    ("sum", {"op": "solve", "b": gaussian((2, 1, N, 3))}),
+    ("sum", {"op": "inv", "axis": 1, "weights": gaussian((2, 3))}),
+    ("sum", {"op": "expm_product", "b": B}),
 ]
 
 
@@ -103,6 +106,14 @@ def test_every_operation(library, name, arguments):
                 assert_allclose(ours[0] * ours.conj(), theirs[0] * theirs.conj(), atol=1e-10)
             else:
                 assert_allclose(ours, theirs, atol=1e-10)
+
+
+def test_what_is_out_of_range_is_refused(library):
+    family, ps = ParametricFamily.polynomial([BASE, SLOPE]), library.array(PS)
+    with pytest.raises(ValueError, match="axis must name"):
+        library.vmap(lambda ps: family.sum("inv", ps, axis=1))(ps)
+    with pytest.raises(ValueError, match="k must be at most 4"):
+        library.vmap(lambda ps: family.svdvals(ps, k=5, which="smallest"))(ps)
 
 
 BUILDS = {

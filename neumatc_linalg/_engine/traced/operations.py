@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from neumatc_linalg._core.report import Report, Trace
 from neumatc_linalg._core.types import Array
 from neumatc_linalg._engine.traced.matrices import TracedPoints, TracingLibrary
 from neumatc_linalg._operations.lstsq import NOT_GIVEN
+from neumatc_linalg._operations.reduction import Reduction
 from neumatc_linalg._options import Options
 from neumatc_linalg._sources.base import Source
 
@@ -43,8 +45,14 @@ class _Call:
         self._points, self._a, self._options = points, a, options
         self._library = library = points.library
         self._xp, self._linalg = library.xp, library.linalg
+        self._batch = points.shape  # of the result; b may add axes, and a product takes one
 
     def run(self, name: str, arguments: dict[str, Any]) -> Any:
+        shape = tuple(self._a.shape[-2:])
+        if (k := arguments.get("k")) is not None and k > min(shape):
+            raise ValueError(
+                f"k must be at most {min(shape)} for matrices of shape {shape}, not {k}"
+            )
         try:
             return getattr(self, name)(**arguments)
         except getattr(self._linalg, "LinAlgError", ()) as error:  # torch's is a RuntimeError
@@ -62,7 +70,7 @@ class _Call:
         given = self._at_points(b)
         vector = given.ndim == 1 + callable(b) * len(self._points.shape)
         a, columns = self._library.promoted(self._a, given[..., None] if vector else given)
-        batch = np.broadcast_shapes(a.shape[:-2], columns.shape[:-2])
+        batch = self._batch = np.broadcast_shapes(a.shape[:-2], columns.shape[:-2])
         x = times(*[self._xp.broadcast_to(y, (*batch, *y.shape[-2:])) for y in (a, columns)])
         x = x if left is None else self._library.product(left, x)
         return x[..., 0] if vector else x
@@ -136,12 +144,14 @@ class _Call:
     def lstsq(self, b: Any, rcond: float | None = None) -> tuple[Array, ...]:
         xp, product, (m, n) = self._xp, self._library.product, self._a.shape[-2:]
         rtol = self._default_cutoff if rcond is None else rcond
+        rtol = float(xp.finfo(self._a.dtype).eps) / 2 if rtol < 0 else rtol  # as LAPACK takes it
         inverse, rank = self.pinv(rtol=rtol), self.matrix_rank(rtol=rtol)
         x = self._on_vectors(lambda a, b: product(inverse, b), b, None)
         miss = self._on_vectors(lambda a, b: b - product(a, product(inverse, b)), b, None)
         miss = miss[..., None] if miss.ndim < self._a.ndim else miss
         squares = xp.sum(xp.real(miss * miss.conj()), axis=-2)
-        return x, squares if m > n else squares[..., :0], rank, self.svdvals()
+        values = xp.broadcast_to(self.svdvals(), (*self._batch, min(m, n)))
+        return x, squares if m > n else squares[..., :0], xp.broadcast_to(rank, self._batch), values
 
     # Factors
 
@@ -252,7 +262,10 @@ class _Call:
         while (count := steps.shape[-3]) > 1:  # in pairs, so that few products are traced
             pairs = self._library.product(steps[..., 1::2, :, :], steps[..., : count - 1 : 2, :, :])
             steps = self._xp.concat([pairs, steps[..., count - count % 2 :, :, :]], axis=-3)
-        return steps[..., 0, :, :] if b is None else self._library.product(steps[..., 0, :, :], b)
+        product = steps[..., 0, :, :]
+        b = None if b is None else self._library.array(b)
+        self._batch = np.broadcast_shapes(product.shape[:-2], () if b is None else b.shape[:-2])
+        return product if b is None else self._library.product(product, b)
 
     def apply(self, function: Callable[..., Any], args: Any = (), residual: Any = None) -> Any:
         shape, moving = self._points.shape, [i for i, x in enumerate(args) if callable(x)]
@@ -267,12 +280,13 @@ class _Call:
         return one(*stacks)
 
     def sum(self, op: str, axis: Any = None, weights: Any = None, **arguments: Any) -> Array:
-        terms, shape = self.run(op, arguments), self._points.shape
-        if weights is not None:
-            weights = self._xp.broadcast_to(self._library.array(weights), shape)
-            terms = terms * weights.reshape(shape + (1,) * (terms.ndim - len(shape)))
-        axes = range(len(shape)) if axis is None else np.atleast_1d(axis) % len(shape)
-        return self._xp.sum(terms, axis=tuple(map(int, axes)))
+        xp, terms, reduction = self._xp, self.run(op, arguments), Reduction().summing(axis, None)
+        reduction.admit(op, len(terms) if isinstance(terms, tuple) else 1)
+        if weights is None:
+            return xp.sum(terms, axis=reduction.over(self._batch)[1])
+        weights, item = self._library.array(weights), [1] * (terms.ndim - len(self._batch))
+        axes = replace(reduction, weights=weights).over(self._batch)[1]
+        return xp.sum(terms * weights.reshape((*weights.shape, *item)), axis=axes)
 
 
 def _adjoint(a: Array) -> Array:
