@@ -1,5 +1,7 @@
 """The public class: signatures and their documentation. The numerics are elsewhere."""
 
+from __future__ import annotations
+
 import inspect
 import os
 import sys
@@ -79,7 +81,7 @@ def _traceable(method: _F) -> _F:
     """Let an operation go on inside a transformation of JAX or `torch.func`."""
 
     @wraps(method)
-    def call(self: "ParametricFamily", *arguments: Any, **keywords: Any) -> Any:
+    def call(self: ParametricFamily, *arguments: Any, **keywords: Any) -> Any:
         try:
             return method(self, *arguments, **keywords)
         except Traced as traced:
@@ -134,10 +136,10 @@ class ParametricFamily:
         Returns the (m, n) matrix at one point: dense, SciPy sparse, torch, CuPy or JAX.
     domain : (lo, hi), or one such pair per parameter, optional
         A may be called anywhere in it; without it, only at requested points. Points outside it
-        are answered too.
+        are answered too. Complex ends give a segment.
     tol : float, optional
         The largest residual accepted where a matrix is not factored itself. By default 1e-6 in
-        double precision and 1e-3 in single.
+        double precision and 1e-3 in single, and at most 0.5.
     check : {"each", "sample"}
         "each" checks every point. "sample" checks a few per call, so A is rarely called and a
         feature between them can be missed.
@@ -146,10 +148,10 @@ class ParametricFamily:
     vectorized : bool
         `matrix` takes a batch of points and returns a stack.
     on_error : {"raise", "nan"}
-        "nan" gives NaN at a point without an answer, where "raise" raises.
+        "nan" gives NaN at a point without an answer, and flags it in `last_report.failed`.
     basis : {"auto", "sine", "rational", "projection", "chebyshev"}
         The map from p to the weights of a surrogate; "auto" chooses per piece. Any other rules
-        out the methods that do not train.
+        out the other methods, and "projection" selects the method "galerkin".
     training : {"direct", "gradient"} or GradientTraining
         Least squares, or Adam, which needs torch.
     cache : path, optional
@@ -170,7 +172,7 @@ class ParametricFamily:
         "update", "pencil", "exponential", "ritz", "schur", "gram", "galerkin" or "surrogate".
     workers : int, optional
         Threads for our own arithmetic. By default as many as BLAS may use. While they run, BLAS
-        is limited to one thread, also within `matrix`.
+        is limited to one thread, also within `matrix` unless its own products are the cost.
     accuracy : {"norm", "entrywise"}
         "entrywise" also holds every entry of an `inv`, `solve` or `expm` result to √tol relative,
         however small.
@@ -185,7 +187,11 @@ class ParametricFamily:
 
     `ps` holds the points, real or complex, in any order. With one parameter it has any shape; with
     several, its last axis runs over them. Its other axes are the batch shape, written "...", with
-    which every result starts. A result that is one array can be written into `out`.
+    which every result starts.
+
+    A result that is one array can be written into `out`. A C-ordered array of the result's dtype,
+    such as a `numpy.memmap`, is written in place, and any other whose dtype holds the result
+    receives a copy. After an error its contents are undefined.
 
     An operation raises `numpy.linalg.LinAlgError` if A has the wrong shape for it, or if a point
     has no answer, unless `on_error="nan"`. An invalid argument raises `ValueError` or `TypeError`.
@@ -351,6 +357,7 @@ class ParametricFamily:
         Parameters
         ----------
         ps : array of shape (J,)
+            The parameter of each row.
         matrices : list of J matrices, or array of shape (J, m, n)
             They are copied.
         interpolation : {"linear", "cubic"}
@@ -394,9 +401,19 @@ class ParametricFamily:
     def __call__(self, ps: Any, *, out: Array | None = None) -> Array:
         """Return the matrices A(p), as one dense stack.
 
+        Parameters
+        ----------
+        ps : points, with the batch shape (...)
+        out : array of the result's shape, optional
+
         Returns
         -------
         array of shape (..., m, n)
+
+        Raises
+        ------
+        ValueError
+            If the shape of A(p) changes with p.
 
         Examples
         --------
@@ -417,6 +434,11 @@ class ParametricFamily:
             The points that the model covers. By default, the domain.
         **arguments
             The operation's own.
+
+        Returns
+        -------
+        ParametricFamily
+            This family. Its calls still take the exact solver where that is faster than the model.
 
         Raises
         ------
@@ -461,8 +483,10 @@ class ParametricFamily:
 
         Parameters
         ----------
+        ps : points, with the batch shape (...)
         return_slogdet : bool
             Return `(X, (sign, logabsdet))`, from one evaluation of A(p) and the same factors.
+        out : array of the result's shape, optional
 
         Returns
         -------
@@ -495,6 +519,7 @@ class ParametricFamily:
 
         Parameters
         ----------
+        ps : points, with the batch shape (...)
         b : array of shape (n,) or (..., n, K), or a function b(p)
             As in NumPy, it is a vector only if it is 1-D. Its leading axes broadcast with `ps`.
         left : vector, or dense or sparse matrix of shape (L, n), optional
@@ -502,6 +527,7 @@ class ParametricFamily:
             small against x.
         return_slogdet : bool
             Return `(x, (sign, logabsdet))`, from one evaluation of A(p) and the same factors.
+        out : array of the result's shape, optional
 
         Returns
         -------
@@ -512,6 +538,8 @@ class ParametricFamily:
         ------
         LinAlgError
             If a matrix is singular.
+        ValueError
+            If b does not match A or `ps`.
 
         Examples
         --------
@@ -527,6 +555,7 @@ class ParametricFamily:
 
         Parameters
         ----------
+        ps : points, with the batch shape (...)
         b : array of shape (m,) or (..., m, K), or a function b(p)
             As in `solve`.
         rcond : float, optional
@@ -540,6 +569,11 @@ class ParametricFamily:
         rank : array of shape (...)
         s : array of shape (..., min(m, n))
             The singular values.
+
+        Raises
+        ------
+        ValueError
+            If b does not match A or `ps`.
 
         Examples
         --------
@@ -563,14 +597,21 @@ class ParametricFamily:
 
         Parameters
         ----------
+        ps : points, with the batch shape (...)
         rcond, rtol : float or array, optional
             Singular values below this share of the largest count as zero. Pass at most one.
         hermitian : bool
             A is Hermitian.
+        out : array of the result's shape, optional
 
         Returns
         -------
         array of shape (..., n, m)
+
+        Raises
+        ------
+        ValueError
+            If both `rcond` and `rtol` are given.
 
         Examples
         --------
@@ -583,6 +624,13 @@ class ParametricFamily:
     @_traceable
     def inv_diagonal(self, ps: Any, *, out: Array | None = None) -> Array:
         """Return the diagonal of A⁻¹, within tol relative to its norm. A sparse A stays sparse.
+
+        If A is Hermitian and positive definite, each entry is also within √tol of itself.
+
+        Parameters
+        ----------
+        ps : points, with the batch shape (...)
+        out : array of the result's shape, optional
 
         Returns
         -------
@@ -612,14 +660,22 @@ class ParametricFamily:
 
         Parameters
         ----------
+        ps : points, with the batch shape (...)
         mode : {"reduced", "complete", "r", "raw"}
             As in NumPy. "r" returns R alone.
+        out : array of the result's shape, optional
+            Only where R is returned alone.
 
         Returns
         -------
         Q : array of shape (..., m, K)
         R : array of shape (..., K, n)
             K is min(m, n), or m with "complete".
+
+        Raises
+        ------
+        LinAlgError
+            If a matrix is not finite.
 
         Examples
         --------
@@ -636,8 +692,10 @@ class ParametricFamily:
 
         Parameters
         ----------
+        ps : points, with the batch shape (...)
         upper : bool
             Read the upper triangle, and return Lᴴ.
+        out : array of the result's shape, optional
 
         Returns
         -------
@@ -659,10 +717,19 @@ class ParametricFamily:
     def slogdet(self, ps: Any) -> SlogdetResult:
         """Return the sign and the logarithm of the determinant. A sparse A stays sparse.
 
+        Parameters
+        ----------
+        ps : points, with the batch shape (...)
+
         Returns
         -------
         sign, logabsdet : arrays of shape (...)
             Each is within tol·√n. The sign of a real determinant is exact.
+
+        Raises
+        ------
+        LinAlgError
+            If A is not square. A singular matrix has the sign 0 and the logarithm −inf.
 
         Examples
         --------
@@ -676,9 +743,19 @@ class ParametricFamily:
     def det(self, ps: Any, *, out: Array | None = None) -> Array:
         """Return the determinants, from `slogdet`: within about √n·tol relative.
 
+        Parameters
+        ----------
+        ps : points, with the batch shape (...)
+        out : array of the result's shape, optional
+
         Returns
         -------
         array of shape (...)
+
+        Raises
+        ------
+        LinAlgError
+            If A is not square.
 
         Examples
         --------
@@ -710,6 +787,7 @@ class ParametricFamily:
 
         Parameters
         ----------
+        ps : points, with the batch shape (...)
         full_matrices, compute_uv, hermitian : bool
             As in NumPy. Without `compute_uv`, S is returned alone.
         k : int, optional
@@ -718,6 +796,8 @@ class ParametricFamily:
             Which k triplets. Both kinds come in descending order.
         track : bool
             As in `eigh`.
+        out : array of the result's shape, optional
+            Only where S is returned alone.
 
         Returns
         -------
@@ -725,6 +805,11 @@ class ParametricFamily:
         S : array of shape (..., K)
         Vh : array of shape (..., K, n)
             K is k, or min(m, n). Without k, `full_matrices` makes U and Vh square.
+
+        Raises
+        ------
+        ValueError
+            If k exceeds min(m, n).
 
         Examples
         --------
@@ -750,12 +835,19 @@ class ParametricFamily:
 
         Parameters
         ----------
+        ps : points, with the batch shape (...)
         k, which, track
             As in `svd`.
+        out : array of the result's shape, optional
 
         Returns
         -------
         array of shape (..., k) or (..., min(m, n))
+
+        Raises
+        ------
+        ValueError
+            If k exceeds min(m, n).
 
         Examples
         --------
@@ -782,6 +874,7 @@ class ParametricFamily:
 
         Parameters
         ----------
+        ps : points, with the batch shape (...)
         UPLO : {"L", "U"}
             The triangle that is read, of A and of M.
         k : int, optional
@@ -789,7 +882,7 @@ class ParametricFamily:
         sigma : float, optional
             With `k`, return the k pairs nearest to this number instead.
         M : matrix, function M(p) or family, optional
-            Solve Av = λMv, with VᴴMV = I.
+            Solve Av = λMv, with VᴴMV = I. It must be positive definite.
         track : bool
             Start in the usual order at the lowest p, and let each column follow its own mode
             from there. `last_report.doubtful` flags the steps where that is unclear.
@@ -804,6 +897,8 @@ class ParametricFamily:
         ------
         LinAlgError
             If M is not positive definite.
+        ValueError
+            If k exceeds n, or `sigma` comes without it.
 
         Examples
         --------
@@ -831,12 +926,21 @@ class ParametricFamily:
 
         Parameters
         ----------
+        ps : points, with the batch shape (...)
         UPLO, k, sigma, M, track
             As in `eigh`.
+        out : array of the result's shape, optional
 
         Returns
         -------
         array of shape (..., k) or (..., n)
+
+        Raises
+        ------
+        LinAlgError
+            If M is not positive definite.
+        ValueError
+            If k exceeds n, or `sigma` comes without it.
 
         Examples
         --------
@@ -864,6 +968,7 @@ class ParametricFamily:
 
         Parameters
         ----------
+        ps : points, with the batch shape (...)
         k : int, optional
             Return only the k values of largest modulus, ordered as by `np.sort`. A sparse A then
             stays sparse.
@@ -879,6 +984,13 @@ class ParametricFamily:
         eigenvalues : array of shape (..., K)
         eigenvectors : array of shape (..., n, K)
             K is k, or n. The vectors keep their signs and phases from one point to the next.
+
+        Raises
+        ------
+        LinAlgError
+            If A is not square.
+        ValueError
+            If k exceeds n, or `sigma` comes without it.
 
         Examples
         --------
@@ -905,12 +1017,21 @@ class ParametricFamily:
 
         Parameters
         ----------
+        ps : points, with the batch shape (...)
         k, sigma, M, track
             As in `eig`.
+        out : array of the result's shape, optional
 
         Returns
         -------
         array of shape (..., k) or (..., n)
+
+        Raises
+        ------
+        LinAlgError
+            If A is not square.
+        ValueError
+            If k exceeds n, or `sigma` comes without it.
 
         Examples
         --------
@@ -928,12 +1049,19 @@ class ParametricFamily:
 
         Parameters
         ----------
+        ps : points, with the batch shape (...)
         p : {None, 1, -1, 2, -2, inf, -inf, "fro", "nuc"}
             The norm. By default the 2-norm.
+        out : array of the result's shape, optional
 
         Returns
         -------
         array of shape (...)
+
+        Raises
+        ------
+        LinAlgError
+            If A is not square, unless the norm is of order ±2.
 
         Examples
         --------
@@ -956,14 +1084,21 @@ class ParametricFamily:
 
         Parameters
         ----------
+        ps : points, with the batch shape (...)
         tol, rtol : float or array, optional
             The threshold itself, or as a share of the largest value. Pass at most one.
         hermitian : bool
             A is Hermitian.
+        out : array of the result's shape, optional
 
         Returns
         -------
         array of shape (...)
+
+        Raises
+        ------
+        ValueError
+            If both `tol` and `rtol` are given.
 
         Examples
         --------
@@ -980,14 +1115,21 @@ class ParametricFamily:
 
         Parameters
         ----------
+        ps : points, with the batch shape (...)
         keepdims : bool
             Give the result the shape (..., 1, 1).
         ord : {"fro", "nuc", 1, -1, 2, -2, inf, -inf}
             The norm.
+        out : array of the result's shape, optional
 
         Returns
         -------
         array of shape (...)
+
+        Raises
+        ------
+        LinAlgError
+            If a matrix is not finite.
 
         Examples
         --------
@@ -1004,8 +1146,10 @@ class ParametricFamily:
 
         Parameters
         ----------
+        ps : points, with the batch shape (...)
         n : int
             The exponent. With −1 this is `inv`.
+        out : array of the result's shape, optional
 
         Returns
         -------
@@ -1031,9 +1175,19 @@ class ParametricFamily:
         Where A is real with no negative entry off its diagonal, no entry of E is negative, and
         each one above 1e-10 of the largest is within √tol.
 
+        Parameters
+        ----------
+        ps : points, with the batch shape (...)
+        out : array of the result's shape, optional
+
         Returns
         -------
         array of shape (..., n, n)
+
+        Raises
+        ------
+        LinAlgError
+            If A is not square.
 
         Examples
         --------
@@ -1049,18 +1203,30 @@ class ParametricFamily:
     ) -> Array:
         """Return x = eᴬb, within tol relative in each column. A sparse A stays sparse.
 
+        Where b ≥ 0 and A is real with no negative entry off its diagonal, no entry of x is
+        negative, and each one above 1e-10 of the largest is within √tol.
+
         Parameters
         ----------
+        ps : points, with the batch shape (...)
         b : array of shape (n,) or (..., n, K), or a function b(p)
             As in `solve`.
         left : vector, or dense or sparse matrix of shape (L, n), optional
             Return `left @ x`, and do not keep x. The tolerance is still that of x, so a tiny
-            output may have no correct digit.
+            output may have no correct digit, unless the rule above applies.
+        out : array of the result's shape, optional
 
         Returns
         -------
         array of shape (..., n) or (..., n, K)
             With `left`, L takes the place of n.
+
+        Raises
+        ------
+        LinAlgError
+            If A is not square.
+        ValueError
+            If b does not match A or `ps`.
 
         Examples
         --------
@@ -1087,6 +1253,7 @@ class ParametricFamily:
 
         Parameters
         ----------
+        ps : points, with the batch shape (...)
         function : callable
             Returns a number, an array or a tuple of those, in the same shapes at every point. It
             gets its own copy of A(p), in CSC form if that is sparse. A result that holds integers
@@ -1097,6 +1264,7 @@ class ParametricFamily:
             `residual(result, A(p), *args)` returns a number or an array, whose norm must be at
             most tol. Without it every point is computed, unless `check="sample"`, whose spot
             checks then hold the relative error to tol.
+        out : array of the result's shape, optional
 
         Returns
         -------
@@ -1152,11 +1320,13 @@ class ParametricFamily:
         ----------
         op : str
             The name of an operation that returns one array.
+        ps : points, with the batch shape (...)
         axis : int or tuple of ints, optional
             The batch axes to sum over. By default, all.
         weights : number or array, optional
             They broadcast with the batch shape. Axes that only the weights have give several
             sums of the same terms.
+        out : array of the result's shape, optional
         **arguments
             The operation's own.
 
@@ -1189,14 +1359,23 @@ class ParametricFamily:
 
         Parameters
         ----------
+        ps : points, with the batch shape (...)
         b : array of shape (n,) or (..., n, K), optional
             Return the product times b. Its leading axes broadcast with the other batch axes. A
             large sparse A then stays sparse.
+        out : array of the result's shape, optional
 
         Returns
         -------
         array of shape (..., n, n), or with `b` (..., n) or (..., n, K)
             Here "..." is the batch shape without its last axis.
+
+        Raises
+        ------
+        LinAlgError
+            If A is not square.
+        ValueError
+            If `ps` is a single point.
 
         Examples
         --------

@@ -15,6 +15,7 @@ METHODS = [name for name in vars(ParametricFamily) if name == "__call__" or name
 DOCUMENTED = {name: getattr(ParametricFamily, name) for name in METHODS} | {
     "ParametricFamily": ParametricFamily,
     "GradientTraining": GradientTraining,
+    "plot": Report.plot,
 }
 
 
@@ -26,10 +27,12 @@ def run(subject, names):
     return test.globs
 
 
-@pytest.mark.parametrize("name", DOCUMENTED)
-def test_the_example_is_true(name):
+@pytest.mark.parametrize("subject", [*DOCUMENTED.values(), Report], ids=[*DOCUMENTED, "Report"])
+def test_the_example_is_true(subject):
+    if subject is Report.plot:
+        pytest.importorskip("matplotlib")
     with np.printoptions(precision=5, suppress=True):
-        run(DOCUMENTED[name], run(ParametricFamily, {"GradientTraining": GradientTraining}))
+        run(subject, run(ParametricFamily, {"GradientTraining": GradientTraining}))
 
 
 @pytest.mark.parametrize("name", [name for name in DOCUMENTED if name != "last_report"])
@@ -37,7 +40,20 @@ def test_every_parameter_is_described(name):
     subject = DOCUMENTED[name]
     headings = re.findall(r"^([\w*, ]+?)(?: : .*)?$", inspect.getdoc(subject), re.MULTILINE)
     described = set(re.findall(r"\w+", " ".join(headings)))
-    assert set(inspect.signature(subject).parameters) - {"self", "ps", "out"} <= described
+    assert set(inspect.signature(subject).parameters) - {"self"} <= described
+
+
+@pytest.mark.parametrize("name", [name for name in METHODS if name != "last_report"])
+def test_every_method_gives_its_shapes_and_errors(name):
+    method = DOCUMENTED[name]
+    sections = set(re.findall(r"^(\w+)\n---", inspect.getdoc(method), re.MULTILINE))
+    is_constructor = inspect.ismethod(method)
+    assert {"Parameters", "Raises"} <= sections and (is_constructor or "Returns" in sections)
+
+
+def test_help_shows_no_private_name():
+    text = pydoc.render_doc(ParametricFamily, renderer=pydoc.plaintext)
+    assert re.findall(r"\b_[a-zA-Z]\w*", text) == []
 
 
 @pytest.mark.parametrize("public", [ParametricFamily, Report, GradientTraining])

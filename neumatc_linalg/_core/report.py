@@ -43,17 +43,27 @@ class Report:
     method : ndarray of str
         The name of the method that answered this point; "none" where there is no answer.
     residual : ndarray of float
-        The checked quantity of an answer that is not exact; NaN where none was measured.
+        The checked quantity of an answer that is not exact, or a bound on it; NaN where none was
+        measured.
     failed : ndarray of bool
         There is no answer (`on_error="nan"`).
     exact_solves : int
         Full factorisations in the call, training included.
     reason : str
-        What served the call, or why only the exact solver did.
+        What served the call, or why only the exact solver did. docs/slow.md gives the remedies.
     doubtful : ndarray of bool
         With `track=True`, the match of some column to the previous point is unclear.
     doubtful_modes : ndarray of bool
         The same for each column, along one more axis.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from neumatc_linalg import ParametricFamily
+    >>> family = ParametricFamily(lambda p: p * np.eye(2), on_error="nan")
+    >>> inverses = family.inv([0.0, 2.0])
+    >>> family.last_report.method.tolist()
+    ['none', 'exact']
     """
 
     exact: npt.NDArray[np.bool_]
@@ -127,6 +137,13 @@ class Report:
         ------
         ImportError
             If Matplotlib, the `plot` extra, is not installed.
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> inverses = family.inv(np.linspace(2, 3, 500))
+        >>> family.last_report.plot(Figure().subplots()).get_ylabel()
+        'residual'
         """
         return _draw(self, self._trace, ax)
 

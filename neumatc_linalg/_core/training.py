@@ -35,14 +35,14 @@ class GradientTraining:
     """Settings for `ParametricFamily(A, training=...)`. `training="gradient"` uses the defaults.
 
     Adam minimises the error at exact samples plus λ times the residual of the operation's own
-    equation, such as AX − I, at collocation points.
+    equation, such as AX − I, at collocation points. The symbols in brackets are those of the paper.
 
     Parameters
     ----------
     depth : int
-        Hidden layers of the network Φ.
+        Hidden layers of the network Φ (L).
     width : int
-        Units in each hidden layer.
+        Units in each hidden layer (W).
     frequency : float
         ω of the first layer, whose input is p scaled to [-1, 1]. Raise it for results
         that oscillate many times.
@@ -51,21 +51,21 @@ class GradientTraining:
     structure_weight : float
         λ. Zero trains on the samples alone.
     steps : int
-        The most Adam steps for one piece.
+        The most Adam steps for one piece (K_max).
     goal : float, optional
-        The residual at which training stops, and above which a point counts as a failure.
+        The residual at which training stops, and above which a point counts as a failure (√ε_r).
         None takes half of what the check accepts. Zero uses all the steps.
     learning_rate : float
         Adam's largest step size, which then decays over `steps`.
     samples : int, optional
-        Exact solves for one piece. None takes 40 for one parameter and more for several,
+        Exact solves for one piece (N_s). None takes 40 for one parameter and more for several,
         but leaves most of a call's points to the surrogate.
     collocation : int
-        Collocation points at the start.
+        Collocation points at the start (N_c).
     add_every : int
-        Steps between reviews, which either stop training or add collocation points.
+        Steps between reviews, which either stop training or add collocation points (T).
     add_count : int
-        Collocation points added at a review.
+        Collocation points added at a review (N_add).
     sampling : {"adaptive", "random"}
         "adaptive" adds the points with the largest residuals, "random" adds any.
     activation : {"sine", "relu", "tanh", "gelu", "sigmoid"}
