@@ -35,8 +35,9 @@ def sections_with_code():
                 yield pytest.param(snippets, id=f"{name_of(page)}: {heading}")
 
 
-def without_rounding(text):
-    """Blank what another BLAS may change in a report: residuals, and the course of training."""
+def comparable(text):
+    """Blank what another machine may change in a report: its solver, residuals and training."""
+    text = re.sub(r"; factored by .*", "", text)
     text = re.sub(r"at most \S+ at [\d,]+ checked", "at most … checked", text)
     text = re.sub(r"([\w/]+ basis, )?d ≤ \d+", "d ≤ …", text)
     counts = r"^  (answers|exact solves) .*"
@@ -50,7 +51,7 @@ def test_a_section_runs_alone_and_prints_what_it_shows(snippets, tmp_path, monke
     names = {}
     for code, shown in snippets:
         exec(code, names)
-        assert without_rounding(capsys.readouterr().out) == without_rounding(shown)
+        assert comparable(capsys.readouterr().out) == comparable(shown)
 
 
 def test_each_section_of_the_guide_shows_what_it_prints():
