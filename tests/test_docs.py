@@ -111,10 +111,11 @@ GIVE_REASONS = [
 OTHER_TEXT = re.compile(
     r"Error$|TooLarge$|^_log\.|warn|phrase|descri|message|usage|equation|show_config|_kernels|_blas"
 )
-# These say what has served, or are parts of an error's message.
+# These say what has served, or are parts of an error or a warning.
 NEED_NO_REMEDY = (
     *(f"{name}: " for name in (*METHOD_NAMES, "…", "training for Dask chunks")),
     "a sum of", "along each of", "with any change", "in the Dask chunk", "left must be",
+    "residual(result, ",
 )  # fmt: skip
 
 
@@ -157,7 +158,8 @@ def test_the_page_on_slow_calls_explains_every_reason(reasons):
     long = [x for x in reasons if sum(word.isalpha() for word in x.split()) > 3]
     long = [x for x in long if not x.startswith(NEED_NO_REMEDY)]
     quotes = quoted_reasons()
-    assert long and sorted(x for x in long if not any(quote in x for quote in quotes)) == []
+    missing = [x for x in long if not any(quote in x for quote in quotes)]
+    assert long and not missing, f"add to docs/slow.md, or else to NEED_NO_REMEDY: {missing}"
 
 
 # Programs
