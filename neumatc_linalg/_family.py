@@ -151,7 +151,7 @@ class ParametricFamily:
         "nan" gives NaN at a point without an answer, and flags it in `last_report.failed`.
     basis : {"auto", "sine", "rational", "projection", "chebyshev"}
         The map from p to the weights of a surrogate; "auto" chooses per piece. Any other rules
-        out the other methods, and "projection" selects the method "galerkin".
+        out the other methods, but "projection" tries the method "galerkin" first.
     training : {"direct", "gradient"} or GradientTraining
         Least squares, or Adam, which needs torch.
     cache : path, optional
