@@ -8,7 +8,7 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST
+from neumatc_linalg._arrays import HOST, threads
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.model_store import State
 from neumatc_linalg._core.types import Host, Rows, dtype_name
@@ -32,16 +32,17 @@ from neumatc_linalg._sweep.recognition import may_be_near_sum, structure_of
 from neumatc_linalg._sweep.sweep import Sweep
 
 _PASSES = 4  # A call learns from the points that have failed at most this many times.
+_STRAGGLERS = 2  # So few points that still fail are left to the exact solver.
 _AIM = 0.5  # Trial points pass at this share of the limit, and at that of it in each further pass.
-_LOOKED_AT = 16, 96, 512  # So many points guide the search: at least, at most, and for terms.
+_LOOKED_AT = 16, 256, 512  # So many points guide the search: at least, at most, and for terms.
 _LOOKED_BYTES = 48 << 20  # Their matrices, or their right-hand sides, take this many bytes.
 _SPREAD = 24  # This many of those points are chosen far apart, and the rest at random.
 _GUESSED_TERMS = 8  # A near sum is priced with this many terms before it is found.
 _VALIDATED = 512  # `fit` checks this many points against A(p).
-_USUAL_SOLVES = 10  # Training costs about as much as this many exact solves,
-_USUAL_WORK = 30_000.0  # and this many microseconds besides.
-_STAKE = 0.5  # It ends once it has cost this share of the next offer.
-_PER_PARAMETER = 2.0  # Each further parameter multiplies them by this.
+_USUAL_SOLVES = 10  # Training takes about this many exact solves.
+_USUAL_WORK = 30_000.0  # It takes about this many microseconds besides.
+_PER_PARAMETER = 2.0  # Each further parameter multiplies both by this.
+_STAKE = 0.5  # Training ends once it has cost this share of the next offer.
 _MISSED_AT_LABELS = 0.7  # Integer points often only number unrelated cases, this share of them.
 _MOST_READ = 32  # With more columns than this on both sides, entries are not worth estimating.
 
@@ -73,15 +74,11 @@ class Subspaces(State):
         if self.expansion is None or not self.regions:
             return {}
         near = self.expansion.near_sum
-        arrays = ({} if near is None else near.arrays()) | {
-            "regions": np.array([len(self.regions)])
-        }
+        arrays = {} if near is None else near.arrays()
+        arrays["regions"] = np.array([len(self.regions)])
         for i, region in enumerate(self.regions):
             systems = region.space.systems
-            arrays[f"landmarks.{i}"], arrays[f"samples.{i}"] = (
-                region.landmarks,
-                region.space.samples,
-            )
+            arrays |= {f"landmarks.{i}": region.landmarks, f"samples.{i}": region.space.samples}
             arrays[f"scales.{i}"] = np.array([system.scales for system in systems])
             arrays |= {f"vectors.{i}.{j}": system.space.rows for j, system in enumerate(systems)}
         return arrays
@@ -133,11 +130,9 @@ class Galerkin(Method[Subspaces]):
             if costs.reduced_solve(3, TYPICAL_RANK, op.dtype) > REDUCED_SHARE * op.exact_cost:
                 return Refusal()
         outputs = Outputs(op)
-        return (
-            Refusal()
-            if outputs.estimates and outputs.columns > _MOST_READ
-            else [cls(sweep, outputs)]
-        )
+        if outputs.estimates and outputs.columns > _MOST_READ:
+            return Refusal()
+        return [cls(sweep, outputs)]
 
     def restore(self, arrays: dict[str, Host]) -> Subspaces | None:
         op, state = self.sweep.op, Subspaces(self.sweep.op.name)
@@ -167,12 +162,12 @@ class Galerkin(Method[Subspaces]):
         # Further right-hand sides need more vectors, though they share many.
         width = max(1, self._outputs.columns / 2) ** 0.5 if self._outputs.mixer is None else 1
         ranks = [min(round(TYPICAL_RANK * width), sweep.op.n)] * len(self._outputs.transposed)
-        cost = self._serving(count, terms, ranks)[0]
+        serving = self._serving(count, terms, ranks)[0]
         growth = _PER_PARAMETER ** min((sweep.options.n_params or 1) - 1, 30)
-        solves, cost = _USUAL_SOLVES * growth, cost + _USUAL_WORK * growth * width
+        solves, cost = _USUAL_SOLVES * growth, serving + _USUAL_WORK * growth * width
         if sweep.points.host.dtype.kind in "iu":
             solves += _MISSED_AT_LABELS * count
-        return Offer(min(cost + solves * exact, 0.99 * count * exact))
+        return Offer(min(cost + solves * exact, 0.99 * count * exact), once_trained=serving)
 
     def _serving(self, count: int, terms: int, ranks: list[int]) -> tuple[float, bool]:
         """Return the cost of so many points, and whether a reduced check makes it lower."""
@@ -192,14 +187,14 @@ class Galerkin(Method[Subspaces]):
 
     def serve(self, rows: Rows, state: Subspaces) -> str | None:
         sweep, self._passed, self._failed = self.sweep, 0, rows
-        self._try(state, rows)
-        for attempt in range(_PASSES if sweep.learns else 0):
-            failed = sweep.answers.waiting(self._failed)
-            # An exact solve is no dearer than what a subspace needs for one more point.
-            if len(failed) <= (2 if attempt else 0):
-                break
-            if not self._train(state, failed, _AIM ** (attempt + 1)):
-                break
+        # BLAS's threads gain little on thin products, and spin while a sparse solver runs.
+        with threads.quiet_blas(sweep.op.keeps_sparse):
+            self._try(state, rows)
+            for attempt in range(_PASSES if sweep.learns else 0):
+                failed = sweep.answers.waiting(self._failed)
+                few = len(failed) <= (_STRAGGLERS if attempt else 0)
+                if few or not self._train(state, failed, _AIM ** (attempt + 1)):
+                    break
         self._trainer = None
         state.unsaved &= bool(state.regions)
         sweep.store.make_room(0)
@@ -279,9 +274,8 @@ class Galerkin(Method[Subspaces]):
             if len(own) and self._serving(len(own), state.expansion.count, reduction.ranks)[1]:
                 own = self._check_reduced(reduction, own)
             if sweep.training and len(own) > _VALIDATED:
-                own = own[
-                    sampling.spread(sampling.ranks(sweep.points.host[own]), _VALIDATED, sweep.rng)
-                ]
+                places = sampling.ranks(sweep.points.host[own])
+                own = own[sampling.spread(places, _VALIDATED, sweep.rng)]
             if len(own):
                 served = sweep.checker.serve(LiftedModel(sweep, self._outputs, reduction, own), own)
                 self._passed += served.passed

@@ -28,7 +28,7 @@ from neumatc_linalg._methods.projection.galerkin_system import (
 )
 from neumatc_linalg._methods.projection.galerkin_terms import Expansion
 from neumatc_linalg._operations.base import Block
-from neumatc_linalg._operations.solve import column_norms
+from neumatc_linalg._operations.on_vectors import column_norms
 from neumatc_linalg._sources.structure import Sum
 from neumatc_linalg._sources.terms import AffineMatrices, times
 from neumatc_linalg._sweep.model import Model, Prediction
@@ -71,12 +71,16 @@ class Reduction:
     @property
     def nbytes(self) -> int:
         pencils = [pencil for _, pencil in self._pencils if pencil is not None]
-        return sum(x.nbytes for x in (*self.systems, *pencils, self._crossed))
+        held = [system.nbytes for system in self.systems] + [pencil.nbytes for pencil in pencils]
+        return sum(held) + self._crossed.nbytes
 
     @cached_property
     def sizes(self) -> RowSizes | None:
-        """Of the rows of A, unless the subspace holds whole solutions."""
-        return None if self._primal is None else RowSizes(self.expansion.operators, self.samples)
+        """Of the rows of A. For a near sum they only guide training, so its base will do."""
+        if self._primal is None:
+            return None
+        count = 1 if self.expansion.sum is None else self.expansion.count
+        return RowSizes(self.expansion.operators[:count], self.samples[:, :count])
 
     def sketches(self, rng: np.random.Generator) -> list[Sketch]:
         """Draw a sketch for each system. The rule of the scaled rows is for that of A alone."""
@@ -87,14 +91,20 @@ class Reduction:
 
     def pencils(self, points: Host, dtype: DType) -> list[ReducedPencil | None]:
         """Diagonalise the systems for which that is cheaper than solving at so many points."""
-        for i, system in enumerate(self.systems):
-            singly, once = sweeping_costs(self.expansion, system.space.rank, len(points), dtype)
-            if self._pencils[i][0] != system.space.rank:
-                self._pencils[i] = 0, None
-                if once < singly:
-                    pencil = reduced_pencil(system, self.expansion, self.samples, points)
-                    self._pencils[i] = system.space.rank, pencil
-        return [pencil if len(points) >= _BLOCK_ROWS[0] else None for _, pencil in self._pencils]
+
+        def updated(index: int) -> tuple[int, ReducedPencil | None]:
+            system, rank = self.systems[index], self.systems[index].space.rank
+            if self._pencils[index][0] == rank:
+                return self._pencils[index]
+            singly, once = sweeping_costs(self.expansion, rank, len(points), dtype)
+            if singly <= once:
+                return 0, None
+            return rank, reduced_pencil(system, self.expansion, self.samples, points)
+
+        if len(points) < _BLOCK_ROWS[0]:
+            return [None] * len(self.systems)
+        self._pencils = threads.each(updated, range(len(self.systems)))
+        return [pencil for _, pencil in self._pencils]
 
     def seen(self, outputs: Outputs) -> Host:
         """Return the outputs of each basis vector of the first system."""
@@ -168,7 +178,10 @@ class LiftedModel(Model):
         super().__init__(sweep.op)
         self._outputs, self._reduction, self._points = outputs, reduction, sweep.points.host
         self._fixed = self._project(outputs.loads(None)) if outputs.fixed else None
-        self._pencils = reduction.pencils(self._points[rows], self.op.dtype)
+        with threads.parallel(
+            sweep.options.workers, self.op.keeps_sparse and len(rows) >= _BLOCK_ROWS[0]
+        ):
+            self._pencils = reduction.pencils(self._points[rows], self.op.dtype)
         self.entries = max(self.op.output_size, self.op.n * outputs.columns)
         self.cost = lifted_cost(sweep, outputs, reduction.expansion.count, reduction.ranks)
         self.least_rows = _BLOCK_ROWS[0] if sweep.reader.terms is not None else _FEW_ROWS

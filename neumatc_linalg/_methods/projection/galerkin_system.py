@@ -18,7 +18,7 @@ from neumatc_linalg._linalg.pencil import FactoredPencil
 from neumatc_linalg._linalg.pencil_reduction import companion, diagonalise
 from neumatc_linalg._methods.projection.galerkin_terms import Expansion
 from neumatc_linalg._methods.projection.subspace import Subspace, overlaps
-from neumatc_linalg._operations.solve import column_norms
+from neumatc_linalg._operations.on_vectors import column_norms
 from neumatc_linalg._sources.terms import peak_columns, times
 
 PROBES = 32  # A sketch has this many Gaussian rows.
@@ -249,7 +249,7 @@ class RowSizes:
 
     def floor(self, table: Host) -> Host:
         """Return for each point a number f, such that no row is smaller than f times its weight."""
-        return _floor(table, self._values)
+        return _floor(table[:, : len(self._values)], self._values)
 
     def load(self, b: Host) -> Host:
         """Return h, with shape (points, terms, columns), such that ‖Db‖ ≥ 1 / Σ |cⱼ| hⱼ."""
@@ -332,5 +332,5 @@ class Sketch:
         plain = share(norms[0], load.norms)
         if load.scaled is None or floor is None:
             return plain
-        inverse = (abs(table)[:, None] @ load.scaled)[:, 0] / floor[:, None]
+        inverse = (abs(table[:, None, : load.scaled.shape[1]]) @ load.scaled)[:, 0] / floor[:, None]
         return np.asarray(np.maximum(plain, np.where(norms[1] == 0, 0, norms[1] * inverse)))

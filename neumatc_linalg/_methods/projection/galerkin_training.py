@@ -7,10 +7,10 @@ as well, since each is the step that a preconditioned iteration would take at a 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from neumatc_linalg._methods.projection.galerkin_models import Reduction, Solved
 from neumatc_linalg._methods.projection.galerkin_outputs import Outputs
 from neumatc_linalg._methods.projection.galerkin_system import (
     MARGIN,
+    PROBES,
     Load,
     Sketch,
     System,
@@ -32,20 +33,23 @@ from neumatc_linalg._methods.projection.galerkin_terms import Expansion, double
 from neumatc_linalg._methods.projection.moments import Series, fit_series, moments, unit
 from neumatc_linalg._methods.projection.subspace import Greedy, Region, Step, independent
 from neumatc_linalg._operations.base import Block
-from neumatc_linalg._operations.solve import column_norms
+from neumatc_linalg._operations.on_vectors import column_norms
 from neumatc_linalg._sweep.sweep import Sweep
 
 TYPICAL_RANK, _LARGEST_RANK = 30, 400
 REDUCED_SHARE = 0.2  # A reduced solve may cost this share of an exact one.
 _SAMPLES = 8  # A region keeps the coefficients of this many points.
 _ROUND = 500.0  # Python adds this many microseconds to a round, for each system.
+_PASSES = 15  # A round costs as much as reading the basis this many times.
 _BATCH = 3, 12  # Between these many orders are taken from a factorisation in one round.
 _NEARLY = 100.0  # Errors within this factor of passing are cured by feeding their residuals back.
 _FED_BACK = 4  # This many residuals are fed back in a round, or one for each column.
 _NEW = 0.3  # A residual is fed back if this share of it lies outside those that are.
 _ACCURACY = 1e-12  # What the subspace holds of a new vector to this accuracy is not added.
 _PARALLEL = 1e-4  # Two unit vectors that differ by less than this count as one.
-_REUSE = 1.0  # Work with one factorisation may cost this many times as much as making it.
+_PATIENCE = 3.0  # Work with one factorisation costs at most this many times as much as making it.
+_TRIED = 0.5  # Corrections are judged by their rate once they have cost this share of that.
+_CORRECTED = 1e-4  # Where there are moments, a larger residual gets a factorisation of its own.
 _FAR = 0.5  # A factorisation is for a point that lacks this share of the worst one's digits.
 _COMPLEX_RANK = 60  # A complex basis usually gets this many vectors.
 _REAL_SAVING = 0.25  # A real one needs this share fewer substitutions, but more vectors.
@@ -67,18 +71,17 @@ class _Anchor:
     factors: Factorisation
     owner: Reduction
     row: int | None  # the point whose very matrix it is, if that is known
-    error: float  # the worst one when it was made
-    chains: list[Iterator[tuple[Host, float]]] = field(
-        default_factory=list
-    )  # of moments, for each system
-    spent: float = 0.0
+    error: float  # the worst one when the present kind of work began
+    chains: list[Iterator[tuple[Host, float]]] = field(default_factory=list)  # for each system
+    spent: float = 0.0  # on that kind of work
+    expands: bool = True  # it has moments to give, and else corrections
 
     def exhausted(self, error: float) -> bool:
         """Say whether going on at the rate so far would cost more than another factorisation."""
-        allowed = _REUSE * self.factors.cost
+        allowed = self.factors.cost
         gained, left = np.log(self.error / error), np.log(error)
-        hopeful = self.spent * left < allowed * gained and self.spent < 3 * allowed
-        return self.spent > allowed and not hopeful
+        hopeful = self.spent * left < allowed * gained and self.spent < _PATIENCE * allowed
+        return self.spent > allowed * (1 if self.expands else _TRIED) and not hopeful
 
 
 @dataclass(eq=False)
@@ -128,7 +131,6 @@ class Training(Greedy[Reduction]):
             self._target *= 2 * self._op.accepted_share / outputs.columns**0.5
         self._aim = aim * self._sweep.checker.threshold
         try:
-            # BLAS's threads gain little on thin products, and spin while a sparse solver runs.
             with threads.parallel(self._sweep.options.workers, self._op.keeps_sparse):
                 return self.cover(points[self._rows], self._sweep.rng)
         finally:
@@ -230,39 +232,46 @@ class Training(Greedy[Reduction]):
             self._anchor = anchor = self._factor(space, work, at, errors[0])
         if anchor is None:
             return Step.EXTENDED
+        if anchor.expands and not due and errors[0] <= _NEARLY:
+            anchor.expands, anchor.error, anchor.spent = False, errors[0], 0.0
         # The two systems share nothing but the factors, so each can have a thread.
-        grow = partial(self._grow_system, anchor, failing, due or errors[0] > _NEARLY)
-        for cost in threads.each(grow, range(len(space.systems))):
+        for cost in threads.each(partial(self._grow_system, anchor, failing), range(len(ranks))):
             anchor.spent += cost
             self._spend(work, cost)
-        if space.ranks == ranks:  # these factors have nothing more to give
-            self._anchor = None
+        if space.ranks == ranks:
+            # Without moments, the factors can still correct what is nearly right.
+            near = errors[0] * self._target < _CORRECTED and anchor.expands
+            self._anchor = (
+                replace(anchor, expands=False, error=errors[0], spent=0.0) if near else None
+            )
         return Step.EXTENDED
 
-    def _grow_system(self, anchor: _Anchor, failing: Rows, expand: bool, index: int) -> float:
-        """Add further moments if we are to `expand`, or else corrections. Return the cost."""
+    def _grow_system(self, anchor: _Anchor, failing: Rows, index: int) -> float:
+        """Add further moments, or corrections, to one subspace. Return the cost."""
         system, (places, found, errors) = anchor.owner.systems[index], self._latest
         positions = np.array([places[at] for at in failing.tolist()])
         if (errors[index][positions] <= 1).all():
             return 0.0
-        (y, residuals, _), each, blocks = found[index], anchor.factors.rough_cost, []
-        if expand:
-            order = y.shape[2] * (each + self._vector_cost(system))
-            batch = np.clip((anchor.factors.cost + _ROUND) / order, *_BATCH)
+        (y, residuals, _), factors = found[index], anchor.factors
+        blocks: list[tuple[Host, float]] = []
+        if anchor.expands and anchor.chains:
+            order = y.shape[2] * (factors.rough_cost + self._vector_cost(system))
+            batch = np.clip((factors.cost + _ROUND) / order, *_BATCH)
             blocks += islice(anchor.chains[index], int(batch))
-        if not blocks or (len(self._loads[index]) > 1 and system.space.rank):  # b moves
+        moves = len(self._loads[index]) > 1 and system.space.rank > 0  # which moments ignore
+        if moves or not (anchor.expands and anchor.chains):
             picks, columns = _distinct(residuals[positions], errors[index][positions])
             b, table = self._at(failing[picks])[index], self._table[failing[picks]]
             b = b[np.arange(len(picks)) % len(b), :, columns].T
             x = system.lift(np.nan_to_num(y[positions[picks], :, columns]).T[None])[0]
-            left = self._parts(
-                anchor.factors, system, b - system.add_images(x * c for c in table.T)
-            )
-            blocks.append((unit(self._solve(anchor.factors, index, system, left)), _ACCURACY))
-        vectors = np.hstack([some for some, _ in blocks])
-        accuracy = np.concatenate([np.full(len(some.T), share) for some, share in blocks])
-        added = system.space.extend(vectors, accuracy) if vectors.size else 0
-        return _ROUND + vectors.shape[1] * each + added * self._vector_cost(system)
+            left = self._parts(factors, system, b - system.add_images(x * c for c in table.T))
+            blocks.append((unit(self._solve(factors, index, system, left)), _ACCURACY))
+        if not (count := sum(some.shape[1] for some, _ in blocks)):
+            return 0.0
+        accuracy = np.concatenate([np.full(some.shape[1], share) for some, share in blocks])
+        added = system.space.extend(np.hstack([some for some, _ in blocks]), accuracy)
+        passes = _PASSES * costs.stream(system.space.rows.nbytes)
+        return _ROUND + passes + count * factors.rough_cost + added * self._vector_cost(system)
 
     def _answer(self, anchor: _Anchor) -> None:
         """Answer the point of the factors, since the subspace fails even there."""
@@ -324,14 +333,10 @@ class Training(Greedy[Reduction]):
             _Anchor(factors, space, int(self._rows[at]) if own else None, error),
             series or self._series(at),
         )
-        for i, (system, b) in enumerate(zip(space.systems, self._at(np.array([at])), strict=False)):
-            solve = partial(self._solve, factors, i, system)
-            if series is None:
-                anchor.chains.append(iter(()))
-            else:
-                anchor.chains.append(
-                    moments(system, solve, solve(self._parts(factors, system, b[0])), series)
-                )
+        for i, b in enumerate(self._at(np.array([at]))[: len(space.systems)] if series else ()):
+            system, solve = space.systems[i], partial(self._solve, factors, i, space.systems[i])
+            x = solve(self._parts(factors, system, b[0]))
+            anchor.chains.append(moments(system, solve, x, cast(Series, series)))
         return anchor
 
     def _series(self, at: int) -> Series | None:
@@ -371,7 +376,7 @@ class Training(Greedy[Reduction]):
             vector = np.vstack([thin, x.reshape(-1, 1)]) / HOST.norms(thin.T)
             if np.isfinite(vector).all():
                 system.space.extend(vector, max(_ACCURACY, 100 * epsilon(self._op.dtype)))
-        self._spend(work, _ROUND + self._vector_cost(system))
+        self._spend(work, _ROUND + _PASSES * costs.stream(system.space.rows.nbytes))
         work.spent += self._op.exact_cost
 
     # Costs
@@ -382,11 +387,12 @@ class Training(Greedy[Reduction]):
         self._sweep.spend(cost)
 
     def _vector_cost(self, system: System) -> float:
-        rows, terms = system.space.rows, self.expansion.count
-        products = terms * (
-            self._op.layout.product_cost(1) + costs.flops(4 * system.space.basis.size)
+        """Return the cost of orthogonalising one more vector, and projecting its images."""
+        terms, rows = self.expansion.count, system.space.rows
+        return float(
+            terms * self._op.layout.product_cost(1)
+            + costs.mixing(4 + terms, 2 * rows.size, rows.dtype)
         )
-        return float(products + costs.stream(2 * rows.nbytes))
 
     def _point_cost(self, ranks: list[int]) -> float:
         price = models.reduced_cost if self._sweep.reader.terms else models.lifted_cost
@@ -435,7 +441,7 @@ class Training(Greedy[Reduction]):
 
 def setup_cost(sweep: Sweep, terms: int, ranks: list[int]) -> float:
     """Return the cost of drawing sketches of subspaces of these ranks."""
-    op, probes = sweep.op, 2 * models.PROBES
+    op, probes = sweep.op, 2 * PROBES
     products = op.layout.product_cost(probes) * len(ranks) + costs.flops(
         2 * probes * op.n * sum(ranks)
     )

@@ -15,6 +15,7 @@ from neumatc_linalg._linalg import sampling
 from neumatc_linalg._sources.terms import times
 
 NOISE = 1e-13  # What orthogonalisation leaves of a unit vector below this length is rounding.
+_IMAGE_BYTES = 16 << 20  # New vectors' images of this many bytes are projected at once.
 _LANDMARKS = 256  # This many points of a call guide the search, and say where a region lies.
 _SPREAD = 24  # This many of them are chosen far apart, and the rest at random.
 _FEWEST_TO_SPLIT = 12  # Fewer points than this are not worth two subspaces.
@@ -126,15 +127,25 @@ class Subspace:
         projections = np.empty((len(self.operators), rank, rank), self.projections.dtype)
         projections[:, :old, :old] = self.projections
         sketches = np.empty((*self.sketches.shape[:2], rank - old), projections.dtype)
-        for i, (operator, matrix) in enumerate(zip(self.operators, projections, strict=True)):
-            image = times(operator, new)
-            matrix[:, old:] = overlaps(rows, image)
-            if self._hermitian:
-                matrix[old:, :old] = matrix[:old, old:].conj().T
-            elif old:
-                matrix[old:, :old] = times(rows[:old], times(operator.T, new.conj())).T
-            if i < len(sketches):
-                sketches[i] = times(self.probes, image)
+        # The basis is read once for the images of several operators.
+        group = max(1, _IMAGE_BYTES // new.nbytes)
+        for start in range(0, len(self.operators), group):
+            operators, part = (
+                self.operators[start : start + group],
+                projections[start : start + group],
+            )
+            images = [times(operator, new) for operator in operators]
+            if old and not self._hermitian:
+                images += [times(operator.T, new.conj()).conj() for operator in operators]
+            stacked = np.hstack(images)
+            products = overlaps(rows, stacked).reshape(rank, len(images), -1).transpose(1, 0, 2)
+            part[:, :, old:] = products[: len(operators)]
+            part[:, old:, :old] = products[-len(operators) :, :old].conj().mT
+            if count := len(sketches[start : start + group]):
+                sketched = times(
+                    self.probes, np.ascontiguousarray(stacked[:, : count * (rank - old)])
+                )
+                sketches[start : start + count] = np.stack(np.hsplit(sketched, count))
         sketches = np.concatenate([self.sketches, sketches], axis=2)
         self.projections, self.sketches, self.rank = projections, sketches, rank  # Ctrl-C is safe
 
@@ -217,7 +228,8 @@ class Greedy(ABC, Generic[_Space]):
             borders = (marks[order[1:], 0] + marks[order[:-1], 0]) / 2
             return np.asarray(labels[order[np.searchsorted(borders, places[:, 0])]])
         squares, blocks = (marks**2).sum(axis=1), np.array_split(places, len(places) // 1024 + 1)
-        return labels[np.concatenate([(squares - 2 * x @ marks.T).argmin(axis=1) for x in blocks])]
+        nearest = [(squares - 2 * x @ marks.T).argmin(axis=1) for x in blocks]
+        return np.asarray(labels[np.concatenate(nearest)])
 
     def cover(self, points: Host, rng: np.random.Generator) -> bool:
         """Extend the regions to serve these points. Say whether the trials show that they do."""
