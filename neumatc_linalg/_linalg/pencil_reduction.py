@@ -194,7 +194,7 @@ def typical(samples: Host) -> Host:
 
 def hermitian_members(terms: list[Host], eps: float) -> Host | None:
     """Return two Hermitian members that span the pencil, preferring multiples of its terms."""
-    probe = generic_vector(len(terms[0]))
+    probe = generic_vector(terms[0].shape[0])
     images = np.array([m @ probe for m in terms], complex)
     adjoints = np.array([(probe @ m).conj() for m in terms], complex)
     sizes = np.linalg.norm(images, axis=1)

@@ -70,8 +70,11 @@ class PencilFactors(SumFactors):
 
     @cached_property
     def _hermitian(self) -> bool:
-        eps = epsilon(self.found.terms.dtype)
-        return not self._linearised and hermitian_members(self._terms()[0], eps) is not None
+        if self._linearised:
+            return False
+        terms = self.found.terms  # an offer must not make large sparse terms dense
+        pair = terms.operators if terms.sparse and terms.count == 2 else self._terms()[0]
+        return hermitian_members(pair, epsilon(terms.dtype)) is not None
 
     def _form(self, likely: bool = True) -> tuple[int, int]:
         """Return the order of the triangle, and the real products that one with V amounts to."""

@@ -19,6 +19,7 @@ from neumatc_linalg._methods.projection.galerkin_outputs import Outputs
 from neumatc_linalg._methods.projection.galerkin_terms import ExactTerms, Expansion, NearTerms
 from neumatc_linalg._methods.projection.galerkin_training import (
     REDUCED_SHARE,
+    SPARSE_HOPE,
     TOO_DEAR,
     TYPICAL_RANK,
     Training,
@@ -213,6 +214,7 @@ class Galerkin(Method[Subspaces]):
         """Extend the subspaces, and try them. Say whether another pass could serve more."""
         sweep, op = self.sweep, self.sweep.op
         terms = _GUESSED_TERMS if self._sum is None else self._sum.terms.count
+        sweep.expect(SPARSE_HOPE * op.layout.sparse * len(rows) * op.exact_cost)
         if not sweep.may_continue(2 * setup_cost(sweep, terms, [0])):
             self.why = TOO_DEAR
             return False
@@ -272,7 +274,8 @@ class Galerkin(Method[Subspaces]):
         for i, region in enumerate(state.regions):
             own, reduction = sweep.answers.waiting(rows[owners == i]), region.space
             if len(own) and self._serving(len(own), state.expansion.count, reduction.ranks)[1]:
-                own = self._check_reduced(reduction, own)
+                own, far_off = self._check_reduced(reduction, own)
+                failed.append(far_off)
             if sweep.training and len(own) > _VALIDATED:
                 places = sampling.ranks(sweep.points.host[own])
                 own = own[sampling.spread(places, _VALIDATED, sweep.rng)]
@@ -282,14 +285,17 @@ class Galerkin(Method[Subspaces]):
                 failed += [served.failed, served.skipped]
         self._failed = np.sort(np.concatenate(failed))
 
-    def _check_reduced(self, reduction: Reduction, rows: Rows) -> Rows:
-        """Return the points that are left for a check against A(p)."""
+    def _check_reduced(self, reduction: Reduction, rows: Rows) -> tuple[Rows, Rows]:
+        """Return the points that are left for a check against A(p), and those beyond hope."""
         sweep, outputs = self.sweep, self._outputs
         model = ReducedModel(sweep, outputs, reduction, rows)
         if sweep.reader.terms is None:  # A would be called twice wherever this model fails
             bounds = model.bound(reduction.samples, None, outputs.loads(None))[1]
             if sweep.training or not (bounds <= sweep.checker.threshold).all():
-                return rows
+                return rows, rows[:0]
         served = sweep.checker.serve(model, rows)
         self._passed += served.passed
-        return np.union1d(served.failed, served.skipped)
+        far_off = model.far_off
+        far_off[served.skipped] = 2 * far_off[served.failed].sum() > len(served.failed)
+        left = np.union1d(served.failed, served.skipped)
+        return left[~far_off[left]], left[far_off[left]]

@@ -37,6 +37,7 @@ from neumatc_linalg._sweep.sweep import Sweep
 _ROUNDING = 4 * np.finfo(float).eps  # Our products err by this share of their terms' moduli.
 BLOCK_OVERHEAD = 300.0  # Python adds this many microseconds to predicting and checking a block.
 _PENCIL_PAYS = 3000.0  # No pencil repays its set-up within fewer microseconds than this.
+_FAR_OFF = 3.0  # A residual whose sketch is this many times tol fails for certain.
 _FEW_ROWS = 8  # Fewer points than this do not repay a complex copy of a real basis.
 _BLOCK_ROWS = 64, 1024  # A block of the reduced model has between these many points.
 
@@ -271,6 +272,7 @@ class ReducedModel(LiftedModel):
         with threads.parallel(sweep.options.workers, self.op.keeps_sparse):
             self._terms = threads.each(lambda s: s.system.space.sketch(s.probes), self._sketches)
         self._loads = self._sketched(outputs.loads(None)) if outputs.fixed else None
+        self.far_off = np.zeros(len(self._points), bool)  # no closer check could pass these
         self._measure_rounding()
         ranks, terms = reduction.ranks, reduction.expansion.count
         self.entries = self.op.output_size + (max(ranks) + 2 * terms * PROBES) * outputs.columns
@@ -299,12 +301,12 @@ class ReducedModel(LiftedModel):
     def _sketched(self, loads: list[Host]) -> list[Load]:
         return [sketch.load(b) for sketch, b in zip(self._sketches, loads, strict=False)]
 
-    def bound(self, table: Host, points: Host | None, loads: list[Host]) -> tuple[Host, Host]:
-        """Return the outputs, or the reduced solution if x is wanted, and the bound."""
+    def bound(self, table: Host, points: Host | None, loads: list[Host]) -> tuple[Host, Host, Host]:
+        """Return the outputs (or y, if x is wanted), the bound, and the plain residual's sketch."""
         outputs, sizes, moduli = self._outputs, self._reduction.sizes, abs(table)
         floor, ys = None if sizes is None else sizes.floor(table), self._solve(table, points, loads)
         found, lengths = [], [column_norms(HOST, y) for y in ys]
-        for i, load in enumerate(self._loads or self._sketched(loads)):
+        for i, load in enumerate(sketched := self._loads or self._sketched(loads)):
             sketch, noise = self._sketches[i], (self._noise[i] @ moduli.T)[:, :, None] * lengths[i]
             y, residuals, relative = measured(sketch, self._terms[i], table, ys[i], load, floor)
             relative *= self.op.accepted_share / MARGIN
@@ -312,19 +314,21 @@ class ReducedModel(LiftedModel):
                 Solved(y, residuals, relative + sketch.relative(noise, table, load, floor))
             )
         bound = np.max([x.relative.max(axis=1) for x in found], axis=0)
+        plain = share(self._sketches[0].norms(found[0].residuals)[0], sketched[0].norms).max(axis=1)
         if not outputs.estimates:
-            return ys[0], bound
+            return ys[0], bound, plain
         limit = self.op.accepted_share * self.op.tol
         values, errors, duals = entries(self._reduction, outputs, table, loads[0], found, limit / 2)
         hidden = outputs.each(((moduli @ self._weighted_noise)[:, None] * duals)[:, :, None])
         errors += (hidden + self._read_noise[:, None]) * lengths[0][:, None]
-        return values, np.maximum(bound, outputs.misfit(values, errors))
+        return values, np.maximum(bound, outputs.misfit(values, errors)), plain
 
     def predict(self, block: Block, targets: Fields | None) -> Prediction:
         points = self._points[block.rows]
         table, holds = self.sum.match(block.matrices, points)
         table = np.where(holds[:, None], table, self._reduction.samples[0])
-        result, bound = self.bound(table, points, self._outputs.loads(block))
+        result, bound, plain = self.bound(table, points, self._outputs.loads(block))
+        self.far_off[block.rows] = holds & (plain > _FAR_OFF * self.op.tol)
         bound = np.where(holds, bound, np.inf)
         if self._outputs.estimates:
             return Prediction((self._delivered(result),), None, bound)

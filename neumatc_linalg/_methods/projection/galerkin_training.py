@@ -38,6 +38,9 @@ from neumatc_linalg._sweep.sweep import Sweep
 
 TYPICAL_RANK, _LARGEST_RANK = 30, 400
 REDUCED_SHARE = 0.2  # A reduced solve may cost this share of an exact one.
+# For a sparse family this share of the saving is expected from the start, since the exact path is
+# far ahead of NumPy's loop.
+SPARSE_HOPE = 0.5
 _SAMPLES = 8  # A region keeps the coefficients of this many points.
 _ROUND = 500.0  # Python adds this many microseconds to a round, for each system.
 _PASSES = 15  # A round costs as much as reading the basis this many times.
@@ -206,6 +209,9 @@ class Training(Greedy[Reduction]):
 
     def extend(self, space: Reduction, failing: Rows, errors: Host, passing: float) -> Step:
         work, anchor, ranks = self._work_on(space), self._anchor, space.ranks
+        # A point that was factored passes in any case, and says nothing about the others.
+        others = max(len(failing) * passing / (1 - passing) - len(work.tried), 0.0)
+        passing = others / (others + len(failing))
         if anchor is not None and anchor.row in self._rows[failing]:
             self._answer(anchor)
         due = anchor is None or anchor.owner is not space or anchor.exhausted(errors[0])
@@ -316,7 +322,7 @@ class Training(Greedy[Reduction]):
         self._factored += 1
         try:
             matrix = expansion.matrix(coefficients, real)
-            factors = self._op.context.sparse_solver.factor(matrix, solves=TYPICAL_RANK)
+            factors = self._op.context.sparse_solver.factor(matrix, solves=_BATCH[1])
         except np.linalg.LinAlgError:  # the exact solver raises it, with the place
             return None
         # The subspace then serves this point, which spares its exact solve.
@@ -426,8 +432,8 @@ class Training(Greedy[Reduction]):
         sweep, op = self._sweep, self._op
         if np.median(errors) * self._target < _CONVERGING:
             passing = 1.0
-        elif op.layout.sparse:  # the exact path is far ahead of NumPy's loop, which leaves room
-            passing = max(passing, 0.5)
+        elif op.layout.sparse:
+            passing = max(passing, SPARSE_HOPE)
         saving = self._count * (op.exact_cost - self._point_cost(space.ranks))
         sweep.expect(max(passing * saving, sweep.budget.forecast))
         if not (sweep.learns and self._limit > 0 and sweep.may_continue(_ROUND)):

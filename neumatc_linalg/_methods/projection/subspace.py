@@ -244,9 +244,8 @@ class Greedy(ABC, Generic[_Space]):
             region = kept or Region(self.start(members), points[:0])
             step, served = self._grow(region.space, members)
             if step is Step.FULL:
-                tried = members[:_LANDMARKS]
-                served = tried[self.evaluate(region.space, tried) <= 1]
-                if kept or len(served) >= _WORTH_KEEPING * len(tried):
+                served, worth_keeping = self._served(region.space, members[:_LANDMARKS], bool(kept))
+                if worth_keeping:
                     parts += [(None, rest) for rest in _beside(places, members, served)]
                 elif len(members) >= _FEWEST_TO_SPLIT:
                     along = places[members, np.ptp(places[members], axis=0).argmax()]
@@ -261,6 +260,14 @@ class Greedy(ABC, Generic[_Space]):
                 self.regions.append(region)
             covered &= step is not Step.STOP
         return covered
+
+    def _served(self, space: _Space, tried: Rows, kept: bool) -> tuple[Rows, bool]:
+        """Return the points that a full subspace serves, and whether it is worth keeping."""
+        first, rest = tried[:_SPREAD], tried[_SPREAD:]
+        served = first[self.evaluate(space, first) <= 1]
+        if len(rest) and (kept or len(served) >= _WORTH_KEEPING * len(first)):
+            served = np.r_[served, rest[self.evaluate(space, rest) <= 1]]
+        return served, kept or len(served) >= _WORTH_KEEPING * len(tried)
 
     def _grow(self, space: _Space, members: Rows) -> tuple[Step, Rows]:
         """Return the last step, and the points that the subspace is taken to serve."""
