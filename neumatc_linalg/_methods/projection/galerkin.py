@@ -14,7 +14,11 @@ from neumatc_linalg._core.model_store import State
 from neumatc_linalg._core.types import Host, Rows, dtype_name
 from neumatc_linalg._linalg import sampling
 from neumatc_linalg._methods.projection import galerkin_models as models
-from neumatc_linalg._methods.projection.galerkin_models import LiftedModel, ReducedModel, Reduction
+from neumatc_linalg._methods.projection.galerkin_models import (
+    LiftedModel,
+    ReducedModel,
+    ReducedSystems,
+)
 from neumatc_linalg._methods.projection.galerkin_outputs import Outputs
 from neumatc_linalg._methods.projection.galerkin_terms import ExactTerms, Expansion, NearTerms
 from neumatc_linalg._methods.projection.galerkin_training import (
@@ -41,8 +45,7 @@ _SPREAD = 24  # This many of those points are chosen far apart, and the rest at 
 _GUESSED_TERMS = 8  # A near sum is priced with this many terms before it is found.
 _VALIDATED = 512  # `fit` checks this many points against A(p).
 _USUAL_SOLVES = 10  # Training takes about this many exact solves.
-_USUAL_WORK = 30_000.0  # It takes about this many microseconds besides.
-_PER_PARAMETER = 2.0  # Each further parameter multiplies both by this.
+_PER_PARAMETER = 2.0  # Each further parameter multiplies the cost of training by this.
 _STAKE = 0.5  # Training ends once it has cost this share of the next offer.
 _MISSED_AT_LABELS = 0.7  # Integer points often only number unrelated cases, this share of them.
 _MOST_READ = 32  # With more columns than this on both sides, entries are not worth estimating.
@@ -53,7 +56,7 @@ class Subspaces(State):
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self.regions: list[Region[Reduction]] = []
+        self.regions: list[Region[ReducedSystems]] = []
         self.expansion: Expansion | None = None
 
     @property
@@ -93,7 +96,7 @@ class Subspaces(State):
             if len(scales) < len(outputs.transposed) and not expansion.symmetric:
                 continue
             real = arrays[f"vectors.{i}.0"].dtype.kind == "f"
-            reduction = Reduction(expansion, outputs, scales, samples, real)
+            reduction = ReducedSystems(expansion, outputs, scales, samples, real)
             for j, system in enumerate(reduction.systems):
                 system.restore(arrays[f"vectors.{i}.{j}"])
             regions.append(Region(reduction, arrays[f"landmarks.{i}"]))
@@ -157,7 +160,7 @@ class Galerkin(Method[Subspaces]):
             return Offer(0.0)
         if state is not None and trained:
             ranks = [state.rank] * len(state.regions[0].space.systems)
-            return Offer(self._serving(count, terms, ranks)[0] + models.BLOCK_OVERHEAD)
+            return Offer(self._serving(count, terms, ranks)[0] + 2 * costs.BLOCK_OVERHEAD)
         if self._sum is None and not (sweep.op.layout.sparse or may_be_near_sum(sweep, rows)):
             return Refusal()
         # Further right-hand sides need more vectors, though they share many.
@@ -165,7 +168,7 @@ class Galerkin(Method[Subspaces]):
         ranks = [min(round(TYPICAL_RANK * width), sweep.op.n)] * len(self._outputs.transposed)
         serving = self._serving(count, terms, ranks)[0]
         growth = _PER_PARAMETER ** min((sweep.options.n_params or 1) - 1, 30)
-        solves, cost = _USUAL_SOLVES * growth, serving + _USUAL_WORK * growth * width
+        solves, cost = _USUAL_SOLVES * growth, serving + costs.GREEDY_TRAINING * growth * width
         if sweep.points.host.dtype.kind in "iu":
             solves += _MISSED_AT_LABELS * count
         return Offer(min(cost + solves * exact, 0.99 * count * exact), once_trained=serving)
@@ -285,7 +288,7 @@ class Galerkin(Method[Subspaces]):
                 failed += [served.failed, served.skipped]
         self._failed = np.sort(np.concatenate(failed))
 
-    def _check_reduced(self, reduction: Reduction, rows: Rows) -> tuple[Rows, Rows]:
+    def _check_reduced(self, reduction: ReducedSystems, rows: Rows) -> tuple[Rows, Rows]:
         """Return the points that are left for a check against A(p), and those beyond hope."""
         sweep, outputs = self.sweep, self._outputs
         model = ReducedModel(sweep, outputs, reduction, rows)

@@ -35,14 +35,13 @@ from neumatc_linalg._sweep.model import Model, Prediction
 from neumatc_linalg._sweep.sweep import Sweep
 
 _ROUNDING = 4 * np.finfo(float).eps  # Our products err by this share of their terms' moduli.
-BLOCK_OVERHEAD = 300.0  # Python adds this many microseconds to predicting and checking a block.
 _PENCIL_PAYS = 3000.0  # No pencil repays its set-up within fewer microseconds than this.
 _FAR_OFF = 3.0  # A residual whose sketch is this many times tol fails for certain.
 _FEW_ROWS = 8  # Fewer points than this do not repay a complex copy of a real basis.
 _BLOCK_ROWS = 64, 1024  # A block of the reduced model has between these many points.
 
 
-class Reduction:
+class ReducedSystems:
     """The reduced systems that serve one region. `samples` are coefficients at a few points."""
 
     def __init__(
@@ -149,7 +148,12 @@ def measured(
 
 
 def entries(
-    reduction: Reduction, outputs: Outputs, table: Host, b: Host, found: list[Solved], limit: float
+    reduction: ReducedSystems,
+    outputs: Outputs,
+    table: Host,
+    b: Host,
+    found: list[Solved],
+    limit: float,
 ) -> tuple[Host, Host, Host]:
     """Return the outputs, their estimated errors, and the lengths of the second system's y."""
     first, last = reduction.systems[0], reduction.systems[-1]
@@ -175,7 +179,9 @@ class LiftedModel(Model):
     method = "galerkin"
     op: Any
 
-    def __init__(self, sweep: Sweep, outputs: Outputs, reduction: Reduction, rows: Rows) -> None:
+    def __init__(
+        self, sweep: Sweep, outputs: Outputs, reduction: ReducedSystems, rows: Rows
+    ) -> None:
         super().__init__(sweep.op)
         self._outputs, self._reduction, self._points = outputs, reduction, sweep.points.host
         self._fixed = self._project(outputs.loads(None)) if outputs.fixed else None
@@ -264,7 +270,9 @@ class ReducedModel(LiftedModel):
 
     sum: Sum
 
-    def __init__(self, sweep: Sweep, outputs: Outputs, reduction: Reduction, rows: Rows) -> None:
+    def __init__(
+        self, sweep: Sweep, outputs: Outputs, reduction: ReducedSystems, rows: Rows
+    ) -> None:
         super().__init__(sweep, outputs, reduction, rows)
         assert reduction.expansion.sum is not None
         self.sum, self._lifts = reduction.expansion.sum, not (outputs.estimates or sweep.training)

@@ -1,16 +1,12 @@
-"""Growing the subspaces of Galerkin projection: residuals fed back through a factorisation.
-
-For a pencil, the vectors are those of a rational Krylov method. For any other family they serve
-as well, since each is the step that a preconditioned iteration would take at a failing point.
-"""
+"""Growing the subspaces of Galerkin projection: where to factor, what to add, and when to stop."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +15,7 @@ from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Fields, Host, Rows, epsilon
 from neumatc_linalg._linalg.factorisation import Factorisation
 from neumatc_linalg._methods.projection import galerkin_models as models
-from neumatc_linalg._methods.projection.galerkin_models import Reduction, Solved
+from neumatc_linalg._methods.projection.galerkin_models import ReducedSystems, Solved
 from neumatc_linalg._methods.projection.galerkin_outputs import Outputs
 from neumatc_linalg._methods.projection.galerkin_system import (
     MARGIN,
@@ -30,26 +26,28 @@ from neumatc_linalg._methods.projection.galerkin_system import (
     equilibrate,
 )
 from neumatc_linalg._methods.projection.galerkin_terms import Expansion, double
-from neumatc_linalg._methods.projection.moments import Series, fit_series, moments, unit
-from neumatc_linalg._methods.projection.subspace import Greedy, Region, Step, independent
+from neumatc_linalg._methods.projection.moments import (
+    Preconditioner,
+    Series,
+    distinct_residuals,
+    fit_series,
+)
+from neumatc_linalg._methods.projection.subspace import Greedy, Region, Step
 from neumatc_linalg._operations.base import Block
 from neumatc_linalg._operations.on_vectors import column_norms
 from neumatc_linalg._sweep.sweep import Sweep
 
-TYPICAL_RANK, _LARGEST_RANK = 30, 400
+TYPICAL_RANK = 30  # A subspace that is yet to be made is priced with this many vectors.
+_LARGEST_RANK = 400  # None gets more vectors than this.
 REDUCED_SHARE = 0.2  # A reduced solve may cost this share of an exact one.
 # For a sparse family this share of the saving is expected from the start, since the exact path is
 # far ahead of NumPy's loop.
 SPARSE_HOPE = 0.5
 _SAMPLES = 8  # A region keeps the coefficients of this many points.
-_ROUND = 500.0  # Python adds this many microseconds to a round, for each system.
 _PASSES = 15  # A round costs as much as reading the basis this many times.
 _BATCH = 3, 12  # Between these many orders are taken from a factorisation in one round.
 _NEARLY = 100.0  # Errors within this factor of passing are cured by feeding their residuals back.
-_FED_BACK = 4  # This many residuals are fed back in a round, or one for each column.
-_NEW = 0.3  # A residual is fed back if this share of it lies outside those that are.
 _ACCURACY = 1e-12  # What the subspace holds of a new vector to this accuracy is not added.
-_PARALLEL = 1e-4  # Two unit vectors that differ by less than this count as one.
 _PATIENCE = 3.0  # Work with one factorisation costs at most this many times as much as making it.
 _TRIED = 0.5  # Corrections are judged by their rate once they have cost this share of that.
 _CORRECTED = 1e-4  # Where there are moments, a larger residual gets a factorisation of its own.
@@ -69,15 +67,20 @@ _UNREACHABLE = "even the exact solver's answers fail the check at this tol"
 
 @dataclass(eq=False)
 class _Anchor:
-    """A factorisation of A at one point, or of a real matrix near it."""
+    """The latest factorisation, and what has come of it."""
 
     factors: Factorisation
-    owner: Reduction
+    owner: ReducedSystems
     row: int | None  # the point whose very matrix it is, if that is known
     error: float  # the worst one when the present kind of work began
-    chains: list[Iterator[tuple[Host, float]]] = field(default_factory=list)  # for each system
+    solvers: list[Preconditioner]  # for each system
+    chains: list[Iterator[tuple[Host, float]]]  # of their moments, if there are any
     spent: float = 0.0  # on that kind of work
     expands: bool = True  # it has moments to give, and else corrections
+
+    def correct(self, error: float) -> None:
+        """Go over from moments to corrections."""
+        self.expands, self.error, self.spent = False, error, 0.0
 
     def exhausted(self, error: float) -> bool:
         """Say whether going on at the rate so far would cost more than another factorisation."""
@@ -100,10 +103,10 @@ class _Work:
     spent: float = 0.0
 
 
-class Training(Greedy[Reduction]):
+class Training(Greedy[ReducedSystems]):
     def __init__(
         self, sweep: Sweep, outputs: Outputs, expansion: Expansion,
-        regions: list[Region[Reduction]], make_room: Callable[[int], bool], limit: float,
+        regions: list[Region[ReducedSystems]], make_room: Callable[[int], bool], limit: float,
     ) -> None:  # fmt: skip
         """Spending more than `limit` would be a loss."""
         super().__init__(regions)
@@ -113,7 +116,7 @@ class Training(Greedy[Reduction]):
         self.why: str | None = None
         self.extended, self._factored, self._missed = False, 0, 0
         self._anchor: _Anchor | None = None
-        self._work: dict[Reduction, _Work] = {}
+        self._work: dict[ReducedSystems, _Work] = {}
 
     def run(self, blocks: list[Block], count: int, aim: float) -> bool:
         """Cover the points of these blocks, which stand for `count`, to this share of the limit."""
@@ -137,20 +140,21 @@ class Training(Greedy[Reduction]):
             with threads.parallel(self._sweep.options.workers, self._op.keeps_sparse):
                 return self.cover(points[self._rows], self._sweep.rng)
         finally:
-            for reduction in self._work:
-                for system in reduction.systems:
-                    system.space.draw(system.space.probes[:0], 0)
-            self._work.clear()
+            self._release()
+
+    def _release(self) -> None:
+        """Drop the sketches of training, which the check must not use."""
+        for reduction in self._work:
+            for system in reduction.systems:
+                system.space.draw(system.space.probes[:0], 0)
+        self._work.clear()
 
     def _at(self, trial: Rows) -> list[Host]:
         return [b[trial] if len(b) > 1 else b for b in self._loads]
 
-    def start(self, members: Rows) -> Reduction:
-        expansion, outputs, samples = (
-            self.expansion,
-            self._outputs,
-            self._table[members[:_SAMPLES]],
-        )
+    def start(self, members: Rows) -> ReducedSystems:
+        expansion, outputs = self.expansion, self._outputs
+        samples = self._table[members[:_SAMPLES]]
         mirrors = outputs.mirrored and expansion.symmetric
         scales = [np.ones((2, self._op.n))] * (1 if mirrors else len(outputs.transposed))
         if not outputs.inverts:
@@ -159,17 +163,18 @@ class Training(Greedy[Reduction]):
                 matrix = magnitudes.T if outputs.transposed[i] else magnitudes
                 scales[i] = equilibrate(matrix, b[0].reshape(self._op.n, -1))
         real = self._op.dtype.kind == "f" or (outputs.mixer is None and expansion.real)
-        reduction = Reduction(expansion, outputs, np.array(scales), samples, real)
+        reduction = ReducedSystems(expansion, outputs, np.array(scales), samples, real)
         self._work_on(reduction).count *= len(members) / len(self._rows)
         return reduction
 
-    def _work_on(self, reduction: Reduction) -> _Work:
+    def _work_on(self, reduction: ReducedSystems) -> _Work:
         if reduction not in self._work:
-            sketches = reduction.sketches(self._sweep.rng)
+            self._release()  # regions are grown one after another
+            sketches, fixed = reduction.sketches(self._sweep.rng), None
             for sketch in sketches:
                 sketch.system.space.draw(sketch.probes)
-            fixed = [sketch.load(b) for sketch, b in zip(sketches, self._loads, strict=False)
-                     ] if self._outputs.fixed else None  # fmt: skip
+            if self._outputs.fixed:
+                fixed = [sketch.load(b) for sketch, b in zip(sketches, self._loads, strict=False)]
             sizes, floors = reduction.sizes, np.ones(len(self._table))
             if sizes is not None:
                 floors = np.maximum(sizes.floor(self._table), _LEAST_FLOOR)
@@ -179,7 +184,7 @@ class Training(Greedy[Reduction]):
 
     # Evaluating
 
-    def evaluate(self, space: Reduction, trial: Rows) -> Host:
+    def evaluate(self, space: ReducedSystems, trial: Rows) -> Host:
         work, table, loads = self._work_on(space), self._table[trial], self._at(trial)
         found = []
         for i, (sketch, b) in enumerate(zip(work.sketches, loads, strict=False)):
@@ -195,7 +200,7 @@ class Training(Greedy[Reduction]):
         self._spend(work, len(trial) * models.solving_cost(self._sweep, len(table.T), space.ranks))
         return np.asarray(np.max([x.max(axis=1) for x in errors], axis=0))
 
-    def _misfit(self, space: Reduction, table: Host, b: Host, found: list[Solved]) -> Host:
+    def _misfit(self, space: ReducedSystems, table: Host, b: Host, found: list[Solved]) -> Host:
         """Return the error of the entries, as far as a smaller residual can still lower it."""
         outputs, first = self._outputs, space.systems[0]
         values, errors, _ = models.entries(space, outputs, table, b, found, self._aim)
@@ -207,14 +212,14 @@ class Training(Greedy[Reduction]):
 
     # Extending
 
-    def extend(self, space: Reduction, failing: Rows, errors: Host, passing: float) -> Step:
+    def extend(self, space: ReducedSystems, failing: Rows, errors: Host, passing: float) -> Step:
         work, anchor, ranks = self._work_on(space), self._anchor, space.ranks
         # A point that was factored passes in any case, and says nothing about the others.
         others = max(len(failing) * passing / (1 - passing) - len(work.tried), 0.0)
         passing = others / (others + len(failing))
-        if anchor is not None and anchor.row in self._rows[failing]:
-            self._answer(anchor)
         due = anchor is None or anchor.owner is not space or anchor.exhausted(errors[0])
+        if due and anchor is not None and anchor.row in self._rows[failing]:
+            self._answer(anchor)
         if due and failing[0] in work.anchored:
             self._missed += 1
             self.why = self.why or "the galerkin method fails even where A was factored"
@@ -234,22 +239,21 @@ class Training(Greedy[Reduction]):
         if due:
             at = self._next_point(work, failing, errors)
             failing = np.r_[at, failing[failing != at]]
-            self._anchor = None  # so that two factorisations are never held at once
+            self._anchor = anchor = None  # so that two factorisations are never held at once
             self._anchor = anchor = self._factor(space, work, at, errors[0])
         if anchor is None:
             return Step.EXTENDED
         if anchor.expands and not due and errors[0] <= _NEARLY:
-            anchor.expands, anchor.error, anchor.spent = False, errors[0], 0.0
+            anchor.correct(errors[0])
         # The two systems share nothing but the factors, so each can have a thread.
         for cost in threads.each(partial(self._grow_system, anchor, failing), range(len(ranks))):
             anchor.spent += cost
             self._spend(work, cost)
         if space.ranks == ranks:
-            # Without moments, the factors can still correct what is nearly right.
-            near = errors[0] * self._target < _CORRECTED and anchor.expands
-            self._anchor = (
-                replace(anchor, expands=False, error=errors[0], spent=0.0) if near else None
-            )
+            if anchor.expands and errors[0] * self._target < _CORRECTED:
+                anchor.correct(errors[0])
+            else:  # these factors have nothing more to give
+                self._anchor = None
         return Step.EXTENDED
 
     def _grow_system(self, anchor: _Anchor, failing: Rows, index: int) -> float:
@@ -262,22 +266,26 @@ class Training(Greedy[Reduction]):
         blocks: list[tuple[Host, float]] = []
         if anchor.expands and anchor.chains:
             order = y.shape[2] * (factors.rough_cost + self._vector_cost(system))
-            batch = np.clip((factors.cost + _ROUND) / order, *_BATCH)
+            batch = np.clip((factors.cost + costs.GREEDY_ROUND) / order, *_BATCH)
             blocks += islice(anchor.chains[index], int(batch))
         moves = len(self._loads[index]) > 1 and system.space.rank > 0  # which moments ignore
         if moves or not (anchor.expands and anchor.chains):
-            picks, columns = _distinct(residuals[positions], errors[index][positions])
+            picks, columns = distinct_residuals(residuals[positions], errors[index][positions])
             b, table = self._at(failing[picks])[index], self._table[failing[picks]]
-            b = b[np.arange(len(picks)) % len(b), :, columns].T
-            x = system.lift(np.nan_to_num(y[positions[picks], :, columns]).T[None])[0]
-            left = self._parts(factors, system, b - system.add_images(x * c for c in table.T))
-            blocks.append((unit(self._solve(factors, index, system, left)), _ACCURACY))
+            b, y = b[np.arange(len(picks)) % len(b), :, columns], y[positions[picks], :, columns]
+            if len(picks):
+                blocks.append((anchor.solvers[index].corrections(table, b.T, y.T), _ACCURACY))
         if not (count := sum(some.shape[1] for some, _ in blocks)):
             return 0.0
         accuracy = np.concatenate([np.full(some.shape[1], share) for some, share in blocks])
         added = system.space.extend(np.hstack([some for some, _ in blocks]), accuracy)
         passes = _PASSES * costs.stream(system.space.rows.nbytes)
-        return _ROUND + passes + count * factors.rough_cost + added * self._vector_cost(system)
+        return (
+            costs.GREEDY_ROUND
+            + passes
+            + count * factors.rough_cost
+            + added * self._vector_cost(system)
+        )
 
     def _answer(self, anchor: _Anchor) -> None:
         """Answer the point of the factors, since the subspace fails even there."""
@@ -285,9 +293,8 @@ class Training(Greedy[Reduction]):
 
         def solver(block: Block) -> tuple[Fields, None]:
             x = anchor.factors.solve(block.b[0])[None].astype(op.dtype)
-            residual = op.relative_residual(
-                block.matrices, block.matrices.apply(x) - block.b, block.b
-            )
+            a, b = block.matrices, block.b
+            residual = op.relative_residual(a, a.apply(x) - b, b)
             self.why = self.why if residual[0] <= self._sweep.checker.threshold else _UNREACHABLE
             return (op.select(HOST, x),), None
 
@@ -306,7 +313,7 @@ class Training(Greedy[Reduction]):
         distances = abs(places - centre).sum(axis=1)
         return int(failing[np.where(sizes >= _FAR * sizes[0], distances, np.inf).argmin()])
 
-    def _factor(self, space: Reduction, work: _Work, at: int, error: float) -> _Anchor | None:
+    def _factor(self, space: ReducedSystems, work: _Work, at: int, error: float) -> _Anchor | None:
         """Factor at a point. Sums of two real matrices have the same moments at a real shift."""
         expansion, coefficients, series = self.expansion, self._table[at], None
         if self._op.layout.dtype.kind == "c" and expansion.real_coordinates.shape[1] == 2:
@@ -333,39 +340,28 @@ class Training(Greedy[Reduction]):
             saving = _REAL_SAVING * _COMPLEX_RANK * factors.rough_cost
             for system in space.systems if self._sweeping(work, [_COMPLEX_RANK]) > saving else ():
                 system.space.make_complex()
+        solvers = [
+            Preconditioner(factors, system, transposed)
+            for system, transposed in zip(space.systems, self._outputs.transposed, strict=False)
+        ]
+        chains, loads = [], self._at(np.array([at]))
+        if (series := series or self._series(at)) is not None:
+            chains = [
+                solver.moments(b[0], series) for solver, b in zip(solvers, loads, strict=False)
+            ]
         found = expansion.sum
         own = not real and found is not None and not found.rounding and self._op.keeps_sparse
-        anchor, series = (
-            _Anchor(factors, space, int(self._rows[at]) if own else None, error),
-            series or self._series(at),
-        )
-        for i, b in enumerate(self._at(np.array([at]))[: len(space.systems)] if series else ()):
-            system, solve = space.systems[i], partial(self._solve, factors, i, space.systems[i])
-            x = solve(self._parts(factors, system, b[0]))
-            anchor.chains.append(moments(system, solve, x, cast(Series, series)))
-        return anchor
+        return _Anchor(factors, space, int(self._rows[at]) if own else None, error, solvers, chains)
 
     def _series(self, at: int) -> Series | None:
         points, table = self._sweep.points.host[self._rows], self._table
         if self.expansion.count == 2:  # every other sum of the two gives the same moments
-            return Series(
-                np.array([[-table[at, 1], table[at, 0]]]).conj() / self.expansion.sizes**2
-            )
+            across = table[at, ::-1].conj() * [-1, 1]
+            return Series(across[None] / self.expansion.sizes**2)
         eps = self.expansion.eps if self._sweep.reader.terms is None else epsilon(table.dtype)
         return fit_series(points, table, at, eps) if points.ndim == 1 else None
 
-    def _solve(self, factors: Factorisation, index: int, system: System, b: Host) -> Host:
-        x = factors.solve_roughly(b, self._outputs.transposed[index]) if b.size else b
-        return np.asarray(x / system.columns if system.scaled else x)
-
-    def _parts(self, factors: Factorisation, system: System, b: Host) -> Host:
-        """For real factors, take complex columns apart. Their two parts are often parallel."""
-        if factors.dtype.kind == "c" or b.dtype.kind != "c" or not b.any():
-            return b
-        parts = np.ascontiguousarray(unit(b * system.rows)).view(float)
-        return np.asarray(parts @ independent(parts / _PARALLEL) / system.rows)
-
-    def _sample(self, space: Reduction, work: _Work, at: int) -> None:
+    def _sample(self, space: ReducedSystems, work: _Work, at: int) -> None:
         """Add a whole solution, which is also the answer at its point."""
         system, mixer, solutions = space.systems[0], self._outputs.mixer, list[Host]()
 
@@ -382,7 +378,7 @@ class Training(Greedy[Reduction]):
             vector = np.vstack([thin, x.reshape(-1, 1)]) / HOST.norms(thin.T)
             if np.isfinite(vector).all():
                 system.space.extend(vector, max(_ACCURACY, 100 * epsilon(self._op.dtype)))
-        self._spend(work, _ROUND + _PASSES * costs.stream(system.space.rows.nbytes))
+        self._spend(work, costs.GREEDY_ROUND + _PASSES * costs.stream(system.space.rows.nbytes))
         work.spent += self._op.exact_cost
 
     # Costs
@@ -395,25 +391,22 @@ class Training(Greedy[Reduction]):
     def _vector_cost(self, system: System) -> float:
         """Return the cost of orthogonalising one more vector, and projecting its images."""
         terms, rows = self.expansion.count, system.space.rows
-        return float(
-            terms * self._op.layout.product_cost(1)
-            + costs.mixing(4 + terms, 2 * rows.size, rows.dtype)
-        )
+        images = terms * self._op.layout.product_cost(1)
+        return float(images + costs.mixing(4 + terms, 2 * rows.size, rows.dtype))
 
     def _point_cost(self, ranks: list[int]) -> float:
         price = models.reduced_cost if self._sweep.reader.terms else models.lifted_cost
         price = price if self._outputs.mixer is None else models.lifted_cost
         return price(self._sweep, self._outputs, self.expansion.count, ranks)
 
-    def _is_full(self, space: Reduction) -> bool:
+    def _is_full(self, space: ReducedSystems) -> bool:
         sweep, rank = self._sweep, max(space.ranks)
         solving = models.solving_cost(sweep, self.expansion.count, space.ranks)
         dear = solving > REDUCED_SHARE * self._op.exact_cost
-        return rank >= _LARGEST_RANK or (
-            dear and rank >= TYPICAL_RANK * (1 if sweep.options.method == "auto" else 3)
-        )
+        least = TYPICAL_RANK * (1 if sweep.options.method == "auto" else 3)
+        return rank >= _LARGEST_RANK or (dear and rank >= least)
 
-    def _pays_to_split(self, space: Reduction, work: _Work, passing: float) -> bool:
+    def _pays_to_split(self, space: ReducedSystems, work: _Work, passing: float) -> bool:
         """Say whether growing would cost the points that pass more than a second subspace does."""
         if self._places.shape[1] > 1 or max(space.ranks) < TYPICAL_RANK:
             return False
@@ -428,7 +421,7 @@ class Training(Greedy[Reduction]):
         dtype = self._op.dtype
         return sum(min(models.sweeping_costs(self.expansion, r, work.count, dtype)) for r in ranks)
 
-    def _affords(self, space: Reduction, errors: Host, passing: float) -> bool:
+    def _affords(self, space: ReducedSystems, errors: Host, passing: float) -> bool:
         sweep, op = self._sweep, self._op
         if np.median(errors) * self._target < _CONVERGING:
             passing = 1.0
@@ -436,7 +429,7 @@ class Training(Greedy[Reduction]):
             passing = max(passing, SPARSE_HOPE)
         saving = self._count * (op.exact_cost - self._point_cost(space.ranks))
         sweep.expect(max(passing * saving, sweep.budget.forecast))
-        if not (sweep.learns and self._limit > 0 and sweep.may_continue(_ROUND)):
+        if not (sweep.learns and self._limit > 0 and sweep.may_continue(costs.GREEDY_ROUND)):
             self.why = TOO_DEAR
             return False
         if not self._make_room(int(1.5 * space.nbytes) + 16 * op.n * self._outputs.columns):
@@ -448,22 +441,6 @@ class Training(Greedy[Reduction]):
 def setup_cost(sweep: Sweep, terms: int, ranks: list[int]) -> float:
     """Return the cost of drawing sketches of subspaces of these ranks."""
     op, probes = sweep.op, 2 * PROBES
-    products = op.layout.product_cost(probes) * len(ranks) + costs.flops(
-        2 * probes * op.n * sum(ranks)
-    )
-    return 2 * _ROUND + terms * products / 2 + 0.01 * probes * op.n
-
-
-def _distinct(residuals: Host, errors: Host) -> tuple[Rows, Rows]:
-    """Choose failing points and columns, the worst first, whose residuals are not each other's."""
-    points, columns = np.nonzero(~(errors <= 1))
-    if not len(points):
-        return points, columns
-    left = residuals[points, :, columns]
-    left = np.nan_to_num(left / HOST.norms(left)[:, None], nan=1.0)
-    picks: list[int] = []
-    for i, residual in enumerate(left):
-        if (size := np.linalg.norm(residual)) > _NEW and len(picks) < max(len(errors.T), _FED_BACK):
-            picks.append(i)
-            left -= np.outer(left @ residual.conj(), residual) / size**2
-    return points[picks], columns[picks]
+    images = op.layout.product_cost(probes) * len(ranks)
+    products = terms * (images + costs.flops(2 * probes * op.n * sum(ranks))) / 2
+    return 2 * costs.GREEDY_ROUND + products + costs.elementwise(5 * probes * op.n)
