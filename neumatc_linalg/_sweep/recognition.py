@@ -112,7 +112,7 @@ def _find_near(sweep: Sweep) -> NearSum | None:
     if isinstance(known, _KnownNear) and all(map(known.found.describes, samples(rows[:3]))):
         sweep.store.use(key, known)
         return known.found
-    found = find_near_sum(samples(rows)) if sweep.learns else None
+    found = find_near_sum(samples(rows), sweep.options.method != "auto") if sweep.learns else None
     if found is not None:
         sweep.store.keep(key, _KnownNear(found))
     return found

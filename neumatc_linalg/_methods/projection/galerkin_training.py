@@ -279,13 +279,8 @@ class Training(Greedy[ReducedSystems]):
             return 0.0
         accuracy = np.concatenate([np.full(some.shape[1], share) for some, share in blocks])
         added = system.space.extend(np.hstack([some for some, _ in blocks]), accuracy)
-        passes = _PASSES * costs.stream(system.space.rows.nbytes)
-        return (
-            costs.GREEDY_ROUND
-            + passes
-            + count * factors.rough_cost
-            + added * self._vector_cost(system)
-        )
+        cost = costs.GREEDY_ROUND + _PASSES * costs.stream(system.space.rows.nbytes)
+        return float(cost + count * factors.rough_cost + added * self._vector_cost(system))
 
     def _answer(self, anchor: _Anchor) -> None:
         """Answer the point of the factors, since the subspace fails even there."""

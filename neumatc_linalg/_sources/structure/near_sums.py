@@ -69,8 +69,11 @@ def few_entries_move(first: Matrices, second: Matrices) -> bool:
     return bool(np.count_nonzero(a != b) <= _FEW * a.size)
 
 
-def find_near_sum(samples: Iterable[Matrices]) -> NearSum | None:
-    """Take single matrices until several in a row add no term; None if too many are needed."""
+def find_near_sum(samples: Iterable[Matrices], insist: bool = False) -> NearSum | None:
+    """Take single matrices until several in a row add no term; None if too many are needed.
+
+    Unless we `insist`, only a few entries of a dense matrix may move.
+    """
     pattern, base, basis = EntryPattern((0, 0)), np.empty(0), np.empty((0, 0))
     moving, variation, quiet = np.empty(0, np.intp), 0.0, 0
     for sample in samples:
@@ -89,7 +92,8 @@ def find_near_sum(samples: Iterable[Matrices]) -> NearSum | None:
             base = entries.astype(np.promote_types(entries.dtype, np.float64))
             continue
         moved = np.union1d(moving, np.flatnonzero(entries != base))
-        if not covered or (pattern.keys is None and len(moved) > _FEW * len(base)):
+        too_many = pattern.keys is None and len(moved) > _FEW * len(base)
+        if not covered or (too_many and not insist):
             return None
         wider = np.zeros((len(basis), len(moved)), base.dtype)
         wider[:, np.searchsorted(moved, moving)] = basis
