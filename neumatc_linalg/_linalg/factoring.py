@@ -13,6 +13,7 @@ from neumatc_linalg._core.model_store import History
 from neumatc_linalg._core.types import DType, Fields, Host
 from neumatc_linalg._linalg import dense, dense_structure
 from neumatc_linalg._linalg.factorisation import Factorisation, Kind, library_lock
+from neumatc_linalg._linalg.scaling import double
 
 # Until a factorisation has shown the fill, we guess this many times the entries of the matrix.
 _GUESSED_FILL = 4
@@ -25,12 +26,11 @@ def factor(a: Any, kind: Kind = Kind.GENERAL, solves: int = 1) -> Factorisation:
     Raises NumPy's error if it is singular, or not of this kind. The factors may refer to `a`.
     `solves` is about how many columns will be solved for, which helps to choose a sparse solver.
     """
-    dtype = np.promote_types(a.dtype, np.float64)
     if isinstance(a, np.ndarray):
-        return dense.factor(a.astype(dtype, copy=False), kind)
+        return dense.factor(double(a), kind)
     from neumatc_linalg._linalg import sparse_solvers  # imports SciPy
 
-    a = a.tocsc().astype(dtype, copy=False)
+    a = double(a.tocsc())
     # The real part of a complex matrix is a strided view, which the libraries refuse.
     if not (a.has_canonical_format and a.data.flags.c_contiguous):
         a = a.copy()
@@ -77,7 +77,7 @@ def _factor_and_read(
     try:
         if isinstance(a, np.ndarray):
             dense.load_lapack()
-            a = a.astype(np.promote_types(a.dtype, np.float64), copy=False)
+            a = double(a)
             factors = dense_structure.factor(a, kind, solves) if look else dense.LU(a)
         else:
             factors = factor(a, kind, solves)

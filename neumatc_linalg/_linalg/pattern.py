@@ -65,7 +65,7 @@ class Pattern:
         """Say whether any matrix of this pattern is regular."""
         if self._rank is None:
             self._rank = _structural_rank(a)
-        return self._rank == self._n
+        return bool(self._rank == self._n)
 
     def cost(self, solves: int, dtype: DType) -> float:
         """Return a cautious price of factoring, and of so many refined solves."""

@@ -14,8 +14,8 @@ import numpy as np
 
 from neumatc_linalg._arrays import HOST, is_sparse
 from neumatc_linalg._core.types import Host
+from neumatc_linalg._linalg.scaling import double
 from neumatc_linalg._methods.projection.galerkin_system import largest
-from neumatc_linalg._methods.projection.galerkin_terms import double
 from neumatc_linalg._operations.base import Block
 from neumatc_linalg._operations.on_vectors import Left
 from neumatc_linalg._sources.terms import times

@@ -10,6 +10,7 @@ import numpy as np
 
 from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core.types import DType, Host, epsilon
+from neumatc_linalg._linalg.scaling import double
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.structure import NearSum, Sum
 from neumatc_linalg._sources.structure.entries import EntryPattern
@@ -17,10 +18,6 @@ from neumatc_linalg._sources.terms import times
 
 _NOISE = 32  # A term and its transpose count as equal within this many roundings.
 _DEPENDENT = 1e3  # A term is a sum of others if this many roundings of it are left.
-
-
-def double(x: Any) -> Any:
-    return x.astype(np.promote_types(x.dtype, np.float64), copy=False)
 
 
 class Expansion(ABC):

@@ -14,6 +14,7 @@ from neumatc_linalg._arrays import HOST, threads
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Fields, Host, Rows, epsilon
 from neumatc_linalg._linalg.factorisation import Factorisation
+from neumatc_linalg._linalg.scaling import double
 from neumatc_linalg._methods.projection import galerkin_models as models
 from neumatc_linalg._methods.projection.galerkin_models import ReducedSystems, Solved
 from neumatc_linalg._methods.projection.galerkin_outputs import Outputs
@@ -25,7 +26,7 @@ from neumatc_linalg._methods.projection.galerkin_system import (
     System,
     equilibrate,
 )
-from neumatc_linalg._methods.projection.galerkin_terms import Expansion, double
+from neumatc_linalg._methods.projection.galerkin_terms import Expansion
 from neumatc_linalg._methods.projection.moments import (
     Preconditioner,
     Series,
