@@ -69,9 +69,11 @@ def indefinite(n):
 
 
 def test_failed_attempts_are_rare(monkeypatch):
-    a, attempts, cholesky = indefinite(180), [], dense_structure.Cholesky
+    a, attempts, cholesky = indefinite(180), [], dense_structure.DenseCholesky
     assert_all_like_numpy(shifted(a), "LAPACK's LU")
-    monkeypatch.setattr(dense_structure, "Cholesky", lambda a: attempts.append(1) or cholesky(a))
+    monkeypatch.setattr(
+        dense_structure, "DenseCholesky", lambda a: attempts.append(1) or cholesky(a)
+    )
     family = exact(shifted(a))
     for p in np.linspace(0, 1, 31):
         family.slogdet(p)

@@ -73,6 +73,8 @@ class Point:
 
     def __init__(self, model, p):
         self.model, self.given = model, model.matrix(p)
+        if model.declared and not model.sparse:  # a last bit can decide whether LAPACK is right
+            self.given = model.family()(PS)[p == PS][0]
         self.a, self.b, self.left = dense(self.given), model.b, model.left
         self.precise = Precise(self.a, model.order)
 
