@@ -252,6 +252,22 @@ def test_a_smooth_function_that_is_no_short_sum(tmp_path):
     assert family.last_report.exact_solves <= 2
 
 
+@pytest.mark.parametrize("zero", ["b", "left", "one output", "b at first"])
+def test_zeros(zero):
+    b = {"b": 0 * B, "b at first": lambda w: max(w - 0.6, 0) * B}.get(zero, B)
+    left = PORTS * np.array({"left": [0, 0], "one output": [0, 1]}.get(zero, [1, 1]))[:, None]
+    family, true = project(ROOM), exact(affine_sum(ROOM), WS, b) @ left.T
+    for part in slice(100), slice(None):
+        assert_allclose(family.solve(WS[part], b, left=left), true[part], rtol=1e-3)
+
+
+def test_a_sum_over_the_points():
+    family = project(ROOM)
+    total = family.sum("solve", WS, b=B, left=PORTS, weights=WS)
+    assert_allclose(total, WS @ exact(affine_sum(ROOM), WS, B) @ PORTS.T, rtol=1e-4)
+    assert_served(family, 0.98, "galerkin")
+
+
 def test_a_singular_point_is_flagged():
     terms = [(one, sp.diags_array(np.arange(N) + 0.5)), (np.negative, EYE)]
     family, ps = project(terms, on_error="nan"), np.linspace(0, 1, 201)

@@ -37,7 +37,7 @@ from neumatc_linalg._sweep.recognition import may_be_near_sum, structure_of
 from neumatc_linalg._sweep.sweep import Sweep
 
 _PASSES = 4  # A call learns from the points that have failed at most this many times.
-_STRAGGLERS = 2  # So few points that still fail are left to the exact solver.
+_STRAGGLERS = 1.5  # Failed points are left to the exact solver up to the cost of so many sketches.
 _AIM = 0.5  # Trial points pass at this share of the limit, and at that of it in each further pass.
 _LOOKED_AT = 16, 256, 512  # So many points guide the search: at least, at most, and for terms.
 _LOOKED_BYTES = 48 << 20  # Their matrices, or their right-hand sides, take this many bytes.
@@ -112,6 +112,7 @@ class Galerkin(Method[Subspaces]):
         op, points = sweep.op, sweep.points.host
         self._outputs, self._sum = outputs, structure_of(sweep).sum
         self.structure, self._trainer = self._sum, cast(Training | None, None)
+        self._terms = _GUESSED_TERMS if self._sum is None else self._sum.terms.count
         self.key = f"galerkin-{op.name}", op.n, dtype_name(op.dtype), points[0].size, *outputs.name
 
     @classmethod
@@ -128,8 +129,9 @@ class Galerkin(Method[Subspaces]):
             # An inverse is interpolated more cheaply, unless there are several parameters.
             if inverts and not (declared and sweep.options.n_params is not None):
                 return Refusal()
-            # Coefficients are read off A at every point, which `check="sample"` promises to avoid.
-            if sweep.options.check == "sample" and not declared:
+            # A is called at every point, which `check="sample"` is meant to avoid. Only sparse
+            # factorisations can be so dear that this is still the best offer.
+            if sweep.options.check == "sample" and not (declared or op.layout.sparse):
                 return Refusal()
             if costs.reduced_solve(3, TYPICAL_RANK, op.dtype) > REDUCED_SHARE * op.exact_cost:
                 return Refusal()
@@ -152,7 +154,6 @@ class Galerkin(Method[Subspaces]):
 
     def offer(self, rows: Rows, state: Subspaces | None) -> Offer | Refusal:
         sweep, count, exact = self.sweep, len(rows), self.sweep.op.exact_cost
-        terms = _GUESSED_TERMS if self._sum is None else self._sum.terms.count
         trained = state is not None and bool(state.regions)
         if not (trained or sweep.learns):
             return Refusal()
@@ -160,13 +161,13 @@ class Galerkin(Method[Subspaces]):
             return Offer(0.0)
         if state is not None and trained:
             ranks = [state.rank] * len(state.regions[0].space.systems)
-            return Offer(self._serving(count, terms, ranks)[0] + 2 * costs.BLOCK_OVERHEAD)
+            return Offer(self._serving(count, self._terms, ranks)[0] + 2 * costs.BLOCK_OVERHEAD)
         if self._sum is None and not (sweep.op.layout.sparse or may_be_near_sum(sweep, rows)):
             return Refusal()
         # Further right-hand sides need more vectors, though they share many.
         width = max(1, self._outputs.columns / 2) ** 0.5 if self._outputs.mixer is None else 1
         ranks = [min(round(TYPICAL_RANK * width), sweep.op.n)] * len(self._outputs.transposed)
-        serving = self._serving(count, terms, ranks)[0]
+        serving = self._serving(count, self._terms, ranks)[0]
         growth = _PER_PARAMETER ** min((sweep.options.n_params or 1) - 1, 30)
         solves, cost = _USUAL_SOLVES * growth, serving + costs.GREEDY_TRAINING * growth * width
         if sweep.points.host.dtype.kind in "iu":
@@ -176,11 +177,12 @@ class Galerkin(Method[Subspaces]):
     def _serving(self, count: int, terms: int, ranks: list[int]) -> tuple[float, bool]:
         """Return the cost of so many points, and whether a reduced check makes it lower."""
         sweep, outputs, found = self.sweep, self._outputs, self._sum
-        lifted = count * models.lifted_cost(sweep, outputs, terms, ranks)
+        calls = count * sweep.reader.cost * (sweep.checker.sampling and sweep.reader.terms is None)
+        lifted = calls + count * models.lifted_cost(sweep, outputs, terms, ranks)
         if found is None or outputs.mixer is not None or not (found.declared or outputs.fixed):
             return lifted, False
         each = models.reduced_cost(sweep, outputs, terms, ranks) + found.match_cost
-        reduced = count * each + setup_cost(sweep, terms, ranks)
+        reduced = calls + count * each + setup_cost(sweep, terms, ranks)
         # A check against A(p) would fetch each solution from the device.
         remote = sweep.op.backend is not sweep.op.layout.backend
         return min(lifted, reduced), reduced < lifted or remote or sweep.options.forced
@@ -196,7 +198,8 @@ class Galerkin(Method[Subspaces]):
             self._try(state, rows)
             for attempt in range(_PASSES if sweep.learns else 0):
                 failed = sweep.answers.waiting(self._failed)
-                few = len(failed) <= (_STRAGGLERS if attempt else 0)
+                setup = setup_cost(sweep, self._terms, [state.rank] * len(self._outputs.transposed))
+                few = len(failed) * sweep.op.exact_cost <= _STRAGGLERS * setup * bool(attempt)
                 if few or not self._train(state, failed, _AIM ** (attempt + 1)):
                     break
         self._trainer = None
@@ -216,9 +219,8 @@ class Galerkin(Method[Subspaces]):
     def _train(self, state: Subspaces, rows: Rows, aim: float) -> bool:
         """Extend the subspaces, and try them. Say whether another pass could serve more."""
         sweep, op = self.sweep, self.sweep.op
-        terms = _GUESSED_TERMS if self._sum is None else self._sum.terms.count
         sweep.expect(SPARSE_HOPE * op.layout.sparse * len(rows) * op.exact_cost)
-        if not sweep.may_continue(2 * setup_cost(sweep, terms, [0])):
+        if not sweep.may_continue(2 * setup_cost(sweep, self._terms, [0])):
             self.why = TOO_DEAR
             return False
         fewest, most, declared = _LOOKED_AT

@@ -248,7 +248,9 @@ class LiftedModel(Model):
         """Return the solutions, multiplied out where the results live."""
         op, system, target = self.op, self._reduction.systems[0], targets[0] if targets else None
         backend, (count, _, columns), (shape, dtype) = op.backend, y.shape, op.outputs[0]
-        if backend is HOST and self._outputs.mixer is None and (columns > 1 or count < _FEW_ROWS):
+        # A check against A(p) may pass only if single precision rounds x just once.
+        wide = columns > 1 or count < _FEW_ROWS or (self.sum is None and op.real.itemsize < 8)
+        if backend is HOST and self._outputs.mixer is None and wide:
             x = system.lift(y)
         elif columns == 1:
             return backend.mix(y[:, :, 0], self._rows, shape, target)

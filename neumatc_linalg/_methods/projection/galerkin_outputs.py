@@ -23,7 +23,9 @@ from neumatc_linalg._sources.terms import times
 _FEW = 4  # This many outputs each get a column of the second system.
 _FEWEST_SUMS, _SUM_SAFETY = 2, 30.0  # Two sums are that much too small once in a thousand times.
 _AMPLIFICATION = 1e3  # A residual grows this much into an error, where only a product is neglected.
-_MOST_COLUMNS = 12  # With more columns than this, the subspace holds whole solutions.
+# With more columns than the first figure, the subspace holds whole solutions. A sparse system may
+# have up to the second, if it has so many rows for each.
+_MOST_COLUMNS, _ROWS_PER_COLUMN = (12, 48), 150
 _MIXED = 8  # Their weights are then fitted to this many random sums of the columns.
 
 
@@ -39,9 +41,10 @@ class Outputs:
         self.name: tuple[Any, ...] = ("inv",) if self.inverts else (op.rhs.fingerprint(),)
         self.transposed, self.mixer = [False], None
         self._b = None if self.inverts or not self.fixed else self._host(op.rhs.fixed, op.rhs)[None]
+        most = np.clip(op.n * op.layout.sparse // _ROWS_PER_COLUMN, *_MOST_COLUMNS)
         if self.estimates:
             self._choose_roles(rng)
-        elif self.inverts or self.columns > _MOST_COLUMNS:
+        elif self.inverts or self.columns > most:
             self.mixer = rng.standard_normal((self.columns, _MIXED))
             if self._b is not None:  # The tolerance is relative to each column.
                 self.mixer /= _sizes(self._b[0].T)[:, None]

@@ -25,6 +25,7 @@ PROBES = 32  # A sketch has this many Gaussian rows.
 MARGIN = 0.4  # It shows less than this share of a norm with probability under 1.5e-8.
 _UNEVEN = 1e-3  # Rows or columns are scaled once their sizes differ by more than this ratio.
 _CHUNK_BYTES = 1 << 20  # This many bytes of reduced matrices are solved while in the cache.
+_WIDE = 4  # With this many columns, each point is worth a product of its own.
 _AGREES = 1e-9  # A pencil must give the solutions of LU to this share of their length.
 _PEAKED_TERMS = 6  # The size of a row is read on the diagonal, and where so many terms peak.
 _SIZED_POINTS = 8  # This many points show how small each row gets.
@@ -143,8 +144,12 @@ class System:
         return y
 
     def lift(self, y: Host) -> Host:
-        x = times(self.space.basis, side_by_side(y))
-        return unstack(self.columns * x if self.scaled else x, len(y))
+        """Return x with shape (points, n, columns)."""
+        if y.shape[2] >= _WIDE:
+            x = times(self.space.basis, np.ascontiguousarray(y))
+        else:
+            x = unstack(times(self.space.basis, side_by_side(y)), len(y))
+        return self.columns * x if self.scaled else x
 
     def add_images(self, vectors: Iterable[Host]) -> Host:
         """Return Σ Mⱼ Xⱼ, given a block of columns for each term."""
