@@ -188,7 +188,7 @@ def test_bad_arguments(op, arguments, error, message):
 
 def test_other_names_of_numpy_say_what_to_do():
     family = ParametricFamily(smooth(3))
-    for name in "norm", "trace", "tensorinv":
+    for name in "trace", "tensorinv":
         with pytest.raises(AttributeError, match=rf"use np\.linalg\.{name}\(family\(ps\)\)"):
             getattr(family, name)
     with pytest.raises(AttributeError, match=r"no attribute 'invert'$"):

@@ -103,14 +103,14 @@ def test_the_exact_action_is_right_in_any_units(kind, decades):
     for t in (0, 1e-3, 1.0, 30.0):
         a = in_units(t * KINDS[kind](), d)
         true = reference(a, d)
-        error = action(sp.csc_array(a), b, _never) - true @ b
+        error = action(sp.csc_array(a), b, None) - true @ b
         assert (abs(error) <= 1e-10 * (abs(true) @ abs(b))).all()
 
 
 def test_large_units_do_not_hide_a_fast_mode_from_the_exact_action():
     slow = in_units(stiff(10), units(10, 12, 0))
     a, b = scipy.linalg.block_diag(slow, [[0, 40], [-40, 0]]), np.eye(12, 1, k=-10)
-    x = action(sp.csc_array(a), b + np.eye(12, 1), _never)
+    x = action(sp.csc_array(a), b + np.eye(12, 1), None)
     np.testing.assert_allclose(x[10:, 0], [np.cos(40), -np.sin(40)], rtol=1e-9)
 
 

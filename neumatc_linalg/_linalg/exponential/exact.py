@@ -166,8 +166,8 @@ def may_densify(n: int, sparse: bool, growth: float) -> bool:
     return not sparse or n <= (_DENSE_ORDER if growth > LONG_STEP * _DENSE_STEPS else _SMALL_ORDER)
 
 
-def action(matrix: Any, b: Host, expm: Callable[[Host], Host]) -> Host:
-    """Return e^A b for one host matrix, in double precision. `expm` forms e^A if that pays."""
+def action(matrix: Any, b: Host, expm: Callable[[Host], Host] | None) -> Host:
+    """Return e^A b for one host matrix, in double precision. Any `expm` forms e^A if that pays."""
     matrix = series.doubled(matrix)
     x = b.astype(np.result_type(matrix.dtype, b.dtype))
     shift, rest = series.shifted(matrix, series.is_metzler(matrix))
@@ -177,7 +177,8 @@ def action(matrix: Any, b: Host, expm: Callable[[Host], Host]) -> Host:
     n, sparse = len(b), not isinstance(matrix, np.ndarray)
     term_cost = costs.series_term(n, matrix.nnz if sparse else None, b.shape[1], x.dtype)
     cost = costs.series(growth, term_cost)
-    if may_densify(n, sparse, growth) and not cost < costs.exponential(n, growth, matrix.dtype):
+    cheaper = not cost < costs.exponential(n, growth, matrix.dtype)
+    if expm is not None and cheaper and may_densify(n, sparse, growth):
         dense = matrix.toarray() if sparse else matrix
         return np.asarray(formed_action(HOST, dense[None], x[None], expm)[0])
     if not growth < LONG_STEP * _ENDLESS:

@@ -33,7 +33,7 @@ _RANK_GAP = 0.6  # A singular value above epsilon to this power is certainly not
 _ABRUPT = 0.25  # A fall by epsilon to this power may be where rounding begins.
 _CANCELLATION = 64  # Terms so many times larger than their typical sum are not the user's own.
 _TELLING = 64  # The misfit of so many moving entries shows how much A rounds at other points.
-_HEADROOM = 4  # There it may round so many times as much.
+_HEADROOM = 8  # There it may round so many times as much.
 _LEAST_MISFIT = 1.5  # Samples count as rounded by so many epsilons, even if they are exact.
 _TINY = 1e-300
 # Coefficients are chosen on so many scattered, and so many special entries.
