@@ -167,10 +167,9 @@ class Checker:
             probes.margin = MARGIN * float(tightening(self._failures[rows]).min())
         on_host = op.backend is HOST and op.layout.backend is HOST
         shared = on_host and not model.serial_check and len(rows) * model.cost > _WORTH_THREADS
-        if spots is None:
-            shared = shared and not self._exact.a_needs_blas
-        else:  # one product is then all the work, and BLAS shares it best unless it is large
-            shared &= len(rows) * model.entries * op.dtype.itemsize > _SCRATCH_BYTES
+        # With spot checks one product is all the work, and BLAS shares it best unless it is large.
+        shared &= spots is None or len(rows) * model.entries * op.dtype.itemsize > _SCRATCH_BYTES
+        shared = shared and not self._exact.a_needs_blas
         light = on_host and reader.singly and op.light_check
         state = _Pass(model, probes, may_stop, max(op.check_bytes, _TASK_BYTES * shared))
         state.quick = light and model.near_rounding and not self._reading.points.chosen
