@@ -8,13 +8,14 @@ import os
 import sys
 import threading
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, TypeAlias, TypeVar
 from weakref import WeakSet
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, Backend, is_jax, is_out_of_memory, no_gradients
+from neumatc_linalg._arrays import HOST, Backend, is_jax, is_out_of_memory, no_gradients, threads
 from neumatc_linalg._arrays.kernels import reach
 from neumatc_linalg._core import memory
 from neumatc_linalg._core.model_store import ModelStore
@@ -41,6 +42,8 @@ _log = logging.getLogger("neumatc_linalg")
 
 _TO_BLAME = 0.1  # Models that hold less than this share of their limit did not exhaust the memory.
 REASON = "memory ran out, so every model was dropped and every matrix factored"
+_LARGE_MODELS = 32 << 20  # Models of this many bytes are evaluated on our own threads.
+_POINTS_PER_THREAD = 50  # Among so many points, one matrix from a single thread does not show.
 _T = TypeVar("_T")
 _Done: TypeAlias = tuple[Sweep, Any, Report]
 _STARTS = (0.5, 0.31, 0.77, 0.11, 0.93)  # A is first tried at these shares of the domain.
@@ -91,6 +94,13 @@ def _after_fork() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
+
+
+def _first_read(family: Family, count: int) -> AbstractContextManager[None]:
+    """Woken for one matrix, BLAS's threads would spin beside ours while a large model answers."""
+    large = count >= _POINTS_PER_THREAD and family.store.nbytes > _LARGE_MODELS
+    many = large and count >= _POINTS_PER_THREAD * threads.blas_threads()
+    return threads.one_blas_thread() if many else nullcontext()
 
 
 def _require_no_out(out: Array | None) -> None:
@@ -187,7 +197,8 @@ class Engine(Family):
                 raise GradientRequired
             if reduction is not None and reduction.needs_gradient:
                 raise GradientRequired
-            sweep = Sweep(family, request, points)
+            with _first_read(family, len(points)):
+                sweep = Sweep(family, request, points)
             return sweep, *self._sweep(sweep, out)
         except GradientRequired:
             _require_no_out(out)
