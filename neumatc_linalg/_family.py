@@ -1497,7 +1497,7 @@ class ParametricFamily:
 def _operations() -> list[str]:
     """Name the methods that sweep over `ps`."""
     methods = filter(inspect.isfunction, vars(ParametricFamily).values())
-    plain = [m.__wrapped__ for m in methods if hasattr(m, "__wrapped__")]
+    plain = [inspect.unwrap(m) for m in methods if hasattr(m, "__wrapped__")]
     return sorted(m.__name__ for m in plain if m.__code__.co_varnames[1:2] == ("ps",))
 
 
