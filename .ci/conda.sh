@@ -8,6 +8,7 @@ if ! command -v micromamba >/dev/null; then
     exit 0
 fi
 work=$(mktemp -d)
+chmod 755 "$work"  # a test runs Python as another user
 trap 'rm -rf "$work"' EXIT
 
 # conda_forge NAME PACKAGE...: install the packages in $work/NAME.

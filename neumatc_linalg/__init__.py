@@ -11,4 +11,7 @@ __version__ = "0.1.0"
 
 # Pickles and `help` then name the package, and not files that may move.
 GradientTraining.__module__ = ParametricFamily.__module__ = Report.__module__ = __name__
+for _member in vars(ParametricFamily).values():
+    if callable(_function := getattr(_member, "__func__", _member)):
+        _function.__module__ = __name__
 _early_pickles.register()

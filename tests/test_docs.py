@@ -50,6 +50,9 @@ def test_a_section_runs_alone_and_prints_what_it_shows(snippets, tmp_path, monke
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     names = {}
     for code, shown in snippets:
+        for library, sign in ("jax", "import jax"), ("torch", "import torch|[gG]radient"):
+            if re.search(sign, code):
+                pytest.importorskip(library)
         exec(code, names)
         assert comparable(capsys.readouterr().out) == comparable(shown)
 

@@ -171,7 +171,8 @@ def test_points_without_an_answer():
         ParametricFamily(matrix).eig([0, 1, 2])
     family = ParametricFamily(matrix, on_error="nan")
     values, v = family.eig([0, 1, 2])
-    assert_array_equal(values, [[1, 2], [np.nan] * 2, [1, 2]], strict=True)
+    expected = np.array([[1, 2], [np.nan] * 2, [1, 2]], np.linalg.eigvals(np.eye(2)).dtype)
+    assert_array_equal(values, expected, strict=True)
     assert np.isnan(v[1]).all() and family.last_report.failed.tolist() == [False, True, False]
 
 

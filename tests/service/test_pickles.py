@@ -63,6 +63,7 @@ def resolved(data):
 
 @pytest.mark.parametrize(("release", "name"), STORED)
 def test_it_has_its_matrices_and_options(release, name):
+    pytest.importorskip(CASES[name].needs)
     fresh, ps = CASES[name].make(), CASES[name].points[::37]
     expected = options(fresh)
     for family in pickle.loads(stored(release, name)):
