@@ -46,7 +46,8 @@ class Choice:
         pending: list[Method[Any]] | None = [] if self._objection else None
         fallback = math.inf  # the offer of a model that `fit` has prepared already
         while len(rows) and pending != []:
-            with threads.quiet_blas(sweep.exact.parallel_over_matrices(len(rows))):
+            quiet = sweep.exact.parallel_over_matrices(len(rows))
+            with threads.quiet_blas(quiet or sweep.exact.beside_other_threads):
                 pending = self._propose(rows) if pending is None else pending
                 offers = self._rank(pending, rows)
             if not offers:
@@ -57,6 +58,7 @@ class Choice:
             if sweep.training:
                 method.next_offer = fallback
             quiet = sweep.exact.parallel_over_matrices(len(rows), method.factors_singly)
+            quiet |= method.factors_singly and sweep.exact.beside_other_threads
             with threads.quiet_blas(quiet and self._may_limit_blas):
                 left = self._attempt(offers[0], rows)
             pending.remove(method)

@@ -198,6 +198,13 @@ class ExactPath:
             most = _SMALL_SPARSE * op.keeps_sparse
         return min(op.layout.shape) <= most and self._suits_threads(count)
 
+    @property
+    def beside_other_threads(self) -> bool:
+        """Whether the arrays' own library has threads on these cores, which BLAS's would slow."""
+        backend = self._op.backend
+        small = min(self._op.layout.shape) <= _MEDIUM
+        return small and backend is not HOST and backend.in_host_memory
+
     def _suits_threads(self, count: int) -> bool:
         """Choose between a matrix for each of our threads, and all of BLAS's for each matrix."""
         op, size = self._op, min(self._op.layout.shape)
