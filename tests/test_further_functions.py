@@ -193,3 +193,11 @@ def test_other_names_of_numpy_say_what_to_do():
             getattr(family, name)
     with pytest.raises(AttributeError, match=r"no attribute 'invert'$"):
         family.invert(PS)
+
+
+def test_fit_and_sum_know_every_operation_by_name():
+    others = {"affine", "polynomial", "fourier", "from_samples", "fit", "sum", "last_report"}
+    with pytest.raises(ValueError, match="op must be") as caught:
+        ParametricFamily(smooth(3)).fit("invert", PS)
+    public = {name for name in vars(ParametricFamily) if not name.startswith("_")}
+    assert all(repr(name) in str(caught.value).replace('"', "'") for name in public - others)

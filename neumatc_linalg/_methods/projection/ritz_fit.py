@@ -214,7 +214,10 @@ class RitzGreedy(Greedy[RitzSpace]):
             return Step.EXTENDED
         # Where the vectors are good and only the proof fails, it is the proof that decides.
         rough = np.nan_to_num(found.roughness / (_AIM * MARGIN * self._goal.tol), nan=np.inf)
-        worst = int(rough.argmax()) if rough.max() > 1 else 0
+        # A point that fails on its own anchor, as a value of zero can, waits for the others.
+        waits = own.any(axis=1) & (self._setbacks > 0)
+        rough = rough if waits.all() else np.where(waits, 0, rough)
+        worst = int(rough.argmax() if rough.max() > 1 else waits.argmin())
         self._history.append(float(rough.max()))
         if rough[worst] <= 1 and found.remote[worst] and not own[worst].any():
             return self._solve(space, points[worst], add=False)
