@@ -24,18 +24,15 @@ from neumatc_linalg._core.types import Array
 from neumatc_linalg._engine.engine import Engine
 from neumatc_linalg._operations import (
     apply,
-    cholesky,
     derived,
     eig,
     eigh,
     expm,
-    inv,
-    inv_diagonal,
+    factored,
     lstsq,
-    qr,
-    slogdet,
     solve,
     svd,
+    triangular,
 )
 from neumatc_linalg._operations.base import Request
 from neumatc_linalg._operations.derived import Evaluate
@@ -503,7 +500,7 @@ class ParametricFamily:
         array([[ 0.375, -0.125],
                [-0.125,  0.375]])
         """
-        return nested(self._run(inv.request(return_slogdet), ps, out))
+        return nested(self._run(factored.inv_request(return_slogdet), ps, out))
 
     @_traceable
     def solve(
@@ -646,7 +643,7 @@ class ParametricFamily:
         >>> family.inv_diagonal(3.0)
         array([0.375, 0.375])
         """
-        return self._run(Request(inv_diagonal.InverseDiagonal), ps, out)
+        return self._run(Request(factored.InverseDiagonal), ps, out)
 
     @_traceable
     def qr(
@@ -682,7 +679,7 @@ class ParametricFamily:
         >>> family.qr(0.75).R.diagonal()
         array([1.25, 0.35])
         """
-        request = qr.request(mode)
+        request = triangular.qr_request(mode)
         _single_array(out, mode == "r", 'mode="r"')
         return self._run(request, ps, out)
 
@@ -711,7 +708,7 @@ class ParametricFamily:
         >>> family.cholesky(4.0)[:, 0]
         array([2. , 0.5])
         """
-        return self._run(cholesky.request(upper), ps, out)
+        return self._run(triangular.cholesky_request(upper), ps, out)
 
     @_traceable
     def slogdet(self, ps: Any) -> SlogdetResult:
@@ -736,7 +733,7 @@ class ParametricFamily:
         >>> family.slogdet([0.0, 2.0]).sign
         array([-1.,  1.])
         """
-        result: SlogdetResult = self._run(Request(slogdet.LogDeterminant), ps, None)
+        result: SlogdetResult = self._run(Request(triangular.LogDeterminant), ps, None)
         return result
 
     @_traceable

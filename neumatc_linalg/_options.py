@@ -15,7 +15,7 @@ from neumatc_linalg._core import memory
 from neumatc_linalg._core.arguments import choice, flag, integer, positive
 from neumatc_linalg._core.solver_choice import SolverChoice
 from neumatc_linalg._core.training import GradientTraining, require_torch
-from neumatc_linalg._linalg import libraries
+from neumatc_linalg._linalg.sparse import libraries
 from neumatc_linalg._sources.points import Domain, parse_domain
 
 METHOD_NAMES = (

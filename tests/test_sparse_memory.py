@@ -11,8 +11,8 @@ import scipy.sparse.linalg as spla
 
 from neumatc_linalg import ParametricFamily
 from neumatc_linalg._core.solver_choice import choosing
-from neumatc_linalg._linalg import libraries
 from neumatc_linalg._linalg.factoring import factor
+from neumatc_linalg._linalg.sparse import libraries
 from tests.families import affine_sum, gaussian, grid, membrane
 
 SIDE = 42  # too wide for a band solver

@@ -8,8 +8,8 @@ import pytest
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
-from neumatc_linalg._linalg import pattern
 from neumatc_linalg._linalg.factoring import factor
+from neumatc_linalg._linalg.sparse import pattern
 from tests.hard_matrices import (
     HARD,
     MESHES,

@@ -10,9 +10,9 @@ import scipy.sparse.linalg as spla
 
 from neumatc_linalg import ParametricFamily, show_config
 from neumatc_linalg._core.solver_choice import choosing
-from neumatc_linalg._linalg import libraries
 from neumatc_linalg._linalg.factoring import SparseSolver, factor, try_factor
 from neumatc_linalg._linalg.factorisation import Kind
+from neumatc_linalg._linalg.sparse import libraries
 from tests.hard_matrices import (
     HARD,
     MESHES,

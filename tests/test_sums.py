@@ -11,7 +11,7 @@ import scipy.linalg
 from neumatc_linalg import ParametricFamily
 from neumatc_linalg._arrays import HOST
 from neumatc_linalg._linalg.pencil import PencilAtPoints
-from neumatc_linalg._operations.inv import Inverse
+from neumatc_linalg._operations.factored import Inverse
 from tests.families import definite, gaussian, grid, laplacian, perturbed, smooth, stack
 
 N = 6

@@ -8,7 +8,7 @@ import sys
 import numpy as np
 
 from neumatc_linalg._arrays import kernels, threads
-from neumatc_linalg._linalg import libraries
+from neumatc_linalg._linalg.sparse import libraries
 
 _REQUIRED = ("numpy", "scipy", "array-api-compat", "threadpoolctl")
 _OPTIONAL = (

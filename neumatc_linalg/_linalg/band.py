@@ -12,7 +12,7 @@ from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host
 from neumatc_linalg._linalg.dense import lu_slogdet, run
 from neumatc_linalg._linalg.factorisation import NOT_DEFINITE, SINGULAR, SINGULAR_GROWTH, Kind
-from neumatc_linalg._linalg.pattern import Band, places_in
+from neumatc_linalg._linalg.sparse.pattern import Band, places_in
 from neumatc_linalg._linalg.superlu import BackedBySuperLU
 
 

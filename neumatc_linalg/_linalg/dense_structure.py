@@ -69,9 +69,9 @@ def _as_sparse(a: Host, solves: int) -> Factorisation | None:
     """Return sparse factors, if they are likely to take half the time at most."""
     import scipy.sparse as sp
 
-    from neumatc_linalg._linalg import sparse_solvers
-    from neumatc_linalg._linalg.pattern import pattern_of
     from neumatc_linalg._linalg.refinement import Refined
+    from neumatc_linalg._linalg.sparse import choice
+    from neumatc_linalg._linalg.sparse.pattern import pattern_of
 
     n, places = len(a), np.flatnonzero(a != 0)
     if len(places) > _DENSITY * a.size:
@@ -81,6 +81,6 @@ def _as_sparse(a: Host, solves: int) -> Factorisation | None:
     sparse = sp.csr_array((a[rows, columns], columns.astype(np.intc), starts), a.shape).tocsc()
     if 2 * pattern_of(sparse).cost(solves, a.dtype) > costs.dense_lu(n, solves, a.dtype):
         return None
-    factors = sparse_solvers.factor(sparse, Kind.GENERAL if solves else Kind.OFTEN_DEFINITE, solves)
+    factors = choice.factor(sparse, Kind.GENERAL if solves else Kind.OFTEN_DEFINITE, solves)
     Refined(sparse, factors).probe(regular=True)
     return factors

@@ -28,14 +28,14 @@ def factor(a: Any, kind: Kind = Kind.GENERAL, solves: int = 1) -> Factorisation:
     """
     if isinstance(a, np.ndarray):
         return dense.factor(double(a), kind)
-    from neumatc_linalg._linalg import sparse_solvers  # imports SciPy
+    from neumatc_linalg._linalg.sparse import choice
 
     a = double(a.tocsc())
     # The real part of a complex matrix is a strided view, which the libraries refuse.
     if not (a.has_canonical_format and a.data.flags.c_contiguous):
         a = a.copy()
         a.sum_duplicates()
-    return sparse_solvers.factor(a, kind, solves)
+    return choice.factor(a, kind, solves)
 
 
 def try_factor(a: Any, kind: Kind) -> Factorisation | None:

@@ -14,8 +14,8 @@ from scipy.sparse.csgraph import connected_components
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._linalg.factorisation import NOT_DEFINITE, SINGULAR, Factorisation, Kind
-from neumatc_linalg._linalg.pattern import Pattern, pattern_of, places_in
 from neumatc_linalg._linalg.selected_inversion import selected_diagonal
+from neumatc_linalg._linalg.sparse.pattern import Pattern, pattern_of, places_in
 from neumatc_linalg._linalg.superlu_memory import OwnedFactors
 
 # Below this many entries, a symmetric ordering saves less than guarding its pivots costs.

@@ -15,8 +15,8 @@ from neumatc_linalg._core.arguments import flag
 from neumatc_linalg._core.types import Array, Fields, Host, Rows, Shape, epsilon
 from neumatc_linalg._operations import svd
 from neumatc_linalg._operations.base import Block, Context, Operation, Request
-from neumatc_linalg._operations.inv import Inverse
-from neumatc_linalg._operations.slogdet import LogDeterminant
+from neumatc_linalg._operations.factored import Inverse
+from neumatc_linalg._operations.triangular import LogDeterminant
 
 _SVDVALS_COST = 2.0  # Singular values cost so many inversions.
 _SPECTRAL = (2, -2, "nuc")

@@ -28,8 +28,8 @@ from neumatc_linalg._linalg.exponential.taylor import (
 )
 from neumatc_linalg._linalg.probes import PROBES, Probes
 from neumatc_linalg._operations.base import Block, Context, Need, Operation, Request, Tape
-from neumatc_linalg._operations.on_vectors import Left, OnVectors
 from neumatc_linalg._operations.reduction import Reduction
+from neumatc_linalg._operations.solve import Left, OnVectors
 from neumatc_linalg._operations.targets import Situation, Target
 from neumatc_linalg._sources.arguments import RightHandSide
 from neumatc_linalg._sources.conversion import as_array, from_qutip

@@ -1,4 +1,4 @@
-"""What `inv`, `solve`, `slogdet` and `inv_diagonal` share: they read their result off factors.
+"""`inv`, `inv_diagonal`, and what they share with `solve` and `slogdet`: all read off factors.
 
 A stack goes to its array library at once. Host matrices are factored one by one where that is
 faster: if they are sparse, or large and have a structure, or if two results share the factors.
@@ -12,15 +12,18 @@ from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST
+from neumatc_linalg._arrays import HOST, Backend
 from neumatc_linalg._core import costs
+from neumatc_linalg._core.arguments import flag
 from neumatc_linalg._core.results import SlogdetResult
-from neumatc_linalg._core.types import DType, Fields, Host, Rows, Shape, real_dtype
+from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows, Shape, real_dtype
 from neumatc_linalg._linalg import dense_structure
 from neumatc_linalg._linalg.block_factorisation import BlockFactorisation
 from neumatc_linalg._linalg.dense import LU
 from neumatc_linalg._linalg.factorisation import Factorisation, Kind
-from neumatc_linalg._operations.base import Block, Operation
+from neumatc_linalg._linalg.probes import Probes
+from neumatc_linalg._operations.base import Block, Context, Need, Operation, Request, Tape
+from neumatc_linalg._operations.targets import Target
 from neumatc_linalg._sources.matrices import Matrices
 
 # A dense matrix is factored on its own only if LU takes at least this many microseconds.
@@ -29,6 +32,28 @@ _SINGLY_PAYS = 240.0
 _PAUSE = 8
 # A failed Cholesky costs half of one LU, so it is risked only among at least this many.
 _AMONG = 5
+# With this further margin, the chances of a miss in 65,000 rows add up to one row's.
+_EVERY_ROW = 4.0
+_COLUMN_STEP = 50.0  # Selected inversion spends so many microseconds on each column.
+_FIRST_ENTRIES = 8  # So many entries mostly show that a diagonal is not one of variances.
+
+
+def column_norms(backend: Backend, stack: Array) -> Array:
+    """Return an array of shape (points, columns)."""
+    count, n, columns = stack.shape
+    if backend is HOST and count > 1 and (memory := stack.transpose(1, 2, 0)).flags.c_contiguous:
+        return HOST.column_norms(memory.reshape(n, columns * count)).reshape(columns, count).T
+    if columns == 1:
+        return backend.norms(stack)[:, None]
+    norms = backend.norms(backend.xp.reshape(stack.mT, (count * columns, n)))
+    return backend.xp.reshape(norms, (count, columns))
+
+
+def ratio(backend: Backend, error: Array, size: Array) -> Array:
+    """Return each point's largest error/size, where 0/0 is 0."""
+    xp = backend.xp
+    ratios = xp.reshape(xp.where(error == 0, error, error / size), (error.shape[0], -1))
+    return ratios[:, 0] if ratios.shape[1] == 1 else xp.max(ratios, axis=1)
 
 
 def slogdet_fields(dtype: DType, sign: complex, logarithm: float) -> Fields:
@@ -140,3 +165,116 @@ class OnFactors(Operation):
         if not self.keeps_sparse:
             return costs.dense_lu(self.n, self.solves, self.dtype)
         return self.context.sparse_solver.cost(self.n, self.layout.entries, self.solves, self.dtype)
+
+
+def inverse_data(op: Operation) -> dict[str, Any]:
+    """Describe A⁻¹ as a target. That of a real family is real, whatever else `op` is given."""
+    gain = 1.5 * op.n**0.5 * op.accepted_share / Operation.accepted_share
+    return {
+        "name": ("inv",), "gains": (gain,), "equation": "AX = I", "size": op.n**2,
+        "dtype": op.backend.narrow(op.layout.dtype), "has_poles": True, "complex_weights": True,
+    }  # fmt: skip
+
+
+def _inverse(dtype: DType, factors: Factorisation) -> Fields:
+    return (factors.into_inverse().astype(dtype, copy=False),)
+
+
+class Inverse(OnFactors):
+    name = "inv"
+    needs: tuple[Need, ...] = ("inverse", "samples")
+
+    def __init__(self, context: Context, with_slogdet: bool = False) -> None:
+        super().__init__(context)
+        self.require_square()
+        self.outputs, self.solves = [(self.layout.shape, self.dtype)], self.n
+        if with_slogdet:
+            self.add_slogdet()
+            self.needs = ("inverse_and_log_determinant",)
+        elif not context.options.entrywise:
+            self.image_residual = self._image_residual
+
+    def exact(self, block: Block) -> Fields:
+        if outputs := self.read_off(block, partial(_inverse, self.layout.dtype)):
+            return outputs
+        a = block.matrices.dense()
+        return self.solvers.with_slogdet(a) if self.with_slogdet else (self.solvers.inv(a),)
+
+    def attach(self, tape: Tape, result: Array) -> Array:
+        return self.backend.attach_inverse(tape.graph(), result)
+
+    def target(self) -> Target:
+        return Target(self, **inverse_data(self))
+
+    def _error(self, block: Block, images: Array, probes: Probes) -> Array:
+        error = block.matrices.on(self.backend).apply(images)
+        error -= probes(self.n)
+        return error
+
+    def _image_residual(self, block: Block, images: Array, probes: Probes) -> Array:
+        return self.backend.norms(self._error(block, images, probes))
+
+    def residual(self, block: Block, fields: Fields, probes: Probes) -> Array:
+        backend, xp, x = self.backend, self.backend.xp, fields[0]
+        error = self._error(block, probes.image(x), probes)
+        residual = backend.norms(error)
+        if not self.context.options.entrywise:
+            return residual
+        # X − A⁻¹ = A⁻¹(AX − I), and no entry of that exceeds the norm of its row.
+        rows = backend.norms(xp.reshape(backend.matmul(x, error), (-1, error.shape[2])))
+        relative = xp.reshape(rows, x.shape[:2]) / xp.min(xp.abs(x), axis=2)
+        return backend.largest([residual, xp.max(relative, axis=1) * (_EVERY_ROW * self.tol**0.5)])
+
+
+def inv_request(return_slogdet: bool) -> Request:
+    return Request(Inverse, {"with_slogdet": flag("return_slogdet", return_slogdet)})
+
+
+def _diagonal(factors: Factorisation) -> Fields:
+    return (factors.inverse_diagonal(),)
+
+
+class InverseDiagonal(OnFactors):
+    name = "inv_diagonal"
+    needs = ("inverse_diagonal",)
+    kind, probed = Kind.OFTEN_DEFINITE, False
+    accepted_share = 0.5  # of a bound; the rest is room for rounding to the result's precision
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.require_square()
+        self.choose_storage()
+        self.outputs = [((self.n,), self.dtype)]
+        self.solves = 0 if self.keeps_sparse else self.n
+
+    @property
+    def lapack_cost(self) -> float:
+        solves = costs.sparse_product(self.fill + 8 * self.n, self.n, self.dtype)
+        return super().lapack_cost + self.keeps_sparse * min(solves, _COLUMN_STEP * self.n)
+
+    def exact(self, block: Block) -> Fields:
+        if outputs := self.read_off(block, _diagonal):
+            return (outputs[0].astype(self.layout.dtype, copy=False),)
+        return (block.matrices.backend.diagonal(self.solvers.inv(block.matrices.dense())),)
+
+    def from_factors(self, factors: BlockFactorisation) -> tuple[Fields, Host]:
+        """Hold each diagonal to tol in norm, and each entry to √tol if all could be variances.
+
+        That covers every Hermitian positive definite A, without the cost of proving it so.
+        """
+        backend, xp, get = factors.space.backend, factors.space.xp, factors.space.get
+        diagonal, root = factors.inverse_diagonal(), self.tol**0.5
+        real, errors = backend.real(diagonal), factors.reach(None, 0) * factors.reach(None, 1)
+        error, size = (get(column_norms(backend, x[:, :, None]))[:, 0] for x in (errors, diagonal))
+        bounds = np.where(size > error, error / (size - error), np.inf)
+
+        def positive(some: slice) -> Host:
+            x, slack = real[:, some], errors[:, some]
+            nearly_real = abs(diagonal[:, some] - x) <= slack + root * abs(x)
+            return get(xp.all(nearly_real & (x >= -slack), axis=1))
+
+        if positive(slice(_FIRST_ENTRIES)).any():
+            least = get(xp.min(real / errors, axis=1)) - 1
+            entries = np.where(least > 0, root / least, np.inf)
+            bounds = np.maximum(bounds, np.where(positive(slice(None)), entries, 0))
+        return (diagonal,), bounds

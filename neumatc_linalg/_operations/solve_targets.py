@@ -20,8 +20,7 @@ from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, Fields, Host, Rows
 from neumatc_linalg._linalg.probes import Probes
 from neumatc_linalg._operations.base import Block
-from neumatc_linalg._operations.inv import inverse_data
-from neumatc_linalg._operations.on_vectors import column_norms, ratio
+from neumatc_linalg._operations.factored import column_norms, inverse_data, ratio
 from neumatc_linalg._operations.targets import TRAINED, LatentTensors, Situation, Subject, Target
 
 _REMEMBERED = 16  # The return of this many earlier right-hand sides is noticed.

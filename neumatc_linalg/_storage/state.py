@@ -12,7 +12,7 @@ from neumatc_linalg._core.arguments import warn
 from neumatc_linalg._core.model_store import ModelStore, SavedArrays
 from neumatc_linalg._core.training import GradientTraining
 from neumatc_linalg._core.types import Array
-from neumatc_linalg._linalg import libraries
+from neumatc_linalg._linalg.sparse import libraries
 from neumatc_linalg._methods.surrogate.pieces import Slot, Surrogate
 from neumatc_linalg._options import Options
 from neumatc_linalg._storage import schema

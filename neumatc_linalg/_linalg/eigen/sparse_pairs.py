@@ -28,7 +28,7 @@ from neumatc_linalg._linalg.eigen.pencils import (
 )
 from neumatc_linalg._linalg.factoring import try_factor
 from neumatc_linalg._linalg.factorisation import Factorisation, Kind
-from neumatc_linalg._linalg.pattern import estimate, fronts
+from neumatc_linalg._linalg.sparse.pattern import estimate, fronts
 
 _EPS = float(np.finfo(np.float64).eps)
 VECTOR_ACCURACY = 1e-13  # Vectors are returned with this relative residual.

@@ -28,7 +28,7 @@ from neumatc_linalg._methods.projection.galerkin_system import (
 )
 from neumatc_linalg._methods.projection.galerkin_terms import Expansion
 from neumatc_linalg._operations.base import Block
-from neumatc_linalg._operations.on_vectors import column_norms
+from neumatc_linalg._operations.factored import column_norms
 from neumatc_linalg._sources.structure import Sum
 from neumatc_linalg._sources.terms import AffineMatrices, times
 from neumatc_linalg._sweep.model import Model, Prediction

@@ -17,7 +17,7 @@ from neumatc_linalg._core.types import Host
 from neumatc_linalg._linalg.scaling import double
 from neumatc_linalg._methods.projection.galerkin_system import largest
 from neumatc_linalg._operations.base import Block
-from neumatc_linalg._operations.on_vectors import Left
+from neumatc_linalg._operations.solve import Left
 from neumatc_linalg._sources.terms import times
 
 _FEW = 4  # This many outputs each get a column of the second system.

@@ -18,7 +18,7 @@ from neumatc_linalg._linalg.pencil import FactoredPencil
 from neumatc_linalg._linalg.pencil_reduction import companion, diagonalise
 from neumatc_linalg._methods.projection.galerkin_terms import Expansion
 from neumatc_linalg._methods.projection.subspace import Subspace, overlaps
-from neumatc_linalg._operations.on_vectors import column_norms
+from neumatc_linalg._operations.factored import column_norms
 from neumatc_linalg._sources.terms import peak_columns, times
 
 PROBES = 32  # A sketch has this many Gaussian rows.

@@ -35,7 +35,7 @@ from neumatc_linalg._methods.projection.moments import (
 )
 from neumatc_linalg._methods.projection.subspace import Greedy, Region, Step
 from neumatc_linalg._operations.base import Block
-from neumatc_linalg._operations.on_vectors import column_norms
+from neumatc_linalg._operations.factored import column_norms
 from neumatc_linalg._sweep.sweep import Sweep
 
 TYPICAL_RANK = 30  # A subspace that is yet to be made is priced with this many vectors.

@@ -15,7 +15,7 @@ import numpy as np
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host
 from neumatc_linalg._linalg.factorisation import SINGULAR, Kind, library_lock
-from neumatc_linalg._linalg.pattern import Pattern
+from neumatc_linalg._linalg.sparse.pattern import Pattern
 from neumatc_linalg._linalg.superlu import BackedBySuperLU
 
 # Below this many entries in the factors, SuperLU is as fast, and lets threads work side by side.

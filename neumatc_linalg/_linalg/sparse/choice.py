@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from neumatc_linalg._core.solver_choice import chosen
-from neumatc_linalg._linalg import band, libraries, superlu
+from neumatc_linalg._linalg import band, superlu
 from neumatc_linalg._linalg.factorisation import NOT_DEFINITE, Factorisation, Kind
-from neumatc_linalg._linalg.pattern import pattern_of
 from neumatc_linalg._linalg.refinement import Refined
+from neumatc_linalg._linalg.sparse import libraries
+from neumatc_linalg._linalg.sparse.pattern import pattern_of
 from neumatc_linalg._linalg.superlu import BackedBySuperLU, SuperLU
 from neumatc_linalg._linalg.user_solver import UserFactors
 

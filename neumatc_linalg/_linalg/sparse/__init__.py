@@ -1,0 +1,1 @@
+"""Factorisations of sparse matrices. `choice.py` says which library takes one."""
