@@ -25,6 +25,12 @@ def test_later_calls_answer_as_a_first_one_does(op, dtype):
     assert recorded.points == [0.1, 0.2, 0.3]
 
 
+def test_real_eigenvalues_have_the_dtype_that_a_batch_gives():
+    family = ParametricFamily(definite(4))
+    dtypes = [family.eigvals(p).dtype for p in (0.1, 0.2, [0.1, 0.2])]
+    assert dtypes == [np.linalg.eigvals(np.eye(2)).dtype] * 3
+
+
 def test_arguments_may_change():
     matrix = definite(4)
     family = ParametricFamily(matrix)

@@ -14,7 +14,6 @@ from neumatc_linalg._core.report import Report, Trace
 from neumatc_linalg._core.types import Array
 from neumatc_linalg._engine.choice import Choice
 from neumatc_linalg._engine.parts import flattened, reopened
-from neumatc_linalg._engine.single import answer_single
 from neumatc_linalg._engine.tracking import follow
 from neumatc_linalg._operations.base import Operation
 from neumatc_linalg._operations.derived import Derived
@@ -40,10 +39,7 @@ def answer(sweep: Sweep, out: Array | None = None, training: bool = False) -> tu
         return follow(answer, sweep, out, training)
     if isinstance(sweep.op, Derived):
         return _derive(sweep, out, training)
-    objection = _objection(sweep, training)
-    if objection and out is None and not training and (single := answer_single(sweep, objection)):
-        sweep.family.remember(sweep, objection)
-        return single
+    objection = objection_to_models(sweep, training)
     sweep.start(out, training=training)
     answers = sweep.answers
     try:
@@ -94,7 +90,7 @@ def _require_memory(op: Operation) -> None:
             ).by(_DENSE_COPIES * nbytes)
 
 
-def _objection(sweep: Sweep, training: bool) -> str | None:
+def objection_to_models(sweep: Sweep, training: bool = False) -> str | None:
     """Say why no method need be asked."""
     op, options = sweep.op, sweep.options
     if not op.factorises:

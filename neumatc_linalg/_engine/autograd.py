@@ -18,8 +18,8 @@ from neumatc_linalg._core.model_store import ModelStore
 from neumatc_linalg._core.report import Report
 from neumatc_linalg._core.types import Array, Rows, epsilon
 from neumatc_linalg._engine.answer import answer
+from neumatc_linalg._engine.missing import blanked
 from neumatc_linalg._engine.parts import some_points
-from neumatc_linalg._engine.screening import blanked
 from neumatc_linalg._operations.base import Request
 from neumatc_linalg._operations.expm import ProductFactors, term_form
 from neumatc_linalg._operations.reduction import Reduction, ordered_products
@@ -158,20 +158,15 @@ class _ForwardPass:
         if adjoint:
             first, matrices = matrices.select(_FIRST), _adjoints(matrices)
             if layout.sparse or not _is_hermitian(first):
-                family = replace(_plain(family), store=ModelStore(family.store.limit))
+                family = replace(family.copy(), store=ModelStore(family.store.limit))
         if self._exact:
-            options = replace(family.options, method="exact", forced=False)
-            family = replace(_plain(family), options=options)
+            family = family.exact_only()
         points, reader = some_points(self._points, self.rows), HeldReader(matrices, layout)
 
         def call() -> Array:
             return answer(Sweep(family, Request(operation, b=b), points, reader))[0]
 
         return self._exclusively(call)
-
-
-def _plain(family: Family) -> Family:
-    return Family(family.source, family.options, family.store, family.rng, family.learns)
 
 
 def _adjoints(matrices: Matrices) -> Matrices:

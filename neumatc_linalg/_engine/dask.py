@@ -25,7 +25,7 @@ from neumatc_linalg._arrays.threads import one_blas_thread
 from neumatc_linalg._core.report import Report
 from neumatc_linalg._core.types import Array, DType, Fields, Host, Shape
 from neumatc_linalg._engine.engine import Engine
-from neumatc_linalg._engine.screening import screened
+from neumatc_linalg._engine.missing import known_layout, screened, without_matrices
 from neumatc_linalg._operations.base import Operation, Request
 from neumatc_linalg._operations.expm import term_form
 from neumatc_linalg._operations.reduction import Reduction, precise
@@ -299,7 +299,7 @@ def _run(engine: Engine, request: Request, ps: Any) -> tuple[Any, Report | None]
     void = invalid is not None and bool(invalid.all())
     with engine.lock:
         started = engine.store.history.calls
-        form = engine.without_matrices(training, points, engine.known_layout(points, void))
+        form = without_matrices(engine, training, points, known_layout(engine, points, void))
         op, report = form.op, None
         if given is not None:
             given.admit(op.name, len(op.outputs))

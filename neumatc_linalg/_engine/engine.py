@@ -15,71 +15,32 @@ from weakref import WeakSet
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, Backend, is_jax, is_out_of_memory, no_gradients, threads
+from neumatc_linalg._arrays import HOST, is_jax, is_out_of_memory, no_gradients, threads
 from neumatc_linalg._arrays.kernels import reach
 from neumatc_linalg._core import memory
 from neumatc_linalg._core.model_store import ModelStore
-from neumatc_linalg._core.report import Report, Trace
+from neumatc_linalg._core.report import Report
 from neumatc_linalg._core.solver_choice import choosing
-from neumatc_linalg._core.types import Array
-from neumatc_linalg._engine import autograd
+from neumatc_linalg._core.types import Array, Host
+from neumatc_linalg._engine import autograd, missing
 from neumatc_linalg._engine.answer import answer
-from neumatc_linalg._engine.delivery import in_jax
-from neumatc_linalg._engine.screening import blanked, screened
 from neumatc_linalg._engine.single import Repeats
 from neumatc_linalg._methods.surrogate import coordinates
 from neumatc_linalg._operations.base import Request
-from neumatc_linalg._operations.derived import Evaluate
 from neumatc_linalg._options import Options
-from neumatc_linalg._sources.base import GradientRequired, HeldReader, Layout, Source
-from neumatc_linalg._sources.calling import taking_points
-from neumatc_linalg._sources.matrices import SparseMatrices
+from neumatc_linalg._sources.base import GradientRequired, Source
 from neumatc_linalg._sources.points import Points
-from neumatc_linalg._sweep.answers import Answers
 from neumatc_linalg._sweep.sweep import Family, Sweep
 
 _log = logging.getLogger("neumatc_linalg")
 
 _TO_BLAME = 0.1  # Models that hold less than this share of their limit did not exhaust the memory.
-REASON = "memory ran out, so every model was dropped and every matrix factored"
+_EXHAUSTED = "memory ran out, so every model was dropped and every matrix factored"
 _LARGE_MODELS = 32 << 20  # Models of this many bytes are evaluated on our own threads.
 _POINTS_PER_THREAD = 50  # Among so many points, one matrix from a single thread does not show.
+_LOCAL = ("lock", "_repeats")  # A copy makes these attributes anew.
 _T = TypeVar("_T")
 _Done: TypeAlias = tuple[Sweep, Any, Report]
-_STARTS = (0.5, 0.31, 0.77, 0.11, 0.93)  # A is first tried at these shares of the domain.
-_LOCAL = ("lock", "_repeats")  # A copy makes these attributes anew.
-
-
-def respect_device(family: Family, backend: Backend) -> None:
-    """Lower the default limit to a share of the memory of the device that holds the models."""
-    if family.options.default_memory and (total := backend.total_bytes()) is not None:
-        family.store.limit = min(family.store.limit, total // memory.SHARE)
-
-
-def is_curable(error: Exception, family: Family) -> bool:
-    """Say whether an error is for lack of memory that dropping the models could provide."""
-    if isinstance(error, memory.TooLarge):
-        return memory.fits(error.nbytes - family.store.nbytes)
-    return is_out_of_memory(error)
-
-
-def evict(family: Family) -> None:
-    """Drop every model, and hold less from now on."""
-    store = family.store
-    held = store.nbytes
-    store.entries.clear()
-    gc.collect()  # the failed call's own objects refer to each other
-    store.limit = min(store.limit, memory.default_limit())
-    if held > _TO_BLAME * store.limit:
-        store.limit = min(store.limit, held // 2)
-    _log.info("memory ran out: dropped %s of models", memory.describe(held))
-
-
-def frugal(family: Family) -> Family:
-    """Return the family as it needs least memory: without models and without threads."""
-    options = replace(family.options, method="exact", forced=False, workers=1)
-    return Family(family.source, options, family.store, family.rng, learns=False)
-
 
 _ENGINES: WeakSet[Engine] = WeakSet()
 
@@ -103,17 +64,10 @@ def _first_read(family: Family, count: int) -> AbstractContextManager[None]:
     return threads.one_blas_thread() if many else nullcontext()
 
 
-def _require_no_out(out: Array | None) -> None:
-    if out is not None:
-        message = "out cannot carry a gradient; drop it, or call under torch.no_grad()"
-        raise TypeError(message) from None
-
-
 class Engine(Family):
     def __init__(self, source: Source, options: Options) -> None:
         rng = np.random.default_rng(options.seed)
         super().__init__(source, options, ModelStore(options.max_memory), rng)
-        self.layout: Layout | None = None  # as the latest call found it
         self._connect()
 
     def _connect(self) -> None:
@@ -150,9 +104,6 @@ class Engine(Family):
                     raise cause from None
                 raise
 
-    def remember(self, sweep: Sweep, reason: str) -> None:
-        self._repeats.remember(sweep, reason)
-
     @reach.reported
     def run(self, request: Request, points: Points, out: Array | None) -> tuple[Any, Report]:
         """Answer a request."""
@@ -163,56 +114,65 @@ class Engine(Family):
         return self.exclusively(self._run, request, points, out)
 
     def _run(self, request: Request, points: Points, out: Array | None) -> tuple[Any, Report]:
-        options, invalid = self.options, None
-        if options.executor is not None and options.executor.broken:
-            self.options = replace(options, executor=None)
+        if self.options.executor is not None and self.options.executor.broken:
+            self.options = replace(self.options, executor=None)
         if out is not None and is_jax(out):
             raise TypeError("out is a JAX array, which cannot be written to; drop out")
-        if not points.finite or options.on_error == "nan":
-            points, invalid = screened(self, points)
-        if not len(points) or request.empty or (invalid is not None and invalid.all()):
-            sweep, result, report = self._answer_nothing(request, points, out)
-        else:
-            sweep, result, report = self._answer_within_memory(request, points, out)
-            if invalid is not None:
-                invalid = invalid.reshape(points.shape)
-                result = blanked(result, report, invalid, out is not None, request.reduction)
-        return in_jax(result, sweep) if "jax" in sys.modules and out is None else result, report
+        points, invalid = missing.screened(self, points)
 
-    def _answer_within_memory(self, request: Request, points: Points, out: Array | None) -> _Done:
-        """If memory runs out, drop the models and try once more."""
-        try:
-            return self._answer(self, request, points, out)
-        except Exception as error:
-            if not is_curable(error, self):
-                raise
-        evict(self)
-        sweep, result, report = self._answer(frugal(self), request, points, out)
-        return sweep, result, replace(report, reason=REASON)
+        def attempt(exhausted: bool) -> _Done:
+            family = self.exact_only(workers=1) if exhausted else self
+            sweep, result, report = self._answer(family, request, points, invalid, out)
+            return sweep, result, replace(report, reason=_EXHAUSTED) if exhausted else report
 
-    def _answer(self, family: Family, request: Request, points: Points, out: Array | None) -> _Done:
+        sweep, result, report = self._within_memory(attempt)
+        if not points.shape and sweep.family is self:
+            self._repeats.remember(sweep, report)
+        if invalid is not None and not invalid.all():
+            invalid = invalid.reshape(points.shape)
+            result = missing.blanked(result, report, invalid, out is not None, request.reduction)
+        return _in_jax(result, sweep) if "jax" in sys.modules and out is None else result, report
+
+    def _answer(
+        self,
+        family: Family,
+        request: Request,
+        points: Points,
+        invalid: Host | None,
+        out: Array | None,
+    ) -> _Done:
+        """Answer without gradients, and start again if any value turns out to require one."""
         reduction = request.reduction
+        void = not len(points) or request.empty or (invalid is not None and bool(invalid.all()))
         try:
             if points.backend.needs_gradient(points.given):
                 raise GradientRequired
+            if void:
+                return missing.answer_nothing(family, request, points, out)
             if reduction is not None and reduction.needs_gradient:
                 raise GradientRequired
             with _first_read(family, len(points)):
                 sweep = Sweep(family, request, points)
             return sweep, *self._sweep(sweep, out)
         except GradientRequired:
-            _require_no_out(out)
+            if out is not None:
+                message = "out cannot carry a gradient; drop it, or call under torch.no_grad()"
+                raise TypeError(message) from None
+        if void:
+            with no_gradients():
+                return missing.answer_nothing(family, request, autograd.detached(points), out)
         if reduction is not None:  # the backward pass needs every term
             plain = replace(request.for_batch(points.shape), reduction=None)
-            sweep, terms, report = self._answer(family, plain, points, None)
+            sweep, terms, report = self._answer(family, plain, points, None, None)
             return sweep, autograd.reduced(sweep, reduction, terms, report), report
         sweep = autograd.opened(family, request, points)
         self.layout = sweep.reader.layout
         return sweep, *autograd.run(sweep, self.exclusively)
 
     def _sweep(self, sweep: Sweep, out: Array | None, training: bool = False) -> tuple[Any, Report]:
-        if sweep.op.backend is not HOST:
-            respect_device(self, sweep.op.backend)
+        backend = sweep.op.backend
+        if self.options.default_memory and backend is not HOST and (total := backend.total_bytes()):
+            self.store.limit = min(self.store.limit, total // memory.SHARE)  # models live there
         try:
             return answer(sweep, out, training)
         finally:
@@ -221,25 +181,20 @@ class Engine(Family):
     def fit(self, request: Request, points: Points | None) -> Report:
         """Train now, on the given points or over the domain."""
         errors = np.geterr()
+
+        def train() -> Report:
+            return self._within_memory(lambda _: self._fit(request, points, errors))
+
         try:
-            return self.exclusively(self._fit_somehow, request, points, errors)
+            return self.exclusively(train)
         except GradientRequired:
             with no_gradients():  # only now, because A may use autograd for its values
-                return self.exclusively(self._fit_somehow, request, points, errors)
-
-    def _fit_somehow(self, request: Request, points: Points | None, errors: Any) -> Report:
-        try:
-            return self._fit(request, points, errors)
-        except Exception as error:
-            if not is_curable(error, self):
-                raise
-        evict(self)
-        return self._fit(request, points, errors)
+                return self.exclusively(train)
 
     def _fit(self, request: Request, points: Points | None, errors: Any) -> Report:
         if points is None:
-            return self._sweep(self._in_domain(request, errors), None, training=True)[1]
-        points, invalid = screened(self, points)
+            return self._sweep(missing.in_domain(self, request, errors), None, training=True)[1]
+        points, invalid = missing.screened(self, points)
         if invalid is not None and invalid.all():
             raise ValueError("the family has no matrix at any of ps, so there is nothing to fit")
         domain, finer = self.options.domain, None
@@ -248,80 +203,51 @@ class Engine(Family):
         points = points if finer is None else points.like(finer)
         return self._sweep(Sweep(self, request, points), None, training=True)[1]
 
-    def _in_domain(self, request: Request, errors: Any) -> Sweep:
-        """Open points of our own choice, at the first of a few where A works."""
-        assert self.options.domain is not None
-        grid = coordinates.covering(self.options.domain)
-        for share in _STARTS:
-            host = coordinates.centre_first(grid, share)
-            points = Points((len(host),), host, host, errors=errors, chosen=True)
-            try:
-                return Sweep(self, request, points)
-            except Exception as error:
-                ours = isinstance(error, GradientRequired) or is_out_of_memory(error)
-                if ours or share == _STARTS[-1]:
-                    raise
-        raise AssertionError
-
-    def known_layout(self, points: Points, void: bool = False) -> Layout:
-        """Return the layout, from the first point. `void` points are only a last resort."""
-        if len(points) and not void:
-            return self.source.open(points).layout
-        layout = self.layout or self.source.layout
-        if layout is not None:
-            return layout
-        if self.options.domain is not None:
-            self.layout = self._in_domain(Request(Evaluate), points.errors).reader.layout
-            return self.layout
-        if len(points):
-            return self.source.open(points).layout
-        raise ValueError(
-            "ps is empty, so the shape of A(p) is unknown; pass a point, or give a domain"
-        )
-
-    def without_matrices(self, request: Request, points: Points, layout: Layout) -> Sweep:
-        """Return a sweep that gives the form of the result, and calls A only if that needs it."""
-        if not request.knows_outputs:
-            if len(points) and (points.finite or self.options.domain is None):
-                Sweep(self, request, points)
-            elif self.options.domain is not None:
-                self._in_domain(request, points.errors)
-            else:
-                raise ValueError(
-                    "ps is empty, so the shape of the result is unknown; pass a point, or give a "
-                    "domain"
-                )
-        return Sweep(self, request, points, HeldReader(SparseMatrices([]), layout))
-
-    def _answer_nothing(self, request: Request, points: Points, out: Array | None) -> _Done:
-        """Return an empty result, or NaN for points of which none has a matrix."""
+    def _within_memory(self, attempt: Callable[[bool], _T]) -> _T:
+        """If memory runs out, drop the models and try once more, telling the attempt so."""
         try:
-            if points.backend.needs_gradient(points.given):
-                raise GradientRequired
-            return self._blank(request, points, out)
-        except GradientRequired:
-            _require_no_out(out)
-        with no_gradients():
-            return self._blank(request, autograd.detached(points), out)
+            return attempt(False)
+        except memory.TooLarge as error:
+            if not memory.fits(error.nbytes - self.store.nbytes):
+                raise
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+        self._drop_models()
+        return attempt(True)
 
-    def _blank(self, request: Request, points: Points, out: Array | None) -> _Done:
-        layout = self.known_layout(points, void=not (request.empty and points.finite))
-        if callable(request.b) and (self.options.domain is not None or not len(points)):
-            request = replace(request, b=self._example_rhs(request.b))
-        sweep = self.without_matrices(request, points, layout)
-        op, points = sweep.op, sweep.points
-        answers = Answers(op, points, out, training=False)
-        if len(points):
-            answers.store_failure(np.arange(len(points)))
-        reason = "the family has no matrix at these points" if len(points) else "no points"
-        report = answers.report(reason, Trace(op.name, op.tol, points.host))
-        return sweep, answers.deliver(), report
+    def _drop_models(self) -> None:
+        """Drop every model, and hold less from now on."""
+        store = self.store
+        held = store.nbytes
+        store.entries.clear()
+        gc.collect()  # the failed call's own objects refer to each other
+        store.limit = min(store.limit, memory.default_limit())
+        if held > _TO_BLAME * store.limit:
+            store.limit = min(store.limit, held // 2)
+        _log.info("memory ran out: dropped %s of models", memory.describe(held))
 
-    def _example_rhs(self, b: Any) -> Array:
-        domain = self.options.domain
-        if domain is None:
-            raise ValueError(
-                "ps is empty, so the shape of b(p) is unknown; pass a point, or give a domain"
-            )
-        centre = domain.point(np.full((1, len(domain.lo)), 0.5))
-        return taking_points(b, Points((), centre, centre))(centre[0])
+
+def _in_jax(result: Any, sweep: Sweep) -> Any:
+    """Return the result as JAX arrays if `like` is one or, without `like`, any argument."""
+    options, request, op = sweep.options, sweep.request, sweep.op
+    declared = sweep.family.source.layout
+    mass = request.mass and request.mass.layout
+    places = {
+        "like": options.jax,
+        "A(p)": op.layout.jax or (declared and declared.jax),
+        "ps": sweep.points.jax,
+        "b": getattr(sweep.arguments.get("rhs"), "jax", None),
+        "M": mass and mass.jax,
+        "left": getattr(request.arguments.get("left"), "jax", None),
+        "weights": request.reduction and request.reduction.jax,
+    }
+    name, place = next(((name, place) for name, place in places.items() if place), ("", None))
+    if not place or (options.like is HOST and options.jax is None):
+        return result
+    if op.backend is not HOST:
+        raise TypeError(
+            f"{name} is an array of JAX, but another argument is one of {op.backend.name}; move "
+            "them to one library and device, or pass one of them as a NumPy array"
+        )
+    return place.put(result)

@@ -1,4 +1,4 @@
-"""One exact answer, without the bookkeeping of a sweep, which costs more than a small solve."""
+"""A loop of single points skips the bookkeeping of a sweep, which costs more than a small solve."""
 
 from __future__ import annotations
 
@@ -9,7 +9,9 @@ import numpy as np
 
 from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core.report import Report, Trace
+from neumatc_linalg._engine.answer import objection_to_models
 from neumatc_linalg._operations.base import Block, Operation, Request
+from neumatc_linalg._operations.derived import Derived
 from neumatc_linalg._operations.solve import Solve
 from neumatc_linalg._sources.base import Source
 from neumatc_linalg._sources.matrices import DenseMatrices
@@ -23,29 +25,14 @@ _REMEMBERED = 16  # So many kinds of request are remembered.
 _PLAIN = (type(None), bool, int, float, str)
 
 
-def answer_single(sweep: Sweep, reason: str) -> tuple[Any, Report] | None:
-    """Factor the one matrix of a call. None leaves it to a sweep, which deals with failures."""
-    op, points = sweep.op, sweep.points
-    if points.shape or op.backend is not HOST or op.layout.backend is not HOST or not op.factorises:
-        return None
-    if sweep.request.reduction is not None:
-        return None
-    block = op.read(_FIRST_ROW, sweep.reader.read(_FIRST_ROW))
-    if (answered := _answer(op, block, points, reason)) is None:
-        sweep.reader.keep(block.rows, block.matrices)
-    return answered
-
-
 def _answer(op: Operation, block: Block, points: Points, reason: str) -> tuple[Any, Report] | None:
     try:
-        outputs = op.finish(factor(op, block, op.exact), lambda: _FIRST_ROW)
+        outputs = factor(op, block, op.exact)
     except np.linalg.LinAlgError:
         return None
-    if op.layout.entries > _SMALL:
-        op.record(block)
-        reason += f"; factored {op.solver_note}" * bool(op.solver_note)
-    forms = zip(outputs, op.shapes, op.outputs, strict=True)
-    result = tuple([np.asarray(x, t, "C").reshape(shape)[()] for x, shape, (_, t) in forms])
+    outputs = tuple([np.asarray(x, t, "C") for x, (_, t) in zip(outputs, op.outputs, strict=True)])
+    finished = zip(op.finish(outputs, lambda: _FIRST_ROW), op.shapes, strict=True)
+    result = tuple([x.reshape(shape)[()] for x, shape in finished])
     flags = np.array(True), np.array(np.nan), np.array(False)
     return op.wrap(result), Report(*flags, 1, reason, _trace=Trace(op.name, op.tol, points.host))
 
@@ -71,17 +58,21 @@ class Repeats:
     def __init__(self) -> None:
         self._known: dict[Hashable, tuple[Operation, str] | None] = {}
 
-    def remember(self, sweep: Sweep, reason: str) -> None:
-        op, request = sweep.op, sweep.request
-        if op.layout.sparse or op.layout.jax or op.layout.entries > _SMALL:
+    def remember(self, sweep: Sweep, report: Report) -> None:
+        """Note a call at one point, if the next one like it can be answered in the same way."""
+        op, request, layout = sweep.op, sweep.request, sweep.op.layout
+        if layout.sparse or layout.jax or layout.backend is not HOST or layout.entries > _SMALL:
             return
-        if op.context.options.like is not None:  # the result may have to become a JAX array
+        if sweep.options.like is not None or op.solvers is not HOST.solvers or sweep.differentiable:
             return
-        plain = all(isinstance(x, _PLAIN) for x in request.arguments.values())
-        if plain and op.solvers is HOST.solvers and len(self._known) < _REMEMBERED:
-            key = _key(request, sweep.points)
-            if key is not None and self._known.get(key, True):
-                self._known[key] = op, reason
+        if not all(isinstance(x, _PLAIN) for x in request.arguments.values()):
+            return
+        key = _key(request, sweep.points)
+        if key is None or not self._known.get(key, True) or len(self._known) >= _REMEMBERED:
+            return
+        factored = op.factorises and not isinstance(op, Derived) and report.exact.all()
+        if factored and (reason := objection_to_models(sweep)):
+            self._known[key] = op, reason
 
     def answer(self, source: Source, request: Request, points: Points) -> tuple[Any, Report] | None:
         """Return None wherever anything is unusual. The full path then calls A again."""

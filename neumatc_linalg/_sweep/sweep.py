@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -36,9 +36,16 @@ class Family:
     store: ModelStore
     rng: np.random.Generator
     learns: bool = True  # otherwise only the models that exist may answer
+    layout: Layout | None = None  # as the latest call found it
 
-    def remember(self, sweep: Sweep, reason: str) -> None:
-        """Hear of a single point that only the exact solver was asked for, and why."""
+    def copy(self) -> Family:
+        """Return a family for one call, which may be changed. It shares the models."""
+        return Family(self.source, self.options, self.store, self.rng, self.learns, self.layout)
+
+    def exact_only(self, **options: Any) -> Family:
+        """Return a copy that factors every matrix."""
+        options |= {"method": "exact", "forced": False}
+        return replace(self.copy(), options=replace(self.options, **options), learns=False)
 
 
 class Sweep:
