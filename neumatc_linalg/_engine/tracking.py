@@ -9,7 +9,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -26,8 +26,7 @@ from neumatc_linalg._linalg.matching import (
     Stretch,
     dual_vectors,
 )
-from neumatc_linalg._operations.base import Operation
-from neumatc_linalg._operations.tracked import Tracked
+from neumatc_linalg._operations.tracked import Tracked, WithModes
 from neumatc_linalg._sources.arguments import Mass
 from neumatc_linalg._sources.points import Points
 from neumatc_linalg._sweep.answers import Answers
@@ -152,8 +151,7 @@ class _Piece(NamedTuple):
 
 
 def follow(answer: Answer, sweep: Sweep, out: Array | None, training: bool) -> tuple[Any, Report]:
-    request, op = sweep.request, sweep.op
-    assert isinstance(request, Tracked)
+    request, op = cast(Tracked, sweep.request), cast(WithModes, sweep.op)
     if not op.m * op.n:
         return answer(reopened(sweep, request.untracked()), out, training=training)
     if training:
@@ -176,11 +174,11 @@ def follow(answer: Answer, sweep: Sweep, out: Array | None, training: bool) -> t
 
 
 class _Tracking:
-    def __init__(self, sweep: Sweep, request: Tracked, op: Operation, out: Array | None) -> None:
+    def __init__(self, sweep: Sweep, request: Tracked, op: WithModes, out: Array | None) -> None:
         self._sweep, self._request, self._op = sweep, request, op
         self._points, count = sweep.points, request.count(op)
         self.answers = _PathAnswers(op, self._points, out, training=False)
-        self._accuracy = Accuracy(op.tol, epsilon(op.dtype), orthonormal=op.name != "eig")
+        self._accuracy = Accuracy(op.tol, epsilon(op.dtype), op.orthonormal)
         self._follower = Follower(count, self._accuracy, self._ranking)
         self._doubts = np.zeros((len(self._points), count), bool)
         self._widths = request.widths(op)
@@ -190,7 +188,7 @@ class _Tracking:
     def _ranking(self, values: Host) -> Rows:
         return ranking(self._request.remoteness(self._op, values), values)
 
-    def run(self, answer: Answer) -> Operation | None:
+    def run(self, answer: Answer) -> WithModes | None:
         """Answer every point, or stop and return the operation in the wider dtype that A has."""
         op, waiting = self._op, path(self._points)
         while len(waiting):
@@ -205,8 +203,7 @@ class _Tracking:
             if not np.can_cast(of_vectors := op.backend.dtype(found.arrays[-1]), op.dtype):
                 dtype = np.promote_types(dtype, of_vectors)
             if dtype != op.layout.dtype:
-                layout = op.layout._replace(dtype=dtype)
-                return self._sweep.operation(layout)
+                return cast(WithModes, self._sweep.operation(op.layout._replace(dtype=dtype)))
             positions = rows if whole else np.arange(len(rows))
             self._note(report, rows, positions, whole)
             self._follow(self._pieces(inner, found, rows, positions), len(rows))
@@ -218,7 +215,7 @@ class _Tracking:
 
     def _capacity(self, nbytes: int) -> int:
         op = self._op
-        entries = (op.m + op.n * (op.name == "svd")) * self._widths[0]
+        entries = (op.m + op.n * op.two_sided) * self._widths[0]
         return max(_LEAST_POINTS, nbytes // (entries * op.dtype.itemsize))
 
     def _note(self, report: Report, rows: Rows, positions: Rows, whole: bool) -> None:

@@ -41,6 +41,7 @@ class Eig(Operation):
     """The outputs are complex until `finish`, unless `real` says that the user's `out` is not."""
 
     name = "eig"
+    two_sided = orthonormal = lowest = False  # as in `Spectral`, for tracking
 
     def __init__(
         self, context: Context, vectors: bool, k: int | None, sigma: complex | None, real: bool,

@@ -122,6 +122,8 @@ class Spectral(Operation):
 
     plain = True  # all values of A itself are wanted, or the leading ones
     two_sided = False  # each value has a left and a right vector
+    orthonormal = True  # the vectors are, in some inner product
+    lowest = True  # without `sigma`, `k` takes the lowest values, not those of largest modulus
     sigma: float | None = None  # the k values nearest to it are wanted
     mass: Mass | None = None  # the M of Av = λMv
 

@@ -33,6 +33,7 @@ class SVD(Spectral):
         which: str = "largest", for_values: bool = False,
     ) -> None:  # fmt: skip
         super().__init__(context, vectors, for_values, k)
+        self.lowest = which == "smallest"
         self.plain = which == "largest" or self.count == self.rank
         self.needs = "leading_triplets" if self.plain else "smallest_triplets", "samples"
         if self.plain and k is not None:

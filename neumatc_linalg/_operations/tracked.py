@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 from neumatc_linalg._core.arguments import flag
 from neumatc_linalg._core.types import Host
 from neumatc_linalg._linalg.eigen.general import remoteness
-from neumatc_linalg._operations.base import Operation, Request
+from neumatc_linalg._operations.base import Request
+from neumatc_linalg._operations.eig import Eig
+from neumatc_linalg._operations.spectral import Spectral
+
+WithModes: TypeAlias = Spectral | Eig
 
 _GUARD = 3  # At least so many modes beyond the k-th are computed, to see a crossing come.
 _ALL_BELOW = 32  # If there are no more modes than this, all are computed.
@@ -34,13 +38,13 @@ class Tracked(Request):
             arguments["full"] &= self.arguments["vectors"]
         return replace(self.untracked(), arguments=arguments, reduction=None)
 
-    def count(self, op: Operation) -> int:
+    def count(self, op: WithModes) -> int:
         return int(self.arguments["k"] or min(op.m, op.n))
 
-    def widths(self, op: Operation) -> list[int]:
+    def widths(self, op: WithModes) -> list[int]:
         """Return how many modes to compute: at first, and each time that one is about to leave."""
         k, most = self.count(op), min(op.m, op.n)
-        if not op.layout.sparse and (most <= _ALL_BELOW or op.name == "eig"):
+        if not op.layout.sparse and (most <= _ALL_BELOW or not op.orthonormal):
             return [most]  # the solver finds all of them anyway
         if op.layout.sparse and op.keeps_sparse:
             most = min(most, max(_SPARSE_MODES, _SPARSE_GROWTH * k))
@@ -49,11 +53,10 @@ class Tracked(Request):
             widths.append(min(most, 2 * widths[-1]))
         return widths
 
-    def remoteness(self, op: Operation, values: Host) -> Host:
+    def remoteness(self, op: WithModes, values: Host) -> Host:
         """Return what `k` goes by: it takes the modes for which this is least."""
         sigma = self.arguments.get("sigma")
-        lowest = op.name == "eigh" or self.arguments.get("which") == "smallest"
-        return values if lowest and sigma is None else remoteness(values, sigma)
+        return values if op.lowest and sigma is None else remoteness(values, sigma)
 
 
 def _members(request: Request) -> dict[str, Any]:
