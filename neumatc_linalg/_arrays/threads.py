@@ -13,9 +13,9 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache
 from importlib.machinery import EXTENSION_SUFFIXES
 from itertools import islice, product
@@ -179,28 +179,18 @@ if hasattr(os, "register_at_fork"):
 
 
 @contextmanager
-def one_blas_thread() -> Iterator[None]:
+def one_blas_thread(wanted: bool = True) -> Iterator[None]:
     """Limit BLAS for this thread and, where it knows no other way, for the whole process."""
-    with _process.held(), _thread.held():
+    with _process.held() if wanted else nullcontext(), _thread.held() if wanted else nullcontext():
         yield
-
-
-def limit_thread() -> AbstractContextManager[None]:
-    """Set only the limits that other threads do not share."""
-    return _thread.held()
 
 
 def holds_limit() -> bool:
     return _thread.holders > 0
 
 
-def blas_threads(limited: bool = True) -> int:
-    """Return how many threads BLAS may use, apart from the limits of other threads' calls.
-
-    If not `limited`, this thread's own limit is disregarded too.
-    """
-    if limited and holds_limit():
-        return 1
+def blas_threads() -> int:
+    """Return how many threads BLAS may use, apart from any limit of ours."""
     found = libraries()
     with _process.lock:
         before = _process.before | _thread.before
@@ -208,101 +198,58 @@ def blas_threads(limited: bool = True) -> int:
     return min(counts) if counts else _asked_for()
 
 
-class _Section(NamedTuple):
-    pool: ThreadPoolExecutor | None
-    size: int
+class _Workers(NamedTuple):
+    """The threads of one call. They serve all its sections, since one can take 1 ms to start."""
+
+    pools: dict[int, ThreadPoolExecutor]  # by their size
+    nested: bool  # the call began under a limit, so it is a part of somebody's parallel work
+    size: int = 0  # of the current parallel section, if there is one
 
 
-_SECTION: ContextVar[_Section | None] = ContextVar("section", default=None)
-
-
-@dataclass(slots=True)
-class _Pools:
-    """What the parallel sections of one call share: starting a thread can take a millisecond."""
-
-    pools: dict[int, ThreadPoolExecutor] = field(default_factory=dict)
-    limits: bool = True  # BLAS, while our threads work
-    size: int | None = None  # what BLAS was allowed, while `quiet_blas` limits it
-
-
-_POOLS: ContextVar[_Pools | None] = ContextVar("pools", default=None)
+_WORKERS: ContextVar[_Workers | None] = ContextVar("workers", default=None)
 
 
 @contextmanager
-def shared_pools(limits: bool = True) -> Iterator[_Pools]:
-    """Keep threads from one parallel section to the next."""
-    token = _POOLS.set(own := _Pools(limits=limits))
+def shared_pools() -> Iterator[_Workers]:
+    """Keep threads from one parallel section of a call to the next."""
+    token = _WORKERS.set(own := _Workers({}, holds_limit()))
     try:
         yield own
     finally:
-        _POOLS.reset(token)
+        _WORKERS.reset(token)
         for pool in own.pools.values():
             pool.shutdown(cancel_futures=True)
 
 
 @contextmanager
-def quiet_blas(wanted: bool) -> Iterator[None]:
-    """Keep BLAS on one thread between our parallel sections, where its threads would spin."""
-    if not wanted or (own := _POOLS.get()) is None or own.size is not None:
-        yield
-        return
-    own.size = blas_threads()
-    try:
-        with one_blas_thread():
-            yield
-    finally:
-        own.size = None
-
-
-def is_quiet() -> bool:
-    return (own := _POOLS.get()) is not None and own.size is not None
-
-
-def is_limited() -> bool:
-    """Say whether a parallel section keeps BLAS limited from start to end."""
-    return (own := _POOLS.get()) is None or own.limits or own.size is not None
-
-
-@contextmanager
-def parallel(workers: int | None, wanted: bool = True) -> Iterator[None]:
-    """Let `pipeline` and `each` use threads, with BLAS on one.
+def parallel(workers: int | None, wanted: bool = True, limit: bool = True) -> Iterator[None]:
+    """Let `pipeline` and `each` use threads. With `limit`, BLAS has one until the section ends.
 
     BLAS is limited for a single worker too, so that rounding does not depend on `workers`.
     """
-    known = _POOLS.get()
-    size = (workers or (known and known.size) or blas_threads()) if wanted else 0
-    if not size:
-        token = _SECTION.set(None)  # that of an outer call, whose A(p) has called us, is not ours
-        try:
-            yield
-        finally:
-            _SECTION.reset(token)
-        return
-    limit = one_blas_thread() if is_limited() else nullcontext()
-    with limit, shared_pools() if known is None else nullcontext(known) as shared:
-        pools = shared.pools
-        if size > 1 and size not in pools:
-            pools[size] = ThreadPoolExecutor(size, "neumatc")
-        token = _SECTION.set(_Section(pools.get(size), size))
-        try:
-            yield
-        finally:
-            _SECTION.reset(token)
+    with ExitStack() as stack:
+        own = _WORKERS.get() or stack.enter_context(shared_pools())
+        size = (workers or (1 if own.nested else blas_threads())) if wanted else 0
+        if size > 1 and size not in own.pools:
+            own.pools[size] = ThreadPoolExecutor(size, "neumatc")
+        if wanted and limit:
+            stack.enter_context(one_blas_thread())
+        stack.callback(_WORKERS.reset, _WORKERS.set(own._replace(size=size)))
+        yield
 
 
 def in_parallel() -> bool:
-    return _SECTION.get() is not None
+    return (own := _WORKERS.get()) is not None and own.size > 0
 
 
 def _alone(work: Callable[[_T], _R], item: _T) -> _R:
     """Do a task, which gets no further threads."""
-    token, shared = _SECTION.set(None), _POOLS.set(None)
+    token = _WORKERS.set(None)
     try:
-        with limit_thread():
+        with _thread.held():
             return work(item)
     finally:
-        _SECTION.reset(token)
-        _POOLS.reset(shared)
+        _WORKERS.reset(token)
 
 
 def pipeline(items: Iterable[_T], work: Callable[[_T], _R], finish: Callable[[_R], object]) -> None:
@@ -310,10 +257,10 @@ def pipeline(items: Iterable[_T], work: Callable[[_T], _R], finish: Callable[[_R
 
     The outcome, and which error is raised first, are those of the plain loop.
     """
-    current = _SECTION.get()
-    if current is None or current.pool is None:
+    own, shared = _WORKERS.get(), in_parallel()
+    if own is None or own.size < 2:
         for item in items:
-            if finish(work(item) if current is None else _alone(work, item)):
+            if finish(_alone(work, item) if shared else work(item)):
                 break
         return
     flying: deque[Future[_R]] = deque()
@@ -323,7 +270,7 @@ def pipeline(items: Iterable[_T], work: Callable[[_T], _R], finish: Callable[[_R
 
     source = iter(items)
     try:
-        while not collect(current.size + 1):
+        while not collect(own.size + 1):
             try:
                 item = next(source)
             except Exception as error:  # earlier items come first, and may fail as well
@@ -331,7 +278,7 @@ def pipeline(items: Iterable[_T], work: Callable[[_T], _R], finish: Callable[[_R
                 if isinstance(error, StopIteration):
                     return
                 raise
-            flying.append(current.pool.submit(copy_context().run, _alone, work, item))
+            flying.append(own.pools[own.size].submit(copy_context().run, _alone, work, item))
             del item
     finally:
         for future in [future for future in flying if not future.cancel()]:

@@ -68,7 +68,7 @@ def _answer_all(sweep: Sweep, objection: str | None) -> Choice:
     """Choose again, for the points that are then left, whenever an assumption proves wrong."""
     while True:
         try:
-            with threads.shared_pools(sweep.exact.limits_blas):
+            with threads.shared_pools():
                 choice = Choice(sweep, objection)
                 choice.run()
                 return choice

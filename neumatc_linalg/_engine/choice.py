@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neumatc_linalg._arrays import threads
 from neumatc_linalg._core.model_store import Failure, Key, SavedArrays, State
 from neumatc_linalg._core.types import Rows
 from neumatc_linalg._methods import METHODS
@@ -46,8 +45,7 @@ class Choice:
         pending: list[Method[Any]] | None = [] if self._objection else None
         fallback = math.inf  # the offer of a model that `fit` has prepared already
         while len(rows) and pending != []:
-            quiet = sweep.exact.parallel_over_matrices(len(rows))
-            with threads.quiet_blas(quiet or sweep.exact.beside_other_threads):
+            with sweep.exact.blas_while_fitting(len(rows)):
                 pending = self._propose(rows) if pending is None else pending
                 offers = self._rank(pending, rows)
             if not offers:
@@ -57,9 +55,8 @@ class Choice:
             method.next_offer = min(known, default=self._exact_cost(rows))
             if sweep.training:
                 method.next_offer = fallback
-            quiet = sweep.exact.parallel_over_matrices(len(rows), method.factors_singly)
-            quiet |= method.factors_singly and sweep.exact.beside_other_threads
-            with threads.quiet_blas(quiet and self._may_limit_blas):
+            singly = method.factors_singly
+            with sweep.exact.blas_while_serving(len(rows), singly, sweep.checker.sampling):
                 left = self._attempt(offers[0], rows)
             pending.remove(method)
             if sweep.training and not len(left) and method.outlook is not Outlook.GUESS:
@@ -70,15 +67,9 @@ class Choice:
             rows = left
             pending += self._hopeful(method.successor(), rows) if len(rows) else []
         if len(rows) and not sweep.training:
-            quiet = sweep.exact.parallel_over_matrices(len(rows))
-            with threads.quiet_blas(quiet and self._may_limit_blas):
-                sweep.exact.solve(rows)
+            sweep.exact.solve(rows)
         if self._wanted:
             sweep.store.wanted = [*sweep.store.wanted, *self._wanted][-_REMEMBERED:]
-
-    @property
-    def _may_limit_blas(self) -> bool:
-        return self._sweep.exact.limits_blas and not self._sweep.checker.sampling
 
     @property
     def reason(self) -> str:

@@ -176,7 +176,8 @@ class Checker:
         if shared:
             probes.share()
         alone = light or (reader.opaque and op.layout.sparse and op.layout.entries < _FEW_ENTRIES)
-        with threads.parallel(1 if alone else op.context.options.workers, shared):
+        workers = 1 if alone else op.context.options.workers
+        with threads.parallel(workers, shared, self._exact.limits_blas):
             # Large outputs that are not stored are best predicted, checked and added in the cache.
             in_blocks = result.reduces and op.output_size >= op.layout.entries
             if isinstance(model, PointModel) and (spots is not None or not in_blocks):

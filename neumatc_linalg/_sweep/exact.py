@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -117,11 +118,6 @@ def factor(op: Operation, block: Block, solver: Callable[[Block], Any]) -> Any:
     return solver(block)
 
 
-def _fewest_matrices() -> int:
-    """Return from how many large matrices our threads beat those of BLAS."""
-    return 2 if threads.is_quiet() else 2 * threads.blas_threads(limited=False)
-
-
 class ExactPath:
     def __init__(self, reading: Reading, progress: Progress) -> None:
         self._reading, self._progress = reading, progress
@@ -167,13 +163,31 @@ class ExactPath:
         shared = self._suits_threads(len(rows))
         size = 1 if len(rows) == 1 else self._block_rows(len(rows), shared)
         blocks, op = self._reading.blocks(rows, size), self._op
-        with threads.parallel(op.context.options.workers, shared and size < len(rows)):
+        shared = shared and size < len(rows)
+        with threads.parallel(op.context.options.workers, shared, self.limits_blas):
             overlaps = op.kernel_share < 1 and not self.a_needs_blas
-            if not threads.in_parallel() or threads.is_limited() or overlaps:
+            if not shared or threads.holds_limit() or overlaps:
                 threads.pipeline(blocks, work, finish)
             else:  # LAPACK needs the limit, and A needs all the cores
                 count = max(1, self._reading.block_rows(_TURN_BYTES) // size)
                 threads.in_turns(blocks, count, work, finish)
+
+    # Who gets the cores: our threads, or those of BLAS
+
+    def blas_while_fitting(self, count: int) -> AbstractContextManager[None]:
+        """Keep BLAS's threads from spinning between our parallel sections, where A hardly runs."""
+        return threads.one_blas_thread(self._shares(count, _MEDIUM) or self._beside_other_threads)
+
+    def blas_while_serving(
+        self, count: int, singly: bool, sampling: bool
+    ) -> AbstractContextManager[None]:
+        """Do the same around a method, unless A needs them or spot checks leave one large product.
+
+        `singly`: the method factors matrices one at a time.
+        """
+        wanted = self._shares(count, _SMALL if singly else _MEDIUM)
+        wanted |= singly and self._beside_other_threads
+        return threads.one_blas_thread(wanted and self.limits_blas and not sampling)
 
     @property
     def limits_blas(self) -> bool:
@@ -188,18 +202,18 @@ class ExactPath:
         if len(reading.points) < 2 or len(reading.points) * factoring < _WORTH_THREADS:
             return False
         building = reading.reader.blas_cost
-        cores = threads.blas_threads(limited=False) if building else 1
+        cores = threads.blas_threads() if building else 1
         return building * cores > _SLOWEST * (building + factoring)
 
-    def parallel_over_matrices(self, count: int, singly: bool = False) -> bool:
-        """Say whether our threads will do the work. `singly`: matrices are factored one by one."""
-        op, most = self._op, _SMALL if singly else _MEDIUM
+    def _shares(self, count: int, most: int) -> bool:
+        """Say whether our threads will do the work, on dense matrices of at most this order."""
+        op = self._op
         if op.layout.sparse:
             most = _SMALL_SPARSE * op.keeps_sparse
         return min(op.layout.shape) <= most and self._suits_threads(count)
 
     @property
-    def beside_other_threads(self) -> bool:
+    def _beside_other_threads(self) -> bool:
         """Whether the arrays' own library has threads on these cores, which BLAS's would slow."""
         backend = self._op.backend
         small = min(self._op.layout.shape) <= _MEDIUM
@@ -214,8 +228,10 @@ class ExactPath:
             return False
         if op.layout.sparse and op.keeps_sparse:
             import scipy.sparse.linalg  # noqa: F401  # its BLAS must be loaded before it is limited
-        elif size > _LARGE or (size > _SMALL and count < _fewest_matrices()):
+        elif size > _LARGE:
             return False
+        elif size > _SMALL and not threads.holds_limit() and count < 2 * threads.blas_threads():
+            return False  # too few to keep our threads busy
         if count * op.exact_cost <= _WORTH_THREADS:
             return False
         spins = not self.limits_blas and self._reading.reader.blas_cost > 0

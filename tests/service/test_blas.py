@@ -124,9 +124,13 @@ def test_a_call_that_begins_during_another_keeps_its_workers(library, elsewhere,
 
 
 def test_a_task_gets_no_further_workers(library):
-    before = library.count()
+    def names():
+        with threads.parallel(None):
+            return set(threads.each(lambda _: threading.current_thread().name, range(4)))
+
+    assert all(name.startswith("neumatc") for name in names())
     with threads.one_blas_thread():
-        assert (threads.blas_threads(), threads.blas_threads(limited=False)) == (1, before)
+        assert names() == {threading.current_thread().name}
 
 
 def test_mkl_obeys_its_global_setting_after_a_call():

@@ -157,7 +157,7 @@ class TimeStepMethod(_ActionMethod[Trajectory]):
         # BLAS's threads are of no use to sparse products, so one of ours compresses meanwhile.
         room = _SHARED_BYTES < self._degree * self._vector < self._held / _STEPS_IN_FLIGHT
         shared = room and self._op.layout.sparse and self._left is None
-        workers = min(2, self.sweep.options.workers or threads.blas_threads(limited=False))
+        workers = min(2, self.sweep.options.workers or threads.blas_threads())
         while True:
             with threads.parallel(workers, shared):
                 take_steps(stepper, state, wanted, self._left, self._compression, keep)

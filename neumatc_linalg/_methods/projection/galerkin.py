@@ -194,7 +194,7 @@ class Galerkin(Method[Subspaces]):
     def serve(self, rows: Rows, state: Subspaces) -> str | None:
         sweep, self._passed, self._failed = self.sweep, 0, rows
         # BLAS's threads gain little on thin products, and spin while a sparse solver runs.
-        with threads.quiet_blas(sweep.op.keeps_sparse):
+        with threads.one_blas_thread(sweep.op.keeps_sparse):
             self._try(state, rows)
             for attempt in range(_PASSES if sweep.learns else 0):
                 failed = sweep.answers.waiting(self._failed)

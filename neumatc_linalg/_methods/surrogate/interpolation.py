@@ -132,7 +132,7 @@ class Interpolator:
             wanted = int(min(max(needed - count + 0.5, least), growth, self._most - count))
 
     def _threads(self, cost: float) -> AbstractContextManager[None]:
-        shared = threads.is_quiet() and cost > _WORTH_THREADS
+        shared = threads.holds_limit() and cost > _WORTH_THREADS
         return threads.parallel(self._sweep.options.workers, shared)
 
     def _stalled(self, best: BasisFit) -> bool:

@@ -6,7 +6,6 @@ import logging
 
 import numpy as np
 
-from neumatc_linalg._arrays import threads
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Rows
 from neumatc_linalg._linalg import sampling
@@ -142,7 +141,7 @@ class Router:
         """Give a piece a fit, answering some of its waiting points on the way."""
         settings = self._sweep.options.gradient
         if settings is None:
-            with threads.quiet_blas(self._sweep.exact.parallel_over_matrices(len(rows))):
+            with self._sweep.exact.blas_while_fitting(len(rows)):
                 return Interpolator(self._call, piece, rows).run()
         from neumatc_linalg._methods.surrogate.gradient.trainer import GradientTrainer  # with torch
 
