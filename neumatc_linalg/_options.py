@@ -13,8 +13,8 @@ from neumatc_linalg._arrays import HOST, Backend, Jax, backend_of, jax_of
 from neumatc_linalg._arrays.executors import GuardedExecutor
 from neumatc_linalg._core import memory
 from neumatc_linalg._core.arguments import choice, flag, integer, positive
-from neumatc_linalg._core.solver_choice import SolverChoice
 from neumatc_linalg._core.training import GradientTraining, require_torch
+from neumatc_linalg._core.types import SolverChoice
 from neumatc_linalg._linalg.sparse import libraries
 from neumatc_linalg._sources.points import Domain, parse_domain
 

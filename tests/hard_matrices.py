@@ -1,13 +1,26 @@
 """Sparse matrices on which a fast factorisation goes wrong unless it is watched."""
 
+from contextlib import contextmanager
 from functools import reduce
 
 import numpy as np
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
+from neumatc_linalg._core.types import SPARSE_SOLVER
+
 # One mesh for each route: a band, minimum degree, and nested dissection.
 MESHES = {"strip": (6, 80), "plane": (43, 46), "cube": (10, 10, 10)}
+
+
+@contextmanager
+def choosing(solver):
+    """Factor as within a call of a family with this `sparse_solver`."""
+    outer = SPARSE_SOLVER.set(solver)
+    try:
+        yield
+    finally:
+        SPARSE_SOLVER.reset(outer)
 
 
 def laplacian(*sides, free=False):

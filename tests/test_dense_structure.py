@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 from neumatc_linalg import ParametricFamily
-from neumatc_linalg._linalg import dense_structure
+from neumatc_linalg._linalg import factoring
 from tests.families import gaussian
 from tests.hard_matrices import HARD, backward_error, laplacian, right_hand_sides
 
@@ -69,11 +69,9 @@ def indefinite(n):
 
 
 def test_failed_attempts_are_rare(monkeypatch):
-    a, attempts, cholesky = indefinite(180), [], dense_structure.DenseCholesky
+    a, attempts, cholesky = indefinite(180), [], factoring.DenseCholesky
     assert_all_like_numpy(shifted(a), "LAPACK's LU")
-    monkeypatch.setattr(
-        dense_structure, "DenseCholesky", lambda a: attempts.append(1) or cholesky(a)
-    )
+    monkeypatch.setattr(factoring, "DenseCholesky", lambda a: attempts.append(1) or cholesky(a))
     family = exact(shifted(a))
     for p in np.linspace(0, 1, 31):
         family.slogdet(p)

@@ -7,7 +7,7 @@ import scipy.sparse.linalg as spla
 
 from neumatc_linalg._linalg.factoring import factor, try_factor
 from neumatc_linalg._linalg.factorisation import Kind
-from neumatc_linalg._linalg.superlu import BackedBySuperLU
+from neumatc_linalg._linalg.sparse.superlu import SparseFactors
 from tests.families import gaussian, membrane
 
 SIDE = 25  # large enough for an ordering to be chosen
@@ -27,7 +27,7 @@ CASES = {
 }
 
 
-class OnlySolves(BackedBySuperLU):
+class OnlySolves(SparseFactors):
     def __init__(self, a):
         super().__init__(sp.csc_array(a, dtype=np.result_type(a.dtype, float)).copy(), a.nnz)
 
@@ -63,17 +63,17 @@ def test_against_numpy(case, library):
     assert_close(factors.inverse_lines(indices, axis=0), inverse[indices])
     assert_close(factors.inverse_lines(indices, axis=1), inverse.T[indices])
     assert factors.nbytes >= factors.fill * factors.dtype.itemsize >= a.data.nbytes
-    if np.array_equal(dense, dense.conj().T):
-        assert factors.negative_count() == (np.linalg.eigvalsh(dense) < 0).sum()
+    if library == "superlu" and np.array_equal(dense, dense.conj().T):
+        assert factor(a, Kind.INERTIA).negative_count() == (np.linalg.eigvalsh(dense) < 0).sum()
 
 
-@pytest.mark.parametrize("form", [sp.csr_array, sp.csr_array.toarray])
-def test_only_a_definite_matrix_has_a_root(form):
-    root = factor(form(sp.csr_array(DEFINITE)), Kind.DEFINITE).root()
+def test_only_a_definite_matrix_has_a_root():
+    root = factor(DEFINITE.toarray(), Kind.DEFINITE).root()
     assert abs(root @ root.conj().T - DEFINITE).max() < 1e-12
-    assert try_factor(form(sp.csr_array(INDEFINITE)), Kind.DEFINITE) is None
+    assert try_factor(INDEFINITE, Kind.DEFINITE) is None
+    assert try_factor(INDEFINITE.toarray(), Kind.DEFINITE) is None
     with pytest.raises(TypeError, match="positive definite"):
-        factor(form(sp.csr_array(INDEFINITE))).root()
+        factor(INDEFINITE.toarray()).root()
 
 
 def test_unstable_factors_give_no_count():

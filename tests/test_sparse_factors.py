@@ -30,7 +30,7 @@ PS = [0.13, 0.71]
 @pytest.mark.parametrize("name", MATRICES)
 def test_against_dense_results(name, selected, monkeypatch):
     if selected:
-        monkeypatch.setattr("neumatc_linalg._linalg.superlu._SELECTION_PAYS", 0)
+        monkeypatch.setattr("neumatc_linalg._linalg.sparse.superlu._SELECTION_PAYS", 0)
     family = ParametricFamily(MATRICES[name], method="exact")
     dense = np.array([MATRICES[name](p).toarray() for p in PS])
     true = np.einsum("pii->pi", np.linalg.inv(dense))

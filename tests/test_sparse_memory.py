@@ -10,10 +10,10 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
 from neumatc_linalg import ParametricFamily
-from neumatc_linalg._core.solver_choice import choosing
 from neumatc_linalg._linalg.factoring import factor
 from neumatc_linalg._linalg.sparse import libraries
 from tests.families import affine_sum, gaussian, grid, membrane
+from tests.hard_matrices import choosing
 
 SIDE = 42  # too wide for a band solver
 N = SIDE**2

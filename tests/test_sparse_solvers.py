@@ -9,14 +9,15 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
 from neumatc_linalg import ParametricFamily, show_config
-from neumatc_linalg._core.solver_choice import choosing
-from neumatc_linalg._linalg.factoring import SparseSolver, factor, try_factor
+from neumatc_linalg._linalg import factoring
+from neumatc_linalg._linalg.factoring import factor, try_factor
 from neumatc_linalg._linalg.factorisation import Kind
 from neumatc_linalg._linalg.sparse import libraries
 from tests.hard_matrices import (
     HARD,
     MESHES,
     assert_as_accurate_as_splu,
+    choosing,
     laplacian,
     right_hand_sides,
 )
@@ -127,8 +128,8 @@ def test_inertia_and_definite_matrices(solver, twist):
     with choosing(solver):
         assert factor(a - 1.3 * EYE, Kind.INERTIA).negative_count() == (values < 1.3).sum()
         assert try_factor(a - (values[0] + 1e-6) * EYE, Kind.DEFINITE) is None
-        root = factor(a + EYE, Kind.DEFINITE).root()
-    assert abs(root @ root.conj().T - a - EYE).max() < 1e-13
+        x = factor(a + EYE, Kind.DEFINITE).solve(B)
+    assert abs((a + EYE) @ x - B).max() < 1e-13
 
 
 CALLS = [
@@ -273,11 +274,38 @@ def test_small_matrices_are_factored_together_and_stay_accurate(case):
         family.solve([1, 2, 3, 4, 5, 0, 6], b)
 
 
+@pytest.mark.parametrize("mesh", [(150,), (11, 11), (5, 6, 7)])
+@pytest.mark.parametrize("hub", [False, True])
+def test_small_matrices_factored_together_keep_their_own_determinants(mesh, hub, monkeypatch):
+    """The pattern changes at each point, and a full row leaves no band."""
+    k, rng = laplacian(*mesh), np.random.default_rng(0)
+    n, matrices = k.shape[0], []
+    for p in range(24):
+        ties = sp.eye_array(n, format="csr")[rng.permutation(n)[:9]]
+        ties = sp.vstack([ties, np.ones((1, n))]) if hub else ties
+        matrices.append(sp.block_array([[k - 0.11 * p * sp.eye_array(n), ties.T], [ties, None]]))
+    stack, b = np.array([a.toarray() for a in matrices]), np.ones(n + 9 + hub)
+    family, orders = ParametricFamily(lambda p: matrices[p], method="exact"), []
+    monkeypatch.setattr(
+        factoring, "factor", lambda a, **options: orders.append(a.shape[0]) or factor(a, **options)
+    )
+    true = np.linalg.slogdet(stack)
+    assert set(true.sign) == {-1, 1}
+    np.testing.assert_allclose(family.slogdet(np.arange(24)), true, rtol=1e-9)
+    x, determinant = family.solve(np.arange(24), b, return_slogdet=True)
+    np.testing.assert_allclose(determinant, true, rtol=1e-9)
+    np.testing.assert_allclose(stack @ x[:, :, None], 1, rtol=1e-9)
+    assert sum(orders) == 48 * len(b) and max(orders) > 2 * len(b)
+    matrices[5] = 0 * matrices[5]
+    true.sign[5], true.logabsdet[5] = 0, -np.inf
+    np.testing.assert_allclose(family.slogdet(np.arange(24)), true, rtol=1e-9)
+
+
 def test_the_price_follows_the_solver_that_has_run():
     prices = {}
     for solver in "auto", "superlu":
         family = ParametricFamily(lambda p: laplacian(8, 200), method="exact", sparse_solver=solver)
         family.solve(0.0, np.ones(1600))
         name = family.last_report.reason.rpartition("factored by ")[2]
-        prices[name] = SparseSolver(family._engine.store.history).cost(1600, 8000, 0, K.dtype)
+        prices[name] = family._engine.store.history.factor_cost
     assert prices["LAPACK's band solver"] < prices["SuperLU"] / 2

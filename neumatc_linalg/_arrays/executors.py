@@ -17,8 +17,7 @@ from neumatc_linalg._arrays.host import HOST
 from neumatc_linalg._arrays.threads import one_blas_thread
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.arguments import warn
-from neumatc_linalg._core.solver_choice import SolverChoice, choosing, chosen
-from neumatc_linalg._core.types import Array, Fields, Host
+from neumatc_linalg._core.types import SPARSE_SOLVER, Array, Fields, Host, SolverChoice
 
 _TASK_COST = 2000.0  # A task of fewer microseconds is not worth the trip to a worker.
 _TASKS = 64  # A block makes so many tasks, since an executor does not say how many workers it has.
@@ -73,7 +72,8 @@ class _Task(Future[Any]):
 
 def _work(sparse_solver: SolverChoice, solver: Callable[..., Any], *stacks: Any) -> Any:
     """Run in a worker. A singular matrix is an answer; raising it would fill the workers' logs."""
-    with one_blas_thread(), choosing(sparse_solver), np.errstate(all="ignore"):
+    SPARSE_SOLVER.set(sparse_solver)  # every task and every call sets its own
+    with one_blas_thread(), np.errstate(all="ignore"):
         try:
             return solver(*stacks)
         except np.linalg.LinAlgError as error:
@@ -160,7 +160,7 @@ class PooledSolvers(Solvers):
         count = len(stacks[0])
         wanted = max(min(cost / _TASK_COST, _TASKS), nbytes / _TASK_BYTES)
         tasks = max(1, min(count, math.ceil(wanted)))
-        task = partial(_work, chosen(), solver)
+        task = partial(_work, SPARSE_SOLVER.get(), solver)
         futures: list[Future[Any]] = []
         results = []
         try:

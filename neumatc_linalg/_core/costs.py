@@ -29,6 +29,10 @@ RITZ_CALL = 2500.0  # Serving from kept Ritz vectors adds this many microseconds
 RITZ_SOLVE = 1.4  # With its extra pairs, an anchor costs this many exact solves.
 VECTOR_COEFFICIENT = 0.01  # One coefficient among a batch of them takes so many microseconds.
 SPARSE_CALL = 60.0  # Building and converting a sparse A(p) takes at least so many microseconds.
+SINGLY_PAYS = 240.0  # A dense matrix is factored on its own if LU takes so many microseconds.
+PATTERN_PAYS = 500.0  # It is searched for zeros if LU takes so many microseconds.
+SELECTED_COLUMN = 50.0  # Selected inversion spends so many microseconds on each column.
+TRIANGLE_ROW = 0.1  # Inverting a triangle's diagonal blocks takes so many microseconds a row.
 # A GPU against these two cores, on large stacks: from timings in CuPy's issues 2735 and 3936.
 GPU_SPEEDUP = 50.0
 POLYNOMIAL, POLE, SINE = 0.002, 0.008, 0.012  # One such feature takes so many microseconds.

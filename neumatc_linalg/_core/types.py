@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeAlias
 
@@ -14,6 +16,11 @@ DType: TypeAlias = np.dtype[Any]
 Rows: TypeAlias = npt.NDArray[np.intp]  # positions in the flattened batch of one call
 Shape: TypeAlias = tuple[int, ...]
 Fields: TypeAlias = tuple[Array, ...]  # the arrays of one result, such as (Q, R)
+SolverChoice: TypeAlias = str | Callable[[Any], Any]
+
+# This is the option `sparse_solver` of the running call, which every sparse factorisation reads.
+# Our threads inherit the context of their call, and a task for an executor carries the value.
+SPARSE_SOLVER: ContextVar[SolverChoice] = ContextVar("sparse_solver", default="auto")
 
 
 @cache

@@ -20,8 +20,7 @@ from neumatc_linalg._arrays.kernels import reach
 from neumatc_linalg._core import memory
 from neumatc_linalg._core.model_store import ModelStore
 from neumatc_linalg._core.report import Report
-from neumatc_linalg._core.solver_choice import choosing
-from neumatc_linalg._core.types import Array, Host
+from neumatc_linalg._core.types import SPARSE_SOLVER, Array, Host
 from neumatc_linalg._engine import autograd, missing
 from neumatc_linalg._engine.answer import answer
 from neumatc_linalg._engine.single import Repeats
@@ -93,7 +92,8 @@ class Engine(Family):
     @np.errstate(all="ignore")
     def exclusively(self, work: Callable[..., _T], *arguments: Any) -> _T:
         """Do work that uses the family, while no other thread does."""
-        with self.lock, choosing(self.options.sparse_solver):
+        with self.lock:
+            outer = SPARSE_SOLVER.set(self.options.sparse_solver)
             self.store.history.calls += 1
             try:
                 return work(*arguments)
@@ -103,6 +103,8 @@ class Engine(Family):
                 if isinstance(cause, StopIteration) and hasattr(cause, "__notes__"):
                     raise cause from None
                 raise
+            finally:
+                SPARSE_SOLVER.reset(outer)
 
     @reach.reported
     def run(self, request: Request, points: Points, out: Array | None) -> tuple[Any, Report]:

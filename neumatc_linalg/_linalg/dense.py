@@ -10,8 +10,8 @@ import numpy as np
 
 from neumatc_linalg._arrays import lapack, threads
 from neumatc_linalg._core import costs
-from neumatc_linalg._core.types import DType, Host, Rows
-from neumatc_linalg._linalg.factorisation import NOT_DEFINITE, SINGULAR, Factorisation, Kind
+from neumatc_linalg._core.types import DType, Host, Rows, Shape
+from neumatc_linalg._linalg.factorisation import NOT_DEFINITE, SINGULAR, Factorisation, slogdet_of
 
 PANEL = 128  # This many rows are transposed at once, within the cache.
 # Between these orders, a Cholesky inverse uses threads, but ends before idle ones stop spinning.
@@ -45,17 +45,12 @@ def run(routine: str, dtype: DType, *arguments: Any) -> int:
     return int(status[0])
 
 
-def lu_slogdet(pivots: Host, exchanges: Host) -> tuple[complex, float]:
-    """Read the determinant off the diagonal of U and LAPACK's row exchanges."""
-    n, sizes = len(pivots), abs(pivots)
+def signed(pivots: Host, exchanges: Host) -> Host:
+    """Give each pivot the sign of its row exchange, so that their product is the determinant."""
+    n = len(pivots)
     # Rows count from 1, so a zero is left only by a library with narrower integers.
     rows = exchanges if exchanges[-1] else exchanges.view(np.intc)[:n]
-    sign = np.prod(pivots / sizes) * (-1) ** np.count_nonzero(rows != np.arange(1, n + 1))
-    return sign / abs(sign), float(np.log(sizes).sum())
-
-
-def factor(a: Host, kind: Kind) -> Factorisation:
-    return DenseCholesky(a) if kind.definite else InvertedLU(a)
+    return np.where(rows == np.arange(1, n + 1), pivots, -pivots)
 
 
 def _times(a: Host, b: Host) -> Host:
@@ -67,7 +62,10 @@ def _times(a: Host, b: Host) -> Host:
 
 
 class InvertedLU(Factorisation):
-    """LU, kept as the inverse: products are faster than substitutions, and its lines are free."""
+    """LU, kept as the inverse: products are faster than substitutions, and its lines are free.
+
+    It needs only NumPy's BLAS, so SciPy's threads do not contend with those of the products.
+    """
 
     name = "LAPACK's inverse"
 
@@ -89,11 +87,8 @@ class InvertedLU(Factorisation):
     def solve_roughly(self, b: Host, transposed: bool = False) -> Host:
         return _times(self._inverse.T if transposed else self._inverse, b)
 
-    def slogdet(self) -> tuple[complex, float]:
+    def slogdet(self, batch: Shape = ()) -> tuple[Any, Any]:
         return np.linalg.slogdet(self._matrix)
-
-    def negative_count(self, probes: Host | None = None) -> float:
-        return float((np.linalg.eigvalsh(self._matrix) < 0).sum())
 
     @cached_property
     def _transposed(self) -> Host:
@@ -102,9 +97,6 @@ class InvertedLU(Factorisation):
     def inverse_lines(self, indices: Rows, axis: int) -> Host:
         return (self._transposed if axis else self._inverse)[indices]
 
-    def inverse_diagonal(self) -> Host:
-        return self._inverse.diagonal().copy()
-
 
 class LU(Factorisation):
     """With partial pivoting, as NumPy factors."""
@@ -112,11 +104,11 @@ class LU(Factorisation):
     name = "LAPACK's LU"
 
     def __init__(self, a: Host) -> None:
-        n, self._matrix, self._factors = len(a), a, np.array(a, order="F")
+        n, self._factors = len(a), np.array(a, order="F")
         self._exchanges = np.zeros(n, lapack.INTEGER)
         if run("getrf", a.dtype, n, n, self._factors, n, self._exchanges):
             raise np.linalg.LinAlgError(SINGULAR)
-        self.n, self.dtype, self.fill, self.nbytes = n, a.dtype, a.size, 2 * a.nbytes
+        self.n, self.dtype, self.fill, self.nbytes = n, a.dtype, a.size, a.nbytes
         self.cost = costs.dense_lu(n, 0, a.dtype)
 
     def _solve(self, b: Host, transposed: bool) -> Host:
@@ -124,11 +116,8 @@ class LU(Factorisation):
         run("getrs", self.dtype, how, n, x.size // n, self._factors, n, self._exchanges, x, n)
         return x
 
-    def slogdet(self) -> tuple[complex, float]:
-        return lu_slogdet(self._factors.diagonal(), self._exchanges)
-
-    def negative_count(self, probes: Host | None = None) -> float:
-        return float((np.linalg.eigvalsh(self._matrix) < 0).sum())
+    def slogdet(self, batch: Shape = ()) -> tuple[Any, Any]:
+        return slogdet_of(signed(self._factors.diagonal(), self._exchanges), batch)
 
 
 class DenseCholesky(Factorisation):
@@ -141,8 +130,8 @@ class DenseCholesky(Factorisation):
         n, self._lower = len(a), np.conjugate(a, order="C").T
         with _uncontested(n):
             failed = run("potrf", a.dtype, "L", n, self._lower, max(n, 1))
-        self.pivots = self._lower.diagonal().real ** 2
-        if failed or not np.isfinite(self.pivots).all():
+        self._pivots = self._lower.diagonal().real ** 2
+        if failed or not np.isfinite(self._pivots).all():
             raise np.linalg.LinAlgError(NOT_DEFINITE)
         self.n, self.dtype, self.fill, self.nbytes = n, a.dtype, a.size, a.nbytes
         self.cost = costs.dense_lu(n, 0, a.dtype) / 2
@@ -171,11 +160,8 @@ class DenseCholesky(Factorisation):
         run("trtri", self.dtype, "L", "N", n, inverse, n)
         return np.asarray((abs(np.tril(inverse)) ** 2).sum(axis=0), self.dtype)
 
-    def slogdet(self) -> tuple[complex, float]:
-        return 1.0, float(np.log(self.pivots).sum())
-
-    def negative_count(self, probes: Host | None = None) -> float:
-        return 0.0
+    def slogdet(self, batch: Shape = ()) -> tuple[Any, Any]:
+        return slogdet_of(self._pivots, batch)
 
     def root(self) -> Host:
         return np.tril(self._lower)

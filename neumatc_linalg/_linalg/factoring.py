@@ -1,23 +1,24 @@
-"""The one way to factor a matrix, and what a family remembers of its sparse factorisations."""
+"""The ways to factor one matrix: as it is stored, or by a structure that its entries show."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from neumatc_linalg._core import costs
-from neumatc_linalg._core.model_store import History
-from neumatc_linalg._core.types import DType, Fields, Host
-from neumatc_linalg._linalg import dense, dense_structure
-from neumatc_linalg._linalg.factorisation import Factorisation, Kind, library_lock
+from neumatc_linalg._core.types import Host
+from neumatc_linalg._linalg.dense import LU, PANEL, DenseCholesky, InvertedLU, load_lapack
+from neumatc_linalg._linalg.factorisation import SINGULAR_GROWTH, Factorisation, Kind, trial_vector
 from neumatc_linalg._linalg.scaling import double
 
-# Until a factorisation has shown the fill, we guess this many times the entries of the matrix.
-_GUESSED_FILL = 4
-_noting = library_lock()
+# A dense matrix is worth a look at its pattern if at most this share of its entries is not zero.
+_DENSITY = 1 / 16
+# A refined sparse solve costs at least as much as a product with this many entries in each row.
+_LEAST_SOLVE = 80
+_SAMPLED_ROWS = 8  # The density is first judged from this many rows.
 
 
 def factor(a: Any, kind: Kind = Kind.GENERAL, solves: int = 1) -> Factorisation:
@@ -27,8 +28,8 @@ def factor(a: Any, kind: Kind = Kind.GENERAL, solves: int = 1) -> Factorisation:
     `solves` is about how many columns will be solved for, which helps to choose a sparse solver.
     """
     if isinstance(a, np.ndarray):
-        return dense.factor(double(a), kind)
-    from neumatc_linalg._linalg.sparse import choice
+        return DenseCholesky(double(a)) if kind.definite else InvertedLU(double(a))
+    from neumatc_linalg._linalg.sparse import choice  # imports SciPy
 
     a = double(a.tocsc())
     # The real part of a complex matrix is a strided view, which the libraries refuse.
@@ -46,8 +47,8 @@ def try_factor(a: Any, kind: Kind) -> Factorisation | None:
         return None
 
 
-def factor_together(matrices: Sequence[Any], solves: int) -> Factorisation:
-    """Factor CSC matrices of one shape as the blocks of one diagonal, which spares many calls."""
+def block_diagonal(matrices: Sequence[Any]) -> Any:
+    """Join CSC matrices of one shape, several times faster than SciPy's `block_diag` does."""
     import scipy.sparse as sp
 
     count, n = len(matrices), matrices[0].shape[0]
@@ -57,84 +58,72 @@ def factor_together(matrices: Sequence[Any], solves: int) -> Factorisation:
     lengths = np.diff([a.indptr for a in matrices])
     starts = np.append(0, lengths.cumsum()).astype(rows.dtype)
     data = np.concatenate([a.data for a in matrices])
-    return factor(sp.csc_array((data, rows, starts), (count * n,) * 2), Kind.GENERAL, solves)
+    return sp.csc_array((data, rows, starts), (count * n,) * 2)
 
 
-def _figures(factors: Factorisation) -> Host:
-    return np.array([factors.fill, factors.cost, factors.solve_cost])
+def is_promising(a: Host, kind: Kind, solves: int) -> bool:
+    """Say from a few rows whether `factor_dense` may find a structure."""
+    return _looks_definite(a, kind) or _looks_sparse(a, solves)
 
 
-def _factor_and_read(
-    read: Callable[..., Fields],
-    kind: Kind,
-    solves: int,
-    look: bool,
-    if_singular: Fields | None,
-    a: Any,
-    *others: Any,
-) -> Fields:
-    """Return the outputs, then the solver's name and its figures."""
-    try:
-        if isinstance(a, np.ndarray):
-            dense.load_lapack()
-            a = double(a)
-            factors = dense_structure.factor(a, kind, solves) if look else dense.LU(a)
-        else:
-            factors = factor(a, kind, solves)
-        return *read(factors, *others), np.array(factors.name), _figures(factors)
-    except np.linalg.LinAlgError:
-        if if_singular is None:
-            raise
-        return *if_singular, np.array(""), np.zeros(3)
+def factor_dense(a: Host, kind: Kind, solves: int, look: bool) -> Factorisation:
+    """Factor for one use. With `look`, use it if A is mostly zeros, or Hermitian and definite.
+
+    Nothing is assumed from other points: every entry is read to verify the structure. If A may be
+    singular, LU decides, as it does in NumPy.
+    """
+    load_lapack()
+    a = double(a)
+    with suppress(np.linalg.LinAlgError):
+        if look and _looks_sparse(a, solves) and (factors := _as_sparse(a, solves)):
+            return factors
+        if look and _looks_definite(a, kind) and _is_hermitian(a):
+            # Pivots cannot show a singularity, since a stiff part leaves its rounding in them.
+            factors, units = DenseCholesky(a), np.sqrt(a.diagonal().real)
+            if abs(units * factors.solve(units * trial_vector(len(a)))).max() < SINGULAR_GROWTH:
+                return factors
+    return LU(a)
 
 
-class SparseSolver:
-    """Factors the matrices of one family, and keeps what they have in common in its history."""
+def _looks_definite(a: Host, kind: Kind) -> bool:
+    if kind is not Kind.OFTEN_DEFINITE:
+        return False
+    middle = len(a) // 2
+    return bool((a[middle] == a[:, middle].conj()).all() and a.diagonal().real.min() > 0)
 
-    def __init__(self, history: History) -> None:
-        self._history = history
 
-    def fill(self, entries: int) -> int:
-        """Return the most entries that factors have had, or a low guess from those of A."""
-        return self._history.fill or _GUESSED_FILL * entries
+def _is_hermitian(a: Host) -> bool:
+    """Compare by panels, since reading all long rows crosswise thrashes the cache."""
+    spans = (slice(i, i + PANEL) for i in range(0, len(a), PANEL))
+    return all((a[s, : s.stop] == a[: s.stop, s].conj().T).all() for s in spans)
 
-    def cost(self, n: int, entries: int, solves: int, dtype: DType) -> float:
-        """Return the price of factoring and so many solves, by the solver that has run so far."""
-        history, fill = self._history, self.fill(entries)
-        factoring = history.factor_cost or costs.sparse_lu(n, fill, dtype)
-        return factoring + solves * (history.solve_cost or costs.sparse_product(fill, 1, dtype))
 
-    def factor(self, a: Any, kind: Kind = Kind.GENERAL, solves: int = 1) -> Factorisation:
-        """Return factors to keep. They cannot be pickled, so they are made in this process."""
-        factors = factor(a, kind, solves)
-        self._note(*_figures(factors).tolist())
-        return factors
+def _looks_sparse(a: Host, solves: int) -> bool:
+    n = len(a)
+    least = costs.PATTERN_PAYS + costs.sparse_product(_LEAST_SOLVE * n, solves, a.dtype)
+    if costs.dense_lu(n, solves, a.dtype) < least:
+        return False
+    step = n // _SAMPLED_ROWS
+    rows = a[step // 2 :: step]  # not the first or the last, where a border is often dense
+    return bool(np.count_nonzero(rows) <= _DENSITY * rows.size)
 
-    def read_each(
-        self,
-        each: Callable[..., Fields],
-        read: Callable[..., Fields],
-        *items: Sequence[Any],
-        kind: Kind = Kind.GENERAL,
-        solves: int = 1,
-        look: bool = False,
-        if_singular: Fields | None = None,
-    ) -> tuple[Fields, list[str]]:
-        """Stack `read(factors, *others)` for the matrices in `items[0]` and their other items.
 
-        Also return the name of each one's solver. `each(task, items)` runs the tasks, perhaps in
-        other processes. With `look`, a dense matrix is searched for a structure. A singular matrix
-        raises NumPy's error, unless `if_singular` gives its outputs.
-        """
-        task = partial(_factor_and_read, read, kind, solves, look, if_singular)
-        *outputs, names, figures = each(task, items)
-        if not isinstance(items[0][0], np.ndarray):
-            self._note(*figures.max(axis=0).tolist())
-        return tuple(outputs), list(filter(None, names.tolist()))
+def _as_sparse(a: Host, solves: int) -> Factorisation | None:
+    """Return sparse factors, if they are likely to take half the time at most."""
+    import scipy.sparse as sp
 
-    def _note(self, fill: float, factor_cost: float, solve_cost: float) -> None:
-        history = self._history  # the largest figures do not depend on the order of the threads
-        with _noting:
-            history.fill = max(history.fill, int(fill))
-            history.factor_cost = max(history.factor_cost, factor_cost)
-            history.solve_cost = max(history.solve_cost, solve_cost)
+    from neumatc_linalg._linalg.sparse import choice
+    from neumatc_linalg._linalg.sparse.pattern import pattern_of
+    from neumatc_linalg._linalg.sparse.refinement import Refined
+
+    n, places = len(a), np.flatnonzero(a != 0)
+    if len(places) > _DENSITY * a.size:
+        return None
+    rows, columns = np.divmod(places, n)
+    starts = rows.searchsorted(np.arange(n + 1)).astype(np.intc)
+    sparse = sp.csr_array((a[rows, columns], columns.astype(np.intc), starts), a.shape).tocsc()
+    if 2 * pattern_of(sparse).cost(solves, a.dtype) > costs.dense_lu(n, solves, a.dtype):
+        return None
+    factors = choice.factor(sparse, Kind.GENERAL if solves else Kind.OFTEN_DEFINITE, solves)
+    Refined(sparse, factors).probe(regular=True)
+    return factors

@@ -8,11 +8,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from enum import Enum, auto
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from neumatc_linalg._core import costs
-from neumatc_linalg._core.types import DType, Host, Rows
+from neumatc_linalg._core.types import DType, Host, Rows, Shape
 
 SINGULAR, NOT_DEFINITE = "Singular matrix", "Matrix is not positive definite"  # NumPy's words
 # A matrix that magnifies a vector or shrinks a pivot this many times may be singular.
@@ -35,11 +36,20 @@ def trial_vector(n: int) -> Host:
     return np.random.default_rng(0).uniform(-0.5, 1.0, n)
 
 
+def slogdet_of(pivots: Host, batch: Shape) -> tuple[Any, Any]:
+    """Return the sign and the logarithm of the product of pivots, for each of a batch of blocks."""
+    pivots = pivots.reshape(*batch, -1)
+    sizes = abs(pivots)
+    sign = np.prod(pivots / sizes, axis=-1)
+    return sign / abs(sign), np.log(sizes).sum(axis=-1)
+
+
 class Kind(Enum):
     """What the caller knows about a matrix, or needs of its factors."""
 
     GENERAL = auto()
     OFTEN_DEFINITE = auto()  # general, but worth a first attempt as a definite matrix
+    FOR_DIAGONAL = auto()  # the same, and factored for `inverse_diagonal`
     HERMITIAN = auto()
     INERTIA = auto()  # Hermitian, and factored for `negative_count`; solves may be unstable
     DEFINITE = auto()  # Hermitian; factoring fails unless it is positive definite
@@ -51,14 +61,14 @@ class Kind(Enum):
 
     @property
     def hermitian(self) -> bool:
-        return self not in (Kind.GENERAL, Kind.OFTEN_DEFINITE)
+        return self.definite or self in (Kind.HERMITIAN, Kind.INERTIA)
 
 
 class Factorisation(ABC):
     """A square matrix A, factored in double precision. Any thread may use it, or drop it.
 
-    A subclass gives `_solve`, `slogdet` and `negative_count`. The rest follows from solves,
-    unless the subclass knows a faster way.
+    A subclass gives `_solve` and `slogdet`. The inverse follows from solves, unless the subclass
+    knows a faster way.
     """
 
     name: str  # of the solver, for the report
@@ -93,19 +103,22 @@ class Factorisation(ABC):
         return self.solve(b, transposed)
 
     @abstractmethod
-    def slogdet(self) -> tuple[complex, float]:
-        """Return the sign of the determinant, and the logarithm of its size."""
+    def slogdet(self, batch: Shape = ()) -> tuple[Any, Any]:
+        """Return the sign of the determinant, and the logarithm of its size.
 
-    @abstractmethod
+        A sparse A may be the `block_diagonal` of a batch of matrices, and then each has its own.
+        """
+
     def negative_count(self, probes: Host | None = None) -> float:
-        """Count the negative eigenvalues of a Hermitian A; NaN if that is unsure.
+        """Count the negative eigenvalues of a sparse A of the kind INERTIA; NaN if that is unsure.
 
         Factors that may be unstable are tested on `probes`, or else on a vector of ones.
         """
+        return np.nan
 
     def root(self) -> Host:
-        """Return G with A = GGᴴ, which is sparse if A is."""
-        raise TypeError("only a matrix that was factored as positive definite has a root")
+        """Return the lower triangular L with A = LLᴴ."""
+        raise TypeError("only a dense matrix that was factored as positive definite has a root")
 
     def into_inverse(self) -> Host:
         """Return the dense A⁻¹. It may take the factors' memory, so only `slogdet` may follow."""

@@ -16,7 +16,6 @@ from neumatc_linalg._core import costs
 from neumatc_linalg._core.model_store import ModelStore
 from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows, Shape, real_dtype
 from neumatc_linalg._linalg.block_factorisation import BlockFactorisation
-from neumatc_linalg._linalg.factoring import SparseSolver
 from neumatc_linalg._linalg.probes import MARGIN, PROBES, Probes
 from neumatc_linalg._operations.reduction import Reduction
 from neumatc_linalg._options import Options
@@ -58,10 +57,6 @@ class Context:
     differentiable: bool = False
     reduction: Reduction | None = None  # how the results of the points are combined
 
-    @property
-    def sparse_solver(self) -> SparseSolver:
-        return SparseSolver(self.store.history)
-
 
 @dataclass(slots=True)
 class Block:
@@ -71,7 +66,7 @@ class Block:
     matrices: Matrices
     b: Array = None  # with shape (points, n, k), on the back end of the matrices
     hopeful: bool = field(default=True, kw_only=True)  # a look for structure may be worth its time
-    factored_by: Sequence[str] = field(default=(), kw_only=True)  # if they were factored singly
+    factored_by: Sequence[Any] = field(default=(), kw_only=True)  # from `exact`, for `record`
 
     def select(self, positions: Rows) -> Block:
         b = self.b
@@ -233,11 +228,6 @@ class Operation(ABC):
             problem = self.name, count, self.m, self.n, self.dtype
             self.kernel_share = HOST.solvers.share(*problem)
             self.solver_note = HOST.solvers.describe(*problem)
-
-    @property
-    def fill(self) -> int:
-        """Entries in the sparse factors of A."""
-        return self.context.sparse_solver.fill(self.layout.entries)
 
     @property
     def exact_cost(self) -> float:

@@ -1,12 +1,13 @@
 """`inv`, `inv_diagonal`, and what they share with `solve` and `slogdet`: all read off factors.
 
-A stack goes to its array library at once. Host matrices are factored one by one where that is
+A stack goes to its array library at once. Host matrices get a `Factorisation` where that is
 faster: if they are sparse, or large and have a structure, or if two results share the factors.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -17,7 +18,7 @@ from neumatc_linalg._core import costs
 from neumatc_linalg._core.arguments import flag
 from neumatc_linalg._core.results import SlogdetResult
 from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows, Shape, real_dtype
-from neumatc_linalg._linalg import dense_structure
+from neumatc_linalg._linalg import factoring
 from neumatc_linalg._linalg.block_factorisation import BlockFactorisation
 from neumatc_linalg._linalg.dense import LU
 from neumatc_linalg._linalg.factorisation import Factorisation, Kind
@@ -26,15 +27,17 @@ from neumatc_linalg._operations.base import Block, Context, Need, Operation, Req
 from neumatc_linalg._operations.targets import Target
 from neumatc_linalg._sources.matrices import Matrices
 
-# A dense matrix is factored on its own only if LU takes at least this many microseconds.
-_SINGLY_PAYS = 240.0
+# Sparse matrices of up to so many entries are factored as the blocks of one, since the calls
+# around a factorisation would cost more than it does.
+_JOINED_ENTRIES = 4000
+# Until a factorisation has shown the fill, we guess this many times the entries of the matrix.
+_GUESSED_FILL = 4
 # After a vain look for structure, so many matrices go straight to LU, which keeps the loss small.
 _PAUSE = 8
 # A failed Cholesky costs half of one LU, so it is risked only among at least this many.
 _AMONG = 5
 # With this further margin, the chances of a miss in 65,000 rows add up to one row's.
 _EVERY_ROW = 4.0
-_COLUMN_STEP = 50.0  # Selected inversion spends so many microseconds on each column.
 _FIRST_ENTRIES = 8  # So many entries mostly show that a diagonal is not one of variances.
 
 
@@ -56,10 +59,6 @@ def ratio(backend: Backend, error: Array, size: Array) -> Array:
     return ratios[:, 0] if ratios.shape[1] == 1 else xp.max(ratios, axis=1)
 
 
-def slogdet_fields(dtype: DType, sign: complex, logarithm: float) -> Fields:
-    return np.array(sign, dtype), np.array(logarithm, real_dtype(dtype))
-
-
 def bounded_slogdet(factors: BlockFactorisation, dtype: DType) -> tuple[Fields, Host]:
     """A real determinant's sign is exact, because the bound keeps the phase far within π/2."""
     sign, logarithm, error = factors.slogdet()
@@ -72,10 +71,28 @@ def nested(result: Any) -> Any:
     return (result[0], SlogdetResult(*result[1:])) if isinstance(result, tuple) else result
 
 
-def _read_with_slogdet(
-    read: Callable[..., Fields], dtype: DType, factors: Factorisation, *others: Any
+@dataclass
+class _Figures:
+    """What is kept of a factorisation, for the report and for prices."""
+
+    name: str
+    fill: int
+    cost: float
+    solve_cost: float
+
+
+def _factor_and_read(
+    factor: Callable[[Any], Factorisation],
+    read: Callable[..., Fields] | None,
+    batch: Shape | None,
+    a: Any,
+    *sides: Host,
 ) -> Fields:
-    return *read(factors, *others), *slogdet_fields(dtype, *factors.slogdet())
+    """Return what is read, then the determinants of a `batch` of blocks, and then the figures."""
+    factors = factor(a)
+    figures = _Figures(factors.name, factors.fill, factors.cost, factors.solve_cost)
+    outputs = () if read is None else read(factors, *sides)
+    return *outputs, *(() if batch is None else factors.slogdet(batch)), figures
 
 
 class OnFactors(Operation):
@@ -85,6 +102,7 @@ class OnFactors(Operation):
     kind = Kind.GENERAL  # of the sparse factors that suit `read_off`
     solves = 0  # columns that are solved for at each point
     dense_up_to = 100  # the order up to which LAPACK on the whole matrix beats a sparse set-up
+    joins = False  # `read_off` may take small sparse matrices as the blocks of one
     _dense_kind = Kind.OFTEN_DEFINITE
     _names: frozenset[str] = frozenset()  # of the solvers that have run
 
@@ -118,53 +136,86 @@ class OnFactors(Operation):
         return block
 
     def read_off(
-        self, block: Block, read: Callable[..., Fields], *others: Any, **options: Any
+        self, block: Block, read: Callable[..., Fields] | None, *sides: Host
     ) -> Fields | None:
-        """Stack `read(factors, *others)` for each point; None if the whole stack is to be taken."""
+        """Stack `read(factors, *sides)` for each point; None if the whole stack is to be taken.
+
+        Each of `sides`, and each array that is read, has n rows for a point. Without `read`,
+        the outputs are those of `slogdet`.
+        """
         matrices = block.matrices.sparse() if self.keeps_sparse else None
-        if matrices is None and (matrices := self._singly(block)) is None:
-            return None
-        if self.with_slogdet:
-            read = partial(_read_with_slogdet, read, self.layout.dtype)
-        kind = self.kind if self.keeps_sparse else self._dense_kind
-        options.update(kind=kind, solves=self.solves, look=block.hopeful)
-        outputs, block.factored_by = self.factor_each(read, matrices, *others, **options)
-        return outputs
+        factor = partial(factoring.factor, kind=self.kind, solves=self.solves)
+        if matrices is None:
+            if (matrices := self._singly(block)) is None:
+                return None
+            kind, look = self._dense_kind, block.hopeful
+            factor = partial(factoring.factor_dense, kind=kind, solves=self.solves, look=look)
+        count, batch = len(matrices), self._joined_batch(len(matrices))
+        if batch:
+            matrices = [factoring.block_diagonal(matrices)]
+            sides = tuple([b.reshape(1, count * self.n, b.shape[2]) for b in sides])
+        determinants = self.with_slogdet or read is None
+        task = partial(_factor_and_read, factor, read, batch if determinants else None)
+        *outputs, figures = self.solvers.each(task, self.exact_cost, matrices, *sides)
+        block.factored_by = figures
+        if batch:
+            outputs = [x.reshape(count, x.shape[1] // count, *x.shape[2:]) for x in outputs]
+        if determinants:
+            outputs[-2] = outputs[-2].ravel().astype(self.layout.dtype)
+            outputs[-1] = outputs[-1].ravel().astype(real_dtype(self.layout.dtype))
+        return tuple(outputs)
+
+    def _joined_batch(self, count: int) -> Shape:
+        small = self.joins and self.keeps_sparse and self.layout.entries <= _JOINED_ENTRIES
+        free = self.solvers.in_process and self.context.options.sparse_solver == "auto"
+        return (count,) if small and free and count > 1 else ()
 
     def _singly(self, block: Block) -> Sequence[Any] | None:
         """Return the dense matrices, if they are to be factored one by one."""
         if block.matrices.backend is not HOST:
             return None
-        if costs.dense_lu(self.n, self.solves, self.layout.dtype) < _SINGLY_PAYS:
+        if costs.dense_lu(self.n, self.solves, self.layout.dtype) < costs.SINGLY_PAYS:
             return None
         stacks = block.matrices.stacks()
         last = stacks[-1][-1]
-        block.hopeful &= dense_structure.is_promising(last, self._dense_kind, self.solves)
+        block.hopeful &= factoring.is_promising(last, self._dense_kind, self.solves)
         return [a for x in stacks for a in x] if block.hopeful or self.with_slogdet else None
 
-    def factor_each(
-        self, read: Callable[..., Fields], *items: Any, **options: Any
-    ) -> tuple[Fields, list[str]]:
-        """Factor where the exact solves run; see `SparseSolver.read_each`."""
-
-        def each(task: Callable[..., Fields], stacks: Sequence[Any]) -> Fields:
-            return self.solvers.each(task, self.exact_cost, *stacks)
-
-        return self.context.sparse_solver.read_each(each, read, *items, **options)
-
     def record(self, block: Block) -> None:
-        history, names = self.context.store.history, block.factored_by
+        history, names = self.context.store.history, [x.name for x in block.factored_by]
         misses = names.count(LU.name) if block.hopeful else 0
         history.pause = max(history.pause - len(block.rows), 0) + _PAUSE * misses
         if not self._names.issuperset(names):
             self._names = self._names.union(names)
             self.solver_note = f"by {' and '.join(sorted(self._names))}"
+        for figures in block.factored_by if self.keeps_sparse else ():
+            self._note(figures, len(block.rows) // len(names))
+
+    def factor(self, a: Any, solves: int) -> Factorisation:
+        """Factor one of the family's matrices for a method to keep, and learn its price."""
+        factors = factoring.factor(a, Kind.GENERAL, solves)
+        self._note(factors, 1)
+        return factors
+
+    def _note(self, figures: _Figures | Factorisation, points: int) -> None:
+        history = self.context.store.history
+        history.fill = max(history.fill, figures.fill // points)
+        history.factor_cost = max(history.factor_cost, figures.cost / points)
+        history.solve_cost = max(history.solve_cost, figures.solve_cost / points)
+
+    @property
+    def fill(self) -> int:
+        """The most entries that sparse factors have had, or a low guess from those of A."""
+        return self.context.store.history.fill or _GUESSED_FILL * self.layout.entries
 
     @property
     def lapack_cost(self) -> float:
         if not self.keeps_sparse:
             return costs.dense_lu(self.n, self.solves, self.dtype)
-        return self.context.sparse_solver.cost(self.n, self.layout.entries, self.solves, self.dtype)
+        history = self.context.store.history  # of the solver that has run so far
+        solving = history.solve_cost or costs.sparse_product(self.fill, 1, self.dtype)
+        once = history.factor_cost or costs.sparse_lu(self.n, self.fill, self.dtype)
+        return once + self.solves * solving
 
 
 def inverse_data(op: Operation) -> dict[str, Any]:
@@ -237,7 +288,7 @@ def _diagonal(factors: Factorisation) -> Fields:
 class InverseDiagonal(OnFactors):
     name = "inv_diagonal"
     needs = ("inverse_diagonal",)
-    kind, probed = Kind.OFTEN_DEFINITE, False
+    kind, probed = Kind.FOR_DIAGONAL, False
     accepted_share = 0.5  # of a bound; the rest is room for rounding to the result's precision
 
     def __init__(self, context: Context) -> None:
@@ -250,7 +301,7 @@ class InverseDiagonal(OnFactors):
     @property
     def lapack_cost(self) -> float:
         solves = costs.sparse_product(self.fill + 8 * self.n, self.n, self.dtype)
-        return super().lapack_cost + self.keeps_sparse * min(solves, _COLUMN_STEP * self.n)
+        return super().lapack_cost + self.keeps_sparse * min(solves, costs.SELECTED_COLUMN * self.n)
 
     def exact(self, block: Block) -> Fields:
         if outputs := self.read_off(block, _diagonal):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,6 @@ import numpy as np
 from neumatc_linalg._arrays import HOST, Backend, backend_of, is_sparse, jax_of, move
 from neumatc_linalg._core.arguments import flag
 from neumatc_linalg._core.types import Array, Fields, Host, Rows, Shape, linalg_dtype
-from neumatc_linalg._linalg.factoring import factor_together
 from neumatc_linalg._linalg.factorisation import Factorisation
 from neumatc_linalg._linalg.probes import Probes
 from neumatc_linalg._operations.base import Block, Context, Need, Operation, Request, Tape
@@ -31,8 +30,6 @@ _SPARSE_DENSITY, _SPARSE_SIZE = 0.02, 10_000
 LEAST_ORDER = 96  # Below this order, two passes over A cost less than the loose bound.
 SLACK = 1e-4  # A plain residual below this share of the limit is likely to pass the loose bound.
 _ESTIMATE_SAFETY = 4.0  # An entry's error may exceed its estimate by this factor.
-_LONG_BYTES = 400 << 10  # Solutions of more bytes are checked one by one, each within the cache.
-_JOINED_ENTRIES = 2500  # Up to this many entries, a call costs more than a sparse factorisation.
 _FEW_COLUMNS = 4  # With up to so many columns, reading A is what limits a product.
 
 
@@ -75,6 +72,7 @@ class Left:
             context.backend = self.backend
 
     def detached(self) -> Left:
+        """Return a copy without the gradient. Autograd calls this on any argument that has it."""
         other = copy.copy(self)
         other._graph = None
         return other
@@ -154,6 +152,10 @@ def _solution(factors: Factorisation, b: Host) -> Fields:
     return (np.ascontiguousarray(factors.solve(b), b.dtype),)
 
 
+def _solution_and_dual(factors: Factorisation, b: Host, dual: Host) -> Fields:
+    return *_solution(factors, b), factors.solve(dual, transposed=True)
+
+
 class Solve(OnFactors, OnVectors):
     """The fields are (x,). Where single entries must be right, they are (x, their errors)."""
 
@@ -161,7 +163,7 @@ class Solve(OnFactors, OnVectors):
     needs: tuple[Need, ...] = ("solve", "samples")
     probed = False
     accepted_share = 0.5  # the rest is room for rounding, and for the √2 of `row_sizes`
-    dense_up_to = 40
+    dense_up_to, joins = 40, True
 
     def __init__(
         self, context: Context, rhs: RightHandSide, left: Left | None, with_slogdet: bool = False
@@ -175,47 +177,29 @@ class Solve(OnFactors, OnVectors):
             self.needs = ("solve_and_log_determinant",)
 
     def exact(self, block: Block) -> Fields:
-        x, *determinant = self._solutions(block)
-        return self.select(block.matrices.backend, x), *determinant
+        self._require_finite(block)
+        backend, b = block.matrices.backend, block.b
+        if (outputs := self.read_off(block, _solution, b)) is None:
+            a = block.matrices.dense()
+            if self.with_slogdet:
+                outputs = self.solvers.with_slogdet(a, b)
+            else:
+                outputs = (self.solvers.solve(backend.asarray(a, backend.dtype(b)), b),)
+        return self.select(backend, outputs[0]), *outputs[1:]
+
+    def with_dual(self, block: Block, dual: Host) -> Fields:
+        """Return all of x, and the y with Aᵀy = `dual`, for matrices on the host."""
+        self._require_finite(block)
+        duals = np.broadcast_to(dual, (len(block.rows), *dual.shape))
+        if outputs := self.read_off(block, _solution_and_dual, block.b, duals):
+            return outputs[:2]
+        a = block.matrices.dense().astype(block.b.dtype, copy=False)
+        return self.solvers.solve(a, block.b), self.solvers.solve(a.mT, duals)
 
     def _require_finite(self, block: Block) -> None:
         b = block.b if self.rhs.fixed is None else block.b[:1, ...]
         if not block.matrices.backend.finite(b).all():
             raise np.linalg.LinAlgError("b has a NaN or infinite entry")
-
-    def _joins(self, block: Block) -> bool:
-        """Say whether sparse matrices are so small that it pays to factor them as one."""
-        small = self.keeps_sparse and self.layout.entries <= _JOINED_ENTRIES and self.solves > 0
-        free = self.solvers.in_process and self.context.options.sparse_solver == "auto"
-        return small and free and len(block.rows) > 1 and not self.with_slogdet
-
-    def _solutions(self, block: Block) -> Fields:
-        self._require_finite(block)
-        if self._joins(block):
-            factors = factor_together(block.matrices.sparse() or (), self.solves)
-            block.factored_by, columns = [factors.name], block.b.reshape(-1, self.solves)
-            return (_solution(factors, columns)[0].reshape(block.b.shape),)
-        if outputs := self.read_off(block, _solution, block.b):
-            return outputs
-        backend, a, b = block.matrices.backend, block.matrices.dense(), block.b
-        if self.with_slogdet:
-            return self.solvers.with_slogdet(a, b)
-        return (self.solvers.solve(backend.asarray(a, backend.dtype(b)), b),)
-
-    def factor(self, block: Block) -> tuple[Array, Factorisation | None]:
-        """Return the solutions and, if they are made here, the last point's sparse factors."""
-        b, sparse = block.b, block.matrices.sparse()
-        if sparse is None or not self.solvers.in_process:
-            return self._solutions(block)[0], None
-        self._require_finite(block)
-        earlier = [self.sparse_solve(sparse[:-1], b[:-1])] if len(b) > 1 else []
-        factors = self.context.sparse_solver.factor(sparse[-1], solves=self.solves)
-        block.factored_by = [factors.name]
-        return np.concatenate([*earlier, _solution(factors, b[-1])[0][None]]), factors
-
-    def sparse_solve(self, matrices: Sequence[Any], b: Host) -> Host:
-        """Solve with b of shape (points, n, k). The solutions have its dtype."""
-        return np.asarray(self.factor_each(_solution, matrices, b, solves=b.shape[2])[0][0])
 
     def select(self, backend: Backend, x: Array) -> Array:
         return x if self.left is None else self.left.times(backend, x)
@@ -236,11 +220,6 @@ class Solve(OnFactors, OnVectors):
     # The check
 
     def residual(self, block: Block, fields: Fields, probes: Probes) -> Array:
-        count, nbytes = len(block.rows), self.n * self.rhs.columns * self.dtype.itemsize
-        if count > 1 and nbytes > _LONG_BYTES and self.layout.sparse:
-            take, points = self.backend.take, np.arange(count)[:, None]
-            parts = ((block.select(at), tuple([take(x, at) for x in fields])) for at in points)
-            return self.backend.xp.concat([self.residual(*part, probes) for part in parts])
         matrices = block.matrices
         error = matrices.apply(move(fields[0], self.backend, matrices.backend)) - block.b
         b = block.b if self.rhs.fixed is None else block.b[:1, ...]

@@ -170,14 +170,7 @@ class OutputsTarget(Target):
         return self.right_hand_side(self._b[None])
 
     def sample(self, block: Block) -> tuple[Fields, Fields]:
-        op, (x, lu), sparse = self.op, self.op.factor(block), block.matrices.sparse()
-        dual = np.broadcast_to(self._dual, (len(x), *self._dual.shape))
-        if sparse is None:
-            y = op.solvers.solve(block.matrices.dense().mT.astype(self.dtype, copy=False), dual)
-        elif lu is None or len(x) > 1:
-            y = op.sparse_solve([a.T.tocsc() for a in sparse], dual)
-        else:
-            y = lu.solve(dual[0], transposed=True)[None]
+        op, (x, y) = self.op, self.op.with_dual(block, self._dual)
         w = np.concatenate([x @ self._mix.astype(op.real), y], axis=1, dtype=self.dtype)
         return (op.select(HOST, x),), (w,)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,13 +10,13 @@ from neumatc_linalg._arrays import HOST, Backend
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.arguments import choice, flag
 from neumatc_linalg._core.results import QRResult, SlogdetResult
-from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows
+from neumatc_linalg._core.types import Array, Fields, Host, Rows
 from neumatc_linalg._linalg.block_factorisation import BlockFactorisation
-from neumatc_linalg._linalg.factorisation import Factorisation, Kind
+from neumatc_linalg._linalg.factorisation import Kind
 from neumatc_linalg._linalg.probes import PROBES, Probes
 from neumatc_linalg._linalg.triangular import LowerTriangular, lu_without_pivoting
 from neumatc_linalg._operations.base import Block, Context, Operation, Request
-from neumatc_linalg._operations.factored import OnFactors, bounded_slogdet, slogdet_fields
+from neumatc_linalg._operations.factored import OnFactors, bounded_slogdet
 from neumatc_linalg._operations.targets import TRAINED, Equation, Situation, Target
 from neumatc_linalg._sources.matrices import Matrices, Operators
 
@@ -60,7 +59,7 @@ class Cholesky(Operation):
 
     @property
     def check_cost(self) -> float:
-        return super().check_cost + 0.1 * self.n  # inverting the diagonal blocks
+        return super().check_cost + costs.TRIANGLE_ROW * self.n
 
     def exact(self, block: Block) -> Fields:
         return (self.solvers.cholesky(block.matrices.dense(), self.upper),)
@@ -103,7 +102,7 @@ class QR(Operation):
 
     @property
     def check_cost(self) -> float:
-        return super().check_cost + 0.15 * self.rank  # inverting the diagonal blocks
+        return super().check_cost + 1.5 * costs.TRIANGLE_ROW * self.rank
 
     def factor(self, matrices: Matrices, mode: str) -> Fields:
         backend, xp = matrices.backend, matrices.backend.xp
@@ -186,10 +185,6 @@ def qr_request(mode: Any) -> Request:
     return Request(QR, {"mode": choice("mode", mode, "reduced", "complete", "r", "raw")})
 
 
-def _read(dtype: DType, factors: Factorisation) -> Fields:
-    return slogdet_fields(dtype, *factors.slogdet())
-
-
 class LogDeterminant(OnFactors):
     """The fields are (L, U), or (L,) where U = Lᴴ. The check reads all of A either way.
 
@@ -200,7 +195,7 @@ class LogDeterminant(OnFactors):
     name = "slogdet"
     needs = ("log_determinant", "samples")
     direct = False
-    kind, passes = Kind.OFTEN_DEFINITE, 4.0
+    kind, passes, joins = Kind.OFTEN_DEFINITE, 4.0, True
     check_bytes = Cholesky.check_bytes
 
     def __init__(self, context: Context) -> None:
@@ -215,12 +210,15 @@ class LogDeterminant(OnFactors):
 
     @property
     def check_cost(self) -> float:
-        return 4 * costs.thin_product(self.n**2, PROBES, self.dtype) + 0.1 * self.n
+        return 4 * costs.thin_product(self.n**2, PROBES, self.dtype) + costs.TRIANGLE_ROW * self.n
 
     def exact(self, block: Block) -> Fields:
-        dtype = self.layout.dtype
-        singular = slogdet_fields(dtype, 0, -np.inf)
-        outputs = self.read_off(block, partial(_read, dtype), if_singular=singular)
+        try:
+            outputs = self.read_off(block, None)
+        except np.linalg.LinAlgError:
+            if len(block.rows) > 1:
+                raise  # the exact path then finds the singular ones
+            return np.zeros(1, self.dtype), np.full(1, -np.inf, self.real)
         return outputs or self.solvers.slogdet(block.matrices.dense())
 
     def from_factors(self, factors: BlockFactorisation) -> tuple[Fields, Host]:

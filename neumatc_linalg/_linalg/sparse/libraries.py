@@ -11,7 +11,7 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
-from neumatc_linalg._core.solver_choice import SolverChoice
+from neumatc_linalg._core.types import SolverChoice
 
 
 class SparseLibrary(NamedTuple):

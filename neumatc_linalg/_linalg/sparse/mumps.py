@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from neumatc_linalg._core import costs
-from neumatc_linalg._core.types import Host
-from neumatc_linalg._linalg.factorisation import SINGULAR, Kind, library_lock
+from neumatc_linalg._core.types import Host, Shape
+from neumatc_linalg._linalg.factorisation import NOT_DEFINITE, SINGULAR, Kind, library_lock
 from neumatc_linalg._linalg.sparse.pattern import Pattern
-from neumatc_linalg._linalg.superlu import BackedBySuperLU
+from neumatc_linalg._linalg.sparse.superlu import SparseFactors
 
 # Below this many entries in the factors, SuperLU is as fast, and lets threads work side by side.
 _PAYS = 1_000_000
@@ -47,8 +47,14 @@ def suits(a: Any, pattern: Pattern, kind: Kind) -> bool:
     return pattern.fill >= _PAYS and not (kind.hermitian and a.dtype.kind == "c")
 
 
-def factor(a: Any, pattern: Pattern, kind: Kind) -> Mumps:
-    return Mumps(a, pattern, kind)
+def factor(a: Any, pattern: Pattern, kind: Kind) -> Mumps | None:
+    """Return None to leave A to SuperLU, since MUMPS counts only a real matrix's eigenvalues."""
+    if kind in (Kind.INERTIA, Kind.DEFINITE) and a.dtype.kind == "c":
+        return None
+    factors = Mumps(a, pattern, kind)
+    if kind is Kind.DEFINITE and factors.negative_count():
+        raise np.linalg.LinAlgError(NOT_DEFINITE)
+    return factors
 
 
 def _analysed(key: Hashable, a: Any, symmetric: bool) -> Any:
@@ -67,7 +73,7 @@ def _analysed(key: Hashable, a: Any, symmetric: bool) -> Any:
     return context
 
 
-class Mumps(BackedBySuperLU):
+class Mumps(SparseFactors):
     """LDLᵀ of a symmetric matrix, real or complex, and else LU."""
 
     name = "MUMPS"
@@ -82,7 +88,7 @@ class Mumps(BackedBySuperLU):
             context = _analysed(self._key, a, symmetric)
             self._factor(context)
             results, reals = context.mumps_instance.infog, context.mumps_instance.rinfog
-            self._negative = float(results[12]) if real and symmetric else None
+            self._negative = float(results[12]) if real and symmetric else np.nan
             self._determinant = reals[12] if real else complex(reals[12], reals[13]), results[34]
         stored, flops = context.factor_stats.nonzeros, context.factor_stats.flops
         super().__init__(a, stored * (1 + symmetric))
@@ -122,12 +128,11 @@ class Mumps(BackedBySuperLU):
             self._context.mumps_instance.icntl[_TRANSPOSE] = 0 if transposed else 1
             return np.asarray(self._context.solve(np.array(b, order="F"), overwrite_b=True))
 
-    def slogdet(self) -> tuple[complex, float]:
+    def slogdet(self, batch: Shape = ()) -> tuple[Any, Any]:
+        if batch:  # MUMPS shows no single pivots
+            return super().slogdet(batch)
         mantissa, exponent = self._determinant
         return mantissa / abs(mantissa), float(np.log(abs(mantissa)) + exponent * np.log(2))
 
     def negative_count(self, probes: Host | None = None) -> float:
-        return super().negative_count(probes) if self._negative is None else self._negative
-
-    def is_definite(self) -> bool:
-        return super().is_definite() if self._negative is None else not self._negative
+        return self._negative

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import maximum_flow, reverse_cuthill_mckee
 
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import DType, Rows
-from neumatc_linalg._linalg.factorisation import library_lock
+from neumatc_linalg._linalg.factorisation import SINGULAR, library_lock
 
 # A band is narrow if it reaches at most this many times as far as a column has entries.
 _BAND_PER_ENTRY = 8
@@ -49,7 +49,7 @@ class Pattern:
         # A heavy factorisation costs far more than the passes over A around it.
         self.heavy = not self.band and float(widths.max()) ** 3 >= _DISSECTION_PAYS * entries
         self._dissection: Rows | None = None
-        self._rank: int | None = None
+        self.rank: int | None = None  # the highest that any values can give, once it is known
         self.nbytes = 8 * (self._n + entries * bool(self.band))
 
     def dissection(self, a: Any) -> Rows | None:
@@ -60,12 +60,6 @@ class Pattern:
             if self._dissection is None:
                 self._dissection = _nested_dissection(a)
             return self._dissection
-
-    def has_full_rank(self, a: Any) -> bool:
-        """Say whether any matrix of this pattern is regular."""
-        if self._rank is None:
-            self._rank = _structural_rank(a)
-        return bool(self._rank == self._n)
 
     def cost(self, solves: int, dtype: DType) -> float:
         """Return a cautious price of factoring, and of so many refined solves."""
@@ -97,6 +91,20 @@ def pattern_of(a: Any) -> Pattern:
         ):
             del _known[next(iter(_known))]
         return pattern
+
+
+def require_full_rank(a: Any) -> None:
+    """Raise if no exchange of rows clears the diagonal of zeros.
+
+    SuperLU must not see such a matrix. It goes on without a pivot, and corrupts the memory.
+    """
+    if a.diagonal().all():
+        return
+    a = a if a.data.all() else a != 0
+    if (pattern := pattern_of(a)).rank is None:
+        pattern.rank = _structural_rank(a)
+    if pattern.rank != a.shape[0]:
+        raise np.linalg.LinAlgError(SINGULAR)
 
 
 def places_in(order: Rows) -> Rows:

@@ -325,7 +325,7 @@ class Training(Greedy[ReducedSystems]):
         self._factored += 1
         try:
             matrix = expansion.matrix(coefficients, real)
-            factors = self._op.context.sparse_solver.factor(matrix, solves=_BATCH[1])
+            factors = self._op.factor(matrix, solves=_BATCH[1])
         except np.linalg.LinAlgError:  # the exact solver raises it, with the place
             return None
         # The subspace then serves this point, which spares its exact solve.

@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 
 from neumatc_linalg._core import costs
-from neumatc_linalg._core.types import Host, Rows
+from neumatc_linalg._core.types import Host, Rows, Shape
 from neumatc_linalg._linalg.factorisation import (
     SINGULAR,
     SINGULAR_GROWTH,
     Factorisation,
     trial_vector,
 )
-from neumatc_linalg._linalg.superlu import SuperLU
+from neumatc_linalg._linalg.sparse.superlu import SuperLU
 
 # Refinement stops at this backward error, which is what `splu` leaves on an easy matrix.
 _REFINED = 2e-15
@@ -41,11 +41,14 @@ class Refined(Factorisation):
 
     def __init__(self, a: Any, fast: Factorisation) -> None:
         self._matrix, self._fast = a, fast
-        self._sizes = abs(a)
         self.name, self.n, self.dtype, self.fill = fast.name, fast.n, fast.dtype, fast.fill
         self.nbytes, self.cost = fast.nbytes + 12 * len(a.data), fast.cost
         self.sound = True  # the factors need no refinement, as far as is known
         self._rough = True  # they are at least good enough for `solve_roughly`
+
+    @cached_property
+    def _sizes(self) -> Any:
+        return abs(self._matrix)
 
     def probe(self, regular: bool) -> None:
         """Try the factors on one vector. With `regular`, raise if A is singular to rounding."""
@@ -106,18 +109,16 @@ class Refined(Factorisation):
 
     @cached_property
     def _pivoted(self) -> Factorisation:
-        fast = self._fast
-        return (
-            fast if isinstance(fast, SuperLU) and fast.threshold is None else SuperLU(self._matrix)
-        )
+        as_splu = isinstance(self._fast, SuperLU) and self._fast.threshold is None
+        return self._fast if as_splu else SuperLU(self._matrix)
 
     @property
     def _readable(self) -> Factorisation:
         """The factors to read a result from, since that cannot be refined."""
         return self._fast if self.sound else self._pivoted
 
-    def slogdet(self) -> tuple[complex, float]:
-        return self._readable.slogdet()
+    def slogdet(self, batch: Shape = ()) -> tuple[Any, Any]:
+        return self._readable.slogdet(batch)
 
     def inverse_diagonal(self) -> Host:
         return self._readable.inverse_diagonal()
@@ -125,9 +126,3 @@ class Refined(Factorisation):
     def inverse_lines(self, indices: Rows, axis: int) -> Host:
         lines = self._fast.inverse_lines if self.sound else super().inverse_lines
         return lines(indices, axis)
-
-    def negative_count(self, probes: Host | None = None) -> float:
-        return self._fast.negative_count(probes)
-
-    def root(self) -> Host:
-        return self._fast.root()
