@@ -7,7 +7,6 @@ would cost as much as computing it, so its models bound their own errors.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -59,7 +58,9 @@ class Exponential(Operation):
         self._probes: tuple[Probes, Array] | None = None
 
     def exact(self, block: Block) -> Fields:
-        return (exact.expm(self.solvers, block.matrices.dense()),)
+        stack = block.matrices.dense()
+        found = self.solvers.expm(stack)
+        return (exact.expm(block.matrices.backend, stack) if found is None else found,)
 
     @property
     def holds_lock(self) -> bool:  # type: ignore[override]
@@ -129,13 +130,6 @@ class ExponentialTarget(Target):
             )
 
 
-def _actions(matrices: Sequence[Any], b: Host) -> Fields:
-    x = np.empty(b.shape, b.dtype)
-    for i, matrix in enumerate(matrices):
-        x[i] = exact.action(matrix, b[i], HOST.solvers.expm)
-    return (x,)
-
-
 class ExponentialAction(OnVectors):
     name = "expm_multiply"
     needs: tuple[Need, ...] = ("exponential_action",)
@@ -163,20 +157,18 @@ class ExponentialAction(OnVectors):
         backend, each = matrices.backend, matrices.sparse() if self.keeps_sparse else None
         if 0 in b.shape:
             return backend.copy(b)
+        formed = each is None and self._forms
         if each is None:
             each = backend.adjoint(matrices.dense()) if adjoint else matrices.dense()
-            if backend is not HOST or self._forms:
-                # In the precision of the result, which b may raise.
-                dtype = np.promote_types(backend.dtype(each), np.finfo(backend.dtype(b)).dtype)
-                return exact.formed_action(
-                    backend, backend.asarray(each, dtype), b, partial(exact.expm, self.solvers)
-                )
         elif adjoint:
             each = [a.conj().T for a in each]
+        if backend is not HOST:
+            return exact.formed_action(backend, each, b)
+        solver = partial(exact.actions, formed=formed)
         if isinstance(self.solvers, PooledSolvers):
             nbytes = len(b) * 2 * self.layout.entries * b.itemsize + b.nbytes
-            return self.solvers.spread(_actions, [each, b], len(b) * self.exact_cost, nbytes)[0]
-        return _actions(each, b)[0]
+            return self.solvers.spread(solver, [each, b], len(b) * self.exact_cost, nbytes)[0]
+        return solver(each, b)[0]
 
     def _attach(self, tape: Tape, result: Array) -> Array:
         """A host A has no gradient, so the result is a fixed linear map of b."""
@@ -269,7 +261,7 @@ class ChainedActions(ExponentialAction):
         first, last = (0, self._factors - 1)[::direction]
         for i, place in list(enumerate((rows % self._factors).tolist()))[::direction]:
             x = b[i] if x is None or place == first else x
-            x = exact.action(each[i].conj().T if adjoint else each[i], x, HOST.solvers.expm)
+            x = exact.action(each[i].conj().T if adjoint else each[i], x)
             if place == last:
                 outputs[i] = x
         return outputs, x

@@ -148,7 +148,7 @@ def test_a_routine_that_torchs_device_lacks_runs_on_the_host(library, op, mode):
     expected = getattr(family, op)(grid(4), **arguments)
     with WithoutSolvers() as device:
         result = getattr(family, op)(grid(4), **arguments)
-    assert device.refused
+    assert bool(device.refused) == (op != "expm")  # which takes nothing but products
     torch.testing.assert_close(fields(result), fields(expected))
 
 

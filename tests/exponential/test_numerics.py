@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from neumatc_linalg import ParametricFamily
 from neumatc_linalg._arrays import HOST
-from neumatc_linalg._linalg.exponential import series
+from neumatc_linalg._linalg.exponential import exact, series
 from neumatc_linalg._linalg.exponential.exact import action
 from neumatc_linalg._linalg.exponential.squares import Flow, Squares
 from neumatc_linalg._linalg.exponential.taylor import Rules, Taylor, metzler, row_norms
@@ -91,34 +91,66 @@ def test_a_multiple_must_match_in_its_smallest_entry_and_its_zeros(dtype):
     assert family.last_report.method[:4].tolist() == ["exponential", "exact", "exact", "none"]
 
 
-def _never(stack):
-    raise AssertionError("a dense exponential was formed")
+@pytest.fixture
+def by_series(monkeypatch):
+    monkeypatch.setattr(exact, "may_densify", lambda *_: False)
 
 
 @pytest.mark.parametrize("decades", [0, 12])
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_exact_action_is_right_in_any_units(kind, decades):
+def test_the_exact_action_is_right_in_any_units(kind, decades, by_series):
     d = units(40, decades, 2)
     b = gaussian((40, 2), seed=3) * d[:, None]
     for t in (0, 1e-3, 1.0, 30.0):
         a = in_units(t * KINDS[kind](), d)
         true = reference(a, d)
-        error = action(sp.csc_array(a), b, None) - true @ b
+        error = action(sp.csc_array(a), b) - true @ b
         assert (abs(error) <= 1e-10 * (abs(true) @ abs(b))).all()
 
 
-def test_large_units_do_not_hide_a_fast_mode_from_the_exact_action():
+def test_large_units_do_not_hide_a_fast_mode_from_the_exact_action(by_series):
     slow = in_units(stiff(10), units(10, 12, 0))
     a, b = scipy.linalg.block_diag(slow, [[0, 40], [-40, 0]]), np.eye(12, 1, k=-10)
-    x = action(sp.csc_array(a), b + np.eye(12, 1), None)
+    x = action(sp.csc_array(a), b + np.eye(12, 1))
     np.testing.assert_allclose(x[10:, 0], [np.cos(40), -np.sin(40)], rtol=1e-9)
 
 
-def test_the_exact_action_chooses_between_series_and_matrix():
+def test_the_exact_action_chooses_between_series_and_matrix(monkeypatch):
     a, b = plume(20).toarray(), gaussian((400, 1))
-    np.testing.assert_allclose(action(a, b, _never), scipy.linalg.expm(a) @ b, atol=1e-12)
     very_stiff = sp.csc_array(1e9 * queue())  # its series would take hours
     expected = scipy.linalg.expm(very_stiff.toarray()) @ b[:40]
-    np.testing.assert_allclose(action(very_stiff, b[:40], scipy.linalg.expm), expected)
+    np.testing.assert_allclose(action(very_stiff, b[:40]), expected)
+    monkeypatch.delattr(exact, "formed_action")
+    np.testing.assert_allclose(action(a, b), scipy.linalg.expm(a) @ b, atol=1e-12)
     with pytest.raises(np.linalg.LinAlgError, match="too large"):
-        action(1e30 * plume(50), np.ones((2500, 1)), _never)
+        action(1e30 * plume(50), np.ones((2500, 1)))
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("decades", [0, 4])
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_portable_exponential_loses_no_digits_to_units_or_to_its_neighbours(
+    kind, decades, dtype
+):
+    d, ts = units(16, decades, 1), np.array([0, 1e-3, 0.5, 15])
+    stack = ts[:, None, None] * in_units(KINDS[kind](16), d)
+    stack = stack.astype(np.promote_types(dtype, np.complex64) if kind == "hamiltonian" else dtype)
+    true = np.stack([reference(a, d) for a in stack])
+    errors = HOST.norms(exact.expm(HOST, stack) - true) / HOST.norms(true)
+    assert (errors <= 30 * (1 + ts) * np.finfo(dtype).eps).all()
+
+
+@pytest.mark.parametrize("n", [4, 24])
+def test_a_stiff_decay_chain_keeps_its_slow_members(n):
+    rates = np.geomspace(1e15, 1e-1, n)
+    a = np.diag(rates[:-1], -1) - np.diag(rates)
+    # Bateman's formula, which does not cancel for rates that lie so far apart.
+    true = [
+        sum(
+            np.exp(-rates[j]) * rates[:i].prod() / (np.delete(rates[: i + 1], j) - rates[j]).prod()
+            for j in range(i + 1)
+        )
+        for i in range(n)
+    ]
+    x = exact.formed_action(HOST, a[None], np.eye(n, 1)[None])[0, :, 0]
+    np.testing.assert_allclose(x, true, rtol=1e-11, atol=1e-20)
