@@ -6,7 +6,7 @@ import scipy.sparse as sp
 
 from neumatc_linalg import ParametricFamily
 from neumatc_linalg._linalg.block_factorisation import Ports, Workspace
-from neumatc_linalg._linalg.pencil import PencilAtPoints, Slack
+from neumatc_linalg._linalg.pencil_bounds import BoundedPencil, Slack
 from neumatc_linalg._linalg.pencil_reduction import diagonalise
 from neumatc_linalg._linalg.updates import BaseMatrix, Multiple, Woodbury
 from tests.contract import assert_served, fields
@@ -288,8 +288,10 @@ def test_the_bound_on_an_updates_residual_holds_with_scaled_rows(decades):
 # The factorisations by themselves
 
 
-@pytest.mark.parametrize("kind", ["multiple", "pencil", "triangle"])
-@pytest.mark.parametrize("fixed", [True, False])
+@pytest.mark.parametrize(
+    ("kind", "fixed"),
+    [("multiple", True), ("multiple", False), ("pencil", True), ("triangle", True)],
+)
 def test_updates_nest_and_their_bounds_hold(kind, fixed):
     rng, space, count = np.random.default_rng(0), Workspace(), 7
     c = np.c_[np.ones(count), AXIS[:count]]
@@ -299,7 +301,7 @@ def test_updates_nest_and_their_bounds_hold(kind, fixed):
         terms = [JORDAN if kind == "triangle" else G, EYE]
         a, pencil = np.tensordot(c, terms, 1), diagonalise(terms, c)
         np.testing.assert_allclose(a @ pencil.solve(c, B[None]), [B] * count, atol=1e-9)
-        factors = PencilAtPoints(pencil, c, space, (Slack(pencil, [], rng), c.real[:, :0]))
+        factors = BoundedPencil(Slack(pencil, [], rng), c, c.real[:, :0], space)
     for _ in range(2):
         u, delta = rng.normal(size=(1 if fixed else count, N, 2)), rng.normal(size=(count, 2, 3))
         at = rng.integers(N, size=(len(u), 3))

@@ -64,7 +64,7 @@ def test_a_sum_is_found_and_holds_however_it_is_scaled(name, spread, sparse):
 
     structure = structure_of(family, ps)
     assert structure.count == count
-    assert degree is None or structure.degree == degree
+    assert degree is None or structure.sum.degree == degree
     coefficients, holds = matched(structure, family, ps)
     assert holds.mean() >= 0.95
     built = structure.sum.terms.combine(coefficients, np.dtype(complex)).dense()
@@ -122,14 +122,14 @@ def test_several_parameters():
 
     ps = np.random.default_rng(2).uniform(size=(30, 2))
     structure = structure_of(family, ps, 2)
-    assert structure.count == 3 and structure.degree is None
+    assert structure.count == 3 and structure.sum.degree is None
     assert matched(structure, family, ps, 2).holds.all()
 
 
 def test_declared_terms_are_merged_only_where_their_coefficients_agree():
     terms = [(lambda w: 1.0, K), (lambda w: 1j if w < 5 else 2j, C), (lambda w: -w * w, M)]
     structure = structure_of(terms, LINE)
-    assert (structure.count, structure.degree) == (2, 2)
+    assert (structure.count, structure.sum.degree) == (2, 2)
     coefficients, holds = matched(structure, terms, [2.0, 6.0])
     assert holds.tolist() == [True, False]
     built = structure.sum.terms.combine(coefficients, np.dtype(complex)).dense()
@@ -145,7 +145,7 @@ def test_a_family_without_structure_is_read_at_ten_points_and_not_again():
 
     reader, points = opened(family, LINE)
     structure = recognise(reader, points)
-    assert structure.sum is None and structure.low_rank is None and len(calls) <= 11
+    assert structure.sum is None and structure.change is None and len(calls) <= 11
     reader.read(np.arange(len(points)))
     assert len(calls) == len(points)
 
@@ -160,13 +160,15 @@ def test_a_change_that_moves_with_the_point(sparse):
         return sp.csc_array(a) if sparse else a
 
     reader, points = opened(family, np.arange(N))
-    found = recognise(reader, points).low_rank
-    assert found.rank == 1 and not found.fixed
-    np.testing.assert_array_equal(found.base.toarray() if sparse else found.base, base)
-    changes = found.changes(reader.read(np.arange(N)))
-    assert changes.points.tolist() == changes.rows.tolist() == list(range(N))
-    np.testing.assert_array_equal(changes.columns, N - 1 - changes.rows)
-    np.testing.assert_allclose(changes.values - changes.before, 1)
+    found = recognise(reader, points).change
+    assert found.rank == 1 and found.support is None
+    np.testing.assert_array_equal(
+        found.core.terms.combine(np.ones((1, 1)), K.dtype).dense()[0], base
+    )
+    changed = found.entries(reader.read(np.arange(N)))
+    assert sorted(changed.points) == list(range(N))
+    np.testing.assert_array_equal([changed.rows, N - 1 - changed.columns], [changed.points] * 2)
+    np.testing.assert_allclose(changed.differences, 1)
 
 
 @pytest.fixture(params=[*kernels.AVAILABLE, None], ids=lambda k: k.name if k else "numpy")

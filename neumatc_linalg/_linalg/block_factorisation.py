@@ -58,9 +58,8 @@ class Workspace(Memo):
             return self.backend.matmul(self.put(a), self.put(b))
         out = suitable(out, a, b)
         if a.ndim == b.ndim == 3 and len(a) == b.shape[2] == 1 < len(b):  # one product for all
-            return np.matmul(b[:, :, 0], a[0].T, out=None if out is None else out[:, :, 0])[
-                ..., None
-            ]
+            flat = None if out is None else out[:, :, 0]
+            return np.matmul(b[:, :, 0], a[0].T, out=flat)[..., None]
         return HOST.matmul(a, b) if out is None else np.matmul(a, b, out=out)
 
     def add(self, own: Array, other: Array) -> Array:
@@ -90,16 +89,11 @@ class Ports(Memo):
         self.vectors, self.indices, self.fixed = vectors, indices, fixed
         self.rough = False  # no bound rests on their images, which need not be refined
 
-    def dense(self, n: int) -> Array:
-        if self.indices is None:
-            return self.vectors
-        return (self.indices[:, None, :] == np.arange(n)[:, None]).astype(float)
-
-    def restrict(self, space: Workspace, x: Array, moduli: bool = False) -> Array:
-        """Return Pᵀx, or |P|ᵀx, for a stack x."""
+    def restrict(self, space: Workspace, x: Array) -> Array:
+        """Return Pᵀx for a stack x."""
         if self.indices is None:
             vectors = space.fixed(self.vectors) if self.fixed else space.put(self.vectors)
-            return space.matmul((abs(vectors) if moduli else vectors).mT, x)
+            return space.matmul(vectors.mT, x)
         if len(self.indices) == 1:
             return space.xp.take(x, space.put(self.indices[0]), axis=1)
         points = np.arange(x.shape[0])[:, None] * x.shape[1]
@@ -125,12 +119,15 @@ class BlockFactorisation(Memo, ABC):
 
     Where ports are None, they are the whole identity. A result has one item if it is the same at
     all points. The error of an entry of LᵀA⁻¹R is at most the product of its two `reach`es.
+    A pencil takes only fixed ports, but for dense loads R whose bounds are not asked for.
     """
 
-    space: Workspace
-    row_scales: Host  # which equilibrate A, roughly
-    column_scales: Host
     accuracy = 0.0  # the relative error of the whole inverse, if one figure describes it
+
+    def __init__(self, space: Workspace, row_scales: Host, column_scales: Host) -> None:
+        """The scales equilibrate A, roughly."""
+        super().__init__()
+        self.space, self.row_scales, self.column_scales = space, row_scales, column_scales
 
     def product(
         self, left: Ports | None, right: Ports | None, more: Loads = (), out: Host | None = None
@@ -148,38 +145,40 @@ class BlockFactorisation(Memo, ABC):
         """Return LᵀA⁻¹R, and keep it for as long as this block."""
         return self.once(("between", left, right), lambda: self._between(left, right, None))
 
-    def reach(self, ports: Ports | None, axis: int) -> Array:
-        """Return the factors of the error bound for L (axis 0) or R (axis 1), as (points, k)."""
-        return self.once(("reach", ports, axis), lambda: self._reach(ports, axis))
-
     @abstractmethod
     def _between(self, left: Ports | None, right: Ports | None, out: Host | None) -> Array: ...
-
-    @abstractmethod
-    def _reach(self, ports: Ports | None, axis: int) -> Array: ...
 
     @abstractmethod
     def inverse_diagonal(self) -> Array:
         """Return the diagonal of each inverse."""
 
-    @abstractmethod
+    def regular(self) -> Host | None:
+        """Flag the points that are surely not singular, if any may be.
+
+        A consistent singular system has a tiny residual, so a check would pass it.
+        """
+        return None
+
+    # Bounds, which a pencil has only once its slack is measured
+
+    def reach(self, ports: Ports | None, axis: int) -> Array:
+        """Return the factors of the error bound for L (axis 0) or R (axis 1), as (points, k)."""
+        return self.once(("reach", ports, axis), lambda: self._reach(ports, axis))
+
+    def _reach(self, ports: Ports | None, axis: int) -> Array:
+        raise NotImplementedError
+
     def slogdet(self) -> tuple[Host, Host, Host]:
         """Return the sign, the logarithm, and a bound on the error of each, on the host."""
+        raise NotImplementedError
 
-    @abstractmethod
-    def row_bounds(self) -> RowBounds: ...
+    def row_bounds(self) -> RowBounds:
+        raise NotImplementedError
 
     def envelope(self) -> BlockFactorisation | None:
         """Return a stand-in whose `reach` and `row_bounds` cover whole runs of these points.
 
         Its bounds are looser, and cost next to nothing. It has no values.
-        """
-        return None
-
-    def regular(self) -> Host | None:
-        """Flag the points that are surely not singular, if any may be.
-
-        A consistent singular system has a tiny residual, so a check would pass it.
         """
         return None
 

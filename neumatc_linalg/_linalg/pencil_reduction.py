@@ -1,13 +1,13 @@
 """Bringing both terms of a pencil to diagonal or triangular form at once.
 
 One member B, the *anchor*, is inverted. It need not be a term, so either term may be singular.
-Members are named by their two weights.
+Members are named by their two weights. An anchor has B's in its first row, and those of another
+member N in its second.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from neumatc_linalg._core.types import Host
 from neumatc_linalg._linalg.block_factorisation import inverses
 from neumatc_linalg._linalg.factoring import try_factor
 from neumatc_linalg._linalg.factorisation import Kind
-from neumatc_linalg._linalg.pencil import FactoredPencil, conjugates, diagonal_of, member, product
+from neumatc_linalg._linalg.pencil import FactoredPencil, conjugate_partners
 from neumatc_linalg._linalg.scaling import EPS, equilibrate, symmetric_scales
 
 _SKEW = 64  # Rounding may give a Hermitian term a skew part of this many epsilons.
@@ -42,25 +42,35 @@ def diagonalise(
     """
     stacks = [m.reshape(-1, *m.shape[-2:]) for m in terms]
     first, second = typical(samples)
-    middle = _middle(stacks)
+    middle = [m[len(m) // 2] for m in stacks]
     rows, columns = equilibrate(first * abs(middle[0]) + second * abs(middle[1]), columns)
-    both = symmetric_scales(rows, columns)
     try:
+        both = symmetric_scales(rows, columns)
         scaled = _scaled(stacks, both, both)
-        basis = hermitian_members(middle := _middle(scaled), eps)
-        anchor = None if basis is None else _definite_anchor(middle, basis, samples, shifted)
+        anchor = _definite_anchor([m[len(m) // 2] for m in scaled], samples, shifted, eps)
         if anchor is not None:
-            values, vectors = _definite_modes(scaled, anchor, both)
-            return FactoredPencil(stacks, vectors, values, anchor.mix, both, both)
+            values, vectors = _definite_modes(scaled, *anchor, both)
+            return FactoredPencil(stacks, vectors, values, _mix(anchor[0]), both, both)
         scaled = _scaled(stacks, rows, columns)
-        anchor = _general_anchor(_middle(scaled), samples, shifted) if general else None
-        if anchor is None:
+        middle = [m[len(m) // 2] for m in scaled]
+        if not general or (weights := _general_anchor(middle, samples, shifted)) is None:
             return None
-        right, values, left, triangle = _general_modes(scaled, anchor)
+        right, values, left, triangle = _general_modes(scaled, weights)
     except np.linalg.LinAlgError:  # no convergence, or an overflow
         return None
     right = np.multiply(columns[:, None], right, order="C")
-    return FactoredPencil(stacks, right, values, anchor.mix, rows, columns, left * rows, triangle)
+    return FactoredPencil(
+        stacks, right, values, _mix(weights), rows, columns, left * rows, triangle
+    )
+
+
+def _scaled(terms: list[Host], rows: Host, columns: Host) -> list[Host]:
+    scales = np.outer(rows, columns)
+    return [m * scales for m in terms]
+
+
+def _mix(anchor: Host) -> Host:
+    return real_if_it_is(np.linalg.inv(anchor))
 
 
 def companion(polynomial: Host, terms: list[Host], unit: float) -> tuple[list[Host], Host]:
@@ -69,8 +79,7 @@ def companion(polynomial: Host, terms: list[Host], unit: float) -> tuple[list[Ho
     With t = p/unit, the companion form acts on (x, tx, t²x, …) and has the determinant of A.
     """
     weights = polynomial * unit ** np.arange(len(polynomial))[:, None]
-    powers = np.tensordot(weights, np.array(terms), 1)
-    powers = powers if powers.imag.any() else powers.real
+    powers = real_if_it_is(np.tensordot(weights, np.array(terms), 1))
     n, degree = len(terms[0]), len(powers) - 1
     scales = np.tile(equilibrate(abs(powers).sum(axis=0))[1], degree)
     constant, linear = np.zeros((2, degree * n, degree * n), powers.dtype)
@@ -80,23 +89,36 @@ def companion(polynomial: Host, terms: list[Host], unit: float) -> tuple[list[Ho
     return [constant, linear], scales
 
 
-def _middle(stacks: list[Host]) -> list[Host]:
-    return [m[len(m) // 2] for m in stacks]
+def member(terms: Sequence[Host], weights: Host) -> Host:
+    """Return the weighted sum of two matrices or stacks, as a real one if it is."""
+    plain = [w.real if w.imag == 0 else w for w in weights]
+    parts = [m if w == 1 else w * m for w, m in zip(plain, terms, strict=True) if w != 0]
+    return real_if_it_is(parts[0] if len(parts) == 1 else parts[0] + parts[1])
 
 
-def _scaled(terms: list[Host], rows: Host, columns: Host) -> list[Host]:
-    if np.ptp(rows) == np.ptp(columns) == 0:
-        return [m * (rows[0] * columns[0]) for m in terms]
-    scales = np.outer(rows, columns)
-    return [m * scales for m in terms]
+def real_if_it_is(a: Host) -> Host:
+    return a if a.dtype.kind != "c" or a.imag.any() else a.real.copy()
+
+
+def diagonal_of(a: Host) -> Host | None:
+    """Return the diagonal of a matrix or of each in a stack, if there is nothing else."""
+    diagonal = a.diagonal(0, -2, -1)
+    if a[..., -1, :-1].any() or np.count_nonzero(a != 0) != np.count_nonzero(diagonal):
+        return None
+    return diagonal
+
+
+def product(a: Host, b: Host) -> Host:
+    """Multiply, without multiplying by zeros off the diagonal of `a`."""
+    diagonal = diagonal_of(a)
+    return np.asarray(HOST.matmul(a, b) if diagonal is None else diagonal[..., None] * b)
 
 
 # The modes
 
 
-def _definite_modes(terms: list[Host], anchor: AnchorMember, scales: Host) -> tuple[Host, Host]:
-    root, (b, other) = anchor.root, (member(terms, weights) for weights in anchor.weights)
-    assert root is not None
+def _definite_modes(terms: list[Host], anchor: Host, root: Host, scales: Host) -> tuple[Host, Host]:
+    b, other = (member(terms, weights) for weights in anchor)
     if abs(other.imag).max() <= _SKEW * EPS * abs(other.real).max():  # what is left of H + iη·I
         other = other.real
     root = root if len(b) == 1 else np.linalg.cholesky(b)
@@ -108,9 +130,9 @@ def _definite_modes(terms: list[Host], anchor: AnchorMember, scales: Host) -> tu
     return values, (scales[:, None] * inverse) @ vectors
 
 
-def _general_modes(terms: list[Host], anchor: AnchorMember) -> tuple[Host, Host, Host, Host | None]:
+def _general_modes(terms: list[Host], anchor: Host) -> tuple[Host, Host, Host, Host | None]:
     """Return V, the diagonal of T, W and the triangle. In a stack, a bad pencil gets nonsense."""
-    b, other = (member(terms, weights) for weights in anchor.weights)
+    b, other = (member(terms, weights) for weights in anchor)
     if (diagonal := diagonal_of(b)) is not None:
         t = other / diagonal[:, :, None]
     else:
@@ -119,7 +141,8 @@ def _general_modes(terms: list[Host], anchor: AnchorMember) -> tuple[Host, Host,
     shares = threads.each(np.linalg.eig, np.array_split(finite, min(len(t), _SHARES)))
     values, right = map(np.concatenate, zip(*shares, strict=True))
     images = product(b, right)
-    left = _left_vectors(images, conjugates(values, images))
+    paired = len(t) == 1 and t.dtype.kind == "f" and values.imag.any()
+    left = _paired_inverse(images, conjugate_partners(values[0])) if paired else inverses(images)
     conditions = np.linalg.norm(left, axis=2) * np.linalg.norm(images, axis=1)
     if len(t) > 1 or conditions.max() < _AMPLIFICATION:
         return right, values, left, None
@@ -127,17 +150,13 @@ def _general_modes(terms: list[Host], anchor: AnchorMember) -> tuple[Host, Host,
     return right, values, np.linalg.inv(product(b[0], right)), triangle
 
 
-def _left_vectors(images: Host, pairs: tuple[Host, Host] | None) -> Host:
-    """Invert BV. Conjugate pairs are inverted as their real and imaginary parts."""
-    if pairs is None:
-        return inverses(images)
-    partners, modes = pairs[1], np.arange(images.shape[2])
-    first, second = np.minimum(modes, partners), np.maximum(modes, partners)
+def _paired_inverse(images: Host, partners: Host) -> Host:
+    """Invert a matrix whose columns are conjugate pairs, through their real and imaginary parts."""
+    modes = np.arange(len(partners))
     parts = inverses(np.where(partners < modes, -images.imag, images.real))[0]
+    first, second = parts[np.minimum(modes, partners)], parts[np.maximum(modes, partners)]
     turns = np.sign(partners - modes)[:, None]
-    return np.asarray(
-        HOST.complex(parts[first] / (1 + abs(turns)), parts[second] * (turns / -2))[None]
-    )
+    return np.asarray(HOST.complex(first / (1 + abs(turns)), second * (turns / -2))[None])
 
 
 def _split_schur(t: Host) -> tuple[Host, Host, Host]:
@@ -168,16 +187,6 @@ def _split_schur(t: Host) -> tuple[Host, Host, Host]:
 # The anchor
 
 
-class AnchorMember(NamedTuple):
-    weights: Host  # of B in its first row, and of another member N in its second
-    root: Host | None  # if N is Hermitian and B definite: B's Cholesky factor, 1-D if diagonal
-
-    @property
-    def mix(self) -> Host:
-        mix = np.linalg.inv(self.weights)
-        return mix if mix.imag.any() else mix.real.copy()
-
-
 def generic_vector(size: int) -> Host:
     """Return a vector without pattern. It guides choices only, so it may always be the same."""
     return np.random.default_rng(0).standard_normal(size)
@@ -203,9 +212,8 @@ def hermitian_members(terms: list[Host], eps: float) -> Host | None:
     turns = np.exp(0.5j * np.angle(np.vecdot(images, adjoints)))
     candidates = list(np.diag(np.round(turns.real, 15) + 1j * np.round(turns.imag, 15)))
     if len(probe) > 1 and any(m.dtype.kind == "c" for m in terms):  # such as H + iη·I beside I
-        skews = (
-            np.vstack([images - adjoints, 1j * (images + adjoints)]) / np.tile(sizes, 2)[:, None]
-        )
+        skews = np.vstack([images - adjoints, 1j * (images + adjoints)])
+        skews /= np.tile(sizes, 2)[:, None]
         null = np.linalg.svd(skews.view(float), full_matrices=False)[0][:, 2:].T
         span = (null[:, :2] + 1j * null[:, 2:]) / sizes
         for pure in candidates[:2]:  # the Hermitian member that has least of this term
@@ -239,9 +247,11 @@ def _mixtures(samples: Host) -> Iterator[Host]:
 
 
 def _definite_anchor(
-    terms: list[Host], basis: Host, samples: Host, shifted: bool
-) -> AnchorMember | None:
-    """Find a positive definite member among the real combinations of a Hermitian basis."""
+    terms: list[Host], samples: Host, shifted: bool, eps: float
+) -> tuple[Host, Host] | None:
+    """Find a definite B and a Hermitian N. Return B's Cholesky factor too, 1-D if diagonal."""
+    if (basis := hermitian_members(terms, eps)) is None:
+        return None
     pair = [member(terms, weights) for weights in basis]
     diagonals = np.array([m.diagonal().real for m in pair])
     norms, coordinates = abs(diagonals).sum(axis=1), samples @ np.linalg.inv(basis)
@@ -259,16 +269,16 @@ def _definite_anchor(
         else:
             continue
         if root.ndim == 1 or (abs(root.diagonal()) ** 2 > EPS**0.75 * b.diagonal().real).all():
-            return AnchorMember(_partner(weights, norms + EPS) @ basis, root)
+            return _partner(weights, norms + EPS) @ basis, root
     return None
 
 
-def _general_anchor(terms: list[Host], samples: Host, shifted: bool) -> AnchorMember | None:
+def _general_anchor(terms: list[Host], samples: Host, shifted: bool) -> Host | None:
     """Find a member that is far from singular. Real terms get a real one, whatever the points."""
     norms, probe = np.array([np.linalg.norm(m) for m in terms]), generic_vector(len(terms[0]))
     for unit, m in zip(np.eye(2), terms, strict=True):
         if not shifted and (diagonal := diagonal_of(m)) is not None and diagonal.all():
-            return AnchorMember(np.array([unit, 1 - unit]), None)
+            return np.array([unit, 1 - unit])
     mixtures = list(_mixtures(samples))
     if any(m.dtype.kind == "c" for m in terms):  # off the real axis, where resonances lie
         mixtures = [mixtures[0] * (1, np.exp(0.7j)), mixtures[0] * (1, np.exp(-0.7j)), *mixtures]
@@ -283,4 +293,4 @@ def _general_anchor(terms: list[Host], samples: Host, shifted: bool) -> AnchorMe
             best, least = weights, float(growth)
         if least < _WELL_CONDITIONED:
             break
-    return None if best is None else AnchorMember(_partner(best, norms), None)
+    return None if best is None else _partner(best, norms)

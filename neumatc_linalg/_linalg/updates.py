@@ -26,7 +26,6 @@ from neumatc_linalg._linalg.scaling import EPS, double, equilibrate
 
 _BACKWARD = 4  # Any solve errs by at most this many times the most that the probes show.
 _SCALED_NORM = 4  # The moduli of an equilibrated matrix have a norm below this.
-_HARMLESS = 16  # A small system that amplifies rounding less than this needs no refinement.
 
 
 class BaseMatrix:
@@ -106,19 +105,18 @@ class Multiple(BlockFactorisation):
     """cB for the `factors` c, or B itself."""
 
     def __init__(
-        self, base: BaseMatrix, space: Workspace, factors: Host | None = None,
-        rounding: float = 0.0, remainder: Host | None = None,
-    ) -> None:  # fmt: skip
-        """The true matrices may be off by a relative `rounding` in each entry, and by a
-        `remainder` in the equilibrated norm."""
-        super().__init__()
-        self._base, self.space, self._factors = base, space, factors
+        self, base: BaseMatrix, space: Workspace, factors: Host | None = None, rounding: float = 0.0
+    ) -> None:
+        """The true matrices may be off by a relative `rounding` in each entry."""
+        super().__init__(space, *base.scales)
+        self._base, self._factors = base, factors
         self._sizes = np.ones((1, 1)) if factors is None else abs(factors)[:, None]
-        self.row_scales, self.column_scales = base.scales
         self.accuracy = base.backward * base.inverse_norm
         self._backward = np.array([base.backward + _SCALED_NORM * rounding])
-        if remainder is not None:
-            self._backward = self._backward + remainder
+
+    def allow(self, remainder: Host) -> None:
+        """Let the bounds cover a further error at each point, given in the equilibrated norm."""
+        self._backward = self._backward + remainder
 
     def _once(self, name: str) -> Any:
         """Return a dear property of the base, which several threads must not work out at once."""
@@ -150,9 +148,9 @@ class Multiple(BlockFactorisation):
         if self._factors is None:
             return x
         weights = space.put(1 / self._factors[:, None, None])
-        return (
-            np.multiply(x, weights, out=suitable(out, x, weights)) if space.is_host else x * weights
-        )
+        if space.is_host:
+            return np.multiply(x, weights, out=suitable(out, x, weights))
+        return x * weights
 
     def _reach(self, ports: Ports | None, axis: int) -> Array:
         base, space = self._base, self.space
@@ -167,10 +165,9 @@ class Multiple(BlockFactorisation):
         return norms * space.put(backward[:, None] / self._sizes)
 
     def inverse_diagonal(self) -> Array:
-        diagonal = self.space.fixed(self._once("profile")[2])[None, :]
-        return (
-            diagonal if self._factors is None else diagonal / self.space.put(self._factors[:, None])
-        )
+        space, factors = self.space, self._factors
+        diagonal = space.fixed(self._once("profile")[2])[None, :]
+        return diagonal if factors is None else diagonal / space.put(factors[:, None])
 
     def slogdet(self) -> tuple[Host, Host, Host]:
         (sign, log), n, sizes = self._once("slogdet"), self._base.size, self._sizes[:, 0]
@@ -195,10 +192,9 @@ class Woodbury(BlockFactorisation):
     def __init__(
         self, base: BlockFactorisation, u: Ports, delta: Host, v: Ports, corner: Host | None = None
     ) -> None:
-        super().__init__()
+        super().__init__(base.space, base.row_scales, base.column_scales)
         self._base, self._u, self._delta, self._v, self._corner = base, u, delta, v, corner
-        self.space, self.accuracy = base.space, base.accuracy
-        self.row_scales, self.column_scales = base.row_scales, base.column_scales
+        self.accuracy = base.accuracy
         # M is equilibrated by a similarity that undoes the units of A's rows, and then by rows.
         units = np.ones((1, delta.shape[1])) if u.indices is None else base.row_scales[u.indices]
         pair = delta * units[:, :, None], base.space.get(base.between(v, u)) / units[:, None, :]
@@ -209,17 +205,16 @@ class Woodbury(BlockFactorisation):
         self._small *= self._weights
         self._inverse = inverses(self._small)
         # Of rounding errors in M; NaN where it is singular.
-        self.amplification = (abs(self._inverse) @ (sizes * self._weights)).max(axis=(1, 2))
+        self._amplification = (abs(self._inverse) @ (sizes * self._weights)).max(axis=(1, 2))
         self._scaled_delta = pair[0] * self._weights
 
     def _weigh(self, x: Array) -> Array:
         """Return −M⁻¹Δx. One step of refinement leaves only the rounding of M's own entries."""
-        space = self.space
-        inverse, loads = self.once("inverse", lambda: space.put(self._inverse)), self._scaled_delta
-        loads = space.matmul(self.once("delta", lambda: space.put(loads)), x)
+        space, held = self.space, (self._small, self._inverse, self._scaled_delta)
+        small, inverse, delta = self.once("held", lambda: [space.put(m) for m in held])
+        loads = space.matmul(delta, x)
         w = space.matmul(inverse, loads)
-        if not (self.amplification < _HARMLESS).all():
-            w = w + space.matmul(inverse, loads - space.matmul(self._small, w))
+        w = w + space.matmul(inverse, loads - space.matmul(small, w))
         return w * space.put(-1 / self._units)
 
     def _reaction(self, right: Ports | None) -> Array:
@@ -237,9 +232,9 @@ class Woodbury(BlockFactorisation):
         return self.product(left, right, (), out)
 
     def _gain(self) -> Host:
-        return np.asarray(
-            self.once("gain", lambda: self._inverse @ self._scaled_delta / self._units)
-        )
+        """Return M⁻¹Δ."""
+        gain: Host = self.once("gain", lambda: self._inverse @ self._scaled_delta / self._units)
+        return gain
 
     def _loop_error(self) -> Host:
         """Return δ, the relative error that the base's own puts on M."""
@@ -272,9 +267,8 @@ class Woodbury(BlockFactorisation):
         if self._corner is None or self._u.indices is None:
             return bounds._replace(leak=bounds.leak * np.inf)
         rows, sizes = self._u.indices[0], abs(self._corner).max(axis=2)
-        leak = (abs(self._delta) @ self.space.get(self._base.reach(self._v, 0))[:, :, None])[
-            :, :, 0
-        ]
+        reach = self.space.get(self._base.reach(self._v, 0))
+        leak = (abs(self._delta) @ reach[:, :, None])[:, :, 0]
         low, high, total = (x.copy() for x in bounds)
         for target, values, join in (
             (low, sizes, np.fmin),
@@ -284,10 +278,8 @@ class Woodbury(BlockFactorisation):
             target[:, rows] = values if len(target) > 1 else join.reduce(values)
         return RowBounds(low, high, total)
 
-    def suspects(self) -> Host:
-        """Flag where the change costs half the digits, or all that the base has left."""
-        return np.asarray(~(self.amplification * max(EPS**0.5, self.accuracy) < 1))
-
     def regular(self) -> Host:
+        """The change must not cost half the digits, nor all that the base has left."""
+        own = np.asarray(self._amplification * max(EPS**0.5, self.accuracy) < 1)
         regular = self._base.regular()
-        return ~self.suspects() if regular is None else regular & ~self.suspects()
+        return own if regular is None else own & regular

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -14,21 +14,20 @@ from neumatc_linalg._core import costs
 from neumatc_linalg._core.model_store import Key, SavedArrays, State
 from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._sources.structure import (
-    SAMPLES,
-    Structure,
-    Sum,
-    from_arrays,
-    recognise,
-    recognition_cost,
-    spread,
-    to_arrays,
-)
+from neumatc_linalg._sources.structure import Structure, Sum, recognise, recognition_cost, spread
+from neumatc_linalg._sources.structure.changes import Change, Corner, change_of
 from neumatc_linalg._sources.structure.near_sums import (
     MOST_NEAR_TERMS,
     NearSum,
     few_entries_move,
     find_near_sum,
+)
+from neumatc_linalg._sources.structure.search import SAMPLES
+from neumatc_linalg._sources.structure.sums import (
+    CoefficientRule,
+    EntryPattern,
+    SampledSum,
+    host_terms,
 )
 from neumatc_linalg._sources.terms import Terms
 from neumatc_linalg._sweep.sweep import Sweep
@@ -51,22 +50,14 @@ class _Known(State):
     terms: Terms | None  # the declared ones that it describes
     points: int  # that it was recognised from
 
-    @cached_property
-    def _arrays(self) -> dict[str, Host]:
-        return to_arrays(self.found) if self.terms is None else {}
-
     def to_arrays(self) -> dict[str, Host]:
-        return self._arrays
+        return _to_arrays(self.found) if self.terms is None else {}
 
     @property
     def nbytes(self) -> int:
-        total, change = self.found.sum, self.found.low_rank
-        derived = 0 if total is None else sum(x.nbytes for x in list(total.derived.values()))
-        if self.terms is None:
-            return derived + sum(array.nbytes for array in self._arrays.values())
-        sums = [total, self.found.cornered and self.found.cornered.core]
-        copied = sum(x.terms.entries.nbytes for x in sums if x and x.terms is not self.terms)
-        return int(derived + copied + (0 if change is None else change.entries.nbytes))
+        sums = self.found.sums
+        derived = sum(x.nbytes for found in sums for x in list(found.derived.values()))
+        return int(derived + sum(x.terms.entries.nbytes for x in sums if x.terms is not self.terms))
 
 
 def structure_of(sweep: Sweep, near: bool = False) -> Structure:
@@ -123,7 +114,7 @@ def advice_to_declare(sweep: Sweep) -> str:
     structure, reader, budget = sweep.known(_find), sweep.reader, sweep.budget
     if structure is None or structure.sum is None or not reader.opaque or sweep.checker.sampling:
         return ""
-    count, terms, degree = len(sweep.points), structure.count, structure.degree
+    count, terms, degree = len(sweep.points), structure.sum.terms.count, structure.sum.degree
     calls = count * (terms * reader.cost + reader.blas_cost)
     matching = count * structure.sum.match_cost
     rest = budget.spent + count * sweep.op.exact_cost - budget.saved - matching
@@ -136,14 +127,16 @@ def advice_to_declare(sweep: Sweep) -> str:
     return f"; calling A was most of the work, which ParametricFamily.{call} would spare"
 
 
-def structure_among(sweep: Sweep, rows: Rows, parameter: int | None) -> Structure:
-    """Return what the family is at some rows, where perhaps only one `parameter` moves."""
-    points = sweep.points.host if parameter is None else sweep.points.host[:, parameter]
-    chosen = spread(points, rows, _LINE_SAMPLES)
+def structure_along(sweep: Sweep, line: Rows) -> Structure:
+    """Return what the family is at some rows, where perhaps only one parameter moves."""
+    points = sweep.points.host
+    moving = np.flatnonzero((points[line] != points[line[0]]).any(axis=0))
+    parameter = int(moving[0]) if len(moving) == 1 else None
+    points = points if parameter is None else points[:, parameter]
+    chosen = spread(points, line, _LINE_SAMPLES)
     structure = recognise(sweep.reader, points, chosen, partial(_look, sweep))
-    for found in structure.sum, structure.cornered and structure.cornered.core:
-        if isinstance(found, Sum):
-            found.parameter = parameter
+    for found in structure.sums:
+        found.parameter = parameter
     return structure
 
 
@@ -162,7 +155,7 @@ def _find(sweep: Sweep) -> Structure:
     reader, store, key, count = sweep.reader, sweep.store, _key(sweep), len(sweep.points)
     known = store.find(key)
     if isinstance(known, SavedArrays):
-        known = _Known(from_arrays(known.arrays, reader.layout.shape), None, SAMPLES)
+        known = _Known(_from_arrays(known.arrays, reader.layout.shape), None, SAMPLES)
     samples = _affordable_samples(sweep)
     cost = recognition_cost(reader, samples)
     if known is not None and known.terms is reader.terms:
@@ -208,9 +201,63 @@ def _worth_another_look(sweep: Sweep, known: _Known, samples: int, cost: float) 
 
 
 def _describes(sweep: Sweep, structure: Structure, row: int) -> bool:
-    matrices, change = _look(sweep, row), structure.low_rank
-    if matrices is None:
+    if (matrices := _look(sweep, row)) is None:
         return True
-    if found := structure.sum or (structure.cornered and structure.cornered.core):
-        return bool(found.match(matrices, sweep.points.host[[row]]).holds[0])
-    return change is not None and change.describes(matrices)
+    p, change = sweep.points.host[[row]], structure.change
+    if structure.sum is not None:
+        return bool(structure.sum.match(matrices, p).holds[0])
+    return change is not None and change.describes(matrices, p)
+
+
+# The structure of a plain function as named arrays, for other processes
+
+
+def _to_arrays(structure: Structure) -> dict[str, Host]:
+    named, change = _sum_arrays(structure.sum, ""), structure.change
+    if change is not None and change.core.constant:
+        named |= {"keys": change.core.pattern.keys, "base": change.core.terms.entries[0]}
+        named["extent"] = np.array([change.rank, change.width])
+        named["rows"], named["columns"] = change.support or (None, None)
+    elif isinstance(change, Corner):
+        named |= _sum_arrays(change.core, "core_")
+        named["core_rows"], named["core_columns"] = change.support
+    return {name: array for name, array in named.items() if array is not None}
+
+
+def _sum_arrays(found: Sum | None, prefix: str) -> dict[str, Host | None]:
+    if not isinstance(found, SampledSum):
+        return {}
+    named = {
+        "terms": found.terms.entries,
+        "monomials": found.rule.monomials,
+        "pivots": found.rule.pivots,
+        "moving": found.moving,
+        "samples": found.samples,
+        "polynomial": found.polynomial,
+        "rounding": np.array([found.rounding]),
+    }
+    return {"keys": found.pattern.keys} | {prefix + name: array for name, array in named.items()}
+
+
+def _from_arrays(arrays: dict[str, Host], shape: tuple[int, int]) -> Structure:
+    pattern = EntryPattern(shape, arrays.get("keys"))
+
+    def stored_sum(prefix: str, free: Rows | None = None) -> Sum:
+        entries = arrays[prefix + "terms"]
+        rule = CoefficientRule(arrays[prefix + "monomials"], arrays[prefix + "pivots"])
+        terms, moving = host_terms(pattern, entries, entries.dtype), arrays.get(prefix + "moving")
+        found = SampledSum(terms, pattern, rule, moving, free)
+        found.samples = arrays[prefix + "samples"]
+        found.polynomial = arrays.get(prefix + "polynomial")
+        found.rounding = float(arrays.get(prefix + "rounding", [found.rounding])[0])
+        return found
+
+    change: Change | None = None
+    if "base" in arrays:
+        support = (arrays["rows"], arrays["columns"]) if "rows" in arrays else None
+        rank, width = arrays["extent"].tolist()
+        change = change_of(pattern, arrays["base"], rank, width, support)
+    elif "core_terms" in arrays:
+        corner = arrays["core_rows"], arrays["core_columns"]
+        change = Corner(stored_sum("core_", pattern.crossings(*corner)[0]), corner, None)
+    return Structure(stored_sum("") if "terms" in arrays else None, change)

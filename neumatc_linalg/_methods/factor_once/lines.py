@@ -5,20 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from neumatc_linalg._arrays import threads
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host, Rows, epsilon
-from neumatc_linalg._linalg.block_factorisation import Workspace
-from neumatc_linalg._linalg.pencil import PencilAtPoints, Slack
-from neumatc_linalg._linalg.pencil_reduction import diagonalise
+from neumatc_linalg._linalg.pencil_reduction import diagonalise, real_if_it_is
 from neumatc_linalg._linalg.scaling import EPS
-from neumatc_linalg._methods.factor_once.factors import Demand, Factors, OverOthers, Part, Way
+from neumatc_linalg._methods.factor_once.factors import Demand, Factors
 from neumatc_linalg._methods.factor_once.pencils import PencilFactors, dense_terms
 from neumatc_linalg._sources.structure import Structure, Sum, recognition_cost, spread
-from neumatc_linalg._sweep.recognition import structure_among
+from neumatc_linalg._sweep.recognition import structure_along
 from neumatc_linalg._sweep.sweep import Sweep
 
 _SHORTEST = 12  # A line of fewer points cannot repay its own recognition and factors.
@@ -28,7 +27,23 @@ _FIRST_STACK = 8  # The first stack has at most so many pencils, in case they fa
 _CROSSING = 16  # If the points of a line lie far apart, so many lines are served at a time.
 
 
-def grid_lines(points: Host, shape: tuple[int, ...]) -> Iterator[Rows]:
+Part: TypeAlias = tuple[Rows, Factors | None]  # None where factoring has failed
+Ways: TypeAlias = Callable[[Structure], list[Factors]]
+
+
+class Lines(NamedTuple):
+    """One way to serve a grid. The factors of each line are made when needed, and then dropped."""
+
+    rows: Rows  # of each line
+    first: Factors  # like those of each line, but unfilled
+    set_up: float  # what each line costs besides its factors
+    factor: Callable[[Rows], Iterator[Part]]
+
+    def parts(self, done: Host) -> Iterator[Part]:
+        return self.factor(self.rows[(~done[self.rows]).sum(axis=1) >= _SHORTEST])
+
+
+def _grid_lines(points: Host, shape: tuple[int, ...]) -> Iterator[Rows]:
     """Yield the rows of a grid's lines along each axis that is long enough, the longest first."""
     if points.ndim < 2:
         return
@@ -51,36 +66,48 @@ def _hidden_shape(points: Host) -> tuple[int, ...]:
     return tuple((strides[1:] // strides[:-1])[::-1].tolist())
 
 
-def _moving_parameter(points: Host, line: Rows) -> int | None:
-    moving = np.flatnonzero((points[line] != points[line[0]]).any(axis=0))
-    return int(moving[0]) if len(moving) == 1 else None
+def along_lines(sweep: Sweep, structure: Structure, ways_for: Ways) -> list[Lines]:
+    """Look at the middle line along each axis, as far as the call can afford."""
+    ways, stacks = list[Lines](), sweep.options.method in ("auto", "pencil")
+    for lines in _grid_lines(sweep.points.host, sweep.points.shape):
+        line, cost = lines[len(lines) // 2], recognition_cost(sweep.reader, 5) + costs.FIRST_BLOCK
+        if stacks and structure.sum and (way := _stacked(sweep, structure.sum, lines)):
+            return [*ways, way]
+        may_pay = 2 * cost < len(line) * sweep.op.exact_cost and sweep.may_continue(cost)
+        if may_pay or sweep.insists:
+            sweep.spend(cost)
+            for first in ways_for(structure_along(sweep, line)):
+                ways.append(Lines(lines, first, cost, partial(_each_line, sweep, ways_for, first)))
+    return ways
+
+
+def _each_line(sweep: Sweep, ways_for: Ways, first: Factors, lines: Rows) -> Iterator[Part]:
+    for line in lines:
+        ways = sorted(ways_for(structure_along(sweep, line)), key=lambda x: x.key != first.key)
+        yield line, ways[0] if ways and ways[0].factor(sweep, line, 0) else None
 
 
 class StackedPencils(PencilFactors):
     """Lines of a sum, along which some coefficients rest and the others follow a leading one."""
 
-    travels = retries = False
-
     def __init__(self, found: Sum, follows: Host, leader: int, owners: Rows) -> None:
         """`owners` is filled with the place of each row's line in its stack."""
-        super().__init__(found, "a sum of 2 fixed matrices", 1)
+        super().__init__(found, None, 1)
         self._follows, self._leader, self._owners, self._linearised = follows, leader, owners, False
         self.most = max(1, _STACK_BYTES // (16 * self._order**2))  # lines in a stack
+        self.phrase, self.shares_modes = "a sum of 2 fixed matrices", self.most == 1
 
     def prepare_cost(self, demand: Demand) -> float:
         """Of one line. A stack shares what Python costs, and is spared LAPACK's set-up."""
         alone = super().prepare_cost(demand)
         return alone if self.most == 1 else (alone - costs.PENCIL_SET_UP) / 2
 
-    def point_cost(self, demand: Demand) -> float:
-        return super().point_cost(demand._replace(summed=demand.summed and self.most == 1))
-
     def _weights(self, table: Host) -> Host:
         """Return what each line's two terms hold of the sum's, as (lines, 2, terms)."""
         ratios = np.where(self._follows, table / table[:, [self._leader]], 0)
         weights = np.stack([np.where(self._follows, 0, table), ratios], axis=1)
         weights[:, 1, self._leader] = 1
-        return weights if weights.imag.any() else weights.real
+        return real_if_it_is(weights)
 
     def _mixed(self, weights: Host, terms: list[Host]) -> list[Host]:
         """Return both terms of the lines. One that they share is not repeated."""
@@ -107,33 +134,29 @@ class StackedPencils(PencilFactors):
         samples = np.stack([np.ones(len(leaders)), leaders], axis=1)
         terms = self._mixed(np.nan_to_num(self._held, posinf=0, neginf=0), dense_terms(self.found))
         with threads.parallel(sweep.options.workers, len(lines) > _FIRST_STACK):
-            self.pencil = diagonalise(terms, samples, eps=epsilon(self.found.terms.dtype))
+            pencil = diagonalise(terms, samples, eps=epsilon(self.found.terms.dtype))
         sweep.answers.exact_solves += len(lines)
-        return self.pencil is not None and self._adopt(self.pencil)
+        return self._adopt(pencil)
+
+    def _members(self, rows: Rows) -> Rows | None:
+        return self._owners[rows] if self._pencil and len(self._pencil.right) > 1 else None
+
+    def _coordinates(self, table: Host, points: Host) -> Host:
+        return np.array([np.ones(len(table)), table[:, self._leader]]).T
 
     def _doubts(self) -> list[Host]:
         return self._mixed(abs(self._held), [abs(m) for m in dense_terms(self.found)])
 
-    def of_table(
-        self, table: Host, rows: Rows, points: Host, space: Workspace, verify: bool
-    ) -> PencilAtPoints:
-        assert self.pencil is not None
-        coordinates, owners = np.ones((2, len(table)), table.dtype).T, self._owners[rows]
-        coordinates[:, 1] = leader = table[:, self._leader]
-        members = owners if len(self.pencil.right) > 1 else None
-        if not verify:
-            return PencilAtPoints(self.pencil, coordinates, space, members=members)
-        # How far the coefficients stray from the line's goes into the bound.
-        stray = np.zeros(len(table))
+    def _doubt_weights(self, table: Host, rows: Rows, points: Host) -> Host:
+        """How far the coefficients stray from the line's goes into the bound."""
+        owners, leader, stray = self._owners[rows], table[:, self._leader], np.zeros(len(table))
         for k in np.flatnonzero(np.arange(table.shape[1]) != self._leader):
             follows = int(self._follows[k])
             expected = self._held[:, follows, k].take(owners) * (leader if follows else 1)
             if (misses := abs(table[:, k] - expected)).any():
                 stray = np.maximum(stray, np.where(misses == 0, 0, misses / abs(expected)))
         stray += self.found.rounding + table.shape[1] * EPS
-        assert self.slack is not None
-        slack: tuple[Slack, Host] = self.slack, (stray * abs(coordinates.T)).T
-        return PencilAtPoints(self.pencil, coordinates, space, slack, members)
+        return np.array([stray, stray * abs(leader)]).T
 
 
 def _coefficients(sweep: Sweep, found: Sum, rows: Rows) -> Host:
@@ -145,62 +168,7 @@ def _coefficients(sweep: Sweep, found: Sum, rows: Rows) -> Host:
     return np.concatenate([np.empty((0, found.terms.count)), *tables])
 
 
-class LineFactors(OverOthers):
-    """Factors for each line, made as it is served and then dropped. `first` stands for them."""
-
-    key = None
-
-    def __init__(
-        self, first: Factors, lines: Rows, set_up: float, parts: Callable[[Rows], Iterator[Part]]
-    ) -> None:
-        """Each line costs `set_up` besides its factors."""
-        super().__init__(first, first.name, f"along each of {len(lines):,} lines of the grid")
-        self._lines, self._set_up, self._parts = lines, set_up, parts
-
-    def point_cost(self, demand: Demand) -> float:
-        each = self.inner.prepare_cost(demand) + self._set_up
-        return self.inner.point_cost(demand) + each / len(self._lines[0])
-
-    def factor(self, sweep: Sweep, rows: Rows, attempt: int) -> bool:
-        self._sweep = sweep
-        return True
-
-    def divided(self, rows: Rows) -> Iterator[Part]:
-        waiting = ~self._sweep.answers.done[self._lines]
-        return self._parts(self._lines[waiting.sum(axis=1) >= _SHORTEST])
-
-
-def along_lines(
-    sweep: Sweep, structure: Structure, ways_for: Callable[[Structure], list[Way]]
-) -> list[Way]:
-    """Look at the middle line along each axis, as far as the call can afford."""
-    points, ways = sweep.points.host, list[Way]()
-    stacks = structure.sum is not None and sweep.options.method in ("auto", "pencil")
-    for lines in grid_lines(points, sweep.points.shape):
-        line, cost = lines[len(lines) // 2], recognition_cost(sweep.reader, 5) + costs.FIRST_BLOCK
-        if stacks and structure.sum and (way := _stacked(sweep, structure.sum, lines)):
-            return [*ways, way]
-        may_pay = 2 * cost < len(line) * sweep.op.exact_cost and sweep.may_continue(cost)
-        if not (may_pay or sweep.insists):
-            continue
-        sweep.spend(cost)
-        found = structure_among(sweep, line, _moving_parameter(points, line))
-        for first in [way() for way in ways_for(found)]:
-            parts = partial(_each_line, sweep, ways_for, type(first))
-            ways.append(partial(LineFactors, first, lines, cost, parts))
-    return ways
-
-
-def _each_line(
-    sweep: Sweep, ways_for: Callable[[Structure], list[Way]], kind: type[Factors], lines: Rows
-) -> Iterator[Part]:
-    for line in lines:
-        found = structure_among(sweep, line, _moving_parameter(sweep.points.host, line))
-        options = sorted([way() for way in ways_for(found)], key=lambda x: type(x) is not kind)
-        yield line, options[0] if options and options[0].factor(sweep, line, 0) else None
-
-
-def _stacked(sweep: Sweep, found: Sum, lines: Rows) -> Way | None:
+def _stacked(sweep: Sweep, found: Sum, lines: Rows) -> Lines | None:
     """A sum shows by its coefficients whether the lines are pencils."""
     table = _coefficients(sweep, found, spread(sweep.points.host, lines[len(lines) // 2], 5))
     follows = (table != table[:1]).any(axis=0)
@@ -223,4 +191,4 @@ def _stacked(sweep: Sweep, found: Sum, lines: Rows) -> Way | None:
                 yield some.ravel() if together else np.sort(some, axis=None), made
 
     shared = (costs.PENCIL_SET_UP + costs.FIRST_BLOCK) / min(most, math.ceil(len(lines) / 2))
-    return partial(LineFactors, make(), lines, shared, parts)
+    return Lines(lines, make(), shared, parts)

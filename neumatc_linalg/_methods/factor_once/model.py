@@ -9,12 +9,12 @@ import numpy as np
 
 from neumatc_linalg._arrays import HOST, backend_of, is_sparse, move
 from neumatc_linalg._core import costs
-from neumatc_linalg._core.types import Array, Fields, Host, Rows
+from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows
 from neumatc_linalg._linalg.block_factorisation import BlockFactorisation, Ports, Workspace
 from neumatc_linalg._linalg.pencil import PencilAtPoints
 from neumatc_linalg._linalg.probes import PROBES, Probes
 from neumatc_linalg._linalg.scaling import EPS, double
-from neumatc_linalg._methods.factor_once.factors import Demand, Factors, SumFactors
+from neumatc_linalg._methods.factor_once.factors import Demand, Factors
 from neumatc_linalg._operations.base import Block, Operation
 from neumatc_linalg._operations.factored import bounded_slogdet
 from neumatc_linalg._sweep.model import Model, PointModel, Prediction
@@ -34,8 +34,8 @@ def matrices_in_block(op: Operation) -> int:
 def point_cost(factors: Factors, demand: Demand, declared: bool) -> float:
     """Return the cost of predicting and checking one of many points."""
     op, cost = demand.op, factors.point_cost(demand)
-    if demand.verifies and factors.found is not None:
-        cost += factors.found.match_cost
+    if demand.verifies and factors.matched is not None:
+        cost += factors.matched.match_cost
     if demand.bounded:
         return cost
     if demand.need == "inverse":  # which is written to memory, and read again
@@ -48,7 +48,6 @@ class FactorModel(Model):
     """Unless the demand is bounded, the fields are the operation's. Where it asks for the
     determinant besides, they end with the sign, the logarithm and the bound of those."""
 
-    near_rounding = True
     _modes: tuple[Host, Host]  # of a linear model
 
     def __init__(
@@ -59,13 +58,13 @@ class FactorModel(Model):
         self.method, self._declared, self._steps = factors.name, declared, 0
         self.direct = op.direct or demand.bounded
         self.near_rounding = not demand.verifies  # the quick check knows nothing of a match
-        self.sum = factors.found if demand.bounded else None
-        self.cost, self.entries = point_cost(factors, demand, declared), factors.point_size(demand)
-        self.entries = max(self.entries, 1)
-        if self.sum is not None or (declared and demand.bounded and factors.reads_little):
+        self.sum = factors.matched if demand.bounded else None
+        self.cost = point_cost(factors, demand, declared)
+        self.entries = max(factors.point_size(demand), 1)
+        if self.sum is not None:
             periods = _BLOCK_BYTES // (16 * self.entries * factors.period)
             self.least_rows = max(periods, 1) * factors.period
-        elif demand.need == "inverse" and not isinstance(factors, SumFactors):
+        elif demand.need == "inverse" and factors.change is not None:
             self.least_rows = _SHARING_ROWS
         if not declared:
             self.least_rows = max(self.least_rows, matrices_in_block(op))
@@ -79,16 +78,15 @@ class FactorModel(Model):
             self._left = Ports(left.T[None], fixed=True)
 
     def predict(self, block: Block, targets: Fields | None) -> Prediction:
-        demand, points = self._demand, self._points[block.rows]
-        local, holds = self._factors.at(
-            block.matrices, block.rows, points, self._space, demand.verifies
-        )
+        factors, matrices, rows = self._factors, block.matrices, block.rows
+        verify, change = self._demand.verifies, factors.change
+        local, holds = factors.at(matrices, rows, self._points[rows], self._space, verify)
         prediction = self._predict(local, block, targets)
         valid = prediction.valid
-        if valid is not None and not valid.all() and block.matrices.genuine:
-            suspects = np.flatnonzero(~valid if holds is None else ~valid & holds)
-            cut = [self._factors.is_cut(block.matrices.select(at)) for at in suspects[:, None]]
-            self.islands.append(block.rows[suspects[np.array(cut, bool)]])
+        if change and change.core.constant and matrices.genuine and valid is not None:
+            for at in np.flatnonzero(~valid if holds is None else ~valid & holds)[:, None]:
+                if change.makes_island(matrices.select(at)):
+                    self.islands.append(rows[at])
         if holds is not None:
             valid = holds if valid is None else valid & holds
         return prediction._replace(valid=valid)
@@ -96,7 +94,7 @@ class FactorModel(Model):
     def _predict(
         self, local: BlockFactorisation, block: Block | None, targets: Fields | None
     ) -> Prediction:
-        op, demand, space = self.op, self._demand, self._space
+        op, demand = self.op, self._demand
         if self.linear:
             return Prediction((cast(PencilAtPoints, local).mode_weights(),), local.regular())
         out, bound = targets[0] if targets and op.backend is HOST else None, None
@@ -117,18 +115,20 @@ class FactorModel(Model):
                 fields, dtypes = (*fields, error), [*dtypes, *results[1:], op.real]
             else:
                 bound = np.maximum(bound, error)
-        placed = []
-        for i, (x, dtype) in enumerate(zip(fields, dtypes, strict=True)):
-            source = HOST if isinstance(x, np.ndarray) else space.backend
-            x = x if dtype.kind == "c" else source.real(x)
-            target = targets[i] if targets and i < len(targets) else None
-            if target is None or op.backend is not HOST:
-                x = move(x, source, op.backend, dtype)
-            if target is not None and not (op.backend is HOST and np.may_share_memory(x, target)):
-                target[...] = x
-            placed.append(x if target is None else target)
+        places = [*(targets or ()), *[None] * len(fields)]
         regular = None if demand.need == "log_determinant" else local.regular()
-        return Prediction(tuple(placed), regular, bound)
+        return Prediction(tuple(map(self._place, fields, dtypes, places)), regular, bound)
+
+    def _place(self, x: Array, dtype: DType, target: Array | None) -> Array:
+        """Return a field on the back end of the results, in its target if it has one."""
+        backend = self.op.backend
+        source = HOST if isinstance(x, np.ndarray) else self._space.backend
+        x = x if dtype.kind == "c" else source.real(x)
+        if target is None or backend is not HOST:
+            x = move(x, source, backend, dtype)
+        if target is not None and not (backend is HOST and np.may_share_memory(x, target)):
+            target[...] = x
+        return x if target is None else target
 
     def residual(self, block: Block, prediction: Prediction, probes: Probes) -> Array:
         fields = prediction.fields
@@ -214,15 +214,12 @@ class FactorModel(Model):
             bound = self._residual_bound(factors)
             bound = bound.max(keepdims=True) if factors is envelope else bound
             if self._left is not None:
-                errors = (
-                    factors.reach(self._left, 0)[:, :, None] * factors.reach(self._b, 1)[:, None, :]
-                )
-                errors = (
-                    space.xp.max(errors, axis=0, keepdims=True) if factors is envelope else errors
-                )
-                bound = np.maximum(
-                    bound, space.get(op.entry_residual(outputs, errors, space.backend))
-                )
+                seen, excited = factors.reach(self._left, 0), factors.reach(self._b, 1)
+                errors = seen[:, :, None] * excited[:, None, :]
+                if factors is envelope:
+                    errors = space.xp.max(errors, axis=0, keepdims=True)
+                entries = op.entry_residual(outputs, errors, space.backend)
+                bound = np.maximum(bound, space.get(entries))
             if bound.max() <= op.accepted_share * op.tol:
                 break
         return (outputs,), np.broadcast_to(bound, outputs.shape[:1])
@@ -254,11 +251,9 @@ def _norms(rows: Host) -> Host:
 class PolynomialModel(FactorModel, PointModel):
     """For a plain function that is a polynomial in p: one product serves hundreds of points."""
 
-    _factors: SumFactors
-
     @staticmethod
     def suits(factors: Factors, demand: Demand, points: Host) -> bool:
-        if not isinstance(factors, SumFactors) or factors.found.from_points(points[:1]) is None:
+        if factors.change is not None or factors.found.from_points(points[:1]) is None:
             return False
         op = demand.system
         plain = demand.need != "solve" or demand.reduced
@@ -268,7 +263,7 @@ class PolynomialModel(FactorModel, PointModel):
         points, factors = self._points[rows], self._factors
         table = factors.found.from_points(points)
         assert table is not None
-        local = factors.of_table(table, rows, points, self._space, self._demand.verifies)
+        local = factors.of_table(rows, points, self._space, self._demand.verifies, table)
         return self._predict(local, None, targets)
 
     def residual(self, block: Block, prediction: Prediction, probes: Probes) -> Array:

@@ -1,8 +1,4 @@
-"""A recognised sum as a pencil: two terms as they are, and a polynomial linearised.
-
-The factors may come from a cache, so nothing is taken on trust: whatever a bound rests on is
-measured here, against the family's own terms.
-"""
+"""A recognised sum as a pencil: two terms as they are, and a polynomial linearised."""
 
 from __future__ import annotations
 
@@ -13,58 +9,51 @@ import numpy as np
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host, Rows, epsilon
 from neumatc_linalg._linalg.block_factorisation import Workspace
-from neumatc_linalg._linalg.pencil import FactoredPencil, PencilAtPoints, Slack
+from neumatc_linalg._linalg.pencil import FactoredPencil, PencilAtPoints
+from neumatc_linalg._linalg.pencil_bounds import BoundedPencil, Slack
 from neumatc_linalg._linalg.pencil_reduction import (
     companion,
     diagonalise,
     generic_vector,
     hermitian_members,
+    real_if_it_is,
     typical,
 )
 from neumatc_linalg._linalg.probes import PROBES
 from neumatc_linalg._linalg.scaling import double, power_of_two
-from neumatc_linalg._methods.factor_once.factors import Demand, SumFactors
+from neumatc_linalg._methods.factor_once.factors import Demand, Factors
 from neumatc_linalg._sources.structure import Sum, spread
+from neumatc_linalg._sources.structure.changes import Change
 from neumatc_linalg._sweep.sweep import Sweep
 
-_SAME_FAMILY = 1e-6  # Stored factors that solve with a larger backward error are another family's.
-_WORKING_COPIES = 12  # Factoring holds this many matrices of the pencil's order at once.
+_WORKING_COPIES = 12  # Factoring a pencil holds this many matrices of its order at once.
 _LIVE_COPIES = 4  # A model derives this many from the factors.
+_SAME_FAMILY = 1e-6  # Stored factors that solve with a larger backward error are another family's.
 _LOOKS = 5  # So many matrices show the range of the coefficients among some points.
-
-
-def degree_of(found: Sum) -> int | None:
-    """Return how many times larger than A its pencil is, or None if it has none."""
-    if found.terms.count == 2:
-        return 1
-    return None if found.polynomial is None or found.terms.count == 1 else len(found.polynomial) - 1
 
 
 def dense_terms(found: Sum) -> list[Host]:
     matrices = [found.pattern.matrix(row) for row in double(found.terms.entries)]
-    matrices = [m.toarray() if found.terms.sparse else m for m in matrices]
-    return [m if m.dtype.kind != "c" or m.imag.any() else m.real.copy() for m in matrices]
+    return [real_if_it_is(m.toarray() if found.terms.sparse else m) for m in matrices]
 
 
-def doubted_sizes(found: Sum) -> list[Host]:
-    """Return the moduli of each term where a matrix that matches the sum may differ from it."""
-    if found.moving is None:
-        return [abs(m) for m in dense_terms(found)]
-    sizes = np.zeros((found.terms.count, *found.terms.shape))
-    sizes[:, *found.pattern.places(found.moving)] = abs(found.terms.entries[:, found.moving])
-    return list(sizes)
+class PencilFactors(Factors):
+    """The factors may come from a cache, so what a bound rests on is measured against the terms."""
 
+    name = label = "pencil"
+    travels = retries = True
+    _pencil: FactoredPencil | None = None
+    _slack: Slack | None = None
+    _unit = 1.0  # a polynomial is linearised in p/unit
 
-class PencilFactors(SumFactors):
-    name, travels, retries = "pencil", True, True
-
-    def __init__(self, found: Sum, phrase: str, degree: int) -> None:
-        super().__init__(found, phrase)
+    def __init__(self, found: Sum, change: Change | None, degree: int) -> None:
+        super().__init__(found, change)
         self._n, self._linearised = found.terms.shape[0], found.terms.count > 2
-        self._order, self._unit = degree * self._n, 1.0  # a polynomial is linearised in p/unit
+        self._order, self.shares_modes = degree * self._n, change is None
         self.key = self.name, self._n, self._order
-        self.pencil: FactoredPencil | None = None
-        self.slack: Slack | None = None
+
+    def reduces(self, demand: Demand) -> bool:
+        return super().reduces(demand) and not self._linearised
 
     # Prices
 
@@ -76,69 +65,51 @@ class PencilFactors(SumFactors):
         pair = terms.operators if terms.sparse and terms.count == 2 else self._terms()[0]
         return hermitian_members(pair, epsilon(terms.dtype)) is not None
 
-    def _form(self, likely: bool = True) -> tuple[int, int]:
-        """Return the order of the triangle, and the real products that one with V amounts to."""
-        if self.pencil is None:
-            return 0, 1 if likely and self._hermitian and self.found.terms.dtype.kind == "f" else 4
-        return len(self.pencil.triangle), 1 if self.pencil.right.dtype.kind == "f" else 4
+    @property
+    def _triangle(self) -> int:
+        return 0 if self._pencil is None else len(self._pencil.triangle)
 
-    def is_hopeless(self, sweep: Sweep, demand: Demand, exact: float) -> bool:
-        least = costs.pencil(self._order, self.found.terms.dtype, True, False)
-        dear = least > exact + sweep.budget.savings and not sweep.insists
-        return dear or self.working_bytes(demand) > sweep.store.limit
+    def least_cost(self) -> float:
+        return costs.pencil(self._order, self.found.terms.dtype, True, False)
 
     def prepare_cost(self, demand: Demand) -> float:
         order, dtype = self._order, self.found.terms.dtype
-        return 0.0 if self.pencil else costs.pencil(order, dtype, self._hermitian, demand.verifies)
+        return 0.0 if self._pencil else costs.pencil(order, dtype, self._hermitian, demand.verifies)
 
     def working_bytes(self, demand: Demand) -> int:
         return _WORKING_COPIES * 16 * self._order**2
 
-    def ports_cost(self, demand: Demand, left: int, right: int) -> float:
-        triangle, parts = self._form()
-        parts = max(parts, 1 + (demand.op.dtype.kind == "c"))
-        substitutions = costs.flops(8 * triangle**2 * right)
-        return costs.flops(2 * parts * self._order * left * right) + substitutions
+    def _ports_cost(self, demand: Demand, left: int, right: int) -> float:
+        if self._pencil is None:
+            real = self._hermitian and self.found.terms.dtype.kind == "f"
+        else:
+            real = self._pencil.right.dtype.kind == "f"
+        if demand.op.dtype.kind == "c":
+            parts = 2 if real else 4
+        else:  # conjugate pairs make a whole inverse real
+            parts = 1 if real or (demand.need == "inverse" and not self._triangle) else 4
+        return costs.flops((2 * parts * self._order * left + 8 * self._triangle**2) * right)
 
-    def point_cost(self, demand: Demand) -> float:
-        op, order, triangle, columns = demand.op, self._order, self._form()[0], demand.columns
-        bounds = costs.elementwise(12 * order) + costs.flops(8 * PROBES * triangle**2)
-        cost = bounds * demand.verifies
-        if demand.reduced:
-            outputs = self.ports_cost(demand, op.output_size // max(columns, 1), columns)
-            looks = cost if triangle else costs.elementwise(2 * order)  # mostly one bound for many
-            return looks + outputs + costs.elementwise(50 + 5 * order)
-        lift = self.ports_cost(demand, op.n, 1)
-        if demand.need == "solve":
-            system = demand.system
-            products = 1 + (system.rhs.fixed is None) + 2 * system.estimates
-            return cost + columns * (products * lift + costs.elementwise(6 * order))
-        inverted = costs.flops(8 * triangle**2 * (op.n + triangle / 3))
-        if demand.need == "inverse_diagonal":
-            return cost + lift + costs.flops(4 * op.n * order) + inverted
-        if demand.summed and not triangle:
-            return cost + PROBES * (lift + costs.elementwise(2 * order))
-        if demand.need == "inverse":
-            share = 0.25 if op.dtype.kind == "f" and self._form()[1] > 1 and not triangle else 1
-            cost += op.n * (share * lift + costs.elementwise(order)) + inverted
-        return cost
+    def _sum_cost(self, demand: Demand, rows: int, columns: int) -> float:
+        order, products = self._order, self._ports_cost(demand, rows, columns)
+        entries = 50 + order * (7 + (0 if demand.reduced else columns))
+        # A triangle is inverted, or solved with for the probes of its bounds.
+        solves = self._n if demand.need == "inverse_diagonal" else PROBES * demand.verifies
+        triangle = self._ports_cost(demand, 0, solves)
+        return (1 + 2 * demand.solves) * products + triangle + costs.elementwise(entries)
 
     def point_size(self, demand: Demand) -> int:
-        triangle, order = self._form(False)[0], self._order
-        if demand.need == "inverse_diagonal":
-            return order + self._n * triangle
-        held = 2 * order + demand.op.output_size if demand.reduced else order * demand.columns
-        return held + triangle * (PROBES + demand.columns)
-
-    def reduces(self, demand: Demand) -> bool:
-        return demand.system.left is not None and not self._linearised
+        columns = self._n if demand.need == "inverse" else demand.shape[1]
+        modes = self._order * (2 if demand.reduced else max(columns, 1))
+        triangle = self._triangle * (self._n if demand.whole else PROBES + columns)
+        return triangle + (modes + super().point_size(demand) if demand.bounded else modes)
 
     # Factoring
 
     def factor(self, sweep: Sweep, rows: Rows, attempt: int) -> bool:
         """A second attempt is anchored among its points, if the sum holds there."""
         found, chosen = self.found, spread(sweep.points.host, rows)
-        table, points = found.samples, found.variable(sweep.points.host[chosen])
+        table, points, dtype = found.samples, sweep.points.host[chosen], found.terms.dtype
         if attempt or len(table) < len(points) / 2:
             blocks = list(sweep.reading.look(np.sort(chosen[:_LOOKS])))
             matches = [found.match(b.matrices, sweep.points.host[b.rows]) for b in blocks]
@@ -146,20 +117,18 @@ class PencilFactors(SumFactors):
                 return False
             table = np.concatenate([m.coefficients[m.holds, : found.terms.count] for m in matches])
         if self._linearised:
-            self._unit = float(power_of_two(typical(points[:, None] + 0.0))[0])
+            self._unit = float(power_of_two(typical(found.variable(points)[:, None] + 0.0))[0])
         # A Hermitian pencil may prove indefinite, and then costs more than was offered.
-        prices = [costs.pencil(self._order, found.terms.dtype, x, False) for x in (False, True)]
-        excess = self._hermitian * (prices[0] - prices[1])
+        excess = costs.pencil(self._order, dtype, False, False) - self.least_cost()
+        excess *= self._hermitian
         (terms, columns), general = self._terms(), not excess or sweep.may_continue(excess)
-        self.pencil = diagonalise(
-            terms, self._coordinates(table, points), eps=epsilon(found.terms.dtype),
-            columns=columns, shifted=bool(attempt), general=general,
+        pencil = diagonalise(
+            terms, self._coordinates(table, points), eps=epsilon(dtype), columns=columns,
+            shifted=bool(attempt), general=general,
         )  # fmt: skip
         sweep.answers.exact_solves += 1
-        if self.pencil is None:
-            return False
-        sweep.spend(0.0 if self.pencil.hermitian else excess)
-        return self._adopt(self.pencil)
+        sweep.spend(0.0 if pencil is None or pencil.hermitian else excess)
+        return self._adopt(pencil)
 
     def restore(self, arrays: dict[str, Host]) -> bool:
         arrays = dict(arrays)
@@ -177,67 +146,78 @@ class PencilFactors(SumFactors):
         fits = np.linalg.norm(error * rows) <= _SAME_FAMILY * np.linalg.norm(size * rows)
         return bool(fits) and self._adopt(pencil)
 
-    def _adopt(self, pencil: FactoredPencil) -> bool:
-        self.pencil, pencil.size, self.label = pencil, self._n, self.name
-        self.on_device = not len(pencil.triangle)
-        return True
+    def _adopt(self, pencil: FactoredPencil | None) -> bool:
+        if pencil is not None:
+            self._pencil, pencil.size, self.on_device = pencil, self._n, not len(pencil.triangle)
+        return pencil is not None
 
     def to_arrays(self) -> dict[str, Host]:
-        return (
-            {} if self.pencil is None else {**self.pencil.arrays(), "unit": np.array([self._unit])}
-        )
+        return self._pencil.arrays() | {"unit": np.array([self._unit])} if self._pencil else {}
 
     @property
     def nbytes(self) -> int:
-        arrays = self.to_arrays()
-        derived = _LIVE_COPIES * arrays["right"].nbytes if arrays else 0
-        return derived + sum(array.nbytes for array in arrays.values())
+        derived = _LIVE_COPIES * self._pencil.right.nbytes if self._pencil else 0
+        return derived + sum(array.nbytes for array in self.to_arrays().values())
 
     def _terms(self) -> tuple[list[Host], Host | None]:
         """Return the pencil's two terms, and for a polynomial the scales of their columns."""
         terms, polynomial = dense_terms(self.found), self.found.polynomial
-        if not self._linearised:
+        if polynomial is None or not self._linearised:
             return terms, None
-        assert polynomial is not None
         return companion(polynomial, terms, self._unit)
 
     # Answering
+
+    def complete(self, demand: Demand, rng: np.random.Generator) -> None:
+        assert self._pencil is not None
+        if self._triangle:
+            import scipy.linalg  # noqa: F401  # its BLAS must be loaded before it is limited
+        if demand.verifies and self._slack is None:
+            self._slack = Slack(self._pencil, self._doubts(), rng)
+
+    def modes(self) -> tuple[Host, Host] | None:
+        if self._pencil is None or self._triangle:
+            return None
+        return self._pencil.right[0, : self._n], self._pencil.left[0, :, : self._n]
+
+    def of_table(
+        self, rows: Rows, points: Host, space: Workspace, verify: bool, table: Host
+    ) -> PencilAtPoints:
+        coordinates, members = self._coordinates(table, points), self._members(rows)
+        assert self._pencil is not None
+        if not verify or self._slack is None:
+            return PencilAtPoints(self._pencil, coordinates, space, members)
+        weights = self._doubt_weights(table, rows, points)
+        return BoundedPencil(self._slack, coordinates, weights, space, members)
+
+    def _members(self, rows: Rows) -> Rows | None:
+        """Say to which pencil each row belongs, if there is a stack of them."""
+        return None
 
     def _coordinates(self, table: Host, points: Host) -> Host:
         """Return the pencil's two coefficients, given those of the sum."""
         if not self._linearised:
             return table
-        return np.stack([np.ones(len(points)), points / self._unit], axis=1)
-
-    def complete(self, demand: Demand, rng: np.random.Generator) -> None:
-        assert self.pencil is not None
-        if len(self.pencil.triangle):
-            import scipy.linalg  # noqa: F401  # its BLAS must be loaded before it is limited
-        if demand.verifies and self.slack is None:
-            self.slack = Slack(self.pencil, self._doubts(), rng)
-
-    def modes(self) -> tuple[Host, Host] | None:
-        if (pencil := self.pencil) is None or len(pencil.triangle) or len(pencil.right) > 1:
-            return None
-        return pencil.right[0, : self._n], pencil.left[0, :, : self._n]
+        return np.stack([np.ones(len(points)), self.found.variable(points) / self._unit], axis=1)
 
     def _doubts(self) -> list[Host]:
-        """Return the sizes of the errors that `of_table` weighs."""
-        doubts = doubted_sizes(self.found) if self.found.rounding else []
-        return doubts + ([abs(m) for m in dense_terms(self.found)] if self._linearised else [])
+        """Return the sizes of the entries by which a matrix that matches may miss the pencil.
 
-    def of_table(
-        self, table: Host, rows: Rows, points: Host, space: Workspace, verify: bool
-    ) -> PencilAtPoints:
-        found, points = self.found, self.found.variable(points)
-        coordinates = self._coordinates(table, points)
-        assert self.pencil is not None
-        if not verify:
-            return PencilAtPoints(self.pencil, coordinates, space)
-        doubts = found.rounding * abs(table if found.rounding else table[:, :0])
-        if self._linearised:  # the coefficients need not be exactly the polynomial's
-            assert found.polynomial is not None
-            powers = np.vander(points + 0.0, len(found.polynomial), increasing=True)
-            doubts = np.hstack([doubts, abs(powers @ found.polynomial - table)])
-        assert self.slack is not None
-        return PencilAtPoints(self.pencil, coordinates, space, (self.slack, doubts))
+        Those that move are rounded, and the coefficients need not be exactly the polynomial's.
+        """
+        found = self.found
+        if not (found.rounding or self._linearised):
+            return []
+        sizes = [abs(m) for m in dense_terms(found)]
+        moving = np.full(found.terms.shape, found.moving is None)
+        if found.moving is not None:
+            moving[found.pattern.places(found.moving)] = True
+        return [m * moving for m in sizes if found.rounding] + sizes * self._linearised
+
+    def _doubt_weights(self, table: Host, rows: Rows, points: Host) -> Host:
+        found = self.found
+        weights = found.rounding * abs(table if found.rounding else table[:, :0])
+        if found.polynomial is None or not self._linearised:
+            return weights
+        powers = np.vander(found.variable(points) + 0.0, len(found.polynomial), increasing=True)
+        return np.hstack([weights, abs(powers @ found.polynomial - table)])

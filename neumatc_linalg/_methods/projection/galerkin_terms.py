@@ -13,7 +13,7 @@ from neumatc_linalg._core.types import DType, Host, epsilon
 from neumatc_linalg._linalg.scaling import double
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.structure import NearSum, Sum
-from neumatc_linalg._sources.structure.entries import EntryPattern
+from neumatc_linalg._sources.structure.sums import EntryPattern
 from neumatc_linalg._sources.terms import times
 
 _NOISE = 32  # A term and its transpose count as equal within this many roundings.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from neumatc_linalg._core.types import Host, Rows
-from neumatc_linalg._sources.structure.entries import EntryPattern
+from neumatc_linalg._sources.structure.sums import EntryPattern
 from neumatc_linalg._sources.terms import Terms
 
 _EPS = float(np.finfo(np.float64).eps)

@@ -1,104 +1,304 @@
-"""A family that is one matrix with a change of low rank, usually in a few rows or columns."""
+"""A family that is a sum but for a change UΔVᵀ of low rank, and how to find that at each point."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host, Rows, epsilon
+from neumatc_linalg._linalg.block_factorisation import BlockFactorisation, Ports
+from neumatc_linalg._linalg.pencil_reduction import real_if_it_is
 from neumatc_linalg._linalg.sampling import scattered
+from neumatc_linalg._linalg.scaling import EPS, double
+from neumatc_linalg._linalg.updates import Multiple, Woodbury
+from neumatc_linalg._sources.base import Layout
 from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._sources.structure.entries import EntryPattern, differs
+from neumatc_linalg._sources.structure.sums import EntryPattern, Sum, constant_sum, differs
+from neumatc_linalg._sources.terms import Terms
 
-_RANK_SHARE = 0.25  # An update whose rank is this share of n costs about as much as factoring.
-_HIGHEST_RANK = 256  # No update has a higher rank, however large A is.
 _DENSE_SHARE = 12  # A dense change is used only if n is so many times its rank.
 _BLOCK, _SPARE = 32, 6  # So many rows reveal that rank, and so many of them only confirm it.
 _NOISE = 64  # A singular value of that block counts as zero below so many epsilons.
+_SPARE_RANK = 2  # So many vectors beyond the rank of a dense change make its range accurate.
+_GROWTH = 3  # A point may change this many times the samples' rows, and their columns.
+_LOPSIDED = 2  # A change with this many times more rows than columns, or the reverse, is folded.
+_FEW_LINES = 16  # A fixed corner of so few rows and columns is never folded.
+_ROUNDING = 8 * EPS  # Assembling a row and taking a line out of it leave this share of its size.
+_CANCELLED = 1e-12  # No more than this share of a row is rounding, however large the row once was.
+_HELD = 1e3  # A tie counts if it was this many times the rounding of its row.
 _TINY = 1e-300
 
+Support: TypeAlias = tuple[Rows, Rows]  # some rows and columns
+CoreFactors: TypeAlias = Callable[[Host], BlockFactorisation]  # from the core's coefficients
+Updated: TypeAlias = tuple[BlockFactorisation, Host | None]  # and False where that is not A(p)
 
-class Changes(NamedTuple):
-    """Every entry that differs from the base, sorted by point. All others are exactly equal."""
+
+class Change(ABC):
+    """A(p) is the `core` plus a change. Only a corner's core need not be one constant matrix."""
+
+    support: Support | None = None  # if it is the same at all points
+
+    def __init__(self, core: Sum, rank: int, width: int, terms: Terms | None) -> None:
+        """No sample had a higher `rank`, or changed more than `width` rows or columns.
+
+        The width of a product of dense factors is 0. `terms` are the declared ones, if any.
+        """
+        self.core, self.rank, self.width, self._terms = core, rank, width, terms
+        self._pattern, self._base = core.pattern, core.terms.entries[0]
+        self.shape = rank, rank  # of Δ
+
+    @property
+    def phrase(self) -> str:
+        if self.core.constant:
+            return f"one matrix with a change of rank {self.rank}"
+        return f"{self.core.phrase} with any change in a block of {self.shape[0]} × {self.shape[1]}"
+
+    @abstractmethod
+    def describes(self, point: Matrices, p: Host) -> bool:
+        """Say whether one matrix is still the core with a change like those of the samples."""
+
+    @abstractmethod
+    def update(self, core: CoreFactors, matrices: Matrices, points: Host, verify: bool) -> Updated:
+        """Factor a block by way of its core. With `verify`, the bounds of the factors hold."""
+
+    def cost(self, layout: Layout, verify: bool) -> float:
+        """Return the cost of finding the change at one point."""
+        return 0.0
+
+    def rebased(self, point: Matrices, p: Host) -> Change | None:
+        """Describe the family as this one of its matrices with a change."""
+        entries, covered = self._pattern.read(point)
+        if point.not_finite(None) is not None or not covered[0] or not self.describes(point, p):
+            return None
+        times = 2 if isinstance(self, ScatteredChange) else 1  # the base's own adds to each change
+        extent = times * self.rank, times * self.width
+        declared = self._terms, point.coefficients
+        return change_of(self._pattern, entries[0], *extent, self.support, *declared)
+
+    def makes_island(self, point: Matrices) -> bool:
+        """Say whether the change leaves some unknowns with no tie to the rest or to ground.
+
+        No entry joins them to another unknown, and each of their rows sums to zero, so they can all
+        move by one amount. An LU then meets a zero pivot, or one that is only a sum's rounding.
+        """
+        from scipy.sparse import csc_array, csr_array
+        from scipy.sparse.csgraph import connected_components
+
+        (base, rounding), sparse = self._ties, point.sparse()
+        a = sparse[0] if sparse else csc_array(point.backend.to_host(point.dense())[0])
+        links = csr_array((double(abs(a.data)), a.indices.copy(), a.indptr.copy()), a.shape)  # Aᵀ
+        links.eliminate_zeros()
+        labels = connected_components(links, directed=False)[1]
+        sizes = np.bincount(links.indices, links.data, len(labels))
+        grounded = ~(abs(a @ np.ones(len(labels))) <= np.minimum(rounding, _CANCELLED * sizes))
+        for label in np.flatnonzero(np.bincount(labels, grounded) == 0):
+            # A stiff spring's rounding also hides a ground, but there the change took none away.
+            inside = labels == label
+            if (abs(base @ inside.astype(float)) > _HELD * rounding)[inside].any():
+                return True
+        return False
+
+    @cached_property
+    def _ties(self) -> tuple[Any, Host]:
+        """The constant core, and the rounding of each of its rows."""
+        base = self._pattern.matrix(self._base)
+        return base, _ROUNDING * (abs(base) @ np.ones(base.shape[1]))
+
+
+def change_of(
+    pattern: EntryPattern, base: Host, rank: int, width: int, support: Support | None,
+    terms: Terms | None = None, coefficients: Host | None = None,
+) -> Change:  # fmt: skip
+    """Describe changes of one matrix, which declared `terms` give with these `coefficients`."""
+    if support is not None and width <= max(_LOPSIDED * rank, _FEW_LINES):
+        core = constant_sum(pattern, base, pattern.crossings(*support)[0], terms, coefficients)
+        return Corner(core, support, terms)
+    kind = ScatteredChange if width else DenseChange
+    return kind(constant_sum(pattern, base, np.zeros(0, np.intp)), rank, width, terms)
+
+
+class Corner(Change):
+    """Any change in the entries where some fixed rows and columns cross."""
+
+    support: Support
+
+    def __init__(self, core: Sum, support: Support, terms: Terms | None) -> None:
+        shape = len(support[0]), len(support[1])
+        super().__init__(core, min(shape), max(shape), terms)
+        self.support, self.shape = support, shape
+        self._positions, self._stored = self._pattern.crossings(*support)
+        self._of_core = self._arrange(core.terms.entries[:, self._positions])
+        if terms is not None:
+            self._of_terms = terms.backend.to_host(terms.entries)[:, self._positions]
+
+    def describes(self, point: Matrices, p: Host) -> bool:
+        return bool(self.core.match(point, p).holds[0])
+
+    def update(self, core: CoreFactors, matrices: Matrices, points: Host, verify: bool) -> Updated:
+        table, holds = self.core.look(matrices, points, verify)
+        if verify and not self.core.declared:  # then the match has read the corner too
+            table, entries = np.hsplit(table, [self.core.terms.count])
+            table, values = real_if_it_is(table), self._arrange(entries)
+        else:
+            values = self._arrange(self._read(matrices))
+        base, delta = core(table), values - np.tensordot(table, self._of_core, 1)
+        u, v = base.space.once(self, self._ports)
+        return Woodbury(base, u, delta, v, values), holds
+
+    def _ports(self) -> list[Ports]:
+        return [Ports(indices=lines[None], fixed=True) for lines in self.support]
+
+    def _arrange(self, values: Host) -> Host:
+        """Turn rows of the corner's stored entries into a stack, in double precision."""
+        if not self._stored.all():
+            values, stored = np.zeros((len(values), len(self._stored)), values.dtype), values
+            values[:, self._stored] = stored
+        return np.asarray(double(values)).reshape(-1, *self.shape)
+
+    def _read(self, matrices: Matrices) -> Host:
+        """From a device, nothing but the corner travels."""
+        if self._terms is not None and matrices.coefficients is not None:
+            return np.asarray(matrices.coefficients @ self._of_terms)
+        if self._pattern.keys is not None:
+            return self._pattern.read(matrices)[0][:, self._positions]
+        backend, take = matrices.backend, matrices.backend.xp.take
+        rows, columns = map(backend.asarray, self.support)
+        parts = [take(take(x, rows, axis=1), columns, axis=2) for x in matrices.stacks()]
+        return np.concatenate([backend.to_host(x) for x in parts])
+
+
+class ChangedEntries(NamedTuple):
+    """Every entry that differs from the base. All others are exactly equal."""
 
     points: Rows  # positions in the block
     rows: Rows
     columns: Rows
-    values: Host  # of A(p)
-    before: Host  # of the base
+    differences: Host
 
 
-def highest_rank(shape: tuple[int, int]) -> int:
-    return min(int(_RANK_SHARE * min(shape)), _HIGHEST_RANK)
+class ScatteredChange(Change):
+    """A change in a few rows or columns, which may be others at each point."""
 
+    def describes(self, point: Matrices, p: Host) -> bool:
+        changed = differs(self._pattern.read(point)[0][0], self._base)
+        return support_of(self._pattern, changed, 2 * self.rank) is not None
 
-@dataclass(frozen=True, eq=False)
-class LowRank:
-    """A(p) = base + a change of low rank, which may lie elsewhere at each point."""
+    def cost(self, layout: Layout, verify: bool) -> float:
+        return layout.product_cost(1) + costs.elementwise(4 * layout.shape[0] * self.rank)
 
-    pattern: EntryPattern
-    entries: Host  # of the base
-    rank: int  # the most that a sample had
-    width: int  # and the most rows or columns that it changed; 0 for a product of dense factors
-    support: tuple[Rows, Rows] | None  # the rows and columns, if all samples changed the same
-    coefficients: Host | None = None  # of declared terms at the base, with shape (1, terms)
-
-    @property
-    def fixed(self) -> bool:
-        return self.support is not None
-
-    @property
-    def phrase(self) -> str:
-        return f"one matrix with a change of rank {self.rank}"
-
-    @property
-    def base(self) -> Any:
-        """An array, or a CSC matrix, which callers must not write to."""
-        return self.pattern.matrix(self.entries)
-
-    def changes(self, matrices: Matrices) -> Changes:
+    def entries(self, matrices: Matrices) -> ChangedEntries:
         """Compare a block with the base, in one pass."""
-        pattern, sparse = self.pattern, matrices.sparse()
+        pattern, sparse, found = self._pattern, matrices.sparse(), []
         if pattern.keys is None or sparse is None:
-            return self._on_pattern(pattern.read(matrices)[0])
-        parts = [pattern.split(a) for a in sparse]
-        found = [self._on_pattern(np.stack([part[0] for part in parts]))]
-        for i, (_, keys, values) in enumerate(parts):
-            if len(keys):
-                columns, rows = np.divmod(keys, pattern.shape[0])
-                found.append(Changes(np.full(len(keys), i), rows, columns, values, 0 * keys))
-        if len(found) == 1:
-            return found[0]
-        joined = [np.concatenate(field) for field in zip(*found, strict=True)]
-        order = np.argsort(joined[0], kind="stable")
-        return Changes(*(field[order] for field in joined))
+            entries = pattern.read(matrices)[0]
+        else:
+            parts = [pattern.split(a) for a in sparse]
+            entries = np.stack([part[0] for part in parts])
+            for i, (_, keys, values) in enumerate(parts):
+                if len(keys):
+                    columns, rows = np.divmod(keys, pattern.shape[0])
+                    found.append((np.full(len(keys), i), rows, columns, values))
+        points, at = np.divmod(np.flatnonzero(differs(entries, self._base)), len(self._base))
+        found.append((points, *pattern.places(at), double(entries[points, at]) - self._base[at]))
+        return ChangedEntries(*map(np.concatenate, zip(*found, strict=True)))
 
-    def describes(self, matrices: Matrices) -> bool:
-        """Say whether one matrix is still the base with a change like those of the samples."""
-        entries = self.pattern.read(matrices)[0][0]
-        changed = differs(entries, self.entries)
-        if not self.width:
-            return not changed.any() or _dense_rank(self.pattern, entries, self.entries) is not None
-        return support_of(self.pattern, changed, 2 * self.rank) is not None
+    def update(self, core: CoreFactors, matrices: Matrices, points: Host, verify: bool) -> Updated:
+        """Zeros pad the smaller changes, and stand in for those that are too large."""
+        changed, count, n = self.entries(matrices), len(matrices), self._pattern.shape[0]
+        limit = _GROWTH**2 * self.rank * self.width  # on the entries of a point's Δ
+        holds = np.bincount(changed.points, minlength=count) <= limit
+        while True:
+            changed = ChangedEntries(*[field[holds[changed.points]] for field in changed])
+            rows, down, heights = _slots(changed.points, changed.rows, count, n)
+            columns, across, widths = _slots(changed.points, changed.columns, count, n)
+            if (heights * widths <= limit).all():
+                break
+            holds &= heights * widths <= limit
+        base, values = core(np.ones((1, 1))), changed.differences
+        u, v = Ports(indices=rows), Ports(indices=columns)
+        height, width = rows.shape[1], columns.shape[1]
+        # A long side goes into dense ports, in the units of the equilibrated matrix.
+        if height > _LOPSIDED * width:
+            vectors, units = np.zeros((count, n, width), values.dtype), base.column_scales[columns]
+            vectors[changed.points, changed.rows, across] = values * units[changed.points, across]
+            u, delta = Ports(vectors), np.eye(width) / units[:, None, :]
+        elif width > _LOPSIDED * height:
+            vectors = np.zeros((count, n, height), values.dtype)
+            vectors[changed.points, changed.columns, down] = values
+            v, delta = Ports(vectors), np.tile(np.eye(height), (count, 1, 1))
+        else:
+            delta = np.zeros((count, height, width), values.dtype)
+            delta[changed.points, down, across] = values
+        return Woodbury(base, u, delta, v), holds
 
-    def _on_pattern(self, entries: Host) -> Changes:
-        points, at = np.divmod(np.flatnonzero(differs(entries, self.entries)), len(self.entries))
-        return Changes(points, *self.pattern.places(at), entries[points, at], self.entries[at])
+
+def _slots(points: Rows, indices: Rows, count: int, size: int) -> tuple[Rows, Rows, Rows]:
+    """Return each point's distinct indices, each entry's place among them, and their number."""
+    keys, places = np.unique(points * size + indices, return_inverse=True)
+    owners, distinct = np.divmod(keys, size)
+    numbers = np.bincount(owners, minlength=count)
+    slots = np.arange(len(keys)) - (np.cumsum(numbers) - numbers)[owners]
+    table = np.zeros((count, max(1, numbers.max())), np.intp)
+    table[owners, slots] = distinct
+    return table, slots[places], numbers
 
 
-def support_of(pattern: EntryPattern, changed: Host, limit: int) -> tuple[Rows, Rows] | None:
+def support_of(pattern: EntryPattern, changed: Host, limit: int) -> Support | None:
     """Return the changed rows and columns, unless both are too many."""
     if np.count_nonzero(changed) > limit * max(pattern.shape):
         return None
-    rows, columns = (
-        np.flatnonzero(np.bincount(i)) for i in pattern.places(np.flatnonzero(changed))
-    )
+    places = pattern.places(np.flatnonzero(changed))
+    rows, columns = (np.flatnonzero(np.bincount(index)) for index in places)
     return (rows, columns) if min(len(rows), len(columns)) <= limit else None
 
 
-def _dense_rank(pattern: EntryPattern, first: Host, second: Host) -> int | None:
+class DenseChange(Change):
+    """A product of dense factors. U spans its images of a few more vectors than its rank."""
+
+    def __init__(self, core: Sum, rank: int, width: int, terms: Terms | None) -> None:
+        super().__init__(core, rank, width, terms)
+        self.shape = rank + _SPARE_RANK, rank + _SPARE_RANK
+        self._vectors = np.random.default_rng(0).normal(size=(core.terms.shape[1], self.shape[1]))
+
+    def describes(self, point: Matrices, p: Host) -> bool:
+        entries = self._pattern.read(point)[0][0]
+        same = not differs(entries, self._base).any()
+        return same or dense_rank(self._pattern, entries, self._base) is not None
+
+    def cost(self, layout: Layout, verify: bool) -> float:
+        """Count the difference, its range, and the products with it and with the base."""
+        products = (6 if verify else 4) * layout.product_cost(self.shape[0])
+        basis = costs.thin_qr(layout.shape[0], self.shape[0], layout.dtype)
+        return costs.elementwise(2 * layout.entries) + basis + products
+
+    def update(self, core: CoreFactors, matrices: Matrices, points: Host, verify: bool) -> Updated:
+        base, stacks, first = core(np.ones((1, 1))), matrices.host_parts(), 0
+        matrix = self._pattern.matrix(self._base)
+        dtype = np.result_type(stacks[0], matrix, np.float64)
+        differences = np.empty((len(matrices), *matrix.shape), dtype)
+        for x in stacks:
+            np.subtract(x, matrix, out=differences[first : first + len(x)], dtype=dtype)
+            first += len(x)
+        rows, columns = base.row_scales[:, None], base.column_scales[:, None]
+        basis = np.linalg.qr(rows * (differences @ (columns * self._vectors)))[0]
+        weights = (rows * basis).conj().mT @ differences
+        u, v = Ports(basis / rows), Ports(weights.mT)
+        u.rough = v.rough = not verify
+        if verify:
+            rest = u.vectors @ weights
+            rest -= differences
+            squares = (rest * rest.conj()).real @ columns[:, 0] ** 2 @ rows[:, 0] ** 2
+            assert isinstance(base, Multiple)
+            base.allow(np.sqrt(squares) + EPS * np.linalg.norm(weights * columns.T, axis=(1, 2)))
+        return Woodbury(base, u, np.tile(np.eye(self.shape[0]), (len(matrices), 1, 1)), v), None
+
+
+def dense_rank(pattern: EntryPattern, first: Host, second: Host) -> int | None:
     """Return the rank of a difference, if that is low in a scattered block of it."""
     (m, n), limit = pattern.shape, min(min(pattern.shape) // _DENSE_SHARE, _BLOCK - _SPARE)
     if pattern.keys is not None or min(m, n) < 2 * _BLOCK:
@@ -109,59 +309,5 @@ def _dense_rank(pattern: EntryPattern, first: Host, second: Host) -> int | None:
         return None  # the block says nothing about a sparse change, such as of the diagonal
     rows = sizes.max(axis=1, keepdims=True) + _TINY
     block = (first[at] - second[at]) / rows / ((sizes / rows).max(axis=0) + _TINY)
-    values = np.linalg.svdvals(block)
-    rank = int(np.count_nonzero(values > _NOISE * epsilon(block.dtype)))
+    rank = int(np.count_nonzero(np.linalg.svdvals(block) > _NOISE * epsilon(block.dtype)))
     return rank if 0 < rank <= limit else None
-
-
-def _dense_low_rank(pattern: EntryPattern, samples: list[Host]) -> LowRank | None:
-    """The last sample is the base, since none need be without a change of its own."""
-    rank = 0
-    for sample in samples[:3]:
-        if sample is not samples[-1]:
-            if (found := _dense_rank(pattern, sample, samples[-1])) is None:
-                return None
-            rank = max(rank, found)
-    return LowRank(pattern, samples[-1].copy(), rank, 0, None)
-
-
-def find_low_rank(pattern: EntryPattern, samples: list[Host]) -> LowRank | None:
-    """Take the base from a majority of the samples, since each may have a change of its own."""
-    limit = highest_rank(pattern.shape)
-    if len(samples) < 3:
-        return None
-    if support_of(pattern, differs(samples[0], samples[1]), 2 * limit) is None:
-        return _dense_low_rank(pattern, samples)
-    base = samples[-1].astype(np.result_type(*samples))
-    flags = [differs(sample, base) for sample in samples]
-    at = np.flatnonzero(np.any(flags, axis=0))
-    if len(at) > len(samples) * limit * max(pattern.shape):
-        return None
-    values = np.array([sample[at] for sample in samples[::-1]])
-    votes = np.array([np.count_nonzero(values == row, axis=0) for row in values])
-    base[at] = np.take_along_axis(values, votes.argmax(axis=0)[None], 0)[0]
-    moved = values != base[at]
-    supports = []
-    for some in *moved, moved.any(axis=0):
-        supports.append([np.unique(index) for index in pattern.places(at[some])])
-    sizes = np.array([[len(index) for index in support] for support in supports])
-    rank, width = int(sizes[:-1].min(axis=1).max()), int(sizes[:-1].max())
-    if not 0 < rank <= limit:
-        return None
-    # One sample may be the base itself. A change that visits several places has no fixed support.
-    fixed = np.count_nonzero((sizes[:-1] != sizes[-1]).any(axis=1)) <= 1
-    return LowRank(
-        pattern, base, rank, width, (supports[-1][0], supports[-1][1]) if fixed else None
-    )
-
-
-def declared_low_rank(pattern: EntryPattern, terms: Host, table: Host) -> LowRank | None:
-    """Take the base from a point in the middle of the range, where it is seldom singular."""
-    changed = np.zeros(terms.shape[1], bool)
-    for k in np.flatnonzero((table != table[0]).any(axis=0)):
-        changed |= terms[k] != 0
-    support = support_of(pattern, changed, highest_rank(pattern.shape))
-    if support is None:
-        return _dense_low_rank(pattern, list(table[:3] @ terms)) if len(terms) > 2 else None
-    rank, width = sorted(map(len, support))
-    return LowRank(pattern, table[2] @ terms, rank, width, support, table[2:3]) if rank else None

@@ -14,14 +14,15 @@ from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import DType, Host, Rows, epsilon
 from neumatc_linalg._linalg.sampling import scattered
-from neumatc_linalg._sources.structure.entries import EntryPattern, differs
 from neumatc_linalg._sources.structure.sums import (
     HIGHEST_DEGREE,
     ROUNDING,
     CoefficientRule,
     DeclaredSum,
+    EntryPattern,
     SampledSum,
     Sum,
+    differs,
     host_terms,
     monomials,
 )

@@ -9,7 +9,7 @@ import numpy as np
 from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._sources.structure.entries import EntryPattern
+from neumatc_linalg._sources.structure.sums import EntryPattern
 
 MOST_NEAR_TERMS = 40  # A near sum has at most this many terms.
 _ACCURACY = 1e-10  # Terms are added until they leave this share of the variation.

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,18 +14,135 @@ from neumatc_linalg._arrays import HOST, kernels
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import DType, Host, Rows, epsilon, real_dtype
 from neumatc_linalg._sources.base import Reader
-from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._sources.structure.entries import EntryPattern, differs
+from neumatc_linalg._sources.matrices import Matrices, owned_sparse
 from neumatc_linalg._sources.terms import AffineMatrices, Terms
 
 HIGHEST_DEGREE = 4  # Polynomials in p are recognised up to this degree.
 # An entry fits within at most this many epsilons of its terms: a few come from the user's
 # arithmetic, and recovering the terms amplifies them.
 ROUNDING = 32
+_POLYNOMIALS = {2: "a quadratic in p", 3: "a cubic in p", 4: "a quartic in p"}
 _CANCELLED = 2.0**28  # However terms cancel, a misfit stays within so many epsilons of its entry.
 _EVALUATION = 1.6e-16  # Each operation of our own sum errs by this share of the terms' sizes.
 _GATHER_SHARE = 0.2  # Above this share of moving entries, testing all is cheaper than picking them.
 _CHUNK = 1 << 14  # NumPy tests so many entries at once, so that its temporaries stay in the cache.
+
+
+def sparse_keys(a: Any) -> Host:
+    """Number the stored entries of a CSC matrix by columns. Sorted indices give sorted keys."""
+    rows, columns = a.shape
+    starts = np.arange(columns, dtype=np.int64) * rows
+    return np.asarray(np.repeat(starts, np.diff(a.indptr)) + a.indices)
+
+
+class EntryPattern:
+    """Where the entries lie: everywhere by rows, or at sorted `keys` by columns."""
+
+    def __init__(self, shape: tuple[int, int], keys: Host | None = None) -> None:
+        self.shape, self.keys = shape, keys
+        if keys is not None:
+            rows, columns = shape
+            index = np.int32 if max(rows, len(keys)) < 2**31 else np.int64
+            self._indices = (keys % rows).astype(index)
+            self._starts = np.searchsorted(keys, np.arange(columns + 1) * rows).astype(index)
+
+    @classmethod
+    def covering(cls, matrices: Sequence[Any]) -> EntryPattern:
+        """Return the union of the patterns of some CSC matrices."""
+        keys = sparse_keys(matrices[0])
+        for other in map(sparse_keys, matrices[1:]):
+            keys = keys if np.array_equal(keys, other) else np.union1d(keys, other)
+        return cls(matrices[0].shape, keys)
+
+    def matrix(self, entries: Host) -> Any:
+        if self.keys is None:
+            return entries.reshape(self.shape)
+        import scipy.sparse as sp
+
+        return sp.csc_array((entries, self._indices, self._starts), self.shape)
+
+    def places(self, positions: Rows) -> tuple[Rows, Rows]:
+        """Return the rows and columns of some entries."""
+        if self.keys is None:
+            return np.divmod(positions, self.shape[1])
+        columns, rows = np.divmod(self.keys[positions], self.shape[0])
+        return rows, columns
+
+    def positions(self, rows: Rows, columns: Rows) -> tuple[Rows, Host]:
+        """Return where those of these entries are that are stored, and flag them."""
+        if self.keys is None:
+            return rows * self.shape[1] + columns, np.ones(len(rows), bool)
+        return self._find(columns * np.int64(self.shape[0]) + rows)
+
+    def crossings(self, rows: Rows, columns: Rows) -> tuple[Rows, Host]:
+        """Do the same for all entries where some rows and columns cross."""
+        return self.positions(np.repeat(rows, len(columns)), np.tile(columns, len(rows)))
+
+    def _find(self, keys: Host) -> tuple[Rows, Host]:
+        assert self.keys is not None
+        positions = np.searchsorted(self.keys, keys)
+        stored = positions < len(self.keys)
+        stored[stored] = self.keys[positions[stored]] == keys[stored]
+        return positions[stored], stored
+
+    def split(self, a: Any) -> tuple[Host, Host, Host]:
+        """Return a CSC matrix's entries on the pattern, and the keys and values of any others."""
+        assert self.keys is not None
+        if _has_places(a, self._starts, self._indices):
+            return a.data, self.keys[:0], a.data[:0]
+        keys = sparse_keys(a)
+        (positions, inside), entries = self._find(keys), np.zeros(len(self.keys), a.dtype)
+        entries[positions] = a.data[inside]
+        outside = ~inside & (a.data != 0)
+        return entries, keys[outside], a.data[outside]
+
+    def read(self, matrices: Matrices) -> tuple[Host, Host]:
+        """Return a row of entries for each matrix, and whether the pattern covers it."""
+        sparse = matrices.sparse()
+        if self.keys is None or sparse is None:
+            stack = matrices.backend.to_host(matrices.dense())
+            return stack.reshape(len(stack), -1), np.ones(len(stack), bool)
+        parts = [self.split(a) for a in sparse]
+        return np.stack([part[0] for part in parts]), np.array([not len(p[1]) for p in parts])
+
+    def stored(self, part: Any) -> tuple[Host, Host, bool]:
+        """Do the same for a host stack or one sparse matrix, without moving entries if possible.
+
+        The last item says that they are in `crosswise_order`: a Fortran array's, or a CSR matrix's.
+        """
+        if self.keys is None:
+            crosswise = not part[0].flags.c_contiguous and part[0].flags.f_contiguous
+            entries = (part.mT if crosswise else part).reshape(len(part), -1)
+            return entries, np.ones(len(part), bool), crosswise
+        if part.format == "csr" and _has_places(part, self._by_rows.indptr, self._by_rows.indices):
+            return part.data[None], np.ones(1, bool), True
+        if part.format == "csc" and _has_places(part, self._starts, self._indices):
+            return part.data[None], np.ones(1, bool), False
+        entries, outside, _ = self.split(owned_sparse(part))
+        return entries[None], np.array([not len(outside)]), False
+
+    def crosswise_order(self) -> Rows:
+        """Return the positions of dense entries taken by columns, or of sparse ones by rows."""
+        if self.keys is None:
+            return np.arange(self.shape[0] * self.shape[1]).reshape(self.shape).ravel("F")
+        return np.asarray(self._by_rows.data)
+
+    @cached_property
+    def _by_rows(self) -> Any:
+        return self.matrix(np.arange(len(self._indices))).tocsr()
+
+
+def _has_places(a: Any, starts: Host, indices: Host) -> bool:
+    return np.array_equal(a.indptr, starts) and np.array_equal(a.indices, indices)
+
+
+def differs(entries: Host, reference: Host) -> Host:
+    """Flag the entries that are not exactly those of the reference. A NaN differs."""
+    alike = entries.dtype == reference.dtype and entries.flags.c_contiguous
+    if alike and entries.dtype.kind == "c":
+        real = entries.real.dtype  # complex comparisons are not vectorised
+        return np.asarray((entries.view(real) != reference.view(real)).view(np.uint16) != 0)
+    return np.asarray(entries != reference)
 
 
 @dataclass(frozen=True)
@@ -79,7 +196,7 @@ def _equal(entries: Host, base: Host, blanks: int) -> Host:
 def _fits(table: Host, terms: Host, entries: Host, rounding: float, eps: float) -> Host:
     """Say for each row whether all entries are finite, and within `rounding` of their own terms."""
     evaluation = _EVALUATION * (len(terms) + 2)
-    allowed, cancelled = (rounding - evaluation) * abs(table), _CANCELLED * eps
+    allowed, cancelled = max(rounding - evaluation, 0) * abs(table), _CANCELLED * eps
     if _compiled(entries, terms) and np.can_cast(table.dtype, entries.dtype, "same_kind"):
         return kernels.AVAILABLE[-1].match(entries, terms, table, allowed, cancelled)
     holds, step = np.ones(len(table), bool), max(_CHUNK // max(len(table), 1), 256)
@@ -102,6 +219,7 @@ class Sum(ABC):
     pattern: EntryPattern  # of `terms.entries`
     declared: bool  # then a match costs a few operations per point, and never builds A(p)
     rounding: float
+    constant = False  # it is one matrix, and its coefficient is 1
     # Of shape (degree + 1, terms), if the samples gave c(p) = [1, p, p², …] @ polynomial.
     polynomial: Host | None = None
     parameter: int | None = None  # if it was found along a line where only this one moves
@@ -112,6 +230,18 @@ class Sum(ABC):
     def derived(self) -> dict[Hashable, Any]:
         """What methods work out from the terms alone. Each has `nbytes`, and goes with the sum."""
         return {}
+
+    @property
+    def degree(self) -> int | None:
+        """The degree, if A is a polynomial in its one parameter."""
+        return None if self.polynomial is None else len(self.polynomial) - 1
+
+    @property
+    def phrase(self) -> str:
+        """Complete "A(p) is …"."""
+        if (count := self.terms.count) > 2 and self.degree in _POLYNOMIALS:
+            return _POLYNOMIALS[self.degree]
+        return "a multiple of one matrix" if count == 1 else f"a sum of {count} fixed matrices"
 
     @property
     def match_cost(self) -> float:
@@ -140,9 +270,18 @@ class Sum(ABC):
         """Return cₖ(p) from p and a few entries, unverified."""
         return self.match(matrices, points).coefficients
 
+    def look(self, matrices: Matrices, points: Host, verify: bool) -> tuple[Host, Host | None]:
+        """Return the `match` if it must be verified, and else the coefficients alone."""
+        if verify:
+            return self.match(matrices, points)
+        return self.coefficients(matrices, points), None
+
     def from_points(self, points: Host) -> Host | None:
         """Return cₖ(p), unverified, if that needs neither A(p) nor a function of the user's."""
         return None
+
+
+Merging: TypeAlias = tuple[CoefficientRule, Host]  # fewer coefficients, and the user's from those
 
 
 class DeclaredSum(Sum):
@@ -151,11 +290,7 @@ class DeclaredSum(Sum):
     declared = True
 
     def __init__(
-        self,
-        terms: Terms,
-        pattern: EntryPattern,
-        used: Rows,
-        merged: tuple[CoefficientRule, Host] | None = None,
+        self, terms: Terms, pattern: EntryPattern, used: Rows, merged: Merging | None = None
     ) -> None:
         """Only the `used` ones of the user's terms are not zero."""
         self.terms, self.pattern, self._used, self._merged = terms, pattern, used, merged
@@ -169,11 +304,12 @@ class DeclaredSum(Sum):
         given = given if len(self._used) == given.shape[1] else given[:, self._used]
         if self._merged is None:
             return SumMatch(given, finite)
-        basis, mixing = self._merged
+        rule, mixing = self._merged
         with np.errstate(all="ignore"):
-            table = basis.table(self._powers(points), given)
+            table = rule.table(self._powers(points), given)
             eps = epsilon(table.dtype)
-            return SumMatch(table, finite & _fits(table, mixing, given, ROUNDING * eps, eps))
+            fits = _fits(table, mixing, given, min(self.rounding, ROUNDING * eps), eps)
+        return SumMatch(table, finite & fits)
 
 
 class MatchedMatrices(AffineMatrices):
@@ -189,10 +325,8 @@ class MatchedMatrices(AffineMatrices):
         self.match = match
 
     def select(self, positions: Rows) -> Matrices:
-        table, holds = self.match
-        return MatchedMatrices(
-            self.terms, SumMatch(table[positions], holds[positions]), self._dtype
-        )
+        match = SumMatch(*[field[positions] for field in self.match])
+        return MatchedMatrices(self.terms, match, self._dtype)
 
 
 class _MatchedTerms(NamedTuple):
@@ -211,11 +345,11 @@ class SampledSum(Sum):
     declared = False
 
     def __init__(
-        self, terms: Terms, pattern: EntryPattern, basis: CoefficientRule, moving: Rows | None,
+        self, terms: Terms, pattern: EntryPattern, rule: CoefficientRule, moving: Rows | None,
         free: Rows | None = None,
     ) -> None:  # fmt: skip
         """The entries at `free` need not match. Their values follow a match's coefficients."""
-        self.terms, self.pattern, self.basis, self._free = terms, pattern, basis, free
+        self.terms, self.pattern, self.rule, self._free = terms, pattern, rule, free
         self._eps = epsilon(terms.dtype)
         self.rounding = ROUNDING * self._eps
         if moving is not None and len(moving) < _GATHER_SHARE * terms.entries.shape[1]:
@@ -230,10 +364,10 @@ class SampledSum(Sum):
         return costs.stream(2 * size * itemsize) + testing
 
     def from_points(self, points: Host) -> Host | None:
+        if len(self.rule.pivots):
+            return None
         with np.errstate(all="ignore"):
-            return (
-                None if len(self.basis.pivots) else self.basis.table(self._powers(points), points)
-            )
+            return self.rule.table(self._powers(points), points)
 
     def coefficients(self, matrices: Matrices, points: Host) -> Host:
         if isinstance(matrices, MatchedMatrices):
@@ -241,23 +375,22 @@ class SampledSum(Sum):
         if (table := self.from_points(points)) is not None:
             return table
         with np.errstate(all="ignore"):
-            return self.basis.table(self._powers(points), self.pattern.read(matrices)[0])
+            return self.rule.table(self._powers(points), self.pattern.read(matrices)[0])
 
     def match(self, matrices: Matrices, points: Host) -> SumMatch:
         if isinstance(matrices, MatchedMatrices):
             assert matrices.terms is self.terms
             return matrices.match
-        with np.errstate(all="ignore"):
-            return _joined(self._matches(matrices.host_parts(), points))
+        return self._match_parts(matrices.host_parts(), points)
 
     def read(self, reader: Reader, rows: Rows, points: Host) -> Matrices:
-        with np.errstate(all="ignore"):
-            match = _joined(self._matches(reader.stream(rows), points))
+        match = self._match_parts(reader.stream(rows), points)
         return MatchedMatrices(self.terms, match, reader.layout.dtype)
 
-    def _matches(self, parts: Iterable[Any], points: Host) -> Iterator[SumMatch]:
+    @np.errstate(all="ignore")
+    def _match_parts(self, parts: Iterable[Any], points: Host) -> SumMatch:
         """Match consecutive stacks or sparse matrices, each before the next one is asked for."""
-        powers, start = self._powers(points), 0
+        powers, start, matches = self._powers(points), 0, []
         for part in parts:
             entries, holds, crosswise = self.pattern.stored(part)
             rule, terms, moving, base, free = self._reference(crosswise)
@@ -270,14 +403,14 @@ class SampledSum(Sum):
                 entries = entries.copy()
                 entries[:, free] = 0
             holds &= _fits(table, terms, entries, self.rounding, self._eps)
-            table = table if rest is None else np.hstack([table, rest])
+            matches.append((table if rest is None else np.hstack([table, rest]), holds))
             start += len(entries)
             del part, entries  # so that A's next matrix can take the same, cached memory
-            yield SumMatch(table, holds)
+        return SumMatch(*map(np.concatenate, zip(*matches, strict=True)))
 
     def _reference(self, crosswise: bool) -> _MatchedTerms:
         if crosswise not in self._references:
-            rule, terms, moving, free = self.basis, self.terms.entries, self.moving, self._free
+            rule, terms, moving, free = self.rule, self.terms.entries, self.moving, self._free
             if crosswise:
                 order = self.pattern.crosswise_order()
                 place = np.empty_like(order)
@@ -296,5 +429,20 @@ class SampledSum(Sum):
         return self._references[crosswise]
 
 
-def _joined(matches: Iterable[SumMatch]) -> SumMatch:
-    return SumMatch(*map(np.concatenate, zip(*matches, strict=True)))
+def constant_sum(
+    pattern: EntryPattern, entries: Host, free: Rows, declared: Terms | None = None,
+    coefficients: Host | None = None,
+) -> Sum:  # fmt: skip
+    """Describe one matrix, which A(p) must equal exactly but at the `free` entries.
+
+    If `declared` terms give it, those that reach beyond these entries must keep their coefficients.
+    """
+    terms, none = host_terms(pattern, entries[None], entries.dtype), np.zeros(0, np.intp)
+    rule = CoefficientRule(np.zeros(1, np.intp), none)
+    found: Sum = SampledSum(terms, pattern, rule, none, free)
+    if declared is not None and coefficients is not None:
+        stored = declared.backend.to_host(declared.entries) != 0
+        beyond = np.flatnonzero(np.count_nonzero(stored, axis=1) > stored[:, free].sum(axis=1))
+        found = DeclaredSum(terms, pattern, beyond, (rule, coefficients.take(beyond, axis=1)))
+    found.constant, found.rounding, found.polynomial = True, 0.0, np.ones((1, 1))
+    return found
