@@ -6,29 +6,16 @@ import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from neumatc_linalg._arrays.base import Backend, Traced, as_run, instance, move, portable
-from neumatc_linalg._arrays.host import HOST
-from neumatc_linalg._arrays.jax import Jax, is_jax, jax_of
-
-__all__ = [
-    "HOST",
-    "Backend",
-    "Jax",
-    "Traced",
-    "as_run",
-    "backend_of",
-    "common_backend",
-    "is_jax",
-    "is_out_of_memory",
-    "is_sparse",
-    "jax_of",
-    "move",
-    "no_gradients",
-]
+from neumatc_linalg._arrays.base import Backend as Backend
+from neumatc_linalg._arrays.base import Traced as Traced
+from neumatc_linalg._arrays.base import as_run as as_run
+from neumatc_linalg._arrays.base import instance, portable
+from neumatc_linalg._arrays.host import HOST as HOST
+from neumatc_linalg._core.types import Array, DType
 
 # What the libraries say, in lower case. "malloc fail" covers SuperLU's several messages.
 _NO_MEMORY = ("out of memory", "can't allocate memory", "can't start new thread", "malloc fail")
@@ -69,6 +56,11 @@ def _torch_adapter() -> Callable[[Any], Backend]:
     return backend_of_tensor
 
 
+def move(x: Array, source: Backend, target: Backend, dtype: DType | None = None) -> Array:
+    """Bring an array from one back end to another."""
+    return target.asarray(x if source is target else source.to_host(x), dtype)
+
+
 def no_gradients() -> AbstractContextManager[Any]:
     """Return a context in which this thread records no gradients."""
     torch = sys.modules.get("torch")
@@ -96,3 +88,45 @@ def common_backend(*named: tuple[str, Backend]) -> Backend:
             )
         first_name, first = name, backend
     return first
+
+
+# JAX's arrays cannot be written to, so they are host data here until the result is complete.
+
+
+class Jax(NamedTuple):
+    """Where some JAX arrays live."""
+
+    device: tuple[str, int] | None  # the platform and its number; None if JAX may choose
+
+    def put(self, values: Any) -> Array:
+        """Return a host array, or a tuple or list of them, as JAX arrays."""
+        import jax
+
+        if self.device is None:
+            return jax.device_put(values)
+        platform, number = self.device
+        return jax.device_put(values, {d.id: d for d in jax.local_devices(None, platform)}[number])
+
+
+def is_jax(x: Any) -> bool:
+    """Say whether `x` is a JAX array, which must have values, without importing JAX."""
+    jax = sys.modules.get("jax")
+    if not isinstance(x, getattr(jax, "Array", ())):
+        return False
+    if isinstance(x, sys.modules["jax.core"].Tracer):
+        raise Traced("JAX")
+    return True
+
+
+def jax_of(*values: Any) -> Jax | None:
+    """Return the place of the first JAX array among the values, or at the start of their lists."""
+    if "jax" not in sys.modules:
+        return None
+    for x in values:
+        while isinstance(x, list | tuple) and x:
+            x = x[0]
+        if is_jax(x):
+            device, *others = x.devices()
+            fixed = getattr(x, "committed", True) and not others
+            return Jax((device.platform, device.id) if fixed else None)
+    return None

@@ -6,12 +6,21 @@ import importlib
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows, Shape
+from neumatc_linalg._core.types import (
+    Array,
+    DType,
+    Fields,
+    Host,
+    Rows,
+    Shape,
+    dtype_name,
+    real_dtype,
+)
 
 _DTYPE_NAMES = (
     *("float64", "float32", "complex128", "complex64", "bool"),
@@ -19,6 +28,14 @@ _DTYPE_NAMES = (
 )
 _NARROWER = {"float64": "float32", "complex128": "complex64", "int64": "int32", "uint64": "uint32"}
 _WIDE_BYTES = 64 << 20  # So many bytes of a latent tensor are widened at a time.
+# What NumPy says when one of its routines fails.
+FAILURES = {
+    **dict.fromkeys(("inv", "solve"), "Singular matrix"),
+    **dict.fromkeys(("eig", "eigvals", "eigh", "eigvalsh"), "Eigenvalues did not converge"),
+    **dict.fromkeys(("svd", "svdvals", "pinv"), "SVD did not converge"),
+    "cholesky": "Matrix is not positive definite",
+    "qr": "QR factorisation failed",
+}
 
 
 def as_run(rows: Rows) -> slice | None:
@@ -44,7 +61,7 @@ class Traced(TypeError):
         return f"arrays have no values inside a transformation of {self.args[0]}; do this outside"
 
 
-class Primitives:
+class Backend:
     """One library on one device. Dtypes are always named by their NumPy counterparts."""
 
     is_host = False
@@ -59,6 +76,10 @@ class Primitives:
         self.device = device
         self.name = name
         self._dtypes: dict[Any, DType] = {}
+        self.solvers = Solvers(self)
+
+    def __reduce__(self) -> str | tuple[Any, ...]:
+        return portable, (self.xp.__name__, self.device)
 
     def dtype(self, x: Array) -> DType:
         """Return the NumPy dtype that corresponds to that of `x`."""
@@ -71,7 +92,7 @@ class Primitives:
 
     def native(self, dtype: DType) -> Any:
         """Return this library's name for a NumPy dtype."""
-        return getattr(self.xp, dtype.name)
+        return getattr(self.xp, dtype_name(dtype))
 
     @cached_property
     def _substitutes(self) -> dict[DType, DType]:
@@ -110,8 +131,14 @@ class Primitives:
         return x
 
     def attach_inverse(self, a: Array, inverse: Array) -> Array:
-        """Return a known inverse of the stack `a`, with its derivatives."""
-        raise NotImplementedError(f"{self.name} has no gradients")
+        """Return a known inverse of the stack `a`, with the derivatives of AX = I."""
+        known = self.detach(inverse)
+
+        def solve(v: Array, adjoint: bool) -> Array:
+            return self.matmul(self.adjoint(known) if adjoint else known, v)
+
+        eye = self.asarray(np.eye(a.shape[-1]), self.dtype(inverse))
+        return self.attach_solution(a, self.xp.broadcast_to(eye, a.shape), inverse, solve)
 
     def attach_solution(
         self, a: Array | None, b: Array, x: Array, solve: Callable[[Array, bool], Array]
@@ -129,7 +156,7 @@ class Primitives:
         return self.xp.asarray(x, copy=True)
 
     def is_contiguous(self, x: Array) -> bool:
-        """Say whether reshaping `x` is known to give a view."""
+        """Say whether `x` is known to give writable views of another shape or dtype."""
         return False
 
     def overlaps(self, x: Array, y: Array) -> bool:
@@ -201,19 +228,22 @@ class Primitives:
     def mix(self, weights: Host, latent: Array, shape: Shape, out: Array | None = None) -> Array:
         """Return `weights @ latent` with each row reshaped to `shape`: the mode-3 product."""
         dtype, (rank, size) = self.dtype(latent), latent.shape
-        factors = self.asarray(weights, dtype)
+        out = self.empty((len(weights), *shape), dtype) if out is None else out
+        plain = self.is_contiguous(latent) and self.is_contiguous(out) and size > 0
+        if plain and not self.needs_gradient(latent) and not self.rounds_products(dtype):
+            flat = out.reshape(len(weights), size)
+            if dtype.kind == "c" and weights.dtype.kind == "f":
+                dtype = real_dtype(dtype)
+                latent, flat = latent.view(self.native(dtype)), flat.view(self.native(dtype))
+            with self.without_autocast():
+                self.xp.matmul(self.asarray(weights, dtype), latent, out=flat)
+            return out
+        factors, product = self.asarray(weights, dtype), self.empty((len(weights), size), dtype)
         tile = max(1, _WIDE_BYTES // (2 * dtype.itemsize * max(rank, len(weights), 1)))
-        if size > tile and self.rounds_products(dtype):
-            product = self.empty((len(weights), size), dtype)
-            for start in range(0, size, tile):
-                span = slice(start, min(start + tile, size))
-                product[:, span] = self.matmul(factors, latent[:, span])
-        else:
-            product = self.matmul(factors, latent)
-        product = self.xp.reshape(product, (len(weights), *shape))
-        if out is None:
-            return product
-        out[...] = product
+        for start in range(0, size, tile):
+            span = slice(start, min(start + tile, size))
+            product[:, span] = self.matmul(factors, latent[:, span])
+        out[...] = self.xp.reshape(product, out.shape)
         return out
 
     def inner(self, x: Array, y: Array, axis: int) -> Array:
@@ -233,10 +263,7 @@ class Primitives:
 
     def largest(self, arrays: Sequence[Array]) -> Array:
         """Return the entrywise maximum, which is NaN wherever any of the arrays is."""
-        result = arrays[0]
-        for array in arrays[1:]:
-            result = self.xp.maximum(result, array)
-        return result
+        return reduce(self.xp.maximum, arrays)
 
     def finite(self, stack: Array) -> Host:
         """Say, for each item, whether all its entries are finite."""
@@ -245,13 +272,17 @@ class Primitives:
 
 
 class Solvers:
-    """Each method takes finite stacks and raises `np.linalg.LinAlgError` where NumPy would."""
+    """Each method takes finite stacks and raises `np.linalg.LinAlgError` where NumPy would.
+
+    The adapter of a library overrides `_own`, and the methods for which it has a better way.
+    """
 
     # Matrices go to the solver in blocks of at least this size, besides the back end's own.
     block_bytes = 0
     in_process = True  # otherwise an executor does the work, and only arrays come back
+    raises = False  # the standard lets a library answer a singular matrix with NaN instead
 
-    def __init__(self, backend: Primitives) -> None:
+    def __init__(self, backend: Backend) -> None:
         self.backend = backend
 
     def _own(self, name: str, *arrays: Array, **options: Any) -> Any:
@@ -261,6 +292,13 @@ class Solvers:
             return None if routine is None else routine(*arrays, **options)
         except NotImplementedError:
             return None
+
+    def _singly(self, routine: Callable[..., Any], *stacks: Array) -> Any:
+        """Call a routine on one matrix at a time, and stack its results."""
+        results, stack = [routine(*one) for one in zip(*stacks, strict=True)], self.backend.xp.stack
+        if isinstance(results[0], tuple):
+            return tuple(stack(parts) for parts in zip(*results, strict=True))
+        return stack(results)
 
     def _on_host(self, name: str, *arrays: Array, **options: Any) -> Any:
         found = getattr(np.linalg, name)(*map(self.backend.to_host, arrays), **options)
@@ -273,11 +311,13 @@ class Solvers:
         return self._on_host(name, *arrays, **options) if found is None else found
 
     def _factored(self, name: str, *arrays: Array) -> Array:
-        """The standard lets a library answer a singular matrix with NaN. NumPy then decides."""
-        found = self._own(name, *arrays)
-        if found is None or not self.backend.finite(found).all():
-            return self._on_host(name, *arrays)
-        return found
+        """If the library's answer may stand for a failure, NumPy decides."""
+        found = self._call(name, *arrays)
+        sound = self.raises or self.backend.finite(found).all()
+        return found if sound else self._on_host(name, *arrays)
+
+    def _hermitian(self, name: str, a: Array, lower: bool) -> Any:
+        return self._call(name, self.backend.symmetrised(a, lower))
 
     def inv(self, a: Array) -> Array:
         return self._factored("inv", a)
@@ -313,10 +353,10 @@ class Solvers:
         return self.backend.adjoint(factor) if upper else factor
 
     def eigh(self, a: Array, lower: bool) -> Fields:
-        return tuple(self._call("eigh", self.backend.symmetrised(a, lower)))
+        return tuple(self._hermitian("eigh", a, lower))
 
     def eigvalsh(self, a: Array, lower: bool) -> Array:
-        return self._call("eigvalsh", self.backend.symmetrised(a, lower))
+        return self._hermitian("eigvalsh", a, lower)
 
     def eig(self, a: Array, vectors: bool) -> Fields | None:
         """Return the values of general matrices, and their vectors. None if the device cannot."""
@@ -363,17 +403,8 @@ def portable(module: str, device: Any) -> Backend:
     return instance(Backend, importlib.import_module(module), device, f"{module} on {device}")
 
 
-class Backend(Primitives):
-    def __init__(self, xp: Any, device: Any, name: str) -> None:
-        super().__init__(xp, device, name)
-        self.solvers = Solvers(self)
-
-    def __reduce__(self) -> str | tuple[Any, ...]:
-        return portable, (self.xp.__name__, self.device)
-
-
 class NumpyLike(Backend):
-    """A library whose arrays have NumPy's own dtypes and flags."""
+    """A library whose arrays have NumPy's own dtypes, flags and indexing."""
 
     def dtype(self, x: Array) -> DType:
         dtype: DType = x.dtype
@@ -388,7 +419,8 @@ class NumpyLike(Backend):
     def is_contiguous(self, x: Array) -> bool:
         return bool(x.flags.c_contiguous)
 
+    def overlaps(self, x: Array, y: Array) -> bool:
+        return bool(self.xp.may_share_memory(x, y))
 
-def move(x: Array, source: Backend, target: Backend, dtype: DType | None = None) -> Array:
-    """Bring an array from one back end to another."""
-    return target.asarray(x if source is target else source.to_host(x), dtype)
+    def put(self, target: Array, rows: Rows, values: Array) -> None:
+        target[as_run(rows) or self.asarray(rows)] = values

@@ -17,14 +17,21 @@ from neumatc_linalg._arrays.host import HOST
 from neumatc_linalg._arrays.threads import one_blas_thread
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.arguments import warn
-from neumatc_linalg._core.types import SPARSE_SOLVER, Array, Fields, Host, SolverChoice
+from neumatc_linalg._core.types import SPARSE_SOLVER, Fields, SolverChoice
 
 _TASK_COST = 2000.0  # A task of fewer microseconds is not worth the trip to a worker.
 _TASKS = 64  # A block makes so many tasks, since an executor does not say how many workers it has.
-_TASK_BYTES = 4 << 20  # Dask warns of tasks that carry much more
+_TASK_BYTES = 4 << 20  # Dask warns of a task that carries many more bytes than this.
+# These solvers take stacks of dense matrices, and then settings.
+_DENSE = (
+    *("inv", "solve", "with_slogdet", "slogdet", "cholesky", "qr", "pinv", "expm"),
+    *("svd", "svdvals", "eigh", "eigvalsh"),
+)
 
 
 class GuardedExecutor(Executor):
+    """The user's executor. A task that it refuses or loses is done in this process."""
+
     def __init__(self, executor: Executor) -> None:
         self._executor = executor
         self.broken = False  # for good; a cluster that loses one task may take the next
@@ -80,9 +87,8 @@ def _work(sparse_solver: SolverChoice, solver: Callable[..., Any], *stacks: Any)
             return error.with_traceback(None)
 
 
-def _host(name: str, settings: tuple[Any, ...], *stacks: Any) -> Fields:
-    result = getattr(HOST.solvers, name)(*stacks, *settings)
-    return result if isinstance(result, tuple) else (result,)
+def _host(name: str, settings: tuple[Any, ...], keywords: dict[str, Any], *stacks: Any) -> Any:
+    return getattr(HOST.solvers, name)(*stacks, *settings, **keywords)
 
 
 def _each(solver: Callable[..., Fields], *items: Sequence[Any]) -> Fields:
@@ -105,57 +111,25 @@ class PooledSolvers(Solvers):
     def __init__(self, executor: Executor) -> None:
         super().__init__(HOST)
         self._executor = executor
-
-    def inv(self, a: Array) -> Array:
-        return self._dense("inv", [a])[0]
-
-    def solve(self, a: Array, b: Array) -> Array:
-        return self._dense("solve", [a, b])[0]
-
-    def with_slogdet(self, a: Array, b: Array | None = None) -> Fields:
-        return self._dense("with_slogdet", [a] if b is None else [a, b])
-
-    def svd(self, a: Array, full_matrices: bool, hermitian: bool) -> Fields:
-        return self._dense("svd", [a], full_matrices, hermitian)
-
-    def svdvals(self, a: Array, hermitian: bool) -> Array:
-        return self._dense("svdvals", [a], hermitian)[0]
-
-    def qr(self, a: Array, mode: str) -> Fields:
-        return self._dense("qr", [a], mode)
-
-    def cholesky(self, a: Array, upper: bool) -> Array:
-        return self._dense("cholesky", [a], upper)[0]
-
-    def eigh(self, a: Array, lower: bool) -> Fields:
-        return self._dense("eigh", [a], lower)
-
-    def eigvalsh(self, a: Array, lower: bool) -> Array:
-        return self._dense("eigvalsh", [a], lower)[0]
-
-    def slogdet(self, a: Array) -> Fields:
-        return self._dense("slogdet", [a])
-
-    def pinv(self, a: Array, cutoff: Array, hermitian: bool) -> Array:
-        return self._dense("pinv", [a, cutoff], hermitian)[0]
-
-    def expm(self, a: Array) -> Array:
-        return self._dense("expm", [a])[0]
+        for name in _DENSE:
+            setattr(self, name, partial(self._dense, name))
 
     def each(self, solver: Callable[..., Fields], cost: float, *items: Sequence[Any]) -> Fields:
         count = len(items[0])
         nbytes = count * sum(_nbytes(item[0]) for item in items)
-        return self.spread(partial(_each, solver), items, count * cost, nbytes)
+        return tuple(self.spread(partial(_each, solver), items, count * cost, nbytes))
 
-    def _dense(self, name: str, stacks: Sequence[Host], *settings: Any) -> Fields:
+    def _dense(self, name: str, *arguments: Any, **keywords: Any) -> Any:
+        stacks = [x for x in arguments if isinstance(x, np.ndarray)]
         a = stacks[0]
         cost = len(a) * costs.inversion(a.shape[1], a.shape[2], a.dtype)
         nbytes = sum(stack.nbytes for stack in stacks)
-        return self.spread(partial(_host, name, settings), stacks, cost, nbytes)
+        solver = partial(_host, name, arguments[len(stacks) :], keywords)
+        return self.spread(solver, stacks, cost, nbytes)
 
     def spread(
-        self, solver: Callable[..., Fields], stacks: Sequence[Any], cost: float, nbytes: int
-    ) -> Fields:
+        self, solver: Callable[..., Any], stacks: Sequence[Any], cost: float, nbytes: int
+    ) -> Any:
         """Cut the stacks into tasks, and join the results in order."""
         count = len(stacks[0])
         wanted = max(min(cost / _TASK_COST, _TASKS), nbytes / _TASK_BYTES)
@@ -174,4 +148,6 @@ class PooledSolvers(Solvers):
             for future in reversed(futures):
                 future.cancel()
             raise
+        if not isinstance(results[0], tuple):
+            return np.concatenate(results)
         return tuple(np.concatenate(parts) for parts in zip(*results, strict=True))

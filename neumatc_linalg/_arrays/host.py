@@ -1,20 +1,18 @@
-"""NumPy: the host back end."""
+"""NumPy: the host back end, with products that are cut to suit BLAS and our threads."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from itertools import product
-from typing import Any
 
 import numpy as np
 
 from neumatc_linalg._arrays import threads
-from neumatc_linalg._arrays.base import NumpyLike, Solvers, as_run
-from neumatc_linalg._arrays.kernels import AVAILABLE, Attempt, Kernels, determinants, reach
-from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows, Shape, real_dtype
+from neumatc_linalg._arrays.base import NumpyLike, as_run
+from neumatc_linalg._arrays.host_solvers import HostSolvers
+from neumatc_linalg._core.types import Array, DType, Host, Rows, Shape, real_dtype
 
-_THIN, _PANEL = 8, 64
+_THIN, _PANEL = 8, 64  # A product with so few columns is taken in panels of so many rows.
 # OpenBLAS packs the operands of products above the first size; above the second, its threads win.
 _UNPACKED, _PANELLED = 1e6, 1.2e7
 # A sum of squares outside these ranges may have lost terms to underflow, or overflowed.
@@ -22,150 +20,6 @@ _SAFE_SQUARES = {"d": (1e-270, 1e300), "f": (1e-25, 1e37)}
 _TILE_BYTES, _TILE_ROWS = 8 << 20, 80  # A thread computes this much of a product at a time.
 _STRIPS, _STRIP_BYTES = 16, 2 << 10  # One call of BLAS takes this many strips of so many bytes.
 _LEAST_RANK, _WORTH_FACTORING = 12, 0.8  # Factored weights must leave this share of the arithmetic.
-_SHORT_ROW = 48  # For rows of fewer entries, a BLAS call costs more than einsum's plain loop.
-
-
-def _fields(result: Any) -> Fields:
-    return tuple(result) if isinstance(result, tuple) else (result,)
-
-
-def _scipy_expm(a: Host) -> Host:
-    import scipy.linalg
-
-    return np.asarray(scipy.linalg.expm(a))
-
-
-class HostSolvers(Solvers):
-    """What no kernel answers goes to NumPy's own routine, so errors are what the user would get."""
-
-    kernels: Kernels | None = AVAILABLE[-1] if AVAILABLE else None
-
-    def share(self, operation: str, count: int, m: int, n: int, dtype: DType) -> float:
-        """Return what factoring so many matrices costs, as a share of what LAPACK would."""
-        kernels = self.kernels
-        if kernels is None or not reach.takes(operation, kernels.vector_bytes, count, m, n, dtype):
-            return 1.0
-        return reach.share(operation, kernels.vector_bytes, min(m, n))
-
-    def describe(self, operation: str, count: int, m: int, n: int, dtype: DType) -> str | None:
-        """Name what factors small matrices, for the report."""
-        taken = self.share(operation, count, m, n, dtype) < 1
-        return f"by the {self.kernels.name} kernel" if self.kernels and taken else None
-
-    def _solve(
-        self,
-        operation: str,
-        attempt: Callable[[Kernels], Attempt],
-        lapack: Callable[..., Any],
-        a: Host,
-        *others: Host,
-    ) -> Fields:
-        kernels = self.kernels
-        if kernels is None:
-            reach.note(operation, a, *others)
-        if kernels is None or not reach.suits(operation, kernels.vector_bytes, a, *others):
-            return _fields(lapack(a, *others))
-        fields, declined = attempt(kernels)
-        if declined is None:
-            return fields
-        if declined.all():
-            return _fields(lapack(a, *others))
-        redone = _fields(lapack(*[x[declined] for x in (a, *others)]))
-        for field, values in zip(fields, redone, strict=True):
-            field[declined] = values
-        return fields
-
-    def inv(self, a: Array) -> Array:
-        return self._solve("inv", lambda kernels: kernels.inv(a), np.linalg.inv, a)[0]
-
-    def solve(self, a: Array, b: Array) -> Array:
-        if a.dtype != b.dtype:
-            dtype = np.promote_types(a.dtype, b.dtype)
-            a, b = a.astype(dtype, copy=False), b.astype(dtype, copy=False)
-        return self._solve("solve", lambda kernels: kernels.solve(a, b), np.linalg.solve, a, b)[0]
-
-    def with_slogdet(self, a: Array, b: Array | None = None) -> Fields:
-        count, n, _ = a.shape
-        if not a.size or self.share("solve", count, n, n, a.dtype) < 1:
-            return super().with_slogdet(a, b)  # two runs of a kernel beat one of LAPACK
-        from scipy.linalg import lapack
-
-        b = np.broadcast_to(np.eye(n, dtype=a.dtype), a.shape) if b is None else b
-        dtype = np.result_type(a.dtype, b.dtype, np.float64)
-        solve = lapack.zgesv if dtype.kind == "c" else lapack.dgesv
-        x, pivots = np.empty(b.shape, b.dtype), np.empty((count, n), dtype)
-        rows = np.empty((count, n), np.intp)
-        for i in range(count):
-            factors, rows[i], x[i], singular = solve(a[i], b[i])
-            if singular:
-                raise np.linalg.LinAlgError("Singular matrix")
-            pivots[i] = factors.diagonal()
-        pivots = pivots if a.dtype.kind == "c" else pivots.real
-        signs = np.prod(np.where(rows == np.arange(n), pivots, -pivots) / abs(pivots), axis=1)
-        return x, signs.astype(a.dtype), np.log(abs(pivots)).sum(axis=1).astype(a.real.dtype)
-
-    def svd(self, a: Array, full_matrices: bool, hermitian: bool) -> Fields:
-        if not hermitian:
-            m, n = a.shape[-2:] if full_matrices else (min(a.shape[-2:]),) * 2
-            return self._solve(
-                "svd",
-                lambda kernels: kernels.svd(a, m, n),
-                lambda x: np.linalg.svd(x, full_matrices),
-                a,
-            )
-        # NumPy's own route multiplies by sign(0) = 0, which leaves zero rows in Vh.
-        values, vectors = self.eigh(a, True)
-        order = np.argsort(-np.abs(values), axis=-1, kind="stable")
-        values = np.take_along_axis(values, order, -1)
-        u = np.take_along_axis(vectors, order[:, None, :], -1)
-        return u, np.abs(values), (u * np.copysign(1, values)[:, None, :]).conj().mT
-
-    def svdvals(self, a: Array, hermitian: bool) -> Array:
-        if hermitian:
-            return -np.sort(-np.abs(self.eigvalsh(a, True)))
-        return self._solve("svd", lambda kernels: kernels.svd(a, 0, 0), np.linalg.svdvals, a)[0]
-
-    def qr(self, a: Array, mode: str) -> Fields:
-        def lapack(x: Host) -> Any:
-            return np.linalg.qr(x, mode)  # type: ignore[call-overload]
-
-        if mode == "raw":
-            return _fields(lapack(a))
-        return self._solve("qr", lambda kernels: kernels.qr(a, mode), lapack, a)
-
-    def cholesky(self, a: Array, upper: bool) -> Array:
-        def lapack(x: Host) -> Host:
-            return np.linalg.cholesky(x, upper=upper)
-
-        return self._solve("cholesky", lambda kernels: kernels.cholesky(a, upper), lapack, a)[0]
-
-    def eigh(self, a: Array, lower: bool) -> Fields:
-        return self.lowest_pairs(a, a.shape[-1], lower)
-
-    def lowest_pairs(self, a: Host, count: int, lower: bool = True) -> Fields:
-        """Return all eigenvalues, and the vectors of the `count` lowest."""
-
-        def lapack(x: Host) -> Fields:
-            values, vectors = np.linalg.eigh(x, "L" if lower else "U")
-            return values, vectors[..., :count]
-
-        return self._solve("eigh", lambda kernels: kernels.eigh(a, lower, count), lapack, a)
-
-    def eigvalsh(self, a: Array, lower: bool) -> Array:
-        def lapack(x: Host) -> Host:
-            return np.linalg.eigvalsh(x, "L" if lower else "U")
-
-        return self._solve("eigh", lambda kernels: kernels.eigh(a, lower, 0), lapack, a)[0]
-
-    def slogdet(self, a: Array) -> Fields:
-        lapack = determinants.slogdet if self.kernels else np.linalg.slogdet
-        return self._solve("slogdet", lambda kernels: kernels.slogdet(a), lapack, a)
-
-    def pinv(self, a: Array, cutoff: Array, hermitian: bool) -> Array:
-        return np.linalg.pinv(a, cutoff, hermitian)
-
-    def expm(self, a: Array) -> Array:
-        return self._solve("expm", lambda kernels: kernels.expm(a), _scipy_expm, a)[0]
 
 
 def suits_panels(a: Host, b: Host) -> bool:
@@ -187,17 +41,6 @@ def by_panels(a: Host, b: Host) -> Host:
     if whole < m:
         np.matmul(a[..., whole:, :], b, out=result[..., whole:, :])
     return result
-
-
-def _squares(stack: Host) -> Host:
-    """Return the sum of squared moduli of each item."""
-    if stack.ndim == 3 and stack.shape[2] >= _SHORT_ROW and not stack.flags.c_contiguous:
-        return np.asarray(np.vecdot(stack, stack).real.sum(axis=1))  # a panel, read in place
-    flat = np.ascontiguousarray(stack).reshape(len(stack), math.prod(stack.shape[1:]))
-    if flat.dtype.kind == "c":
-        flat = flat.view(real_dtype(flat.dtype))
-    short = flat.shape[1] < _SHORT_ROW
-    return np.asarray(np.einsum("bi,bi->b", flat, flat) if short else np.vecdot(flat, flat))
 
 
 def _fewer_directions(weights: Host, significance: Host | None) -> tuple[Host, Host | None]:
@@ -273,14 +116,8 @@ class HostBackend(NumpyLike):
     def copy(self, x: Array) -> Array:
         return np.array(x, order="C")
 
-    def overlaps(self, x: Array, y: Array) -> bool:
-        return bool(np.may_share_memory(x, y))
-
     def take(self, x: Array, rows: Rows) -> Array:
         return x[as_run(rows) or rows]
-
-    def put(self, target: Array, rows: Rows, values: Array) -> None:
-        target[as_run(rows) or rows] = values
 
     def matmul(self, a: Array, b: Array) -> Array:
         if a.dtype.kind == "f" and b.dtype.kind == "c" and a.itemsize * 2 == b.itemsize:
@@ -290,21 +127,19 @@ class HostBackend(NumpyLike):
             return by_panels(a, b)
         return a @ b
 
-    def adjoint(self, x: Array) -> Array:
-        return x.mT.conj() if x.dtype.kind == "c" else x.mT
-
-    def real(self, x: Array) -> Array:
-        return x.real
-
     def complex(self, real: Array, imaginary: Array) -> Array:
         result = np.empty(real.shape, np.promote_types(real.dtype, np.complex64))
         result.real, result.imag = real, imaginary
         return result
 
     def mix(
-        self, weights: Host, latent: Array, shape: Shape, out: Array | None = None,
+        self,
+        weights: Host,
+        latent: Array,
+        shape: Shape,
+        out: Array | None = None,
         significance: Host | None = None,
-    ) -> Array:  # fmt: skip
+    ) -> Array:
         """With `significance`, a row of weights may be off by 1 after multiplying by that."""
         if out is None:
             out = np.empty((len(weights), *shape), latent.dtype)
@@ -328,17 +163,17 @@ class HostBackend(NumpyLike):
             square = np.vdot(stack, stack).real
             if low < square < high:
                 return np.array((math.sqrt(square),))
-        squares = _squares(stack)
+        flat = np.ascontiguousarray(stack).reshape(len(stack), math.prod(stack.shape[1:]))
+        flat = flat.view(real_dtype(flat.dtype)) if flat.dtype.kind == "c" else flat
+        squares = np.vecdot(flat, flat)
         if low < squares.min() and squares.max() < high:
             return np.sqrt(squares)
         return super().norms(stack)
 
     def column_norms(self, matrix: Host) -> Host:
         """Return the norm of each column of a C-ordered matrix, without transposing it."""
-        (low, high), parts = (
-            _SAFE_SQUARES[matrix.dtype.char.lower()],
-            1 + (matrix.dtype.kind == "c"),
-        )
+        low, high = _SAFE_SQUARES[matrix.dtype.char.lower()]
+        parts = 2 if matrix.dtype.kind == "c" else 1
         flat = matrix.view(real_dtype(matrix.dtype))
         squares = np.einsum("ij,ij->j", flat, flat).reshape(-1, parts).sum(axis=1)
         if not len(squares) or (low < squares.min() and squares.max() < high):

@@ -24,15 +24,20 @@ _SMALLEST = 1e-300
 
 
 @cache
-def _routine(name: str, count: int) -> Any:
+def address(name: str) -> int:
+    """Return where the C function of this routine is."""
     from scipy.linalg import cython_blas, cython_lapack
 
     capsule = {**cython_blas.__pyx_capi__, **cython_lapack.__pyx_capi__}[name]
     prototype, api = ctypes.PYFUNCTYPE, ctypes.pythonapi
     label = prototype(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
     pointer = prototype(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    address = pointer(("PyCapsule_GetPointer", api))(capsule, label(capsule))
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * count)(address)
+    return int(pointer(("PyCapsule_GetPointer", api))(capsule, label(capsule)))
+
+
+@cache
+def _routine(name: str, count: int) -> Any:
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * count)(address(name))
 
 
 def call(name: str, *arguments: str | int | float | Host) -> None:

@@ -14,16 +14,15 @@ import numpy as np
 import torch
 from torch.autograd.forward_ad import unpack_dual
 
-from neumatc_linalg._arrays import torch_gradients
 from neumatc_linalg._arrays.base import Backend, Traced, as_run, instance
-from neumatc_linalg._arrays.host import HOST, by_panels, suits_panels
+from neumatc_linalg._arrays.host import HOST
 from neumatc_linalg._arrays.torch_solvers import TorchSolvers
 from neumatc_linalg._core import costs
-from neumatc_linalg._core.types import Array, DType, Host, Rows, Shape, real_dtype
+from neumatc_linalg._core.types import Array, DType, Host, Rows, Shape
 
 # From so many bytes NumPy asks for huge pages, which are far cheaper to fill.
 _HUGE_BYTES = 4 << 20
-_THIN = 16  # MKL multiplies by so few columns several times faster in transposed form
+_THIN = 16  # MKL multiplies by so few columns several times faster in transposed form.
 _FULL_PRECISION = ("none", "ieee")
 
 
@@ -51,17 +50,11 @@ class TorchBackend(Backend):
         super().__init__(array_api_compat.torch, device, f"torch on {device}")
         self.solvers = TorchSolvers(self)
         self._kind = device.type
-        self._natives: dict[DType, torch.dtype] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return instance, (type(self), self.device)
 
     # Dtypes and memory
-
-    def native(self, dtype: DType) -> Any:
-        if dtype not in self._natives:
-            self._natives[dtype] = super().native(dtype)
-        return self._natives[dtype]
 
     @cached_property
     def _substitutes(self) -> dict[DType, DType]:
@@ -88,9 +81,6 @@ class TorchBackend(Backend):
         library = getattr(torch, self._kind, None)  # Apple's MPS shares the host's memory
         properties = getattr(library, "get_device_properties", lambda device: None)(self.device)
         return getattr(properties, "total_memory", None)
-
-    def empty(self, shape: Shape, dtype: DType) -> Array:
-        return torch.empty(shape, dtype=self.native(dtype), device=self.device)
 
     def copy(self, x: Array) -> Array:
         return x.clone(memory_format=torch.contiguous_format)
@@ -121,13 +111,10 @@ class TorchBackend(Backend):
     def detach(self, x: Array) -> Array:
         return x.detach()
 
-    def attach_inverse(self, a: Array, inverse: Array) -> Array:
-        return torch_gradients.inverse(self, a, inverse)
-
     def attach_solution(
         self, a: Array | None, b: Array, x: Array, solve: Callable[[Array, bool], Array]
     ) -> Array:
-        return torch_gradients.solution(self, a, b, x, solve)
+        return _attached(a, b, self, solve, False, [x])
 
     # Products
 
@@ -158,33 +145,13 @@ class TorchBackend(Backend):
                 return torch.view_as_complex(product.contiguous())
             a, b = a.to(dtype), b.to(dtype)
         with self.without_autocast():
-            return self._multiply(a, b)
-
-    def _multiply(self, a: Array, b: Array) -> Array:
-        return torch.matmul(a, b)
-
-    def mix(self, weights: Host, latent: Array, shape: Shape, out: Array | None = None) -> Array:
-        dtype = self.dtype(latent)
-        plain = self.is_contiguous(latent) and (out is None or self.is_contiguous(out))
-        if not plain or self.needs_gradient(latent) or self.rounds_products(dtype):
-            return super().mix(weights, latent, shape, out)
-        if out is None:
-            out = self.empty((len(weights), *shape), dtype)
-        flat = out.view(len(weights), latent.shape[1])
-        if dtype.kind == "c" and weights.dtype.kind == "f":
-            dtype = real_dtype(dtype)
-            latent, flat = (torch.view_as_real(x).flatten(1) for x in (latent, flat))
-        with self.without_autocast():
-            torch.mm(self.asarray(weights, dtype), latent, out=flat)
-        return out
+            if a.is_cpu and b.shape[-1] <= _THIN < a.shape[-2]:
+                return torch.matmul(b.mT, a.mT).mT.contiguous()
+            return torch.matmul(a, b)
 
 
 class CpuTorchBackend(TorchBackend):
-    """Tensors in host memory.
-
-    Reductions go through NumPy views, which need no temporaries. Large products stay with torch,
-    since two libraries' BLAS threads slow each other when they alternate.
-    """
+    """Tensors in host memory. Products stay with torch, whose threads NumPy's would slow."""
 
     speedup, in_host_memory = 1.0, True
     block_bytes = 1 << 20  # a block is checked while it is still in the core's cache
@@ -193,22 +160,6 @@ class CpuTorchBackend(TorchBackend):
         if math.prod(shape) * dtype.itemsize < _HUGE_BYTES:
             return super().empty(shape, dtype)
         return torch.from_numpy(np.empty(shape, dtype))
-
-    def _multiply(self, a: Array, b: Array) -> Array:
-        if not b.shape[-1] <= _THIN < a.shape[-2]:
-            return torch.matmul(a, b)
-        if not (a.is_complex() or self.needs_gradient(a) or self.needs_gradient(b)):
-            views = a.numpy(force=True), b.numpy(force=True)
-            if suits_panels(*views):  # these start no thread
-                return torch.from_numpy(by_panels(*views))
-        if b.ndim == 2 and a.ndim > 2 and a.is_contiguous():
-            return torch.mm(b.mT, a.flatten(0, -2).mT).mT.contiguous().unflatten(0, a.shape[:-1])
-        return torch.matmul(b.mT, a.mT).mT.contiguous()
-
-    def inner(self, x: Array, y: Array, axis: int) -> Array:
-        if self.needs_gradient(x) or self.needs_gradient(y):
-            return super().inner(x, y, axis)
-        return torch.from_numpy(HOST.inner(x.numpy(force=True), y.numpy(force=True), axis))
 
     def norms(self, stack: Array) -> Array:
         if self.needs_gradient(stack) or not stack.numel():
@@ -224,3 +175,56 @@ class CpuTorchBackend(TorchBackend):
 
     def finite(self, stack: Array) -> Host:
         return HOST.finite(self.to_host(stack))
+
+
+class _SolutionRule(torch.autograd.Function):
+    """The derivatives of X = A⁻¹B or, with `adjoint`, A⁻ᴴB, which was computed outside autograd.
+
+    They follow from AX = B alone, never from a model. Each rule is written with differentiable
+    steps, so higher derivatives are right too. Outside a list, a known X would become a view.
+    """
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        a: Array | None,
+        b: Array,
+        backend: Backend,
+        solve: Callable[[Array, bool], Array],
+        adjoint: bool,
+        known: list[Array],
+    ) -> Array:
+        b = b.detach() if b.requires_grad else b  # a batch of gradients cannot be detached
+        x = known.pop() if known else solve(b, adjoint)
+        ctx.backend, ctx.solve, ctx.adjoint = backend, solve, adjoint
+        ctx.save_for_backward(a, x)
+        ctx.save_for_forward(a, x)
+        return x
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Array) -> Any:
+        (a, x), backend = ctx.saved_tensors, ctx.backend
+        for_b = _attached(a, gradients[0], backend, ctx.solve, not ctx.adjoint, [])
+        for_a = None
+        if ctx.needs_input_grad[0]:
+            for_a = _outer(backend, -x, for_b) if ctx.adjoint else _outer(backend, -for_b, x)
+        return for_a, for_b, None, None, None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Array) -> Array:
+        (a, x), (da, db) = ctx.saved_tensors, tangents[:2]
+        if da is not None:
+            db = db - ctx.backend.matmul(da.mH if ctx.adjoint else da, x)
+        return _attached(a, db, ctx.backend, ctx.solve, ctx.adjoint, [])
+
+
+def _outer(backend: Backend, u: Array, v: Array) -> Array:
+    """Return UVᴴ. It is as large as all matrices, so the back end's quicker memory matters."""
+    if torch.is_grad_enabled() or u.shape[-1] > 1 or torch._C._functorch.is_legacy_batchedtensor(u):
+        return backend.matmul(u, v.mH)
+    return torch.mul(u, v.mH, out=backend.empty((*u.shape[:-1], v.shape[-2]), backend.dtype(u)))
+
+
+def _attached(*arguments: Any) -> Array:
+    rule: Any = _SolutionRule  # torch leaves `apply` without type annotations
+    return rule.apply(*arguments)

@@ -2,27 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
-from neumatc_linalg._arrays.base import Solvers
+from neumatc_linalg._arrays.base import FAILURES, Solvers
 from neumatc_linalg._core.types import Array, Fields
 
 # After `torch.set_num_threads`, MKL can hang in a batched LU of matrices above about 150 rows.
-_LONE_LU = 128
+_LONE_LU, _BY_LU = 128, ("inv", "solve", "slogdet", "lu_factor_ex")
 _CLEAR_CUTOFF = 4  # A cut-off of this many roundings for each row is clear of an SVD's own.
-
-
-@contextmanager
-def _converging(what: str) -> Iterator[None]:
-    try:
-        yield
-    except torch.linalg.LinAlgError as error:  # type: ignore[attr-defined]
-        raise np.linalg.LinAlgError(f"{what} did not converge") from error
 
 
 def _anywhere(routine: Callable[..., Any], a: Array, *rest: Any, **options: Any) -> Any:
@@ -41,40 +33,30 @@ def _anywhere(routine: Callable[..., Any], a: Array, *rest: Any, **options: Any)
     return tuple(x.to(a.device) for x in found) if isinstance(found, tuple) else found.to(a.device)
 
 
-def _by_lu(routine: Callable[..., Fields], *stacks: Array) -> Fields:
-    a = stacks[0]
-    if not a.is_cpu or a.shape[-1] < _LONE_LU or len(a) < 2:
-        return tuple(_anywhere(routine, *stacks))
-    singles = zip(*(stack.split(1) for stack in stacks), strict=True)
-    results = [_anywhere(routine, *one) for one in singles]
-    return tuple(torch.cat(parts) for parts in zip(*results, strict=True))
-
-
 class TorchSolvers(Solvers):
     """`expm` is the portable one: `matrix_exp` loses digits at some norms, and more under TF32."""
 
-    def _own(self, name: str, *arrays: Array, **options: Any) -> Any:
-        return _anywhere(getattr(torch.linalg, name), *arrays, **options)
+    raises = True
 
-    def _checked(self, result: Fields, failure: str) -> Array:
-        """Unpack the result of an `_ex` routine, whose status takes one transfer for the stack."""
-        if self.backend.to_host(result[1]).any():
-            raise np.linalg.LinAlgError(failure)
-        return result[0]
+    def _own(self, name: str, *arrays: Array, **options: Any) -> Any:
+        a, routine = arrays[0], partial(_anywhere, getattr(torch.linalg, name), **options)
+        lone = name in _BY_LU and a.is_cpu and a.shape[-1] >= _LONE_LU and len(a) > 1
+        try:
+            return self._singly(routine, *arrays) if lone else routine(*arrays)
+        except torch.linalg.LinAlgError as error:  # type: ignore[attr-defined]
+            raise np.linalg.LinAlgError(FAILURES[name]) from error
 
     def _triangle(self, a: Array, lower: bool) -> Array:
         """torch reads one triangle, but spreads the gradient over both unless told of that."""
         return self.backend.symmetrised(a, lower) if self.backend.needs_gradient(a) else a
 
-    def inv(self, a: Array) -> Array:
-        return self._checked(_by_lu(torch.linalg.inv_ex, a), "Singular matrix")
-
-    def solve(self, a: Array, b: Array) -> Array:
-        return self._checked(_by_lu(torch.linalg.solve_ex, a, b), "Singular matrix")
+    def _hermitian(self, name: str, a: Array, lower: bool) -> Any:
+        return self._own(name, self._triangle(a, lower), UPLO="L" if lower else "U")
 
     def with_slogdet(self, a: Array, b: Array | None = None) -> Fields:
-        factors, rows, status = _by_lu(torch.linalg.lu_factor_ex, a)
-        self._checked((factors, status), "Singular matrix")
+        factors, rows, status = self._own("lu_factor_ex", a)
+        if self.backend.to_host(status).any():
+            raise np.linalg.LinAlgError(FAILURES["solve"])
         n, pivots = a.shape[-1], factors.diagonal(dim1=1, dim2=2)
         b = torch.eye(n, dtype=a.dtype, device=a.device).expand(a.shape) if b is None else b
         x = _anywhere(torch.linalg.lu_solve, factors.to(b.dtype), rows, b)
@@ -82,36 +64,15 @@ class TorchSolvers(Solvers):
         signs = torch.where(kept, pivots, -pivots).sgn().prod(dim=1)
         return x, signs, pivots.abs().log().sum(dim=1)
 
-    def slogdet(self, a: Array) -> Fields:
-        return _by_lu(torch.linalg.slogdet, a)
-
     def cholesky(self, a: Array, upper: bool) -> Array:
-        a = self._triangle(a.mT if upper else a, lower=True)
-        factor = self._checked(self._own("cholesky_ex", a), "Matrix is not positive definite")
+        factor = self._own("cholesky", self._triangle(a.mT if upper else a, lower=True))
         return factor.mT if upper else factor
 
-    def eigh(self, a: Array, lower: bool) -> Fields:
-        with _converging("Eigenvalues"):
-            return tuple(self._own("eigh", self._triangle(a, lower), UPLO="L" if lower else "U"))
-
-    def eigvalsh(self, a: Array, lower: bool) -> Array:
-        with _converging("Eigenvalues"):
-            return self._own("eigvalsh", self._triangle(a, lower), UPLO="L" if lower else "U")
-
-    def eig(self, a: Array, vectors: bool) -> Fields | None:
-        with _converging("Eigenvalues"):
-            return super().eig(a, vectors)
-
     def svd(self, a: Array, full_matrices: bool, hermitian: bool) -> Fields:
-        with _converging("SVD"):
-            if not (full_matrices and self.backend.needs_gradient(a)):
-                return super().svd(a, full_matrices, hermitian)
-            u, s, vh = super().svd(a, False, hermitian)
+        if not (full_matrices and self.backend.needs_gradient(a)):
+            return super().svd(a, full_matrices, hermitian)
+        u, s, vh = super().svd(a, False, hermitian)
         return self._completed(u), s, self._completed(vh.mH).mH
-
-    def svdvals(self, a: Array, hermitian: bool) -> Array:
-        with _converging("SVD"):
-            return super().svdvals(a, hermitian)
 
     def qr(self, a: Array, mode: str) -> Fields:
         if not self.backend.needs_gradient(a):
@@ -148,7 +109,7 @@ class TorchSolvers(Solvers):
         a = self.backend.symmetrised(a, lower=True) if hermitian else a
         a = backend.widened(a) if backend.rounds_products(dtype) else a
         wide = a.shape[1] < a.shape[2]
-        with _converging("SVD"), backend.without_autocast():
+        with backend.without_autocast():
             kept = self._truncated(a.mH, cutoff).mH if wide else self._truncated(a, cutoff)
             return backend.asarray(self._own("pinv", kept, rtol=cutoff), dtype)
 

@@ -7,8 +7,7 @@ from itertools import product
 
 import numpy as np
 
-from neumatc_linalg._arrays import Backend, as_run, threads
-from neumatc_linalg._arrays.kernels import phases as compiled
+from neumatc_linalg._arrays import Backend, as_run, kernels, threads
 from neumatc_linalg._core.types import Array, Host, Rows, epsilon
 
 _CHUNK_BYTES = 4 << 20
@@ -44,8 +43,8 @@ def transport_phases(
     """
     count, in_rows = values.shape[1], left is not None
     spare = in_rows and vectors.shape[1] == count + 1  # a lone null vector is simple too
-    if compiled.suits(rows := vectors[:, : count + spare, :] if in_rows else vectors.mT):
-        return compiled.transport(order, rows)
+    if kernels.are_short(rows := vectors[:, : count + spare, :] if in_rows else vectors.mT):
+        return kernels.transport(order, rows)
     dtype = backend.dtype(vectors)
     phases = np.ones((len(order), count + spare), dtype)
     step = _chunk_rows(vectors, dtype.itemsize)
@@ -69,8 +68,8 @@ def transport_phases(
 
 def rescale(backend: Backend, order: Rows, phases: Host, stack: Array, in_rows: bool) -> None:
     """Multiply the leading rows or columns of each matrix by their phases, in place."""
-    if compiled.suits(rows := stack if in_rows else stack.mT):
-        compiled.rescale(order, phases, rows)
+    if kernels.are_short(rows := stack if in_rows else stack.mT):
+        kernels.rescale(order, phases, rows)
         return
     changed = np.r_[False, (phases != 1).any(axis=0), False]
     edges = np.flatnonzero(changed[1:] != changed[:-1]).tolist()

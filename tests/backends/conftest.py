@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 import torch
 
-from neumatc_linalg._arrays import backend_of
 from neumatc_linalg._arrays import torch as torch_adapter
 from tests.backends import cupy_stand_in
 from tests.contract import fields, measure
@@ -93,7 +92,4 @@ LIBRARIES = {
 
 @pytest.fixture(params=LIBRARIES)
 def library(request, monkeypatch):
-    """Devices are priced as the host is, so that small matrices exercise every method."""
-    found = LIBRARIES[request.param](monkeypatch)
-    monkeypatch.setattr(backend_of(found.put(np.zeros(1, "f"))), "speedup", 1.0)
-    return found
+    return LIBRARIES[request.param](monkeypatch)

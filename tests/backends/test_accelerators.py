@@ -1,5 +1,7 @@
 """What sets an accelerator apart: dear launches, missing routines and a memory of its own."""
 
+from functools import partial
+
 import array_api_strict as strict
 import numpy as np
 import pytest
@@ -19,14 +21,6 @@ def on(*names):
     return pytest.mark.parametrize("library", names, indirect=True)
 
 
-@pytest.fixture
-def gpu(library, monkeypatch):
-    """The library at an accelerator's own prices."""
-    backend = backend_of(library.put(np.zeros(1)))
-    monkeypatch.setattr(backend, "speedup", type(backend).speedup)
-    return library
-
-
 def calls(family, op, ps, **arguments):
     CALLS.clear()
     getattr(family, op)(ps, **arguments)
@@ -35,50 +29,48 @@ def calls(family, op, ps, **arguments):
 
 @on("cupy-stand-in")
 @pytest.mark.parametrize("op", OPERATIONS)
-def test_a_quick_batch_takes_no_launch_or_transfer_beyond_the_exact_solvers(gpu, op):
-    def family(**options):
-        return ParametricFamily(lambda ps: gpu.put(stack(matrix, ps)), vectorized=True, **options)
-
+def test_a_quick_batch_takes_no_launch_or_transfer_beyond_the_exact_solvers(library, op):
     matrix, arguments, ps = definite(32), required(op, 32), grid(300)
+    family = partial(ParametricFamily, lambda ps: library.put(stack(matrix, ps)), vectorized=True)
     exact, planned = calls(family(method="exact"), op, ps, **arguments), family()
     assert calls(planned, op, ps, **arguments) == exact
     assert "launches" in planned.last_report.reason
 
 
 @on("cupy-stand-in", "torch-accelerator")
-def test_the_host_would_train_where_the_device_does_not(gpu):
+def test_the_host_would_train_where_the_device_does_not(library):
     matrix = definite(48)
-    here, there = ParametricFamily(matrix), ParametricFamily(gpu.family(matrix))
+    here, there = ParametricFamily(matrix), ParametricFamily(library.family(matrix))
     here.inv(grid(1000))
     assert_served(here, 0.8)
-    gpu.verify(there, "inv", grid(1000), matrix)
+    library.verify(there, "inv", grid(1000), matrix)
     assert_exact(there)
     assert "untrained" in repr(there)
 
 
 @on("cupy-stand-in")
-def test_a_long_batch_pays_for_training(gpu):
-    family = ParametricFamily(gpu.family(definite(200)))
+def test_a_long_batch_pays_for_training(library):
+    family = ParametricFamily(library.family(definite(200)))
     family.pinv(grid(700))
     assert_served(family, 0.8)
 
 
 @on("cupy-stand-in")
-def test_a_fit_serves_only_calls_that_outlast_its_launches_and_trains_nothing_else(gpu):
+def test_a_fit_serves_only_calls_that_outlast_its_launches_and_trains_nothing_else(library):
     matrix = definite(96)
-    family = trained(gpu.family(matrix), "inv", options={"method": "auto"})
-    gpu.verify(family, "inv", between(30), matrix)
+    family = trained(library.family(matrix), "inv", options={"method": "auto"})
+    library.verify(family, "inv", between(30), matrix)
     assert_exact(family)
-    gpu.verify(family, "inv", between(400), matrix)
+    library.verify(family, "inv", between(400), matrix)
     assert_served(family)
-    gpu.verify(family, "qr", between(400), matrix)
+    library.verify(family, "qr", between(400), matrix)
     assert family.last_report.exact.all() and "qr" not in repr(family)
 
 
 @on("cupy-stand-in")
-def test_an_explicit_surrogate_is_used_whatever_the_launches(gpu):
-    family = trained(gpu.family(definite(48)), "inv", options={"method": "surrogate"})
-    gpu.verify(family, "inv", between(30), definite(48))
+def test_an_explicit_surrogate_is_used_whatever_the_launches(library):
+    family = trained(library.family(definite(48)), "inv", options={"method": "surrogate"})
+    library.verify(family, "inv", between(30), definite(48))
     assert_served(family)
 
 
@@ -109,7 +101,7 @@ def test_a_cupy_without_eig(library, monkeypatch):
     def missing(a):
         raise RuntimeError("geev is not available")
 
-    monkeypatch.setattr(backend_of(library.put([0.0])).xp.linalg, "eigvals", missing)
+    monkeypatch.setattr(cupy_stand_in.install().linalg, "eigvals", missing)
     values = ParametricFamily(library.family(lambda p: np.diag([p, 2]))).eigvals([0.0, 1.0])
     assert library.fetch(values).tolist() == [[0, 2], [1, 2]]
 

@@ -210,3 +210,12 @@ def test_repeated_singular_values_leave_a_solution_its_derivatives(op, low, rcon
 def test_measures_have_a_gradient_beside_repeated_values(measure, n):
     a, way = torch.tensor(np.diag(np.r_[3, np.full(n - 2, 2), 1.0])), torch.tensor(gaussian((n, n)))
     assert gradcheck(lambda t: measure(ParametricFamily(lambda p: a + t * way)), leaf(0.0))
+
+
+def test_a_batch_of_gradients_passes_through_an_inverse():
+    def inverses(m):
+        return ParametricFamily(lambda p: 5 * torch.eye(3) + p * m).inv([0.1, 0.2])
+
+    m = torch.ones(3, 3, dtype=torch.float64).triu().requires_grad_()
+    assert torch.autograd.gradcheck(inverses, m, check_batched_grad=True)
+    assert torch.autograd.gradgradcheck(inverses, m, check_batched_grad=True)

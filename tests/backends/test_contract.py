@@ -112,7 +112,7 @@ def test_stiff_exponentials(library):
     dtype = library.dtype(float)
     generator = -definite(N)(0.0) * 30
     matrix = lambda t: (t * generator).astype(dtype)  # noqa: E731
-    family = ParametricFamily(library.family(matrix))
+    family = ParametricFamily(library.family(matrix), method="surrogate")
     library.verify(family, "expm", grid(300) / 2, matrix)
 
 
@@ -142,7 +142,7 @@ def test_points_and_b_on_the_device(library):
         seen.add(type(p))
         return library.put(matrix(float(library.get(p))))
 
-    family = ParametricFamily(on_device).fit("inv", library.put(ps))
+    family = ParametricFamily(on_device, method="surrogate").fit("inv", library.put(ps))
     x = library.fetch(family.solve(library.put(ps), library.put(b)))
     assert measure("solve", stack(matrix, ps), x, b=b).max() <= (1e-6 if library.double else 1e-3)
     assert seen == {type(library.put(ps)[0])}

@@ -8,13 +8,13 @@ from neumatc_linalg._arrays import HOST, backend_of
 from tests.backends.structured import CASES, IDS, PS, arguments_of, assert_same, build, expected
 from tests.contract import fields
 
-each_case = pytest.mark.parametrize(("kind", "call"), [case[:2] for case in CASES], ids=IDS)
+each_case = pytest.mark.parametrize(("kind", "call", "method"), CASES, ids=IDS)
 
 
 @each_case
-def test_results_stay_home_and_fill_out(library, kind, call):
+def test_results_stay_home_and_fill_out(library, kind, call, method):
     dtype, tol = library.dtype(float), 1e-5 if library.double else 1e-2
-    family = build(kind, library.put, dtype=dtype)
+    family = build(kind, library.put, dtype=dtype, method=method or "auto")
     op, arguments = arguments_of(call, library.put, dtype=dtype)
     true, ps = expected(kind, call, dtype=dtype), library.put(PS.astype(dtype))
     assert_same(library.fetch(getattr(family, op)(ps, **arguments)), true, tol)
@@ -27,9 +27,10 @@ def test_results_stay_home_and_fill_out(library, kind, call):
 
 
 @each_case
-def test_like_moves_the_results_and_a_missing_point_is_flagged(library, kind, call):
+def test_like_moves_the_results_and_a_missing_point_is_flagged(library, kind, call, method):
     dtype, ps = library.dtype(float), np.where(np.arange(len(PS)) == 7, np.nan, PS)
-    family = build(kind, dtype=dtype, like=library.put(np.zeros(0, dtype)), on_error="nan")
+    like = library.put(np.zeros(0, dtype))
+    family = build(kind, dtype=dtype, like=like, on_error="nan", method=method or "auto")
     op, arguments = arguments_of(call, dtype=dtype)
     result = library.fetch(getattr(family.fit(op, PS, **arguments), op)(ps, **arguments))
     assert np.flatnonzero(family.last_report.failed).tolist() == [7]

@@ -20,7 +20,7 @@ def test_results_stay_home(library, kind):  # noqa: F811
     true = scipy.linalg.expm(TIMES[:, None, None] * m)
     close = {"atol": 1e-6 if library.double else 1e-3}
     matrix = library.family(lambda t: float(t) * m)
-    family = ParametricFamily(matrix).fit("expm", TIMES)
+    family = ParametricFamily(matrix, method="exponential").fit("expm", TIMES)
     np.testing.assert_allclose(library.fetch(family.expm(TIMES)), true, **close)
     assert_served(family, by="exponential")
     x = family.fit("expm_multiply", TIMES, b=library.put(b)).expm_multiply(TIMES, library.put(b))

@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 
 from neumatc_linalg._arrays import HOST
-from neumatc_linalg._arrays.kernels import AVAILABLE, determinants
+from neumatc_linalg._arrays.kernels import AVAILABLE
 from neumatc_linalg._arrays.threads import one_blas_thread
 from tests.kernels.matrices import adjoint, gaussian
 
@@ -95,7 +95,7 @@ def test_lapack_is_not_called_for_small_matrices(kernels, monkeypatch):
     monkeypatch.setattr(HOST.solvers, "kernels", kernels)
     a = definite("D", 6)
     for name in ("inv", "slogdet", "cholesky", "qr", "eigh", "eigvalsh", "svd", "svdvals"):
-        monkeypatch.setattr(np.linalg, name, None)
+        monkeypatch.setattr(np.linalg, name, lambda *_, **__: pytest.fail("LAPACK was called"))
     monkeypatch.setattr(scipy.linalg, "expm", None)
     for name, arguments, _ in CALLS:
         if arguments != ("raw",):
@@ -108,7 +108,7 @@ def test_large_determinants_are_numpys(kernels, dtype, monkeypatch):
     expected = np.linalg.slogdet(a)
     monkeypatch.delattr(np.linalg, "slogdet")
     with one_blas_thread():
-        sign, logarithm = determinants.slogdet(a)
+        sign, logarithm = HOST.solvers.slogdet(a)
     assert (sign.dtype, logarithm.dtype) == (expected.sign.dtype, expected.logabsdet.dtype)
     eps = np.finfo(dtype).eps
     np.testing.assert_allclose(sign, expected.sign, rtol=100 * eps)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from neumatc_linalg._arrays.kernels import AVAILABLE, phases
+from neumatc_linalg._arrays.kernels import AVAILABLE, are_short, rescale, transport
 from tests.kernels.matrices import gaussian
 
 pytestmark = pytest.mark.skipif(not AVAILABLE, reason="the kernels were not built")
@@ -15,12 +15,12 @@ def test_overlaps_become_real_and_positive(dtype, transposed):
     order = np.random.default_rng(0).permutation(len(vectors))[:15]
     vectors[order[6], 1] = 0
     expected = vectors.copy()
-    assert phases.suits(vectors)
-    factors = phases.transport(order, vectors[:, :3])
+    assert are_short(vectors)
+    factors = transport(order, vectors[:, :3])
     np.testing.assert_allclose(np.abs(factors), 1, rtol=1e-15)
     assert (factors[0] == 1).all()
     expected[order, :3] *= factors[:, :, None]
-    phases.rescale(order, factors, vectors)
+    rescale(order, factors, vectors)
     np.testing.assert_allclose(vectors, expected, rtol=4 * np.finfo(dtype).eps)
     overlaps = np.vecdot(vectors[order[1:], :3], vectors[order[:-1], :3])
     np.testing.assert_allclose(overlaps, np.abs(overlaps), atol=50 * np.finfo(dtype).eps)
@@ -30,6 +30,6 @@ def test_rows_and_phases_that_misfit_are_refused():
     vectors = gaussian("D", 3, 3)
     for order in ([0, len(vectors)], [-1, 0]):
         with pytest.raises(ValueError, match="do not suit"):
-            phases.transport(np.array(order), vectors)
+            transport(np.array(order), vectors)
     with pytest.raises(ValueError, match="do not suit"):
-        phases.rescale(np.arange(4), np.ones((3, 3)), vectors)
+        rescale(np.arange(4), np.ones((3, 3)), vectors)

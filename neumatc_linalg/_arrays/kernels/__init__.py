@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neumatc_linalg._core.types import Host
+from neumatc_linalg._core.types import Array, Host, Rows, real_dtype
 
 try:
     from neumatc_linalg._arrays.kernels import _lanes as _lanes
@@ -25,7 +25,7 @@ except ImportError as error:
 else:
     _SETS = _lanes.instruction_sets()
 
-_REAL = {"f": "f", "d": "d", "F": "f", "D": "d"}
+_SHORT_VECTORS = 1024  # With more entries in a matrix, NumPy's threads turn its vectors as fast.
 
 
 class Attempt(NamedTuple):
@@ -53,7 +53,7 @@ class Kernels:
         return Attempt((x,), self._run("solve", a, b, x))
 
     def slogdet(self, a: Host) -> Attempt:
-        sign, logarithm = np.empty(len(a), a.dtype), np.empty(len(a), _REAL[a.dtype.char])
+        sign, logarithm = np.empty(len(a), a.dtype), np.empty(len(a), real_dtype(a.dtype))
         declined = self._run("slogdet", a, sign[:, None, None], logarithm[:, None, None])
         return Attempt((sign, logarithm), declined)
 
@@ -73,7 +73,7 @@ class Kernels:
     def eigh(self, a: Host, lower: bool, vectors: int) -> Attempt:
         """Return all values and, unless `vectors` is 0, the vectors of so many lowest ones."""
         count, n, _ = a.shape
-        values = np.empty((count, n), _REAL[a.dtype.char])
+        values = np.empty((count, n), real_dtype(a.dtype))
         v = np.empty((count, n, vectors), a.dtype)
         # Like LAPACK, reduce an upper triangle from its last column.
         source, target = (a, v) if lower else (a[:, ::-1, ::-1], v[:, ::-1])
@@ -84,7 +84,7 @@ class Kernels:
         """Return so many columns of U, all values, and so many rows of Vh; or the values alone."""
         count, m, n = a.shape
         u, vh = np.empty((count, m, left), a.dtype), np.empty((count, right, n), a.dtype)
-        s = np.empty((count, min(m, n)), _REAL[a.dtype.char])
+        s = np.empty((count, min(m, n)), real_dtype(a.dtype))
         arrays = (a, u, s[:, None], vh) if m >= n else (a.mT, vh.mT, s[:, None], u.mT)
         return Attempt((u, s, vh) if left else (s,), self._run("svd", *arrays))
 
@@ -115,5 +115,35 @@ class Kernels:
 
 # Those that this processor can run, the widest last. Empty if the extension was not built.
 AVAILABLE = tuple(Kernels(index) for index in range(len(_SETS)))
-# An editable install may still hold an extension that was built before `match` existed.
-CAN_MATCH = bool(AVAILABLE) and hasattr(_lanes, "match_sum")
+CAN_MATCH = bool(AVAILABLE)
+
+
+def factor_each(getrf: int, factors: Host, exchanges: Host) -> None:
+    """Run LAPACK's LU, which is at this address, on each matrix in place and without the GIL."""
+    _lanes.getrf_each(getrf, factors.shape[-1], factors, exchanges)
+
+
+# Loops over short vectors along a sweep, where NumPy's would be mostly overhead. The vectors are
+# the rows of each matrix, and row t of the phases belongs to matrix `order[t]`.
+
+
+def are_short(vectors: Array) -> bool:
+    """Say whether the loops exist, and are the faster way for this array of any library."""
+    if not AVAILABLE or type(vectors) is not np.ndarray:
+        return False
+    plain = vectors.dtype.char in "fdFD" and vectors.dtype.isnative and vectors.flags.aligned
+    return bool(plain and 0 < vectors.shape[1] * vectors.shape[2] <= _SHORT_VECTORS)
+
+
+def transport(order: Rows, vectors: Host) -> Host:
+    """Return the unit factors that make each vector's overlap with its predecessor real and ≥ 0."""
+    phases = np.empty((len(order), vectors.shape[1]), np.promote_types(vectors.dtype, float))
+    _lanes.walk_path(False, np.ascontiguousarray(order, np.int64), phases, vectors)
+    return phases
+
+
+def rescale(order: Rows, phases: Host, vectors: Host) -> None:
+    """Multiply the leading vectors of each matrix by their phases, in place."""
+    phases = np.ascontiguousarray(phases, np.promote_types(vectors.dtype, float))
+    leading = vectors[:, : phases.shape[1]]
+    _lanes.walk_path(True, np.ascontiguousarray(order, np.int64), phases, leading)
