@@ -1102,7 +1102,7 @@ class ParametricFamily:
         >>> family.matrix_rank([1.0, 2.0])
         array([1, 2])
         """
-        return self._run(derived.rank_request(tol, hermitian, rtol), ps, out)
+        return self._run(lstsq.rank_request(tol, hermitian, rtol), ps, out)
 
     @_traceable
     def matrix_norm(

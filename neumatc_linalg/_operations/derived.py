@@ -10,15 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, Backend, backend_of
+from neumatc_linalg._arrays import HOST, Backend
 from neumatc_linalg._core.arguments import flag
-from neumatc_linalg._core.types import Array, Fields, Host, Rows, Shape, epsilon
+from neumatc_linalg._core.types import Array, Fields, Rows, Shape
 from neumatc_linalg._operations import svd
 from neumatc_linalg._operations.base import Block, Context, Operation, Request
 from neumatc_linalg._operations.factored import Inverse
 from neumatc_linalg._operations.triangular import LogDeterminant
+from neumatc_linalg._sources.matrices import SparseMatrices
 
-_SVDVALS_COST = 2.0  # Singular values cost so many inversions.
+SVDVALS_COST = 2.0  # Singular values cost so many inversions.
 _SPECTRAL = (2, -2, "nuc")
 NO_RANK = -1  # This rank stands for NaN at a point without an answer.
 _PRODUCT_COST = 0.2  # A matrix product costs this share of an inversion.
@@ -58,14 +59,17 @@ class SpectralNorm(Derived):
     def __init__(self, context: Context, shape: Shape) -> None:
         super().__init__(context)
         self.inner = svd.request(False, False, False, 1 if self.m * self.n else None)
-        self._shape, self.outputs = shape, [((), self.real)]
-
-    @property
-    def shapes(self) -> list[Shape]:
-        return [self._shape]
+        self.outputs = [(shape, self.real)]
 
     def convert(self, outputs: Fields) -> Fields:
-        return (self.backend.xp.sum(outputs[0], axis=1),)  # of one value, or of none
+        xp, values = self.backend.xp, outputs[0]  # one for each point, or none
+        return (xp.reshape(xp.sum(values, axis=1), (values.shape[0], *self.shapes[0])),)
+
+
+def _require_finite(op: Operation, block: Block) -> None:
+    """The exact path looks only where a matrix is factored."""
+    if not op.factorises and block.matrices.not_finite(None) is not None:
+        raise np.linalg.LinAlgError("A(p) has a NaN or infinite entry")
 
 
 def _extreme(backend: Backend, values: Array, order: Any) -> Array:
@@ -90,14 +94,10 @@ class Norm(Operation):
 
     def __init__(self, context: Context, order: Any, shape: Shape) -> None:
         super().__init__(context)
-        self._order, self._shape, self.outputs = order, shape, [((), self.real)]
+        self._order, self.outputs = order, [(shape, self.real)]
         self.factorises = order in _SPECTRAL
         self.keeps_sparse = not self.factorises and self.m * self.n > 0
-        self.relative_cost = _SVDVALS_COST if self.factorises else 0.0
-
-    @property
-    def shapes(self) -> list[Shape]:
-        return [self._shape]
+        self.relative_cost = SVDVALS_COST if self.factorises else 0.0
 
     @property
     def held_size(self) -> int:
@@ -105,14 +105,15 @@ class Norm(Operation):
 
     def exact(self, block: Block) -> Fields:
         matrices, order = block.matrices, self._order
-        if not self.factorises and matrices.not_finite(None) is not None:
-            raise np.linalg.LinAlgError("A(p) has a NaN or infinite entry")
+        _require_finite(self, block)
         if not self.keeps_sparse or (sparse := matrices.sparse()) is None:
-            return (_norms(self, matrices.backend, matrices.dense(), order),)
-        if order == "fro":
-            return (np.concatenate([HOST.norms(np.append(a.data, 0)[None]) for a in sparse]),)
-        sums = np.stack([abs(a).sum(axis=0 if abs(order) == 1 else 1) for a in sparse])
-        return (_extreme(HOST, sums, order),)
+            norms = _norms(self, matrices.backend, matrices.dense(), order)
+        elif order == "fro":
+            norms = SparseMatrices(sparse).norms()
+        else:
+            sums = np.stack([abs(a).sum(axis=0 if abs(order) == 1 else 1) for a in sparse])
+            norms = _extreme(HOST, sums, order)
+        return (matrices.backend.xp.reshape(norms, (len(matrices), *self.shapes[0])),)
 
 
 class Condition(Operation):
@@ -125,7 +126,7 @@ class Condition(Operation):
         if order not in (2, -2):
             self.require_square()
         self._order, self.outputs = order, [((), self.real)]
-        self.relative_cost = _SVDVALS_COST if order in _SPECTRAL else 1.0
+        self.relative_cost = SVDVALS_COST if order in _SPECTRAL else 1.0
 
     @property
     def held_size(self) -> int:
@@ -148,41 +149,6 @@ class Condition(Operation):
                 return (backend.asarray(np.array([np.inf]), self.real),)
             ratio = _norms(self, backend, a, order) * _norms(self, backend, inverse, order)
         return (xp.where(xp.isnan(ratio), xp.full_like(ratio, xp.inf), ratio),)
-
-
-class Rank(Operation):
-    name = "matrix_rank"
-    relative_cost = _SVDVALS_COST
-
-    def __init__(
-        self, context: Context, hermitian: bool, relative: bool, cutoff: Host | None
-    ) -> None:
-        """`cutoff` has one entry, or one per point; None means max(m, n) roundings."""
-        super().__init__(context)
-        if hermitian:
-            self.require_square()
-            self.lower = True
-        self._hermitian, self._relative = hermitian, relative
-        default = max(self.m, self.n) * epsilon(self.layout.dtype)
-        self._cutoff = np.array([default]) if cutoff is None else cutoff
-        self.outputs = [((), self.backend.narrow(np.dtype(np.intp)))]
-
-    @property
-    def held_size(self) -> int:
-        return min(self.m, self.n)
-
-    def exact(self, block: Block) -> Fields:
-        backend = block.matrices.backend
-        a = backend.detach(block.matrices.dense())
-        values = backend.to_host(self.solvers.svdvals(a, self._hermitian))
-        cutoff = self._cutoff[block.rows] if len(self._cutoff) > 1 else self._cutoff
-        if self._relative:
-            cutoff = cutoff * values.max(axis=1, initial=0)
-        return (backend.asarray(np.count_nonzero(values > cutoff[:, None], axis=1)),)
-
-    def finish(self, outputs: Fields, order: Callable[[], Rows]) -> Fields:
-        mark_failures(self, outputs[0], order)
-        return outputs
 
 
 def mark_failures(op: Operation, ranks: Array, answered: Callable[[], Rows]) -> None:
@@ -210,21 +176,6 @@ def cond_request(order: Any) -> Request:
     return Request(Condition, {"order": _order("p", 2 if order is None else order)})
 
 
-def rank_request(tol: Any, hermitian: Any, rtol: Any) -> Request:
-    if tol is not None and rtol is not None:
-        raise ValueError("tol is absolute and rtol relative; pass only one of them")
-    name, cutoff = ("rtol", rtol) if tol is None else ("tol", tol)
-    arguments = {"hermitian": flag("hermitian", hermitian), "relative": tol is None, "cutoff": None}
-    if cutoff is None:
-        return Request(Rank, arguments)
-    values = backend_of(cutoff).to_host(cutoff)
-    if values.dtype.kind not in "iuf" or np.isnan(values).any():
-        raise TypeError(f"{name} must be a real number or an array of them, not {cutoff!r}")
-    if values.ndim == 0:
-        return Request(Rank, {**arguments, "cutoff": values.astype(np.float64)[None]})
-    return Request(Rank, arguments, per_point={"cutoff": values.astype(np.float64)})
-
-
 class Power(Operation):
     name = "matrix_power"
 
@@ -237,21 +188,16 @@ class Power(Operation):
         self.relative_cost = self.factorises + _PRODUCT_COST * products
 
     def exact(self, block: Block) -> Fields:
-        backend, square = block.matrices.backend, block.matrices.dense()
-        if self.factorises:
-            square = self.solvers.inv(square)
-        elif block.matrices.not_finite(None) is not None:
-            raise np.linalg.LinAlgError("A(p) has a NaN or infinite entry")
+        _require_finite(self, block)
+        backend, a = block.matrices.backend, block.matrices.dense()
         if not self._exponent:
-            eye = backend.asarray(np.eye(self.n), backend.dtype(square))
-            return (backend.xp.broadcast_to(eye, square.shape),)
-        result, bits = None, abs(self._exponent)
-        while True:
-            if bits & 1:
-                result = square if result is None else backend.matmul(result, square)
-            if not (bits := bits >> 1):
-                return (result,)
-            square = backend.matmul(square, square)
+            eye = backend.asarray(np.eye(self.n), backend.dtype(a))
+            return (backend.xp.broadcast_to(eye, a.shape),)
+        power = a = self.solvers.inv(a) if self.factorises else a
+        for digit in f"{abs(self._exponent):b}"[1:]:
+            power = backend.matmul(power, power)
+            power = backend.matmul(power, a) if digit == "1" else power
+        return (power,)
 
 
 def request(n: Any) -> Request:

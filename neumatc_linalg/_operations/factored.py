@@ -32,6 +32,7 @@ from neumatc_linalg._sources.matrices import Matrices
 _JOINED_ENTRIES = 4000
 # Until a factorisation has shown the fill, we guess this many times the entries of the matrix.
 _GUESSED_FILL = 4
+_MESH_ENTRIES = 4.5  # With fewer entries in a row, as in a chain or a power grid, we guess less.
 # After a vain look for structure, so many matrices go straight to LU, which keeps the loss small.
 _PAUSE = 8
 # A failed Cholesky costs half of one LU, so it is risked only among at least this many.
@@ -206,7 +207,9 @@ class OnFactors(Operation):
     @property
     def fill(self) -> int:
         """The most entries that sparse factors have had, or a low guess from those of A."""
-        return self.context.store.history.fill or _GUESSED_FILL * self.layout.entries
+        entries = self.layout.entries
+        growth = _GUESSED_FILL * min(1.0, entries / max(_MESH_ENTRIES * self.n, 1)) ** 2
+        return self.context.store.history.fill or int(growth * entries)
 
     @property
     def lapack_cost(self) -> float:

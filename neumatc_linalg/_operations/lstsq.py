@@ -1,4 +1,4 @@
-"""`pinv` and `lstsq`, with NumPy's cut-offs.
+"""`pinv`, `lstsq` and `matrix_rank`, with NumPy's cut-offs.
 
 A model gives a pseudo-inverse only where the check proves that nothing is cut off. The rank and
 singular values that `lstsq` returns need each matrix factored.
@@ -19,7 +19,7 @@ from neumatc_linalg._core.arguments import flag
 from neumatc_linalg._core.types import Array, Fields, Host, Rows, Shape, epsilon, real_dtype
 from neumatc_linalg._linalg.probes import Probes
 from neumatc_linalg._operations.base import Block, Context, Operation, Request
-from neumatc_linalg._operations.derived import mark_failures
+from neumatc_linalg._operations.derived import SVDVALS_COST, mark_failures
 from neumatc_linalg._operations.targets import Target
 from neumatc_linalg._sources.arguments import RightHandSide
 from neumatc_linalg._sources.matrices import Matrices, adjoint_product
@@ -27,24 +27,77 @@ from neumatc_linalg._sources.matrices import Matrices, adjoint_product
 _ONE_BY_ONE = 16  # From this order, NumPy's driver repays a call for each matrix.
 
 
-class PseudoInverse(Operation):
-    name = "pinv"
-    needs = ("samples",)
-    relative_cost, passes = 4.6, 4.0
-
+class _WithCutoff(Operation):
     def __init__(self, context: Context, cutoff: Host | None, hermitian: bool) -> None:
         """`cutoff` has one entry, or one per point; None means max(m, n) roundings."""
         super().__init__(context)
         if hermitian:
             self.require_square()
-            self.lower, self.relative_cost = True, 2.2
+            self.lower = True
         self.hermitian = hermitian
         default = max(self.m, self.n) * epsilon(self.layout.dtype)
         self._cutoff = np.array([default]) if cutoff is None else cutoff
-        self.outputs = [((self.n, self.m), self.dtype)]
 
     def _cutoffs(self, rows: Rows) -> Host:
         return self._cutoff[rows] if len(self._cutoff) > 1 else np.repeat(self._cutoff, len(rows))
+
+    @classmethod
+    def request(cls, name: str, cutoff: Any, hermitian: Any, **others: Any) -> Request:
+        """Validate the cut-off, which the user has passed under this name."""
+        arguments = {"hermitian": flag("hermitian", hermitian), "cutoff": None, **others}
+        if cutoff is None:
+            return Request(cls, arguments)
+        values = backend_of(cutoff).to_host(cutoff)
+        if values.dtype.kind not in "iuf" or np.isnan(values).any():
+            raise TypeError(f"{name} must be a real number or an array of them, not {cutoff!r}")
+        if values.ndim == 0:
+            return Request(cls, {**arguments, "cutoff": values.astype(np.float64)[None]})
+        return Request(cls, arguments, per_point={"cutoff": values.astype(np.float64)})
+
+
+class Rank(_WithCutoff):
+    name = "matrix_rank"
+    relative_cost = SVDVALS_COST
+
+    def __init__(
+        self, context: Context, cutoff: Host | None, hermitian: bool, relative: bool
+    ) -> None:
+        super().__init__(context, cutoff, hermitian)
+        self._relative, self.outputs = relative, [((), self.backend.narrow(np.dtype(np.intp)))]
+
+    @property
+    def held_size(self) -> int:
+        return min(self.m, self.n)
+
+    def exact(self, block: Block) -> Fields:
+        backend, cutoff = block.matrices.backend, self._cutoffs(block.rows)
+        a = backend.detach(block.matrices.dense())
+        values = backend.to_host(self.solvers.svdvals(a, self.hermitian))
+        if self._relative:
+            cutoff = cutoff * values.max(axis=1, initial=0)
+        return (backend.asarray(np.count_nonzero(values > cutoff[:, None], axis=1)),)
+
+    def finish(self, outputs: Fields, order: Callable[[], Rows]) -> Fields:
+        mark_failures(self, outputs[0], order)
+        return outputs
+
+
+def rank_request(tol: Any, hermitian: Any, rtol: Any) -> Request:
+    if tol is not None and rtol is not None:
+        raise ValueError("tol is absolute and rtol relative; pass only one of them")
+    name, cutoff = ("rtol", rtol) if tol is None else ("tol", tol)
+    return Rank.request(name, cutoff, hermitian, relative=tol is None)
+
+
+class PseudoInverse(_WithCutoff):
+    name = "pinv"
+    needs = ("samples",)
+    passes = 4.0
+
+    def __init__(self, context: Context, cutoff: Host | None, hermitian: bool) -> None:
+        super().__init__(context, cutoff, hermitian)
+        self.relative_cost = 2.2 if hermitian else 4.6
+        self.outputs = [((self.n, self.m), self.dtype)]
 
     def exact(self, block: Block) -> Fields:
         backend = block.matrices.backend
@@ -67,11 +120,8 @@ class PseudoInverse(Operation):
         times_x, times_xh = partial(backend.matmul, x), partial(adjoint_product, backend, x)
         if self.m < self.n:
             times_a, times_ah, times_x, times_xh = times_ah, times_a, times_xh, times_x
-        short, long, size = (
-            probes(min(self.m, self.n)),
-            probes(max(self.m, self.n)),
-            backend.norms(x),
-        )
+        short, long = probes(min(self.m, self.n)), probes(max(self.m, self.n))
+        size = backend.norms(x)
         residual = backend.norms(times_x(times_a(short)) - short)
         if self.m != self.n:
             residual = residual + backend.norms(times_x(long - times_xh(times_ah(long)))) / size
@@ -98,15 +148,7 @@ def pinv_request(rcond: Any, hermitian: Any, rtol: Any) -> Request:
     if rcond is not None and rtol is not NOT_GIVEN:
         raise ValueError("rcond and rtol mean the same; pass only one of them")
     name, cutoff = ("rtol", rtol) if rcond is None else ("rcond", rcond)
-    arguments = {"hermitian": flag("hermitian", hermitian), "cutoff": None}
-    if cutoff is None:
-        return Request(PseudoInverse, arguments)
-    values = backend_of(cutoff).to_host(_DEFAULT_RCOND if cutoff is NOT_GIVEN else cutoff)
-    if values.dtype.kind not in "iuf" or np.isnan(values).any():
-        raise TypeError(f"{name} must be a real number or an array of them, not {cutoff!r}")
-    if values.ndim == 0:
-        return Request(PseudoInverse, {**arguments, "cutoff": values.astype(np.float64)[None]})
-    return Request(PseudoInverse, arguments, per_point={"cutoff": values.astype(np.float64)})
+    return PseudoInverse.request(name, _DEFAULT_RCOND if cutoff is NOT_GIVEN else cutoff, hermitian)
 
 
 class LeastSquares(Operation):

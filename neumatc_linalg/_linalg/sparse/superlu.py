@@ -161,7 +161,7 @@ def _splu(a: Any, threshold: float | None, ordered: bool) -> Any:
     settings: dict[str, Any] = {"relax": 1}
     entries, symmetric = len(a.data), threshold is not None
     if entries <= _NARROW_PANELS or (symmetric and entries <= _PLANE_ENTRIES * a.shape[0]):
-        settings.update(panel_size=4)
+        settings.update(panel_size=1)
     if symmetric:
         settings.update(permc_spec="NATURAL" if ordered else "MMD_AT_PLUS_A")
         settings.update(diag_pivot_thresh=threshold, options={"SymmetricMode": True})
