@@ -73,9 +73,6 @@ class InverseTimesB(Target):
         self.entries = op.n * op.rhs.columns * (_MOST_SLICES if op.rhs.fixed is None else 1)
         self._images: tuple[LatentTensors, Array] | None = None
 
-    def on(self, op: Any) -> Target:
-        return InverseTimesB(op)
-
     def _b(self, rows: Rows, block: Block | None) -> Array:
         op = self.op
         if block is None:

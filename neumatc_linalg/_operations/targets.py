@@ -55,7 +55,7 @@ class Situation(Protocol):
 class LatentTensors(Protocol):
     """One for each field of a sample, flattened to (d, entries)."""
 
-    latents: tuple[Array, ...]
+    latents: Sequence[Array]
 
     def expand(self, weights: Host, into: Sequence[Array | None] | None) -> Fields: ...
 
@@ -102,11 +102,6 @@ class Target:
 
     def prepare(self, situation: Situation) -> None:
         """Look at the matrices, if the check or its price depends on them."""
-
-    def on(self, op: Any) -> Target:
-        """Return the same choice for the same request at other points."""
-        target: Target = op.target()
-        return target
 
     # Samples and fields
 

@@ -78,7 +78,6 @@ class Directory:
             self._report(stem, f"The cache file {path}", error)
         if not surrogate.fits:
             return None
-        surrogate.unproven.update(surrogate.fits)
         _log.info("%s: loaded %d fits from %s", stem, len(surrogate.fits), self._folder)
         return surrogate
 
@@ -118,7 +117,6 @@ class Directory:
         refuted = False
         if isinstance(entry, Surrogate):
             stem, refuted, entry.refuted = schema.stem(entry.identity), entry.refuted, False
-            entry.unproven &= set(entry.fits)  # or fits that were replaced would stay alive
         else:
             stem = schema.record_stem(key)
         try:

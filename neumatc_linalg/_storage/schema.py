@@ -17,12 +17,12 @@ from neumatc_linalg._methods.surrogate.bases import (
     ACTIVATIONS,
     Chebyshev,
     Network,
+    ProjectionBasis,
     Rational,
     SineNetwork,
     WeightBasis,
 )
 from neumatc_linalg._methods.surrogate.coordinates import Line, Scale
-from neumatc_linalg._methods.surrogate.models import ProjectionBasis
 from neumatc_linalg._methods.surrogate.pieces import Identity, PieceFit, Surrogate, SurrogatePiece
 from neumatc_linalg._storage.container import Damaged, Document, Newer, canonical
 
@@ -201,6 +201,7 @@ def decode_fit(document: Document, identity: Identity, backend: Backend) -> Piec
             tuple((start, stop, group) for start, stop, group in content["groups"]),
             significance,
             provisional=bool(content["provisional"]),
+            loaded=True,
         )
 
 

@@ -104,5 +104,4 @@ def _decode_surrogate(model: dict[str, Any]) -> tuple[Slot, Surrogate]:
         piece.fit = fits.get(name)
     surrogate = Surrogate(identity, backend)
     surrogate.arrange([piece for piece, _ in pieces])
-    surrogate.unproven.update(surrogate.fits)
     return Slot(f"{identity.method} {identity.operation[0]}", identity, backend), surrogate

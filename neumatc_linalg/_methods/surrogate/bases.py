@@ -5,14 +5,16 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from contextlib import suppress
+from dataclasses import dataclass, fields, replace
 from functools import lru_cache
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host
+from neumatc_linalg._sources.matrices import Matrices
 
 # The ends of a piece are predicted worst and matter least, so the largest errors are passed over.
 _QUANTILE = 0.8
@@ -72,18 +74,15 @@ class BasisFit:
     slowest_axis: int = 0
 
 
-class FeatureCount(NamedTuple):
-    size: int
-    error: float
-    rate: float  # fall of the logarithm of the error per sample
-
-
 def _tails(values: Host) -> Host:
     return np.cumsum(values[..., ::-1], axis=-1)[..., ::-1]
 
 
-def select(frame: Host, sketches: Host, usable: int, parameters: int) -> FeatureCount:
-    """Choose how many leading columns of a square orthogonal `frame` to fit the sketches with."""
+def select(frame: Host, sketches: Host, usable: int, parameters: int) -> tuple[int, float, float]:
+    """Choose how many leading columns of a square orthogonal `frame` to fit the sketches with.
+
+    Also return the error of that fit, and the fall of its logarithm with each further sample.
+    """
     m = len(frame)
     coefficients = frame.T @ sketches
     gram = coefficients @ coefficients.T  # no cancellation: only its trailing blocks are summed
@@ -107,21 +106,14 @@ def select(frame: Host, sketches: Host, usable: int, parameters: int) -> Feature
     # The error falls geometrically in the degree, which grows as a root of the feature count.
     degrees = late ** (1 / parameters) - early ** (1 / parameters)
     slope = m ** (1 / parameters - 1) / parameters * (late / m) ** (1 / parameters)
-    return FeatureCount(size, error, max(fall, 0) / max(degrees, 1e-9) * slope)
+    return size, error, max(fall, 0) / max(degrees, 1e-9) * slope
 
 
 def _polynomials(x: Host, degree: int) -> Host:
     """Return T₀ … T_degree, with shape (degree + 1, points)."""
-    if len(x) == 1 and abs(x[0]) <= 1:
-        return np.asarray(np.cos(np.arange(degree + 1) * math.acos(x[0]))[:, None])
     if len(x) < _FEW_POINTS and np.abs(x).max() <= 1:
         return np.asarray(np.cos(np.arange(degree + 1)[:, None] * np.arccos(x)))
-    table, twice = np.empty((degree + 2, len(x))), 2 * x
-    table[0], table[1] = 1, x
-    for k in range(2, degree + 1):
-        np.multiply(twice, table[k - 1], out=table[k])
-        table[k] -= table[k - 2]
-    return table[: degree + 1]
+    return np.polynomial.chebyshev.chebvander(x, degree).T
 
 
 def _features(x: Host, degrees: Host) -> Host:
@@ -190,12 +182,10 @@ def fit_chebyshev(t: Host, x: Host, sketches: Host) -> BasisFit:
     decay = -np.linalg.lstsq(design, np.log(sizes + 1e-300))[0][1:]
     decay = np.where(degrees.any(axis=0), np.maximum(decay, 0.05), np.inf)
     prices = np.round(np.minimum(decay / decay.min(), 8), 1)
-    best = first
+    fits = [first]
     if prices.max() > 1.15:
-        best = min(
-            first, _fit_polynomials(x, sketches, tuple(prices.tolist()))[0], key=lambda c: c.error
-        )
-    return BasisFit(**{**vars(best), "slowest_axis": int(decay.argmin())})
+        fits.append(_fit_polynomials(x, sketches, tuple(prices.tolist()))[0])
+    return replace(min(fits, key=lambda fit: fit.error), slowest_axis=int(decay.argmin()))
 
 
 @dataclass(frozen=True)
@@ -243,9 +233,8 @@ def _fit_waves(x: Host, sketches: Host, last: float) -> BasisFit:
 
 def fit_sine(t: Host, x: Host, sketches: Host) -> BasisFit:
     """Fit at each frequency scale, and keep the one with the least leave-one-out error."""
-    return min(
-        (_fit_waves(x, sketches, last) for last in _LAST_SINGULAR_VALUES), key=lambda c: c.error
-    )
+    fits = [_fit_waves(x, sketches, last) for last in _LAST_SINGULAR_VALUES]
+    return min(fits, key=lambda fit: fit.error)
 
 
 def _cauchy(t: Host, support: Host) -> Host:
@@ -343,6 +332,10 @@ def fit_rational(t: Host, x: Host, sketches: Host) -> BasisFit:
     return BasisFit(error, math.nan, cost, None, build, attraction, is_complex)
 
 
+# Each takes the coordinates, the scaled coordinates and the sketches of the samples.
+FITTERS = {"sine": fit_sine, "chebyshev": fit_chebyshev, "rational": fit_rational}
+
+
 def _gelu(z: Host) -> Host:
     """Return the usual tanh form, since NumPy has no error function."""
     return np.asarray(z / 2 * (1 + np.tanh((2 / np.pi) ** 0.5 * (z + 0.044715 * z * z * z))))
@@ -369,21 +362,53 @@ class Network(WeightBasis):
     offset: Host  # (d,)
     activation: Host  # (1,): a position in ACTIVATIONS
 
-    def features(self, x: Host) -> Host:
-        """Return the last hidden layer at scaled points."""
+    def weights(self, t: Host, x: Host) -> Host:
         activate = list(ACTIVATIONS.values())[int(self.activation[0])]
         for matrix, bias in zip([self.first, *self.hidden], self.biases, strict=True):
             x = activate(x @ matrix + bias)
-        return x
-
-    def at(self, x: Host) -> Host:
-        """Return Φ at scaled points."""
-        return np.asarray(self.features(x) @ self.readout + self.offset)
-
-    def weights(self, t: Host, x: Host) -> Host:
-        return self.at(x)
+        return np.asarray(x @ self.readout + self.offset)
 
     @property
     def cost(self) -> float:
         products = self.first.size + self.hidden.size + self.readout.size
         return costs.SINE * self.biases.size + costs.NETWORK_WEIGHT * products
+
+
+@dataclass(frozen=True)
+class ProjectionBasis(WeightBasis):
+    """Φ(p) solves a reduced linear system. Such fits are read and served, but no longer made."""
+
+    name = "projection"
+
+    reduced: Host  # (terms, d, d)
+    # The reduced right-hand side, (d,); if B varies with p, the vectors that reduce it, (d, n·k).
+    tests: Host
+    # For terms recovered from a callable, the coefficients are (Av, Aᵀv) @ frame @ unmix. A second
+    # row of `vector` holds weights for the rows of A. With declared terms these three are empty.
+    vector: Host
+    frame: Host
+    unmix: Host
+
+    @property
+    def cost(self) -> float:
+        solving = costs.reduced_solve(*self.reduced.shape[:2], self.reduced.dtype)
+        return solving + costs.thin_product(self.frame.size, 1, self.frame.dtype)
+
+    def weights(self, t: Host, x: Host) -> Host:
+        raise TypeError("a projection needs the matrices; call solve")
+
+    def solve(self, matrices: Matrices, b: Host | None) -> Host:
+        """Return Φ, or NaN if there is no answer. A B that varies is given."""
+        coefficients, (terms, d, _) = matrices.coefficients, self.reduced.shape
+        if self.vector.size:
+            dtype = (matrices.sparse() or matrices.stacks())[0].dtype
+            column, *weights = np.atleast_2d(self.vector).astype(dtype)[:, :, None]
+            scale = weights[0] if weights else 1
+            both = matrices.apply(column) * scale, matrices.apply_adjoint(column * scale).conj()
+            coefficients = np.concatenate(both, axis=1)[:, :, 0] @ self.frame @ self.unmix
+        rhs = self.tests[None] if b is None else b.reshape(len(b), -1) @ self.tests.conj().T
+        if coefficients is not None and coefficients.shape[1] == terms:  # or it is another family's
+            systems = np.tensordot(coefficients, self.reduced, 1)
+            with suppress(np.linalg.LinAlgError):
+                return np.asarray(np.linalg.solve(systems, rhs[:, :, None])[:, :, 0])
+        return np.full((len(matrices), d), np.nan)

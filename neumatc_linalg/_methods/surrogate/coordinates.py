@@ -1,8 +1,7 @@
-"""Points of our own choice in a declared domain, for training where none were requested."""
+"""The real coordinates of points: their line, their scale, and points of our own in a domain."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,6 @@ import numpy as np
 from neumatc_linalg._core.types import Host
 from neumatc_linalg._sources.points import Domain
 
-_ON_LINE = 1e-12  # Rounding can put a point this far off its line, relative to its size.
 _QUANTILES = np.linspace(0, 1, 9)
 _UNEVEN = 0.25  # Points this far from even spacing, on a scale of 1, may want a logarithmic axis.
 # A domain of one parameter, or of several, gets so many candidates.
@@ -24,31 +22,18 @@ class Line(NamedTuple):
     origin: complex = 0j
     direction: complex = 1 + 0j
 
-    @classmethod
-    def through(cls, a: complex, b: complex) -> Line:
-        direction = (b - a) / abs(b - a)
-        if (direction.imag, direction.real) < (0, 0):
-            direction = -direction
-        origin = 1j * direction * (a * direction.conjugate()).imag
-        return cls(origin if abs(origin) > _ON_LINE * abs(a) else 0j, direction)
-
-    def locate(self, points: Host) -> tuple[Host, Host]:
-        """Return t for each point, and whether the point lies on the line."""
-        along = (points - self.origin) * self.direction.conjugate()
-        return along.real, np.abs(along.imag) <= _ON_LINE * np.abs(points)
-
 
 REAL_LINE = Line()
 PLANE = Line(0j, 0j)  # Real and imaginary parts are both coordinates.
 
 
-@dataclass(frozen=True)
 class Scale:
     """Maps a box onto [-1, 1] per axis, linearly or (if knee > 0) through asinh(t / knee)."""
 
-    lo: Host
-    hi: Host
-    knee: Host
+    def __init__(self, lo: Host, hi: Host, knee: Host) -> None:
+        self.lo, self.hi, self.knee = lo, hi, knee
+        lo, hi = self._bent(lo), self._bent(hi)
+        self._centre, self._radius = lo / 2 + hi / 2, np.maximum(hi / 2 - lo / 2, 1e-300)
 
     @classmethod
     def covering(cls, t: Host) -> Scale:
@@ -57,11 +42,7 @@ class Scale:
         for axis in np.flatnonzero(hi > lo):
             column = np.sort(t[:: max(1, len(t) // 512), axis])
             marks = column[(_QUANTILES * (len(column) - 1)).astype(int)]
-            if (
-                len(column) > 4
-                and marks[-1] > marks[0]
-                and (linear := _unevenness(marks)) > _UNEVEN
-            ):
+            if len(column) > 4 and (linear := _unevenness(marks)) > _UNEVEN:
                 smallest = np.abs(column[column != 0]).min()
                 # Away from zero a smaller knee makes the axis a true logarithm.
                 trial = smallest if lo[axis] <= 0 <= hi[axis] else smallest * 1e-6
@@ -69,18 +50,13 @@ class Scale:
                     knee[axis] = trial
         return cls(lo, hi, knee)
 
-    def __post_init__(self) -> None:
-        lo, hi = self._bent(self.lo), self._bent(self.hi)
-        vars(self)["_affine"] = lo / 2 + hi / 2, np.maximum(hi / 2 - lo / 2, 1e-300)
-
     def _bent(self, t: Host) -> Host:
         if not any(self.knee.tolist()):
             return t
         return np.where(self.knee > 0, np.arcsinh(t / np.where(self.knee > 0, self.knee, 1)), t)
 
     def __call__(self, t: Host) -> Host:
-        centre, radius = self.__dict__["_affine"]
-        return np.asarray((self._bent(t) - centre) / radius)
+        return np.asarray((self._bent(t) - self._centre) / self._radius)
 
     def holds(self, t: Host) -> bool:
         """Say whether all points lie in the box."""
@@ -90,11 +66,12 @@ class Scale:
 
     def middle(self, axis: int) -> float:
         """Return the coordinate that maps to zero."""
-        centre = float(self.__dict__["_affine"][0][axis])
+        centre = float(self._centre[axis])
         return float(self.knee[axis] * np.sinh(centre)) if self.knee[axis] else centre
 
 
 def _unevenness(marks: Host) -> float:
+    """Return NaN if all marks are equal."""
     return float(np.abs((marks - marks[0]) / (marks[-1] - marks[0]) - _QUANTILES).max())
 
 
@@ -129,7 +106,7 @@ def refined(points: Host, domain: Domain) -> Host | None:
     return np.append(points[0], grid)  # first a requested point, at which A is sure to work
 
 
-def centre_first(points: Host, share: float = 0.5) -> Host:
+def centre_first(points: Host, share: float) -> Host:
     """Move an inner point to the front: the first sets the layout, and ends are often singular."""
     at = int(share * len(points))
     return np.concatenate([points[at : at + 1], points[:at], points[at + 1 :]])

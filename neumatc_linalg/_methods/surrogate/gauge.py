@@ -14,20 +14,18 @@ evaluation. A sample is (values, U) or (values, U, Vh); groups have one of four 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
-from typing import TypeAlias
 
 import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend, threads
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, DType, Fields, Host, epsilon
+from neumatc_linalg._methods.surrogate.pieces import Groups, Sample
 from neumatc_linalg._operations.targets import Target
-
-# Column ranges (start, stop, kind) that were aligned together. Plain data, so it can be stored.
-Groups: TypeAlias = tuple[tuple[int, int, str], ...]
 
 # Alignment is singular where a subspace is at right angles to its reference; stay clear of that.
 MIN_COSINE = 0.2
@@ -52,17 +50,10 @@ class Gauge:
     """The gauge of a result that is unique already."""
 
     structure: Groups = ()
-    cost = 0.0  # of aligning one sample, as a share of an exact solve
+    cost = 0.0  # of aligning one sample
 
-    _overhead = 0.0
-
-    def take_overhead(self) -> float:
-        """Return what aligning has cost since the last look, beyond the forecast in `cost`."""
-        overhead, self._overhead = self._overhead, 0.0
-        return overhead
-
-    def align(self, samples: Sequence[Fields], centre: int) -> list[Fields]:
-        """Return the fields to fit. Later calls pass the same samples with more appended."""
+    def align(self, samples: Sequence[Sample], centre: int) -> list[Sample]:
+        """Return the samples to fit. Later calls pass the same ones with more appended."""
         return list(samples)
 
 
@@ -72,18 +63,10 @@ def require_overlap(backend: Backend, cosines: Array) -> None:
         raise Unaligned("the vectors turn too fast with p")
 
 
-def nearest_rotation(backend: Backend, frame: Array, reference: Array) -> Array:
-    """Return the unitary Z that brings frame @ Z closest to the reference (Procrustes)."""
-    overlap = backend.matmul(backend.adjoint(frame), reference)
-    u, cosines, vh = backend.solvers.svd(overlap[None, ...], False, False)
-    require_overlap(backend, cosines)
-    return backend.matmul(u, vh)[0, ...]
-
-
 def nearest_complement(backend: Backend, others: Array, reference: Array) -> Array:
     """Return the orthonormal frame closest to the reference among those orthogonal to `others`.
 
-    This is Procrustes at O(n²r) for r other columns, where `nearest_rotation` would cost O(n³).
+    This is Procrustes at O(n²r) for r other columns, where rotating the frame would cost O(n³).
     """
     if others.shape[1] == 0 or reference.shape[1] == 0:
         return reference
@@ -99,59 +82,57 @@ def nearest_complement(backend: Backend, others: Array, reference: Array) -> Arr
 class SpareColumns(Gauge):
     """The columns that complete a tall Q are arbitrary, so they follow a reference."""
 
-    cost = 0.2
+    def __init__(self, target: Target, rank: int) -> None:
+        self._backend, self._rank = target.op.backend, rank
+        self.cost = 0.2 * target.sample_cost + costs.ALIGNING
+        self._aligned: list[Sample] = []
 
-    def __init__(self, backend: Backend, rank: int) -> None:
-        self._backend, self._rank = backend, rank
-        self._aligned: list[Fields] = []
-        self._reference: Array = None
-
-    def align(self, samples: Sequence[Fields], centre: int) -> list[Fields]:
+    def align(self, samples: Sequence[Sample], centre: int) -> list[Sample]:
         backend, rank = self._backend, self._rank
-        if self._reference is None:
-            self._reference = samples[centre][0][:, rank:]
-        for q, r in samples[len(self._aligned) :]:
-            spare = nearest_complement(backend, q[:, :rank], self._reference)
-            self._aligned.append((backend.xp.concat([q[:, :rank], spare], axis=1), r))
+        if not self._aligned:
+            self._reference = samples[centre].fields[0][:, rank:]
+        for sample in samples[len(self._aligned) :]:
+            q, r = sample.fields[0][:, :rank], sample.fields[1]
+            q = backend.xp.concat([q, nearest_complement(backend, q, self._reference)], axis=1)
+            self._aligned.append(replace(sample, fields=(q, r)))
         return list(self._aligned)
 
 
 def core_cost(structure: Groups, length: int, dtype: DType) -> float:
     """Return the cost of diagonalising the cores and rotating vectors of this total length."""
     sizes = [stop - start for start, stop, kind in structure if kind == "block"]
-    return sum(2 * costs.inversion(c, c, dtype) + costs.thin_product(length * c, c, dtype)
-               for c in sizes)  # fmt: skip
+    each = [
+        2 * costs.inversion(c, c, dtype) + costs.thin_product(length * c, c, dtype) for c in sizes
+    ]
+    return sum(each)
 
 
 class SpectralGauge(Gauge):
-    cost = 0.15
+    """With `k`, samples hold a few more than k vectors, and the cut is made at a clear gap."""
 
-    def __init__(
-        self, backend: Backend, dtype: DType, tol: float, k: int | None, exact_cost: float
-    ) -> None:
-        """With `k`, samples hold a few more than k vectors, and the cut is made at a clear gap."""
-        self._backend, self._dtype, self._k = backend, dtype, k
-        self._tiny = max(_EQUAL_SHARE * tol, 10 * epsilon(dtype))
-        self._budget = _CORE_BUDGET * exact_cost
-        self._aligned: list[Fields] = []
-        self._reference: list[Array] = []
+    def __init__(self, target: Target, spend: Callable[[float], None]) -> None:
+        """`spend` is told what the groups add to `cost`, since they are not known in advance."""
+        op, self._spend = target.op, spend
+        self._backend, self._dtype, self._k = op.backend, op.dtype, op.k
+        self._tiny = max(_EQUAL_SHARE * op.tol, 10 * epsilon(op.dtype))
+        self.cost = 0.15 * target.sample_cost + costs.ALIGNING
+        self._budget = _CORE_BUDGET * target.sample_cost
+        self._aligned: list[Sample] = []
 
-    def align(self, samples: Sequence[Fields], centre: int) -> list[Fields]:
-        backend = self._backend
-        values = backend.to_host(backend.xp.stack([sample[0] for sample in samples]))
-        frames = self._frames(samples[centre])
+    def align(self, samples: Sequence[Sample], centre: int) -> list[Sample]:
+        backend, frames = self._backend, self._frames(samples[centre].fields)
+        values = backend.to_host(backend.xp.stack([sample.fields[0] for sample in samples]))
         structure = self._group(values.astype(np.float64), [frame.shape for frame in frames])
         if structure != self.structure or not self._aligned:
             self.structure, self._aligned, self._reference = structure, [], frames
+        done = len(self._aligned)
+
+        def keep(aligned: Sample) -> None:
+            self._aligned.insert(done, aligned)
+            self._spend(costs.GAUGE_GROUP * len(structure))
+
         # Newest first: they lie furthest out, where alignment is likeliest to fail.
-        fresh: list[Fields] = []
-
-        def keep(aligned: Fields) -> None:
-            fresh.append(aligned)
-            self._overhead += costs.GAUGE_GROUP * len(structure)
-
-        threads.pipeline(reversed(samples[len(self._aligned) :]), self._align, keep)
-        self._aligned += reversed(fresh)
+        threads.pipeline(reversed(samples[done:]), self._align, keep)
         return list(self._aligned)
 
     def _frames(self, sample: Fields) -> list[Array]:
@@ -189,64 +170,58 @@ class SpectralGauge(Gauge):
             raise Unaligned("the k-th value is repeated, so its vectors are arbitrary", final=True)
         return int(np.argmax(least**2 / (most + self._tiny)))
 
-    def _align(self, sample: Fields) -> Fields:
+    def _align(self, sample: Sample) -> Sample:
         backend, xp = self._backend, self._backend.xp
-        values, frames = backend.asarray(sample[0], self._dtype), self._frames(sample)
+        values, frames = backend.asarray(sample.fields[0], self._dtype), self._frames(sample.fields)
         # The shorter vectors lead, because they are the likelier to form a complete frame.
         lead = int(np.argmin([frame.shape[0] for frame in frames]))
         n = frames[lead].shape[0]
-        parts: dict[int, tuple[list[Array], list[Array]]] = {}
+        cores: dict[int, Array] = {}  # by the start of their group
+        columns: dict[int, list[Array]] = {}  # of each frame
         for start, stop, kind in sorted(self.structure, key=lambda group: group[1] - group[0]):
+            if kind == "free":
+                end, columns[start] = None if self._k is None else stop, []
+                for frame, other in zip(frames, self._reference, strict=True):
+                    spare = other[:, start:end] if start < other.shape[1] else other[:, :0]
+                    columns[start].append(nearest_complement(backend, frame[:, :start], spare))
+                continue
             own = [frame[:, start:stop] for frame in frames]
             reference, core = self._reference[lead][:, start:stop], values[start:stop]
-            if kind == "free":
-                end = None if self._k is None else stop
-                pairs = zip(frames, self._reference, strict=True)
-                parts[start] = [], [
-                    nearest_complement(backend, frame[:, :start], other[:, start:end])
-                    if start < other.shape[1] else other[:, :0]
-                    for frame, other in pairs
-                ]  # fmt: skip
-                continue
             if kind == "single":
                 overlap = backend.inner(own[lead][None, ...], reference[None, ...], -2)
                 require_overlap(backend, xp.abs(overlap))
-                parts[start] = [core], [part * (overlap / xp.abs(overlap)) for part in own]
+                cores[start], columns[start] = core, [x * (overlap / xp.abs(overlap)) for x in own]
                 continue
             if frames[lead].shape[1] == n and 2 * (stop - start) > n:
-                rest = xp.concat([frames[lead][:, :start], *_tail(frames[lead], stop)], axis=1)
+                after = frames[lead][:, stop:] if stop < n else frames[lead][:, :0]
+                rest = xp.concat([frames[lead][:, :start], after], axis=1)
                 turned = nearest_complement(backend, rest, reference)
                 rotation = backend.matmul(backend.adjoint(own[lead]), turned)
             else:
-                rotation = nearest_rotation(backend, own[lead], reference)
+                overlap = backend.matmul(backend.adjoint(own[lead]), reference)[None, ...]
+                u, cosines, vh = backend.solvers.svd(overlap, False, False)
+                require_overlap(backend, cosines)
+                rotation = backend.matmul(u, vh)[0, ...]  # the nearest one, by Procrustes
                 turned = backend.matmul(own[lead], rotation)
             if kind == "equal":  # weighted, so that the core has the norm of the values
                 core = xp.sum(core, keepdims=True) / (stop - start) ** 0.5
             else:
                 core = backend.matmul(backend.adjoint(rotation) * core, rotation)
-            parts[start] = [xp.reshape(core, (-1,))], [
-                turned if i == lead else backend.matmul(part, rotation)
-                for i, part in enumerate(own)
-            ]  # fmt: skip
-        ordered = [parts[start] for start, _, _ in self.structure]
-        core = xp.concat([values[:1] * 0, *(c for cores, _ in ordered for c in cores)])
-        u, *v = (
-            xp.concat([columns[i] for _, columns in ordered], axis=1) for i in range(len(frames))
-        )
-        return core, backend.copy(u), *(backend.copy(backend.adjoint(frame)) for frame in v)
+            cores[start] = xp.reshape(core, (-1,))
+            columns[start] = [
+                turned if x is own[lead] else backend.matmul(x, rotation) for x in own
+            ]
+        core = xp.concat([values[:1] * 0, *(cores[start] for start in sorted(cores))])
+        groups = [columns[start] for start in sorted(columns)]
+        u, *v = (xp.concat(parts, axis=1) for parts in zip(*groups, strict=True))
+        fields = core, backend.copy(u), *(backend.copy(backend.adjoint(frame)) for frame in v)
+        return replace(sample, fields=fields)
 
 
-def gauge_of(target: Target) -> Gauge:
-    op = target.op
+def gauge_of(target: Target, spend: Callable[[float], None]) -> Gauge:
     if target.values_at is not None:
-        return SpectralGauge(op.backend, op.dtype, op.tol, op.k, target.sample_cost)
-    if target.unique_columns is not None:
-        return SpareColumns(op.backend, target.unique_columns)
-    return Gauge()
-
-
-def _tail(frame: Array, start: int) -> list[Array]:
-    return [frame[:, start:]] if start < frame.shape[1] else []
+        return SpectralGauge(target, spend)
+    return Gauge() if target.unique_columns is None else SpareColumns(target, target.unique_columns)
 
 
 def _large_equal(group: tuple[int, int, str]) -> bool:
@@ -282,21 +257,26 @@ def diagonalise(backend: Backend, structure: Groups, fields: Fields) -> Array:
     return np.concatenate(threads.each(partial(_diagonalise, backend, structure), parts))
 
 
-def _diagonalise(backend: Backend, structure: Groups, fields: Fields) -> Array:
-    xp, (core, u, *vhs) = backend.xp, fields
-    count, values, offset = core.shape[0], [], 1  # the core starts with a spacer, never being empty
+def core_parts(structure: Groups, cores: Array) -> Iterator[tuple[int, int, str, Array]]:
+    """Yield each group with its part of a stack of packed cores, or zeros if it has none."""
+    offset = 1  # a core starts with a spacer, so that it is never empty
     for start, stop, kind in structure:
         size = stop - start
         width = {"single": size, "equal": 1, "block": size * size, "free": 0}[kind]
-        part = core[:, offset : offset + width] if width else core[:, :1] * 0
+        yield start, stop, kind, cores[:, offset : offset + width] if width else cores[:, :1] * 0
         offset += width
+
+
+def _diagonalise(backend: Backend, structure: Groups, fields: Fields) -> Array:
+    xp, (core, u, *vhs), values = backend.xp, fields, []
+    for start, stop, kind, part in core_parts(structure, core):
+        count, size = core.shape[0], stop - start
         if kind != "block":
             part = backend.real(part) / (size**0.5 if kind == "equal" else 1)
             values.append(xp.broadcast_to(part, (count, size)))
             continue
-        part = xp.reshape(
-            xp.where(xp.isfinite(part), part, xp.zeros_like(part)), (count, size, size)
-        )
+        part = xp.reshape(part, (count, size, size))
+        part = xp.where(xp.isfinite(part), part, xp.zeros_like(part))
         # Singular values descend, and eigh returns ascending ones.
         own, rotation = backend.solvers.eigh(-part if vhs else part, True)
         values.append(-own if vhs else own)

@@ -8,16 +8,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend
 from neumatc_linalg._core.model_store import Part, State
 from neumatc_linalg._core.types import Array, Fields, Host, Rows, Shape
-from neumatc_linalg._methods.surrogate.bases import WeightBasis
+from neumatc_linalg._methods.surrogate.bases import ProjectionBasis, WeightBasis
 from neumatc_linalg._methods.surrogate.coordinates import Line, Scale
-from neumatc_linalg._methods.surrogate.gauge import Groups
 from neumatc_linalg._operations.targets import Name, Status
 
 # A stream that wanders for ever would cut pieces for ever; beyond this it starts afresh.
@@ -25,6 +24,9 @@ MAX_PIECES = 512
 FIRST_ATTEMPT = 12  # Small calls first try training after this many exact answers.
 _SHORTEST_REST = 256  # A piece that was given up rests for at least this many exact answers.
 _REST_GROWTH = 4  # Each rest outlasts all earlier work this many times, so retries stay cheap.
+
+# Column ranges (start, stop, kind) that a gauge has aligned together. Caches store them.
+Groups: TypeAlias = tuple[tuple[int, int, str], ...]
 
 
 @dataclass(eq=False)
@@ -34,13 +36,14 @@ class PieceFit:
     backend: Backend
     basis: WeightBasis
     scale: Scale
-    latents: tuple[Array, ...]
+    latents: Sequence[Array]
     shapes: tuple[Shape, ...]
     structure: Groups = ()
     # For each weight, its effect on the result against an error that would not matter.
     significance: Host | None = None
     proven: bool = False  # it has passed many checks in a row
     provisional: bool = False  # short of samples, so it is tried but never relied on
+    loaded: bool = False  # it comes from a cache or a pickle
     streak: int = 0  # checks passed in a row or, if negative, failed
     reached: float = 1.0  # the greatest distance at which it has passed
     saved: float = 0.0  # by it so far, which decides what stays when memory is short
@@ -49,16 +52,11 @@ class PieceFit:
         sizes = [math.prod(latent.shape) for latent in self.latents]
         self.rank = max(latent.shape[0] for latent in self.latents)
         self.mean_rank = sum(sizes) / max(1, sum(latent.shape[1] for latent in self.latents))
-        own = (a for a in self.basis.arrays().values() if a is not self.latents[0])
-        held = (
-            n * self.backend.dtype(x).itemsize for n, x in zip(sizes, self.latents, strict=True)
-        )
-        self.nbytes = sum(held) + sum(array.nbytes for array in own)
-
-    @property
-    def projects(self) -> bool:
-        """Whether it solves for its weights, so that it may hold far from its samples too."""
-        return self.basis.name == "projection"
+        own = [a for a in self.basis.arrays().values() if a is not self.latents[0]]
+        itemsizes = [self.backend.dtype(latent).itemsize for latent in self.latents]
+        self.nbytes = int(np.dot(sizes, itemsizes)) + sum(array.nbytes for array in own)
+        if isinstance(self.basis, ProjectionBasis):  # it may hold far from its samples too
+            self.reached = math.inf
 
     @property
     def trusted(self) -> bool:
@@ -67,12 +65,10 @@ class PieceFit:
 
     def distance(self, t: Host) -> Host:
         """Return how far out each point lies: at most 1 inside the box."""
-        x = np.abs(self.scale(t))
-        return x[:, 0] if x.shape[1] == 1 else np.asarray(x.max(axis=1))
+        return np.asarray(np.abs(self.scale(t)).max(axis=1))
 
-    def covers(self, t: Host) -> Host:
-        """Say at which points the fit is expected to pass."""
-        return (self.distance(t) <= 1 + 1e-9) & (not self.provisional)
+    def weights(self, t: Host) -> Host:
+        return self.basis.weights(t, self.scale(t))
 
     def expand(self, weights: Host, into: Sequence[Array | None] | None) -> Fields:
         """Return the fields for these weights, written into the arrays that are given."""
@@ -81,11 +77,10 @@ class PieceFit:
             span, out = slice(start, start + latent.shape[0]), into[i] if into else None
             start = span.stop
             if self.backend is HOST and self.significance is not None:
-                fields.append(
-                    HOST.mix(weights[:, span], latent, shape, out, self.significance[span])
-                )
+                out = HOST.mix(weights[:, span], latent, shape, out, self.significance[span])
             else:
-                fields.append(self.backend.mix(weights[:, span], latent, shape, out))
+                out = self.backend.mix(weights[:, span], latent, shape, out)
+            fields.append(out)
         return tuple(fields)
 
 
@@ -94,7 +89,7 @@ class Sample:
     t: Host
     fields: Fields
     nbytes: int
-    sketch: list[Host] | None = None  # kept where it does not depend on a gauge
+    sketch: tuple[Host, ...] = ()  # of each field, once it has been made
 
 
 @dataclass(eq=False)
@@ -108,7 +103,6 @@ class SurrogatePiece:
     strictness: float = 1.0  # how much more accurate than first guessed a fit must be
     depth: int = 0
     failures: int = 0  # fits that failed, here and in the pieces that this was cut from
-    rough: bool = False  # neighbouring points could not be fitted in the piece that it was cut from
     exact: int = 0  # answers given here by the exact solver
     due: int = FIRST_ATTEMPT  # the count of those at which small calls next try training
     verdict: str | None = None  # why training was given up, until `due`
@@ -136,6 +130,7 @@ class SurrogatePiece:
         self.forget_samples()
         self.verdict, self.failures = verdict, 0
         self.due = max(_REST_GROWTH * (self.exact + pending), self.exact + _SHORTEST_REST)
+        self.exact += pending
         if self.fit is not None and not self.fit.proven:
             self.fit = None
 
@@ -165,9 +160,7 @@ class Surrogate(State):
     def __init__(self, identity: Identity, backend: Backend) -> None:
         self.identity, self.backend = identity, backend
         self.replacements = 0  # fits found stale
-        self.failed_look_aheads = 0  # attempts in a row to train ahead of the requested points
-        self.unproven: set[PieceFit] = set()  # read from the cache, and yet to be trusted
-        self.refuted = False  # one of those has proved stale, and nobody has been told
+        self.refuted = False  # a loaded fit has proved stale, and nobody has been told
         self.signs: dict[int, Any] = {}  # the random weights of sketches, by length
         self.clear()
 
@@ -202,13 +195,8 @@ class Surrogate(State):
         return int(self._sign_bytes + training + sum(fit.nbytes for fit in self.fits))
 
     @property
-    def has_fit(self) -> bool:
-        pieces = self._partition[0]
-        return pieces[0].fit is not None or any(piece.fit is not None for piece in pieces)
-
-    @property
     def status(self) -> Status:
-        if self.has_fit:
+        if any(piece.fit is not None for piece in self.pieces):
             return "replaced" if self.replacements else "trained"
         return "hopeless" if any(piece.resting for piece in self.pieces) else "untrained"
 
@@ -224,7 +212,6 @@ class Surrogate(State):
     def portable(self) -> Surrogate:
         other, fits = copy.copy(self), {fit: copy.copy(fit) for fit in self.fits}
         other.arrange([replace(p, fit=p.fit and fits[p.fit], samples=[]) for p in self.pieces])
-        other.unproven = {fits[fit] for fit in self.unproven if fit in fits}
         other.signs, other.replacements = {}, 0  # or `solve` would turn to an untrained inverse
         return other
 
@@ -240,7 +227,6 @@ class Surrogate(State):
             yield Part((2,), self._sign_bytes, self.signs.clear)
 
     def _evict(self, fit: PieceFit) -> None:
-        self.unproven.discard(fit)
         for piece in self.pieces:
             piece.fit = None if piece.fit is fit else piece.fit
 
@@ -250,7 +236,6 @@ class Surrogate(State):
     def discard(self, fit: PieceFit) -> None:
         """Drop a fit that the family has moved away from, and the samples behind it."""
         self.replacements += 1
-        self.unproven.discard(fit)
         self.unsaved = True
         for piece in self.pieces:
             if piece.fit is fit:
@@ -264,7 +249,9 @@ class Surrogate(State):
         if len(pieces) == 1:
             return [(pieces[0], rows)]
         if t.shape[1] > 1:
-            return group(pieces, t, rows)
+            own = t[rows]
+            groups = [(piece, rows[piece.contains(own)]) for piece in pieces]
+            return [(piece, inside) for piece, inside in groups if len(inside)]
         if len(rows) == 1:
             return [(pieces[edges.searchsorted(t[rows[0], 0], "right")], rows)]
         index = np.searchsorted(edges, t[rows, 0], side="right")
@@ -290,17 +277,7 @@ class Surrogate(State):
                 lo, hi, fit, samples, piece.strictness, piece.depth + 1, piece.failures
             )
             part.used, part.due = piece.used, max(1, FIRST_ATTEMPT - len(samples))
-            part.rough = piece.rough
             parts.append(part)
         at = self.pieces.index(piece)
         self.arrange([*self.pieces[:at], *parts, *self.pieces[at + 1 :]])
         return parts
-
-
-def group(
-    pieces: Sequence[SurrogatePiece], t: Host, rows: Rows
-) -> list[tuple[SurrogatePiece, Rows]]:
-    """Group rows by the piece that contains them."""
-    own = t[rows]
-    groups = ((piece, rows[piece.contains(own)]) for piece in pieces)
-    return [(piece, inside) for piece, inside in groups if len(inside)]
