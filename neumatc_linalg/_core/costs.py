@@ -204,9 +204,33 @@ def lanczos(n: int, pairs: int, product: float) -> float:
     return 2000 + (20 * pairs + 100) * (30 + product + n / 100)
 
 
+def lanczos_steps(n: int, nonzeros: int, fill: int, dtype: DType) -> tuple[float, float]:
+    """One step of that on the matrix itself, and one on its inverse."""
+    plain = 25 + sparse_product(nonzeros + 8 * n, 1, dtype)
+    return plain, plain + sparse_product(fill / 0.6, 1, dtype)
+
+
 def arnoldi(pairs: int, product: float) -> float:
     """The same for any sparse matrix, by ARPACK."""
     return (100 + 10 * pairs) * (40 + 5 * product)
+
+
+def gram_triplets(short: int, long: int, k: int | None, share: float, dtype: DType) -> float:
+    """All singular triplets or k, by a Gram matrix whose `eigh` costs this share of LAPACK's."""
+    calls, columns = (15, 2.6 * short) if k is None else (8, short + 4 * k)
+    passes = calls * PRODUCT_CALL + stream(4 * short * long * dtype.itemsize)
+    solving = 2.2 * share * inversion(short, short, dtype)
+    return product(columns * short * long, dtype) + passes + solving
+
+
+def joint_span(terms: int, m: int, n: int, dtype: DType) -> float:
+    """Testing the rank of a mixture of dense terms, and copying them to be sketched."""
+    return 300 + 2 * inversion(m, n, dtype) + fresh(2 * terms * m * n * dtype.itemsize)
+
+
+def span_sketch(entries: int, width: int, side: int, dtype: DType) -> float:
+    """Mixing all rows of those terms into a few, and finding a basis of these."""
+    return product(width * entries, dtype) + 4 * inversion(side, width, dtype)
 
 
 def ritz_setup(terms: int, nbytes: int) -> float:

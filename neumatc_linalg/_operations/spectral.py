@@ -1,7 +1,9 @@
-"""What the singular value and Hermitian eigenvalue decompositions share."""
+"""What the decompositions into values and vectors share: `eig`, `eigh` and `svd`."""
 
 from __future__ import annotations
 
+import cmath
+import numbers
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,16 +12,18 @@ import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend
 from neumatc_linalg._core import costs
-from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows, epsilon
+from neumatc_linalg._core.arguments import integer
+from neumatc_linalg._core.types import Array, Fields, Host, Rows, epsilon
+from neumatc_linalg._linalg.continuity import keep_real, rescale, transport_phases
 from neumatc_linalg._linalg.definite import has_cholesky, is_definite
 from neumatc_linalg._linalg.eigen.grading import BALANCINGS, is_graded, swamped
 from neumatc_linalg._linalg.probes import PROBES, Probes
-from neumatc_linalg._operations.base import Block, Context, Operation
+from neumatc_linalg._linalg.scaling import EPS
+from neumatc_linalg._operations.base import Block, Context, Operation, PencilBlock
 from neumatc_linalg._operations.targets import Name, Target
 from neumatc_linalg._sources.arguments import Mass
-from neumatc_linalg._sources.matrices import Matrices, Operators, adjoint_product
+from neumatc_linalg._sources.matrices import Matrices, adjoint_product
 
-_EPS = float(np.finfo(np.float64).eps)  # NumPy solves single-precision matrices in double too
 _SHARE = 0.3  # Each of up to three errors in one value may be this share of √tol.
 _ROUNDINGS = 2  # A value may err by this many roundings for each row, as `matrix_rank` assumes.
 _UNEVEN = 30  # Rows are balanced once their estimated lengths differ by less than this factor.
@@ -30,190 +34,235 @@ _MIN_STEPS = 30  # It is allowed at least this many.
 _PROOF_SHARE = 0.4  # A proof by factorisation costs this share of an exact solve.
 _SLOW_PROOFS = 3  # After this many of those, a call stops trying iteration first.
 
-# A product with A or with its adjoint, and the vectors whose entries go with its rows.
-Side = tuple[Callable[[Array], Array], int, Array]
+# The product with A and the left vectors. Unless A is Hermitian, then the same for its adjoint.
+Sides = Sequence[tuple[Callable[[Array], Array], Array]]
 
 
-def allowances(
-    backend: Backend, values: Array, size: Array, tol: float, sides: list[Side], probes: Probes
-) -> Array:
-    """Return the error that each value may have, as a share of `size`, which is ‖A‖.
-
-    That is √tol of the value or, if more, the rounding of the entries where its vector lives.
-    """
-    xp, rows = backend.xp, max(vectors.shape[1] for _, _, vectors in sides)
-    relative = xp.abs(values) * (_SHARE * tol**0.5 / size[:, None])
-    noise = _ROUNDINGS * rows * _EPS
-    if not backend.to_host(xp.any(relative < noise)):
-        return relative
-    local = xp.ones_like(relative)
-    for scales, (_, _, vectors) in zip(_balance(backend, size, sides, probes), sides, strict=True):
-        felt = backend.matmul(scales[:, None, :] ** 2, xp.abs(vectors) ** 2)[:, 0, :]
-        local = local * (vectors.shape[1] ** 0.5 * felt) ** (1 / len(sides))
-    local = xp.minimum(local, xp.ones_like(local))
-    least = float(np.finfo(backend.dtype(values)).tiny) ** 0.75  # keeps the scaled probes finite
-    return xp.maximum(relative, noise * local + least)
+def selection(k: Any, sigma: Any = None, real: bool = True) -> dict[str, Any]:
+    """Validate the arguments that say which values are wanted."""
+    count = None if k is None else integer("k", k, 1)
+    if sigma is None:
+        return {"k": count}
+    sigma = sigma.item() if getattr(sigma, "shape", None) == () else sigma
+    if isinstance(sigma, bool) or not isinstance(sigma, numbers.Real if real else numbers.Complex):
+        kind = "a real number, as the eigenvalues are" if real else "a real or complex number"
+        raise TypeError(f"sigma must be {kind}, not {sigma!r}")
+    if not cmath.isfinite(target := complex(sigma)):
+        raise ValueError(f"sigma must be finite, not {sigma}")
+    if count is None:
+        raise ValueError("sigma selects the k values nearest to it; pass k as well")
+    return {"k": count, "sigma": target if target.imag else target.real}
 
 
-def _balance(backend: Backend, size: Array, sides: list[Side], probes: Probes) -> list[Array]:
-    """Return scales r and c such that Aᵢⱼ/(‖A‖rᵢcⱼ) has rows and columns of about unit length.
-
-    One side stands for both if A is Hermitian. The lengths of the rows themselves would let a
-    penalty, or a stiff unknown, hide the errors of the soft ones that it touches.
-    """
-    xp = backend.xp
-    scales = [xp.ones_like(xp.abs(vectors[:, :, 0])) for _, _, vectors in sides]
-    divisors = list(scales)
-    for _ in range(BALANCINGS):
-        balanced = True
-        for i, (apply, width, _) in enumerate(sides):
-            image = apply(probes(width) / divisors[-1 - i][:, :, None]) / size[:, None, None]
-            lengths = xp.sqrt(xp.sum(xp.abs(image / divisors[i][:, :, None]) ** 2, axis=2))
-            longest = xp.max(lengths, axis=1, keepdims=True)
-            short = (lengths > 0) & (_UNEVEN * lengths < longest)
-            balanced &= not backend.to_host(xp.any(short))
-            scales[i] = divisors[i] * xp.sqrt(lengths)
-        if balanced:
-            break
-        divisors = [xp.where(x > 0, x, xp.ones_like(x)) for x in scales]
-    return scales
+def on_host(matrices: Matrices) -> Host:
+    return matrices.backend.to_host(matrices.dense())
 
 
-def projected_misfit(
-    apply: Callable[[Array], Array],
-    a: Operators,
-    factors: tuple[Array, Array, Array],
-    size: Array,
-    allowed: Array,
-    probes: Probes,
-) -> Array:
-    """Estimate ‖T⁻½(UᴴAV − Σ)T⁻½‖ for a square V. Below 1, each value is within its allowance T.
-
-    The part of AV outside a tall U can only raise the values, and is measured too.
-    """
-    backend, (u, values, v) = a.backend, factors
-    matmul, scale = backend.matmul, size[:, None, None]
-
-    def misfit(weights: Array) -> tuple[Array, Array, Array]:
-        x = weights[:, :, None] * probes(values.shape[1])
-        image = apply(matmul(v, x)) / scale
-        return x, image, adjoint_product(backend, u, image)
-
-    weights, shares = allowed**-0.5, values / size[:, None]
-    x, _, inside = misfit(weights)
-    error = backend.norms(weights[:, :, None] * (inside - shares[:, :, None] * x))
-    if u.shape[1] == u.shape[2]:
-        return error
-    _, image, inside = misfit(weights * (allowed + 2 * shares) ** -0.5)
-    return backend.largest([error, backend.norms(image - matmul(u, inside))])
+def picked(backend: Backend, pairs: Fields, places: Rows) -> Fields:
+    """Keep the values at each point's own places, and their vectors if there are any."""
+    xp, (count, k), n = backend.xp, places.shape, pairs[0].shape[1]
+    flat = (places + n * np.arange(count)[:, None]).ravel()
+    values = xp.reshape(backend.take(xp.reshape(pairs[0], (-1,)), flat), (count, k))
+    rows = [backend.take(xp.reshape(v.mT, (count * n, -1)), flat) for v in pairs[1:]]
+    return values, *[xp.reshape(v, (count, k, -1)).mT for v in rows]
 
 
-def overwrite(found: Fields, rows: Rows, better: Fields) -> None:
-    """Replace the answers at some points of host stacks."""
-    for stack, part in zip(found, better, strict=True):
-        stack[rows] = part
+class Modal(Operation):
+    """All values or `k` of them. A decomposition is (values,), (values, U) or (values, U, Vh)."""
+
+    two_sided = False  # each value has a left and a right vector
+    orthonormal = True  # the vectors are, in some inner product
+    lowest = True  # without `sigma`, `k` takes the lowest values, not those of largest modulus
+
+    def __init__(
+        self, context: Context, vectors: bool, k: int | None, mass: Mass | None = None
+    ) -> None:
+        """`mass` is the M of Av = λMv."""
+        layout = context.layout
+        self.given = np.promote_types(layout.dtype, (mass.layout(layout) if mass else layout).dtype)
+        dtype = self.given if self.orthonormal else np.promote_types(self.given, np.complex64)
+        super().__init__(context, dtype)
+        self.vectors, self.k, self.mass, self.rank = vectors, k, mass, min(self.m, self.n)
+        if k is not None and k > self.rank:
+            raise ValueError(
+                f"k must be at most {self.rank} for matrices of shape {layout.shape}, not {k}"
+            )
+        self.count = self.rank if k is None else k  # values returned
+        if mass is not None:
+            import scipy.linalg  # noqa: F401  # its BLAS must be loaded before it is limited
+
+    @property
+    def stays_sparse(self) -> bool:
+        return self.layout.sparse and self.keeps_sparse
+
+    def read(self, rows: Rows, matrices: Matrices) -> Block:
+        if self.mass is None:
+            return Block(rows, matrices)
+        return PencilBlock(rows, matrices, None, self.mass.at(rows))
+
+    def mass_of(self, block: Block) -> Matrices | None:
+        """Return M at the points, or just one if it is constant."""
+        mass = block.mass if isinstance(block, PencilBlock) else None
+        if mass is not None and mass.not_finite(self.lower) is not None:
+            raise np.linalg.LinAlgError("M has a NaN or infinite entry")
+        return mass
+
+    def each_mass(self, block: Block, sparse: bool) -> list[Any]:
+        """Return M, or None, for each point on the host. It is dense unless it may be `sparse`."""
+        mass = self.mass_of(block)
+        masses = [None] if mass is None else list((sparse and mass.sparse()) or on_host(mass))
+        return masses * (len(block.rows) // len(masses))
+
+    def lost_by_being_dense(self, block: Block, values: Array) -> Host:
+        """Count the wanted values that shift-and-invert would have kept of a sparse matrix."""
+        if self.k is None or block.matrices.sparse() is None:
+            return np.zeros(len(block.rows), int)
+        mass = self.mass_of(block)
+        lost = swamped(values, on_host(block.matrices), None if mass is None else on_host(mass))
+        return np.asarray(lost.sum(axis=1))
+
+    def finish(self, outputs: Fields, order: Callable[[], Rows]) -> Fields:
+        if not self.vectors or not self.count or outputs[0].shape[0] < 2:
+            return outputs
+        return self._with_smooth_vectors(outputs, order())
+
+    def _with_smooth_vectors(self, outputs: Fields, rows: Rows) -> Fields:
+        backend, (values, vectors) = self.backend, outputs
+        phases = transport_phases(backend, rows, values, vectors)
+        mixed = self.given.kind != "c" and phases.dtype.kind == "c"  # real values keep real vectors
+        if mixed and (real := backend.to_host(values).imag[rows] == 0).any():
+            phases = keep_real(phases, real)
+        vectors = backend.copy(vectors) if self.context.differentiable else vectors
+        rescale(backend, rows, phases, vectors, in_rows=False)
+        return values, vectors
 
 
-class Spectral(Operation):
-    """A decomposition is (values, U) or (values, U, Vh).
+class Spectral(Modal):
+    """`eigh` and `svd`, whose values are real and can be checked.
 
     With `for_values`, vectors only serve to learn or to follow values, and must cost them no digit.
     """
 
     plain = True  # all values of A itself are wanted, or the leading ones
-    two_sided = False  # each value has a left and a right vector
-    orthonormal = True  # the vectors are, in some inner product
-    lowest = True  # without `sigma`, `k` takes the lowest values, not those of largest modulus
     sigma: float | None = None  # the k values nearest to it are wanted
-    mass: Mass | None = None  # the M of Av = λMv
+    inverts = True  # the sparse solver keeps small values that a dense one loses
 
     def __init__(
         self, context: Context, vectors: bool, for_values: bool, k: int | None,
-        dtype: DType | None = None,
+        mass: Mass | None = None,
     ) -> None:  # fmt: skip
-        super().__init__(context, dtype)
+        super().__init__(context, vectors, k, mass)
         self._for_values = for_values and not context.differentiable
-        self.vectors, self.direct = vectors, vectors and k is None
-        self.rank = min(self.m, self.n)
-        if k is not None and k > self.rank:
-            raise ValueError(f"k must be at most {self.rank} for matrices of shape "
-                             f"{self.layout.shape}, not {k}")  # fmt: skip
-        self.k, self._slow_proofs = k, 0
-        self.serial_check = k is not None
-        self.count = self.rank if k is None else k  # values returned
-        self.sampled = self.rank if k is None else min(self.rank, k + _EXTRA)
+        self.direct, self.serial_check = vectors and k is None, k is not None
+        self.sampled = min(self.rank, self.count + _EXTRA)
         self.keeps_sparse = self.rank >= _DENSE_BELOW and 2 * self.sampled < self.rank
-        self.stays_sparse = self.layout.sparse and self.keeps_sparse
+        self._slow_proofs = 0
+
+    # The exact solver
 
     @abstractmethod
-    def decompose(self, matrices: Matrices, count: int) -> Fields:
-        """Return decompositions with at least `count` values."""
+    def _dense(self, block: Block, count: int, vectors: bool) -> Fields:
+        """Return decompositions with `count` values."""
 
     @abstractmethod
-    def _all_values(self, a: Array) -> Array:
-        """Return the values of a dense stack, by the routine that computes no vectors."""
+    def _sparse(self, block: Block, count: int, vectors: bool) -> Fields:
+        """Do the same. The values beyond the k-th may be rough."""
 
-    @property
     @abstractmethod
     def _by_qr(self) -> Callable[[Host], Fields]:
-        """A slower solver for one matrix, with vectors and with values as accurate as those."""
+        """Return a slower solver for one matrix, whose vectors cost the values no digit."""
+
+    @abstractmethod
+    def _wanted(self, backend: Backend, found: Fields, count: int) -> Fields:
+        """Cut complete decompositions down to `count` values."""
 
     @abstractmethod
     def fields(self, decomposition: Fields) -> Fields:
         """Keep the wanted values, and order the arrays as the outputs are."""
 
-    @property
-    @abstractmethod
-    def sample_cost(self) -> float:
-        """Of a decomposition with vectors."""
+    def exact(self, block: Block) -> Fields:
+        found = self.decompose(block, self.count, self.vectors)
+        return self.fields(found) if self.vectors else found[:1]
 
-    @property
-    def held_size(self) -> int:
-        return max(self.output_size, self.rank)
+    def decompose(self, block: Block, count: int, vectors: bool) -> Fields:
+        if self.keeps_sparse and block.matrices.sparse() is not None:
+            return self._sparse(block, count, vectors)
+        found = self._dense(block, count, vectors)
+        if vectors and self._for_values and self.mass is None and count:
+            self._keep_values(block, found)
+        if self.inverts and len(rows := np.flatnonzero(self.lost_by_being_dense(block, found[0]))):
+            _overwrite(found, rows, self._sparse(block.select(rows), count, vectors))
+        return found
 
-    def sparse(self, matrices: Matrices) -> Sequence[Any] | None:
-        return matrices.sparse() if self.keeps_sparse else None
-
-    def _keeping_values(
-        self, matrices: Matrices, found: Fields, wanted: Callable[[Backend, Fields], Fields]
-    ) -> Fields:
-        """Give a dense decomposition the values that it would have had without its vectors.
-
-        `wanted` cuts a complete decomposition, or just its values, to the width of `found`.
-        """
-        if not self._for_values or not self.count:
-            return found
-        backend, rough = matrices.backend, matrices.backend.to_host(found[0])
-        sizes, eps = np.abs(rough), epsilon(self.real)
-        norms = sizes.max(axis=1) if self.k is None else backend.to_host(matrices.norms())
+    def _keep_values(self, block: Block, found: Fields) -> None:
+        """Give dense decompositions the values that they would have had without their vectors."""
+        backend, count = block.matrices.backend, found[0].shape[1]
+        rough, eps = backend.to_host(found[0]), epsilon(self.real)
+        sizes = np.abs(rough)
+        norms = sizes.max(axis=1) if self.k is None else backend.to_host(block.matrices.norms())
         # Elsewhere the two routines agree to three quarters of their digits.
         if not len(rows := np.flatnonzero(~(sizes.min(axis=1) >= eps**0.25 * norms))):
-            return found
-        a = backend.take(matrices.dense(), rows)
-        (values,) = wanted(backend, (self._all_values(a),))
+            return
+        a = (part := block.select(rows)).matrices.dense()
+        (values,) = self._dense(part, count, vectors=False)
         better = backend.to_host(values)
         lost = (np.abs(rough[rows] - better) > eps**0.5 * np.abs(better)).any(axis=1)
         # The vectors of lost values are wrong too. Without grading they are as good as any.
         if backend is HOST and (lost := lost & is_graded(a)).any():
-            again = self.solvers.each(self._by_qr, 3 * self.sample_cost, list(a[lost]))
-            overwrite(found, rows[lost], wanted(HOST, again))
+            again = self._each(self._by_qr(), list(a[lost]))
+            _overwrite(found, rows[lost], self._wanted(HOST, again, count))
         backend.put(found[0], rows, values)
-        return found
 
-    def _spoiled(self, matrices: Matrices, values: Array, mass: Matrices | None = None) -> Rows:
-        """Return the points at which a sparse matrix has lost a wanted value by being dense."""
-        if not self.layout.sparse or self.k is None or matrices.sparse() is None:
-            return np.empty(0, np.intp)
-        m = None if mass is None else mass.backend.to_host(mass.dense())
-        return np.flatnonzero(swamped(values, matrices.dense(), m).any(axis=1))
+    def _each(self, solver: Callable[..., Fields], *items: Sequence[Any]) -> Fields:
+        """Stack what a solver gives for each matrix, in the precision of the results."""
+        values, *vectors = self.solvers.each(solver, self.exact_cost, *items)
+        values = values.astype(self.real, copy=False)
+        return values, *[v.astype(self.dtype, copy=False) for v in vectors]
+
+    # The check
 
     def ordered(self, values: Array) -> Array:
         """Say which points have ascending values."""
         return self.backend.xp.all(values[:, 1:] >= values[:, :-1], axis=1)
 
-    def allowed(self, values: Array, size: Array, sides: list[Side], probes: Probes) -> Array:
-        """Return the error that each value may have, as a share of ‖A‖."""
-        return allowances(self.backend, values, size, self.tol, sides, probes)
+    def allowed(self, values: Array, size: Array, sides: Sides, probes: Probes) -> Array:
+        """Return the error that each value may have, as a share of `size`, which is ‖A‖.
+
+        That is √tol of the value or, if more, the rounding of the entries where its vector lives.
+        """
+        backend, xp = self.backend, self.backend.xp
+        relative = xp.abs(values) * (_SHARE * self.tol**0.5 / size[:, None])
+        noise = _ROUNDINGS * max(self.m, self.n) * EPS
+        if not backend.to_host(xp.any(relative < noise)):
+            return relative
+        local = xp.ones_like(relative)
+        for scales, (_, vectors) in zip(self._balance(size, sides, probes), sides, strict=True):
+            felt = backend.matmul(scales[:, None, :] ** 2, xp.abs(vectors) ** 2)[:, 0, :]
+            local = local * (vectors.shape[1] ** 0.5 * felt) ** (1 / len(sides))
+        local = xp.minimum(local, xp.ones_like(local))
+        least = float(np.finfo(self.real).tiny) ** 0.75  # keeps the scaled probes finite
+        return xp.maximum(relative, noise * local + least)
+
+    def _balance(self, size: Array, sides: Sides, probes: Probes) -> list[Array]:
+        """Return scales r and c such that Aᵢⱼ/(‖A‖rᵢcⱼ) has rows and columns of about unit length.
+
+        The lengths of the rows themselves would let a penalty, or a stiff unknown, hide the errors
+        of the soft ones that it touches.
+        """
+        xp = self.backend.xp
+        scales = [xp.ones_like(xp.abs(vectors[:, :, 0])) for _, vectors in sides]
+        for _ in range(BALANCINGS):
+            divisors = [xp.where(x > 0, x, xp.ones_like(x)) for x in scales]
+            balanced = True
+            for i, ((apply, _), other) in enumerate(zip(sides, divisors[::-1], strict=True)):
+                image = apply(probes(other.shape[1]) / other[:, :, None]) / size[:, None, None]
+                lengths = xp.sqrt(xp.sum(xp.abs(image / divisors[i][:, :, None]) ** 2, axis=2))
+                short = (lengths > 0) & (_UNEVEN * lengths < xp.max(lengths, axis=1, keepdims=True))
+                balanced &= not self.backend.to_host(xp.any(short))
+                scales[i] = divisors[i] * xp.sqrt(lengths)
+            if balanced:
+                break
+        return scales
 
     def each_value(self, error: Array, allowed: Array, measure: Callable[[], Array]) -> Array:
         """Return a residual that passes only if each of all the values is within its allowance.
@@ -227,14 +276,43 @@ class Spectral(Operation):
             shares = xp.minimum(shares, measure())
         return backend.largest([error, xp.where(hopeful, self.tol * shares, error)])
 
-    def weights(self, allowed: Array) -> Array:
-        """Return the factors on the residuals of k pairs that hold each value to its allowance."""
-        xp = self.backend.xp
-        return self.tol / xp.minimum(allowed, xp.full_like(allowed, self.tol))
+    def projected_misfit(
+        self, values: Array, size: Array, sides: Sides, allowed: Array, probes: Probes
+    ) -> Array:
+        """Estimate ‖T⁻½(UᴴAV − Σ)T⁻½‖ for a square V. Below 1, the values keep their allowances T.
 
-    def slack(self, allowed: Array, size: Array) -> Array:
-        """Return by how much an omitted value may lie beyond the k-th."""
-        return self.tol / 2 * size / self.weights(allowed[:, -1])
+        The part of AV outside a tall U can only raise the values, and is measured too.
+        """
+        backend, (apply, u), v = self.backend, sides[0], sides[-1][1]
+
+        def misfit(weights: Array) -> tuple[Array, Array, Array]:
+            x = weights[:, :, None] * probes(self.rank)
+            image = apply(backend.matmul(v, x)) / size[:, None, None]
+            return x, image, adjoint_product(backend, u, image)
+
+        weights, shares = allowed**-0.5, values / size[:, None]
+        x, _, inside = misfit(weights)
+        error = backend.norms(weights[:, :, None] * (inside - shares[:, :, None] * x))
+        if self.m == self.n:
+            return error
+        _, image, inside = misfit(weights * (allowed + 2 * shares) ** -0.5)
+        return backend.largest([error, backend.norms(image - backend.matmul(u, inside))])
+
+    def residual_of_few(
+        self, values: Array, size: Array, sides: Sides, probes: Probes
+    ) -> tuple[Array, Array]:
+        """Return the residual of k pairs, and by how much an omitted value may pass the k-th.
+
+        Each pair is weighted so that its value is held to its allowance.
+        """
+        backend, xp, matmul = self.backend, self.backend.xp, self.backend.matmul
+        allowed = self.allowed(values, size, sides, probes)
+        weights = self.tol / xp.minimum(allowed, xp.full_like(allowed, self.tol))
+        x, parts = weights[:, :, None] * probes(self.count), []
+        for (apply, own), (_, other) in zip(sides, sides[::-1], strict=True):
+            misfit = apply(matmul(other, x)) - matmul(own, values[:, :, None] * x)
+            parts += [backend.norms(misfit) / size, self.orthogonality(own, probes)]
+        return backend.largest(parts), self.tol / 2 * size / weights[:, -1]
 
     def none_omitted(
         self,
@@ -251,8 +329,8 @@ class Spectral(Operation):
         if self.count == n or not (hopeful := backend.to_host(residual) <= self.tol).any():
             return residual
         shown = np.zeros(len(hopeful), bool)
-        if not self._gap_is_small:
-            steps = max(_MIN_STEPS, int(self._proof_cost / self._step_cost))
+        if self._slow_proofs < _SLOW_PROOFS:
+            steps = max(_MIN_STEPS, int(_PROOF_SHARE * self.sample_cost / self._step_cost))
             shown = is_definite(backend, apply, probes(n), len(shown), steps, probes.margin)
         if (hopeful & ~shown).any() and (by_inertia or not self.stays_sparse):
             if by_inertia is None:
@@ -265,30 +343,48 @@ class Spectral(Operation):
             self._slow_proofs -= 1
         return xp.where(backend.asarray(shown), residual, xp.full_like(residual, xp.inf))
 
-    @property
-    def _gap_is_small(self) -> bool:
-        return self._slow_proofs >= _SLOW_PROOFS
+    # Costs
+
+    @abstractmethod
+    def _relative_cost(self, vectors: bool) -> float:
+        """Of the dense solver, in inversions."""
+
+    def _cost(self, vectors: bool) -> float:
+        if self.stays_sparse:
+            return costs.lanczos(self.rank, self.count, self.layout.product_cost(1))
+        return self._relative_cost(vectors) * costs.inversion(self.m, self.n, self.layout.dtype)
 
     @property
-    def _proof_cost(self) -> float:
-        return _PROOF_SHARE * self.sample_cost
+    def lapack_cost(self) -> float:
+        return self._cost(self.vectors)
+
+    @property
+    def sample_cost(self) -> float:
+        """Of a decomposition with vectors."""
+        return self.kernel_share * self._cost(vectors=True)
+
+    @property
+    def held_size(self) -> int:
+        return max(self.output_size, self.rank)
 
     @property
     def _step_cost(self) -> float:
         vectors = costs.stream(10 * self.rank * PROBES * self.dtype.itemsize)
         return 2 * self.layout.product_cost(PROBES) + vectors
 
-    def dense_cost(self, relative: float) -> float:
-        """Return the cost of a dense solver of this relative cost, or of the sparse one."""
-        if self.stays_sparse:
-            return costs.lanczos(self.rank, self.count, self.layout.product_cost(1))
-        return relative * costs.inversion(self.m, self.n, self.layout.dtype)
-
     @property
     def check_cost(self) -> float:
         if self.k is None:
             return super().check_cost
-        return self._proof_cost if self._gap_is_small else (1 + _USUAL_STEPS) * self._step_cost
+        if self._slow_proofs < _SLOW_PROOFS:
+            return (1 + _USUAL_STEPS) * self._step_cost
+        return _PROOF_SHARE * self.sample_cost
+
+
+def _overwrite(found: Fields, rows: Rows, better: Fields) -> None:
+    """Replace the answers at some points of host stacks. Spare vectors are ignored."""
+    for stack, part in zip(found, better, strict=False):
+        stack[rows] = part
 
 
 class SpectralTarget(Target):
@@ -305,7 +401,7 @@ class SpectralTarget(Target):
             self.obstacle = 'no surrogate is trained for sigma, M or which="smallest"'
 
     def sample(self, block: Block) -> tuple[Fields, Fields]:
-        samples = self.op.decompose(block.matrices, self.op.sampled)
+        samples = self.op.decompose(block, self.op.sampled, vectors=True)
         return self.op.extract(self.op.fields(samples)), samples
 
     def fields(self, samples: Fields, rows: Rows, block: Block | None) -> Fields:

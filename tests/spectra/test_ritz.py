@@ -17,7 +17,7 @@ from neumatc_linalg._methods.projection.ritz_bounds import (
     enclose,
     lower_bounds,
 )
-from neumatc_linalg._methods.projection.ritz_problem import HermitianProblem
+from neumatc_linalg._methods.projection.ritz_problem import RitzProblem
 from neumatc_linalg._sources.terms import Terms
 from tests.contract import assert_served
 from tests.families import Recorded, affine_sum, between, dense, gaussian, grid, laplacian
@@ -119,12 +119,12 @@ def test_bounds_enclose_the_true_values(seed, masses, centre):
     t = rng.uniform(0, 1, (40, 1))
     first = 1 + t * (1 if centre is None else 0.02)
     points = np.hstack([first, np.cos(2 * t), t**2, *[1 + 0 * t, t][:masses]])
-    problem = HermitianProblem(terms, mass, points[0, 3:], sparse=False)
+    problem = RitzProblem(terms, mass, points[0, 3:], sparse=False)
     problem.centre = centre
     anchors, space = Anchors(problem, points, masses == 2), RitzSpace(problem, points[0])
     for point in points[:8]:
-        found = problem.solve(point, 3, 4, 1e-8)
-        anchors.all.append(RitzAnchor(point, found.vectors, found.floor, found.floor - found.lower))
+        found = problem.solve(point, 3, 4)
+        anchors.all.append(RitzAnchor(point, found.vectors, found.floor, found.depths))
         space.extend(found.vectors, 3e-3)
     space.redraw(rng)
     bounds = enclose(

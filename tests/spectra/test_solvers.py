@@ -7,13 +7,12 @@ import scipy.sparse as sp
 
 from neumatc_linalg import ParametricFamily
 from neumatc_linalg._linalg.eigen.pencils import ScaledMass, mass_factor, pencil_pairs
-from neumatc_linalg._linalg.eigen.sparse_pairs import (
+from neumatc_linalg._linalg.eigen.sparse import (
     VECTOR_ACCURACY,
     SparsePencil,
-    StepCosts,
-    step_costs,
+    allotted_steps,
+    triplets,
 )
-from neumatc_linalg._linalg.eigen.sparse_triplets import leading_triplets, trailing_triplets
 from tests.families import adjoint, gaussian, laplacian, membrane
 from tests.spectra.problems import beam, lowest_by_inversion, spin_ring, spring, trap
 
@@ -37,10 +36,7 @@ MATRICES = {
     "tiny": 1e-200 * membrane(15),
     "huge": 1e200 * membrane(15),
 }
-ROUTES = {
-    "products": StepCosts(1e9, 1e3, 1.0, 10.0),
-    "factors": StepCosts(1.0, 1.0, 1e3, 10.0),
-}
+ROUTES = {"products": (10**9, 1000), "factors": (0, 150)}
 
 
 def assert_pairs(a, values, vectors, expected):
@@ -52,12 +48,16 @@ def assert_pairs(a, values, vectors, expected):
 
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("case", MATRICES)
-def test_lowest_pairs_and_their_certificate(case, route):
+def test_lowest_pairs_and_their_certificate(case, route, monkeypatch):
+    monkeypatch.setattr(
+        "neumatc_linalg._linalg.eigen.sparse.allotted_steps", lambda *_: ROUTES[route]
+    )
     a = sp.csr_array(MATRICES[case])
-    pencil, dense, size = SparsePencil(a, plan=ROUTES[route]), a.toarray(), abs(a).max() or 1
-    assert_pairs(a, *pencil.lowest(5, VECTOR_ACCURACY).first(5), np.linalg.eigvalsh(dense)[:5])
+    pencil, dense, size = SparsePencil(a), a.toarray(), abs(a).max() or 1
+    values, vectors = pencil.lowest(5, VECTOR_ACCURACY)[:2]
+    assert_pairs(a, values[:5], vectors[:, :5], np.linalg.eigvalsh(dense)[:5])
     found = pencil.lowest(5, 1e-8, guards=3)
-    dips = found.vectors * np.maximum(found.floor - found.lower, 0) @ adjoint(found.vectors)
+    dips = found.vectors * found.depths @ adjoint(found.vectors)
     assert np.linalg.eigvalsh((dense + dips) / size)[0] >= found.floor / size - 1e-12
     assert found.floor >= found.values[4] - 1e-3 * size
 
@@ -85,8 +85,7 @@ def test_penalty_rows_leave_the_low_values_their_digits(penalty):
 
 def test_factors_only_where_the_fill_allows():
     bonds, field = spin_ring(12)
-    spins, grid = step_costs(bonds + field), step_costs(membrane(64))
-    assert spins.factor > 20 * grid.factor
+    assert allotted_steps(bonds + field, 3)[0] and not allotted_steps(membrane(64), 3)[0]
 
 
 @pytest.mark.parametrize("shape", [(N, N), (N + 40, N), (N, N + 40)])
@@ -100,8 +99,7 @@ def test_singular_triplets(spectrum, end, dtype, shape):
     if spectrum != "plain":
         scales[:4] = (0, 0, 1e-4, 1) if spectrum == "singular" else (1e12, 1e5, 1e-4, 1e-8)
     a = a @ sp.diags_array(scales) if shape[1] == N else sp.diags_array(scales) @ a
-    solver = leading_triplets if end == "largest" else trailing_triplets
-    u, s, vh = solver(a, 5, VECTOR_ACCURACY)
+    s, u, vh = triplets(a, 5, largest=end == "largest")
     tall = a.toarray() if shape[1] == N else a.toarray().T
     every = np.linalg.svdvals(np.linalg.qr(tall[:, np.argsort(-scales)], mode="r"))
     np.testing.assert_allclose(s, every[:5] if end == "largest" else every[-5:], 1e-6, 1e-14)
@@ -159,7 +157,7 @@ def test_the_certificate_around_sigma(case, place):
         SparsePencil(sp.csr_array(a)).around(4, 1e-8, sigma, 4),
         a - sigma * np.eye(len(a)),
     )
-    dips = found.vectors * np.maximum(found.floor - found.lower, 0) @ adjoint(found.vectors)
+    dips = found.vectors * found.depths @ adjoint(found.vectors)
     assert np.linalg.eigvalsh(shifted @ shifted + dips)[0] >= found.floor - 1e-13 * size**2
     assert found.floor**0.5 >= 0.99 * abs(found.values[3] - sigma) - 1e-10 * size
 
@@ -192,7 +190,7 @@ def test_sigma_on_a_value_spoils_no_pair(kind):
 @pytest.mark.parametrize("kind", FLAT_BANDS)
 def test_left_vectors_of_a_singular_matrix(kind):
     a = flat_band(kind)
-    u, s, vh = trailing_triplets(a, 6, VECTOR_ACCURACY)
+    s, u, vh = triplets(a, 6, largest=False)
     assert np.linalg.norm(a @ adjoint(vh) - u * s) < 1e-8 * abs(a).max()
     assert np.linalg.norm(adjoint(u) @ a - s[:, None] * vh) < 1e-8 * abs(a).max()
 

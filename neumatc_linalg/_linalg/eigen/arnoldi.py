@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +14,7 @@ import scipy.sparse.linalg as spla
 from neumatc_linalg._core.types import Fields, Host
 from neumatc_linalg._linalg.eigen.general import SINGULAR_PENCIL, wanted
 from neumatc_linalg._linalg.eigen.grading import are_uneven, singular_weights
+from neumatc_linalg._linalg.eigen.lanczos import NO_CONVERGENCE, outside
 from neumatc_linalg._linalg.factoring import factor
 
 _ROUGH = 1e-3  # ARPACK's `tol` is this where it only has to tell whether a nearer value exists.
@@ -27,13 +28,6 @@ _LEAST_BASIS = 30  # The basis has this many vectors; ARPACK's own 20 can miss a
 _WIDENING = 4  # It grows by this factor where a cluster fills it.
 _PROBES, _BALANCINGS = 4, 8  # So many vectors measure the rows, in at most so many rounds.
 _UNEVEN = 30  # Scales that differ by a smaller factor are not worth applying.
-_NO_CONVERGENCE = "the wanted eigenvalues did not converge"
-
-
-class _ArnoldiOperator(NamedTuple):
-    apply: Callable[[Host], Host]
-    n: int
-    dtype: np.dtype[Any]
 
 
 def sparse_pairs(a: Any, mass: Any, count: int, sigma: complex | None, vectors: bool) -> Fields:
@@ -49,7 +43,7 @@ def sparse_pairs(a: Any, mass: Any, count: int, sigma: complex | None, vectors: 
         else:
             values, v = _nearest(a, mass, count, sigma)
     except spla.ArpackError as error:
-        raise np.linalg.LinAlgError(f"{_NO_CONVERGENCE} ({error})") from error
+        raise np.linalg.LinAlgError(f"{NO_CONVERGENCE} ({error})") from error
     places = wanted(values, count, sigma)
     return (values[places], v[:, places])[: 1 + vectors]
 
@@ -79,7 +73,7 @@ def _nearest(a: Any, mass: Any, count: int, sigma: complex) -> tuple[Host, Host]
             offset = 7 * offset or _NUDGE * size
             continue
         operator, units = _balanced(lu, mass, size)
-        found, error = _search(operator, count), _NO_CONVERGENCE
+        found, error = _search(operator, count), NO_CONVERGENCE
         distances = np.sort(size / abs(found[0]))
         if distances[-1] > _RANGE * distances[0]:
             # The furthest distance may be mere rounding, so the step is limited.
@@ -89,7 +83,7 @@ def _nearest(a: Any, mass: Any, count: int, sigma: complex) -> tuple[Host, Host]
         values, v = sigma + offset + size / inverses, _in_units(v, units)
         # A graded matrix can determine values far below the offset, which has cost them digits.
         near = int((abs(values - sigma) + abs(sigma) < offset / _RANGE).sum())
-        if 0 < near < count and are_uneven(singular_weights(a)[None])[0]:
+        if 0 < near < count and are_uneven(singular_weights(a)):
             again, own = _nearest(a, mass, near, sigma)
             old, new = wanted(values, near, sigma), wanted(again, near, sigma)
             values, v = values.astype(complex), v.astype(complex)
@@ -104,7 +98,7 @@ def _usual_row(a: Any) -> float:
     return float(np.median(sums[sums > 0]))
 
 
-def _balanced(lu: Any, matrix: Any, size: float) -> tuple[_ArnoldiOperator, Host]:
+def _balanced(lu: Any, matrix: Any, size: float) -> tuple[spla.LinearOperator, Host]:
     """Return D⁻¹TD for T = size·(LU)⁻¹·matrix, and the diagonal of D.
 
     Angles between vectors decide what is a new direction, so no unknown may dwarf the others, as
@@ -131,7 +125,7 @@ def _balanced(lu: Any, matrix: Any, size: float) -> tuple[_ArnoldiOperator, Host
         scales = units if x.ndim == 2 else units[:, 0]
         return np.asarray(lu.solve(matrix @ (scales * x)) * (size / scales))
 
-    return _ArnoldiOperator(apply, n, matrix.dtype), units
+    return spla.LinearOperator((n, n), apply, matmat=apply, dtype=matrix.dtype), units
 
 
 def _in_units(v: Host, units: Host) -> Host:
@@ -145,14 +139,14 @@ def _least_inverse(count: int, offset: float, inverses: Host) -> float:
 
 
 def _search(
-    operator: _ArnoldiOperator, count: int, tol: float = 0.0, seed: int = 0
+    operator: spla.LinearOperator, count: int, tol: float = 0.0, seed: int = 0
 ) -> tuple[Host, Host]:
-    (apply, n, dtype), rng = operator, np.random.default_rng(seed)
+    n, rng = operator.shape[0], np.random.default_rng(seed)
     # Since SciPy 1.17, a restart after a breakdown draws from the system unless it gets `rng`.
     seeded = {"rng": rng} if "rng" in inspect.signature(spla.eigs).parameters else {}
-    linear, start = spla.LinearOperator((n, n), apply, dtype=dtype), rng.standard_normal(n)
+    start = rng.standard_normal(n).astype(operator.dtype)
     basis = min(n, max(2 * count + 1, _LEAST_BASIS))
-    solver = partial(spla.eigs, linear, count, v0=start.astype(dtype), tol=tol, **seeded)
+    solver = partial(spla.eigs, operator, count, v0=start, tol=tol, **seeded)
     try:
         values, v = solver(ncv=basis)
     except spla.ArpackNoConvergence:  # a cluster that is larger than the basis
@@ -161,17 +155,17 @@ def _search(
 
 
 def _complete(
-    operator: _ArnoldiOperator, found: tuple[Host, Host], least: Callable[[Host], float]
+    operator: spla.LinearOperator, found: tuple[Host, Host], least: Callable[[Host], float]
 ) -> tuple[Host, Host]:
     """Add the dominant values that one Krylov sequence misses, such as copies of a repeated one.
 
     What is left of the operator outside an invariant subspace has just the other eigenvalues.
     """
-    (values, v), basis = found, np.empty((operator.n, 0), operator.dtype)
+    (values, v), basis = found, np.empty((operator.shape[0], 0), operator.dtype)
     for attempt in range(1, 2 * len(values) + 8):
         basis = _extended(basis, v)
-        values, weights = np.linalg.eig(basis.conj().T @ operator.apply(basis))
-        rest = operator._replace(apply=partial(_deflated, operator, basis))
+        values, weights = np.linalg.eig(basis.conj().T @ (operator @ basis))
+        rest = _deflated(operator, basis)
         if len(values) >= len(found[0]):
             bound = least(values)
             try:
@@ -185,20 +179,19 @@ def _complete(
         others, v = _search(rest, 1, seed=attempt)
         if len(values) >= len(found[0]) and abs(others).max() <= bound * (1 + _TIE):
             return values, basis @ weights
-    raise np.linalg.LinAlgError(_NO_CONVERGENCE)
+    raise np.linalg.LinAlgError(NO_CONVERGENCE)
 
 
 def _extended(basis: Host, vectors: Host) -> Host:
     """Add orthonormal columns. A real basis takes in the conjugate of each vector too."""
     if basis.dtype.kind != "c":
         vectors = np.hstack([vectors.real, vectors.imag])
-    u, s, _ = np.linalg.svd(_outside(basis, _outside(basis, vectors)), full_matrices=False)
+    u, s, _ = np.linalg.svd(outside(basis, vectors), full_matrices=False)
     return np.hstack([basis, u[:, s > _INDEPENDENT]])
 
 
-def _outside(basis: Host, x: Host) -> Host:
-    return np.asarray(x - basis @ (x.conj().T @ basis).conj().T)
+def _deflated(operator: spla.LinearOperator, basis: Host) -> spla.LinearOperator:
+    def apply(x: Host) -> Host:
+        return outside(basis, operator @ outside(basis, x, passes=1), passes=1)
 
-
-def _deflated(operator: _ArnoldiOperator, basis: Host, x: Host) -> Host:
-    return _outside(basis, operator.apply(_outside(basis, x)))
+    return spla.LinearOperator(operator.shape, apply, dtype=operator.dtype)

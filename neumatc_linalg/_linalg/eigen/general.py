@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from neumatc_linalg._core.types import Fields, Host, Rows
+from neumatc_linalg._linalg.eigen.grading import are_uneven
+from neumatc_linalg._linalg.scaling import EPS
 
 SINGULAR_PENCIL = "A(p) − λM is singular for every λ"
 _SWEEPS = 3  # Rows and columns are scaled in turn this many times.
@@ -17,10 +19,8 @@ _AGREED = 1e-7  # Two scalings that agree on a value to this share of it are bot
 _TRUSTED = 1e-2  # Below this relative error, a first-order estimate of it can be believed.
 _LEVELS = (1e-16, 1e-8, 1.0)  # Scalings are tried for values at these shares of the largest.
 _HUGE = 1e300  # This stands for an infinite value in a comparison.
-_EPS = float(np.finfo(float).eps)
 _WELL_CONDITIONED = 1e4  # Up to this condition number, dividing by M costs at most four digits.
 _LOST = 1e-8  # A value of this share of the largest has lost half its digits.
-_EVEN = 1e3  # Scales within this ratio move the rounding of QZ by too little to matter.
 
 
 def equilibration(matrix: Host) -> tuple[Host, Host]:
@@ -111,7 +111,7 @@ class _Spectrum(NamedTuple):
         with np.errstate(all="ignore"):
             residual, sizes = _residual(a, mass, values, x)
             mirrored, spans = _residual(a.T, mass.T, values, y.conj())
-            errors = abs(np.vecdot(y.T, residual.T)) + _EPS * np.vecdot(abs(y).T, sizes.T)
+            errors = abs(np.vecdot(y.T, residual.T)) + EPS * np.vecdot(abs(y).T, sizes.T)
             errors /= abs(np.vecdot(y.T, (mass @ x).T))
             loose = np.asarray((abs(residual) > _AGREED * sizes).any(axis=0))
             loose &= (abs(mirrored) > _AGREED * spans).any(axis=0)
@@ -217,10 +217,9 @@ def _by_division(a: Host, mass: Host, vectors: bool) -> Fields | None:
 
 def _swamped(a: Host, values: Host) -> bool:
     """Scaling by M makes the rows of a light mass huge, and their rounding swamps low values."""
-    sizes, lines = np.abs(values), np.abs(a).max(axis=-1)
+    sizes = np.abs(values)
     wide = sizes.min(axis=-1) < _LOST * np.where(np.isfinite(sizes), sizes, 0).max(axis=-1)
-    least = np.where(lines > 0, lines, np.inf).min(axis=-1)
-    return bool((wide & (lines.max(axis=-1) > _WELL_CONDITIONED * least)).any())
+    return bool((wide & are_uneven(np.abs(a).max(axis=-1), _WELL_CONDITIONED)).any())
 
 
 def _by_qz(a: Host, mass: Host, vectors: bool) -> Fields:
@@ -228,7 +227,7 @@ def _by_qz(a: Host, mass: Host, vectors: bool) -> Fields:
     rows, columns = equilibration(mass)
     free_rows, free_columns = constraint_scales(a * rows * columns, mass)
     rows, columns = rows * free_rows, columns * free_columns
-    if all(scales.max() <= _EVEN * scales.min() for scales in (rows, columns)):
+    if not (are_uneven(rows.ravel()) or are_uneven(columns.ravel())):
         values, *v = qz(a, mass, rows, columns, int(vectors))
         if not _swamped(a * rows * columns, values):
             return values, *v

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from neumatc_linalg._core.types import Fields, Host
+from neumatc_linalg._linalg.scaling import double
 
 # Where rows differ by less than this factor, no solver keeps many more digits than another.
 _GRADED = 1e3
@@ -27,9 +28,9 @@ def _line_sizes(a: Host) -> Host:
     return np.concatenate([sizes.max(axis=2), sizes.max(axis=1)], axis=1)
 
 
-def are_uneven(sizes: Host) -> Host:
-    """Say of each row of sizes whether those that are not zero differ widely."""
-    return np.asarray(sizes.max(axis=1) > _GRADED * sizes.min(1, initial=np.inf, where=sizes > 0))
+def are_uneven(sizes: Host, factor: float = _GRADED) -> Host:
+    """Say whether the sizes along the last axis, apart from zeros, differ by more than a factor."""
+    return np.asarray(sizes.max(axis=-1) > factor * sizes.min(-1, initial=np.inf, where=sizes > 0))
 
 
 def is_graded(a: Host) -> Host:
@@ -78,8 +79,7 @@ def pairs_by_qr(a: Host, lower: bool) -> Fields:
     """
     import scipy.linalg
 
-    a = a.astype(np.promote_types(a.dtype, np.float64))
-    return tuple(scipy.linalg.eigh(a, lower=lower, driver="ev", check_finite=False))
+    return tuple(scipy.linalg.eigh(double(a), lower=lower, driver="ev", check_finite=False))
 
 
 def triplets_by_qr(a: Host, full: bool, hermitian: bool) -> Fields:
@@ -91,6 +91,5 @@ def triplets_by_qr(a: Host, full: bool, hermitian: bool) -> Fields:
         order = np.argsort(-np.abs(values), kind="stable")
         values, u = values[order], v[:, order]
         return np.abs(values), u, (u * np.copysign(1, values)).conj().T
-    a = a.astype(np.promote_types(a.dtype, np.float64))
-    u, s, vh = scipy.linalg.svd(a, full, check_finite=False, lapack_driver="gesvd")
+    u, s, vh = scipy.linalg.svd(double(a), full, check_finite=False, lapack_driver="gesvd")
     return s, u, vh

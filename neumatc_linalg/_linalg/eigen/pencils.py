@@ -15,12 +15,12 @@ import numpy as np
 from neumatc_linalg._arrays import Backend
 from neumatc_linalg._arrays.lapack import divided, lowest_pairs
 from neumatc_linalg._core.types import Array, Fields, Host, epsilon
-from neumatc_linalg._linalg.eigen.lanczos import SelfAdjoint, ceiling
+from neumatc_linalg._linalg.eigen.lanczos import Lanczos
 from neumatc_linalg._linalg.factoring import try_factor
 from neumatc_linalg._linalg.factorisation import Factorisation, Kind
+from neumatc_linalg._linalg.scaling import EPS, double
 
 NOT_DEFINITE = "M is not positive definite"
-_EPS = float(np.finfo(np.float64).eps)
 _STIFF = 1e-6  # A value of this share of the largest in a solve has lost six digits.
 RETREAT = 8  # A shift that is not below the spectrum moves this many times further down.
 _SMALLEST_SHIFT = 1e-250  # One more pass below this shift leaves 1/(λ − s) far from overflow.
@@ -29,30 +29,18 @@ _DOMINANT = 0.1  # Gershgorin's floor under a scaled M will do if it is at least
 _KEPT_DIGITS = 1e-9  # A value that whitening leaves a larger relative error is computed again.
 
 
-class ShiftedInverse(NamedTuple):
-    """A multiple of (A − sM)⁻¹, for an s near the wanted values."""
-
-    factors: Factorisation
-    units: Host  # a column that scaled the matrix on both sides
-
-    def solve(self, columns: Host) -> Host:
-        return np.asarray(self.units * self.factors.solve(self.units * columns))
-
-
 class Certified(NamedTuple):
-    """Some pairs of a pencil, which is at least `lower` on each vector and `floor` on all the rest.
+    """Some pairs of a pencil, with the proof that A ⪰ floor·M − ZZᴴ for Z = MV√depths.
 
-    Around a σ inside the spectrum, those two bound the square of the pencil's distance from σ.
+    Around a σ inside the spectrum, that holds for (A − σM)M⁻¹(A − σM) in place of A.
     """
 
     values: Host  # ascending, or the nearest to σ first
-    vectors: Host  # in columns
-    lower: Host
+    vectors: Host  # V
     floor: float
-    inverse: ShiftedInverse | None = None  # if the solver has factored anything
-
-    def first(self, count: int) -> tuple[Host, Host]:
-        return self.values[:count], self.vectors[:, :count]
+    depths: Host
+    # Of a multiple of A − sM in the units of `ScaledMass`, for an s near the values.
+    factors: Factorisation | None = None
 
 
 def in_units(a: Any, units: Host) -> Any:
@@ -76,8 +64,8 @@ class ScaledMass:
         self.is_identity = np.count_nonzero(m if isinstance(m, np.ndarray) else m.data) == n
         self.least = float((2 - abs(m) @ np.ones(n)).min())  # no value is lower, by Gershgorin
         if self.least < _DOMINANT:
-            inverse = SelfAdjoint(lambda x, _: self._factors.solve(x), n, m.dtype, graded=False)
-            self.least = max(self.least, 1 / ceiling(inverse, 3.0))
+            inverse = Lanczos(self._factors.solve, n, m.dtype, graded=False)
+            self.least = max(self.least, 1 / inverse.ceiling(3.0))
 
     def __getstate__(self) -> dict[str, Any]:
         """Factors cannot be sent to an executor's processes, and no solver there needs them."""
@@ -94,10 +82,6 @@ class ScaledMass:
         factors = vars(self).get("_factors")
         return int(self.matrix.data.nbytes + (0 if factors is None else factors.nbytes))
 
-    def times(self, x: Host) -> Host:
-        """Multiply by the scaled matrix."""
-        return np.asarray(self.matrix @ x)
-
     def solve(self, columns: Host) -> Host:
         """Solve with the matrix as it was given."""
         scaled = self.units[:, None] * columns
@@ -111,7 +95,7 @@ class ScaledMass:
 
 def hermitian_part(a: Any, lower: bool) -> Any:
     """Return the Hermitian matrix that one triangle defines, in double precision."""
-    a = a.astype(np.promote_types(a.dtype, np.float64), copy=False)
+    a = double(a)
     if isinstance(a, np.ndarray):
         strict = np.tril(a, -1) if lower else np.triu(a, 1)
         whole = strict + strict.conj().T
@@ -137,10 +121,9 @@ def window_starts(values: Host, count: int, sigma: float | None) -> Host:
 
 
 def dense_pairs(
-    a: Host, mass: Host | None, *, lower: bool, count: int, sigma: float | None, vectors: bool,
-    factor: Host | None = None,
-) -> Fields:  # fmt: skip
-    """Return eigenvalues, and vectors or none. With M's `factor`, M is known to be Hermitian."""
+    a: Host, mass: Host | None, *, lower: bool, count: int, sigma: float | None, vectors: bool
+) -> Fields:
+    """Return eigenvalues, and vectors or none."""
     wanted = count if sigma is None else len(a)
     if mass is None and lower:
         values, v = lowest_of(a, wanted, vectors)
@@ -149,10 +132,8 @@ def dense_pairs(
         values, v = lowest_of(a[::-1, ::-1], wanted, vectors)
         v = v[::-1]
     else:
-        if factor is None:
-            mass = hermitian_part(mass, lower)
-            factor = mass_factor(mass)
-        values, v = pencil_pairs(hermitian_part(a, lower), mass, factor, wanted, vectors)
+        a, mass = hermitian_part(a, lower), hermitian_part(mass, lower)
+        values, v = pencil_pairs(a, mass, mass_factor(mass), wanted, vectors)
     start = int(window_starts(values, count, sigma))
     return values[start : start + count], v[:, start : start + count]
 
@@ -166,8 +147,7 @@ def _cholesky_or_none(a: Host) -> Host | None:
 
 def mass_factor(mass: Host) -> Host:
     """Return the Cholesky factor of M, or raise an error that says why there is none."""
-    factor = _cholesky_or_none(mass)
-    if factor is None:
+    if (factor := _cholesky_or_none(mass)) is None:
         raise np.linalg.LinAlgError(NOT_DEFINITE)
     return factor
 
@@ -179,12 +159,6 @@ def lowest_of(a: Host, count: int, vectors: bool) -> tuple[Host, Host]:
         return found
     values, v = np.linalg.eigh(a)
     return values[:count], v[:, : count * vectors]
-
-
-def _direct(a: Host, factor: Host, vectors: bool) -> tuple[Host, Host]:
-    whitened = divided(factor, divided(factor, a).conj().T)
-    values, v = lowest_of(whitened, len(a), vectors)
-    return values, divided(factor, v, adjoint=True) if vectors else v
 
 
 def _inverted(shifted: Host, factor: Host, count: int, vectors: bool) -> tuple[Host, Host] | None:
@@ -205,7 +179,8 @@ def pencil_pairs(a: Host, mass: Host, factor: Host, count: int, vectors: bool) -
         inverses, v = found
         if inverses[-1] >= _STIFF * inverses[0]:
             return 1 / inverses, v
-    values, v = _direct(a, factor, vectors)
+    values, v = lowest_of(divided(factor, divided(factor, a).conj().T), len(a), vectors)
+    v = divided(factor, v, adjoint=True) if vectors else v
     if values[-1] < -_STIFF * values[0] and (np.abs(values[:count]) < -_STIFF * values[0]).any():
         # The small values are at the upper end, as for the rates of a decay.
         values, v = pencil_pairs(-a, mass, factor, len(a), vectors)
@@ -216,7 +191,7 @@ def pencil_pairs(a: Host, mass: Host, factor: Host, count: int, vectors: bool) -
     least = _resolution(a, mass)
     while top > least and (np.abs(values[:low]) < _STIFF * top).any() and values[0] > -_STIFF * top:
         low = _cut(values, top)
-        reach = max(abs(float(values[low - 1])), -2 * float(values[0]), _EPS * top)
+        reach = max(abs(float(values[low - 1])), -2 * float(values[0]), EPS * top)
         shift = -reach
         while (found := _inverted(a - shift * mass, factor, low, vectors)) is None:
             shift *= RETREAT
@@ -234,7 +209,7 @@ def _resolution(a: Host, mass: Host) -> float:
     sizes = np.abs(a.diagonal()) * units**2
     hollow = sizes == 0
     sizes[hollow] = (np.abs(a[hollow]) * units).max(axis=1, initial=0) * units[hollow]
-    return max(_EPS * float(sizes[sizes > 0].min(initial=np.inf)), _SMALLEST_SHIFT)
+    return max(EPS * float(sizes[sizes > 0].min(initial=np.inf)), _SMALLEST_SHIFT)
 
 
 def _cut(values: Host, top: float) -> int:
@@ -262,21 +237,15 @@ def stacked_pairs(backend: Backend, a: Array, mass: Array, lower: bool, in_graph
     back = units[:, :, None] * backend.adjoint(solvers.inv(factor))
     values, v = solvers.eigh(backend.matmul(backend.adjoint(back), backend.matmul(a, back)), True)
     v = backend.matmul(back, v)
-
-    def host(x: Array) -> Array:
-        return backend.to_host(backend.detach(x))
-
-    rough = host(values)
-    sizes = np.abs(rough)
+    rough = backend.to_host(backend.detach(values))
+    sizes, better = np.abs(rough), rough.copy()
     stiff = np.flatnonzero(epsilon(dtype) * sizes.max(axis=1) > _KEPT_DIGITS * sizes.min(axis=1))
     if not len(stiff):
         return values, v
-    wide, better = np.promote_types(dtype, np.float64), rough.copy()
-    matrices, masses = host(a).astype(wide), np.broadcast_to(host(mass).astype(wide), a.shape)
+    wide = np.broadcast_arrays(*(double(backend.to_host(backend.detach(x))) for x in (a, mass)))
     for i in stiff.tolist():
-        better[i], vectors = pencil_pairs(
-            matrices[i], masses[i], mass_factor(masses[i]), a.shape[1], not in_graph
-        )
+        own, m = wide[0][i], wide[1][i]
+        better[i], vectors = pencil_pairs(own, m, mass_factor(m), len(m), not in_graph)
         if not in_graph:
             v[i, ...] = backend.asarray(vectors, dtype)
     # Added as a constant, the correction leaves the derivatives as they are.

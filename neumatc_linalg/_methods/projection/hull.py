@@ -9,29 +9,25 @@ from typing import Any
 import numpy as np
 
 from neumatc_linalg._core.types import Host, Rows
+from neumatc_linalg._linalg.scaling import EPS
 from neumatc_linalg._sources.structure.sums import EntryPattern
 from neumatc_linalg._sources.terms import Terms
 
-_EPS = float(np.finfo(np.float64).eps)
 _ROUNDINGS = 16  # A coefficient that is matched to this many roundings is matched.
 _LOCALITY = 0.05  # Nearness counts by this factor against fit, so that it only breaks ties.
-_FLAT = 1e-3  # A direction with this share of the points' spread is not stretched any further.
 _RIDGE = 1e-13  # This is added to normal equations of unit columns; weights are polished later.
 _RANK_CUT = 1e-13  # A singular value below this share of the largest is rounding.
 
 
 class Chart:
-    """Coordinates in which the points of a sweep spread about equally in every direction."""
+    """The principal axes of the points of a sweep, once each coefficient has the same extent."""
 
     def __init__(self, points: Host) -> None:
         self._centre, extent = points.mean(axis=0), np.ptp(points, axis=0)
-        moves = extent > _ROUNDINGS * _EPS * np.abs(points).max(axis=0)
+        moves = extent > _ROUNDINGS * EPS * np.abs(points).max(axis=0)
         scale = np.where(moves, 1 / np.where(moves, extent, 1), 0)
         _, spread, axes = np.linalg.svd((points - self._centre) * scale, full_matrices=False)
-        kept = spread > _RANK_CUT * spread[0]
-        # Full whitening would make a faint bend of a curve count as much as its length.
-        stretch = (spread[0] / np.maximum(spread[kept], _FLAT * spread[0])) ** 0.5
-        self._map = scale[:, None] * axes[kept].T * stretch
+        self._map = scale[:, None] * axes[spread > _RANK_CUT * spread[0]].T
 
     def __call__(self, points: Host) -> Host:
         return np.asarray((points - self._centre) @ self._map)
@@ -77,21 +73,14 @@ def combinations(anchors: Host, points: Host) -> Iterator[tuple[Rows, Rows, Host
     """Yield groups of points, the nearby anchors that enclose them best, and their weights."""
     offsets = anchors - points[:, None]
     squares, each = (offsets**2).sum(axis=2), np.arange(len(points))
-    if offsets.shape[2] == 1:  # on a line, the nearest on each side
-        flags = np.zeros(squares.shape, bool)
-        for side in offsets[:, :, 0] <= 0, offsets[:, :, 0] >= 0:
-            flags[each, np.where(side, squares, np.inf).argmin(axis=1)] |= side.any(axis=1)
-    else:
-        reach = np.sort(squares, axis=1)[:, min(1, len(anchors) - 1), None]
-        reach = np.where(reach > 0, reach, 1)
-        rows = [offsets.mT / reach[:, None] ** 0.5, (_LOCALITY * squares / reach)[:, None]]
-        flags = _supports(np.concatenate([*rows, np.ones_like(rows[1])], axis=1))
+    reach = np.sort(squares, axis=1)[:, min(1, len(anchors) - 1), None]
+    reach = np.where(reach > 0, reach, 1)
+    rows = [offsets.mT / reach[:, None] ** 0.5, (_LOCALITY * squares / reach)[:, None]]
+    flags = _supports(np.concatenate([*rows, np.ones_like(rows[1])], axis=1))
     flags[each, squares.argmin(axis=1)] |= ~flags.any(axis=1)
-    groups: dict[bytes, list[int]] = {}
-    for i, row in enumerate(flags):
-        groups.setdefault(row.tobytes(), []).append(i)
-    for members in groups.values():
-        own, support = np.array(members), np.flatnonzero(flags[members[0]])
+    distinct, groups = np.unique(flags, axis=0, return_inverse=True)
+    for group, row in enumerate(distinct):
+        own, support = np.flatnonzero(groups.ravel() == group), np.flatnonzero(row)
         corners = anchors[support]
         others = (points[own] - corners[0]) @ np.linalg.pinv(corners[1:] - corners[0])
         weights = np.maximum(np.c_[1 - others.sum(axis=1), others], 0)
@@ -101,7 +90,7 @@ def combinations(anchors: Host, points: Host) -> Iterator[tuple[Rows, Rows, Host
 def leftover(points: Host, weights: Host, corners: Host) -> Host:
     """Return the coefficients that the combination misses by more than their own rounding."""
     left = points - weights @ corners
-    return np.where(np.abs(left) > _ROUNDINGS * _EPS * np.abs(corners).max(axis=0), left, 0)
+    return np.where(np.abs(left) > _ROUNDINGS * EPS * np.abs(corners).max(axis=0), left, 0)
 
 
 class Remainders:

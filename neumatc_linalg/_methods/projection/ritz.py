@@ -11,10 +11,10 @@ from neumatc_linalg._arrays import threads
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.model_store import State
 from neumatc_linalg._core.types import Array, Fields, Host, Rows
+from neumatc_linalg._linalg import sampling
 from neumatc_linalg._methods.projection.ritz_bounds import RitzSpace
 from neumatc_linalg._methods.projection.ritz_fit import MAX_DEPTH, RitzFit, RitzGreedy, RitzPrices
 from neumatc_linalg._methods.projection.ritz_problem import (
-    HermitianProblem,
     Measured,
     PencilSums,
     Restatement,
@@ -51,23 +51,19 @@ def _extra_pairs(count: int, sides: int = 1) -> int:
 
 
 class RitzState(State):
-    """The anchors are stored as arrays, and the spans are built from them again."""
+    """A fit, or else the stored arrays of one. They are verified as its spans are built again."""
 
-    def __init__(self, label: str, arrays: dict[str, Host]) -> None:
-        self._label, self.arrays = label, arrays
+    def __init__(self, label: str | None, arrays: dict[str, Host]) -> None:
+        self.label, self.stored = label, arrays
         self.fit: RitzFit | None = None
         self.mass_terms: Any = None  # a hash of those that the fit is for, if they are declared
 
     @property
     def nbytes(self) -> int:
-        return self.fit.nbytes if self.fit else sum(x.nbytes for x in self.arrays.values())
+        return self.fit.nbytes if self.fit else sum(x.nbytes for x in self.stored.values())
 
     def to_arrays(self) -> dict[str, Host]:
-        return self.arrays
-
-    @property
-    def label(self) -> str | None:  # type: ignore[override]
-        return self._label if self.arrays else None
+        return self.fit.arrays() if self.fit else self.stored
 
 
 class RitzModel(Model):
@@ -138,11 +134,10 @@ class Ritz(Method[RitzState]):
         return Refusal() if small or unread else [cls(sweep)]
 
     def restore(self, arrays: dict[str, Host]) -> RitzState:
-        """The arrays are verified as their span is built again."""
         return RitzState(f"{self._op.name} (ritz)", arrays)
 
     def offer(self, rows: Rows, state: RitzState | None) -> Offer | Refusal:
-        sweep, kept = self.sweep, state is not None and bool(state.arrays)
+        sweep, kept = self.sweep, state is not None and bool(state.fit or state.stored)
         usual = self._price(len(rows), _USUAL_TERMS, kept)
         if isinstance(usual, Refusal):
             return usual
@@ -168,7 +163,7 @@ class Ritz(Method[RitzState]):
 
     def prepare(self, rows: Rows, state: RitzState | None) -> RitzState:
         """Growing the span and serving take turns, so both are left to `serve`."""
-        return state or self.restore({})
+        return state or RitzState(None, {})
 
     def serve(self, rows: Rows, state: RitzState) -> str | None:
         try:
@@ -179,9 +174,7 @@ class Ritz(Method[RitzState]):
         greedy = RitzGreedy(self.sweep, state, fit, len(rows))
         self._rest = rest = self._answer(rows, fit, greedy, found)
         if fit.anchors.all:
-            state.fit = fit
-            if greedy.changed or not state.arrays:
-                state.arrays, state.unsaved = fit.arrays(), True
+            state.fit, state.stored, state.label = fit, {}, f"{self._op.name} (ritz)"
         if len(rest):
             self.why = "the ritz method could not confirm the values"
         # A small call that has only run out of budget leaves the rest to later ones.
@@ -234,11 +227,11 @@ class Ritz(Method[RitzState]):
             if isinstance(a, NearSum) or a is structure_of(sweep).sum:
                 if fit.form.describes(found := self._look(fit.form.sums, rows)):
                     return fit, found
-                state.arrays = {}  # A or M has changed
-        state.fit, state.mass_terms, sums = None, mass_terms, self._sums(state.arrays)
-        found = self._look(sums, rows)
-        if (fit := self._stored(sums, found, dict(state.arrays))) is None:
-            state.arrays = {}
+                state.fit = None  # A or M has changed
+        state.stored, state.fit, state.mass_terms = state.to_arrays(), None, mass_terms
+        found = self._look(sums := self._sums(state.stored), rows)
+        if (fit := self._stored(sums, found, dict(state.stored))) is None:
+            state.stored, state.label = {}, None
             fit = self._new(sums, found)
         if not fit.prices(self._op).max_rank(sweep.store.limit):
             raise _Declined("the ritz method would cost more than it saves")
@@ -262,9 +255,7 @@ class Ritz(Method[RitzState]):
         declared = sweep.reader.terms is not None and (not sums.mass or sums.mass.declared)
         affordable = np.clip(_LOOKED_BYTES // (layout.entries * layout.dtype.itemsize), *_LOOKED_AT)
         if len(rows) > (count := _DECLARED_LOOKED_AT if declared else int(affordable)):
-            points = sweep.points.host[rows].reshape(len(rows), -1)
-            places = np.hstack([points.real, points.imag]).astype(float)
-            places = places / np.where((extent := np.ptp(places, axis=0)) > 0, extent, 1)
+            places = sampling.ranks(sweep.points.host[rows])
             rows = np.sort(rows[spread_order(places, _LOOKED_AT[1], sweep.rng)[:count]])
         reading = sweep.reading
         for block in reading.blocks(rows, len(rows)) if declared else reading.look(rows):
@@ -321,7 +312,7 @@ class Ritz(Method[RitzState]):
 
     def _place_sigma(self, form: Restatement, point: Host) -> int:
         """Count pairs from a near end of the spectrum, or else from sigma. Return how many."""
-        sweep, op, problem = self.sweep, self._op, cast(HermitianProblem, form.problem)
+        sweep, op, problem = self.sweep, self._op, form.problem
         sweep.spend(op.exact_cost)
         sweep.answers.exact_solves += 1
         below = problem.count_below(point, sigma := cast(float, form.sigma(op)))

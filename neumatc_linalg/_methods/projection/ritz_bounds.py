@@ -19,12 +19,12 @@ from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._linalg.eigen.pencils import window_starts
 from neumatc_linalg._linalg.probes import MARGIN
+from neumatc_linalg._linalg.scaling import EPS
 from neumatc_linalg._methods.projection.hull import Chart, Remainders, combinations, leftover
 from neumatc_linalg._methods.projection.ritz_problem import LinearMap, RitzProblem, Sites, summed
 from neumatc_linalg._methods.projection.subspace import NOISE, Subspace, overlaps
 from neumatc_linalg._sources.terms import times
 
-_EPS = float(np.finfo(np.float64).eps)
 _ROUNDINGS = 64  # Rounding the entries leaves any solver this many roundings of |v|ᵀ|A||v|.
 _OWN_ROUNDINGS = 4  # Forming and solving the reduced problem adds this many.
 _VALUE_SHARE = 0.01  # Values converge quadratically, so we aim at this share of √tol.
@@ -66,7 +66,6 @@ class RitzSpace(Subspace):
         operators = [operator for group in groups.values() for operator in group]
         super().__init__(operators, problem.n, problem.dtype, metric=metric, hermitian=True)
         self.anchors: set[int] = set()  # those whose vectors it holds
-        self.accuracy = 0.0  # to which it holds their wanted ones
         self.drawn_at = 0  # its rank when the sketch was drawn
         self._overlaps: dict[int, Host] = {}
 
@@ -172,6 +171,10 @@ class RitzAnchor:
     def nbytes(self) -> int:
         return 2 * self.vectors.nbytes + sum(x.nbytes for x in self.corrections)
 
+    def scaled(self) -> Host:
+        """Return M⁻¹Z."""
+        return np.ascontiguousarray((self.vectors * self.depths**0.5)[:, self.depths > 0])
+
 
 class _Mixture(NamedTuple):
     """Some points between the same anchors. There A ⪰ level·M − ZZᴴ, for the joined, scaled Z."""
@@ -220,8 +223,7 @@ class Anchors:
     def _dips_of(self, index: int) -> Host:
         if index not in self._dips:
             anchor, mass = self.all[index], self.problem.mass
-            z = np.ascontiguousarray((anchor.vectors * anchor.depths**0.5)[:, anchor.depths > 0])
-            d = self.problem.split(anchor.point)[1]
+            z, d = anchor.scaled(), self.problem.split(anchor.point)[1]
             self._dips[index] = z if mass is None else times(summed(mass, d), z)
         return self._dips[index]
 
@@ -230,9 +232,7 @@ class Anchors:
         if (key := tuple(support)) not in self._grams:
             z, anchors = np.hstack([self._dips_of(i) for i in key]), [self.all[i] for i in key]
             if self._mass_remainders is None:
-                solved = [
-                    np.hstack([(x.vectors * x.depths**0.5)[:, x.depths > 0] for x in anchors])
-                ]
+                solved = [np.hstack([anchor.scaled() for anchor in anchors])]
             else:
                 masses = (self.problem.mass_at(anchor.point) for anchor in anchors)
                 solved = [mass.solve(z) for mass in masses if mass is not None]
@@ -267,7 +267,7 @@ class Anchors:
                 # M is at least `kept` times the mean of the anchors' M, and the inverse is convex.
                 grams = np.tensordot(shares / np.where(kept > 0, kept, 1)[:, None], grams, 1)
             widths = [self._dips_of(i).shape[1] for i in support]
-            level += np.minimum(lost, 0) / least - _ROUNDINGS * _EPS * abs(taus).sum(axis=1)
+            level += np.minimum(lost, 0) / least - _ROUNDINGS * EPS * abs(taus).sum(axis=1)
             yield _Mixture(
                 rows, support, np.repeat(weights**0.5, widths, 1), grams, level, drift, least
             )
@@ -280,13 +280,8 @@ class Anchors:
         inside, scales = z.conj().T @ weights, mixture.scales
         outside = mixture.grams - inside @ inside.conj().mT
         outside *= scales[:, :, None] * scales[:, None, :]
-        size = HOST.norms(outside)
-        # The shift makes the rows even, as the vector kernel needs.
-        outside += size[:, None, None] * np.eye(z.shape[1])
-        rounding = (
-            _ROUNDINGS * _EPS * (scales**2 * mixture.grams.diagonal(0, 1, 2).real).sum(axis=1)
-        )
-        return np.asarray(HOST.solvers.eigvalsh(outside, True)[:, -1] - size + rounding)
+        size = (scales**2 * mixture.grams.diagonal(0, 1, 2).real).sum(axis=1)
+        return np.asarray(HOST.solvers.eigvalsh(outside, True)[:, -1] + _ROUNDINGS * EPS * size)
 
 
 @dataclass(frozen=True)
@@ -396,8 +391,8 @@ def estimate(
     norms, remainder = sites.norms[:, None], sites.remainder[:, None]
     stretch = 1.0 if problem.units is None else problem.units.max() ** 2 / found.least
     own = np.abs(pairs.values).max(axis=1, keepdims=True) + pairs.gross_sizes[each, columns]
-    noise = _OWN_ROUNDINGS * _EPS * own + stretch * remainder + goal.rounding * sizes
-    relative, least = tol**0.5 * np.abs(values), (_ROUNDINGS * _EPS) * sizes
+    noise = _OWN_ROUNDINGS * EPS * own + stretch * remainder + goal.rounding * sizes
+    relative, least = tol**0.5 * np.abs(values), (_ROUNDINGS * EPS) * sizes
     most = tol * norms if problem.mass is None else np.inf
     allowed = np.minimum(np.maximum(relative, least), most)
     aimed = np.minimum(np.maximum(_VALUE_SHARE * relative, least), most)

@@ -10,7 +10,7 @@ import numpy as np
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.model_store import State
 from neumatc_linalg._core.types import Host, Rows
-from neumatc_linalg._linalg.eigen.pencils import ShiftedInverse
+from neumatc_linalg._linalg.factorisation import Factorisation
 from neumatc_linalg._linalg.probes import MARGIN
 from neumatc_linalg._methods.projection.hull import Chart
 from neumatc_linalg._methods.projection.ritz_bounds import (
@@ -38,11 +38,9 @@ _SPARSE_RISK = 0.2  # The loop over a sparse family is so slow that waste counts
 MAX_DEPTH = 48  # Up to this many pairs from an end of the spectrum, all of them are solved for.
 _AIM = 0.7  # Trial points must meet this share of the threshold, so that their neighbours pass.
 _VECTOR_ACCURACY = 3e-3  # A span holds the wanted vectors to this share of tol.
-_VALUE_ACCURACY = 1e-2  # For values alone, it starts with this share of √tol.
 _EXTRA_ACCURACY = 1e-2  # It holds extra vectors and corrections to this share of their length.
 _INNER_ACCURACY = 1e-3  # Inside the spectrum, the proof needs the extra vectors to this share.
-_ANCHOR_ACCURACY = 1e-8  # An anchor's vectors need no smaller relative residual than this.
-_PROGRESS = 4  # A correction is expected to cut the error by this factor.
+_CORRECTIONS = 1.5  # A solve does about as much as this many corrections.
 _SOLVE_FACTORINGS = 2  # A solve costs at least this many times its factorisation.
 _ANCHORS_PER_GAP = 1.5  # So many anchors are needed while a value can move by the gap at sigma.
 _PLANNED_VECTORS = 200  # There, a span is planned for anchors with at most this many vectors.
@@ -158,14 +156,14 @@ class RitzGreedy(Greedy[RitzSpace]):
         super().__init__(fit.regions)
         self._sweep, self._state, self._fit, self._count = sweep, state, fit, count
         self._op = op = cast(Spectral, sweep.op)
-        self._anchors, self._exact = fit.anchors, _VECTOR_ACCURACY * op.tol
+        self._anchors, self._accuracy = fit.anchors, _VECTOR_ACCURACY * op.tol
         self._goal = Goal(op.count, op.tol, fit.form.rounding, op.vectors, fit.form.sigma(op))
         self._max_rank = fit.prices(op).max_rank(sweep.store.limit)
-        self._inverses: dict[int, ShiftedInverse] = {}  # of this call's latest anchors
+        self._factors: dict[int, Factorisation] = {}  # of this call's latest anchors
         self._corrected: dict[bytes, float] = {}  # the error at a point before its last correction
         self._history: list[float] = []
         self._setbacks = self._solves = 0
-        self.changed = self.out_of_budget = False
+        self.out_of_budget = False
 
     def chart(self, points: Host) -> Host:
         return self._anchors.chart(points)
@@ -179,8 +177,7 @@ class RitzGreedy(Greedy[RitzSpace]):
         return self.cover(sites.points, self._sweep.rng)
 
     def start(self, members: Rows) -> RitzSpace:
-        space, goal = RitzSpace(self._anchors.problem, self._sites.points[members[0]]), self._goal
-        space.accuracy = self._exact if goal.vectors else _VALUE_ACCURACY * goal.tol**0.5
+        space = RitzSpace(self._anchors.problem, self._sites.points[members[0]])
         space.redraw(self._sweep.rng)
         self._history, self._setbacks, self._members = [], 0, members  # the outermost first
         return space
@@ -207,11 +204,6 @@ class RitzGreedy(Greedy[RitzSpace]):
         found, own = RitzEstimate(*(part[at] for part in self._found)), anchors.lie_at(points)
         if anchors.problem.centre is None:
             fit.depth = max(fit.depth, min(int(found.depth.max()), MAX_DEPTH))
-        if space.accuracy > self._exact and (self._goal.vectors or own[:, [*space.anchors]].any()):
-            space.accuracy = self._exact  # what was dropped of the vectors mattered
-            for index in sorted(space.anchors):
-                self._add(space, index)
-            return Step.EXTENDED
         # Where the vectors are good and only the proof fails, it is the proof that decides.
         rough = np.nan_to_num(found.roughness / (_AIM * MARGIN * self._goal.tol), nan=np.inf)
         # A point that fails on its own anchor, as a value of zero can, waits for the others.
@@ -230,9 +222,9 @@ class RitzGreedy(Greedy[RitzSpace]):
                 return Step.SKIP if self._setbacks <= 2 * _MAX_SETBACKS else Step.STOP
             fit.extra = max(fit.extra, min(2 * fit.extra, self._max_rank // 3))
         elif step is None and found.enclosed[worst]:
-            pairs = found.values[worst], found.weights[worst]
+            error = max(rough[worst], errors[worst] / 10)
             step = self._correct(
-                space, points[worst], *pairs, max(rough[worst], errors[worst] / 10)
+                space, points[worst], found.values[worst], found.weights[worst], error
             )
         return step or self._solve(space, points[worst])
 
@@ -251,10 +243,10 @@ class RitzGreedy(Greedy[RitzSpace]):
         anchor = self._anchors.all[index]
         wanted = np.arange(anchor.vectors.shape[1]) < self._fit.depth
         extra = _EXTRA_ACCURACY if self._anchors.problem.centre is None else _INNER_ACCURACY
-        accuracy = np.where(wanted, space.accuracy, extra)
+        accuracy = np.where(wanted, self._accuracy, extra)
         space.extend(anchor.vectors, accuracy * _EXTRA_ACCURACY ** (2 * self._setbacks))
-        for correction in anchor.corrections if index not in space.anchors else ():
-            space.extend(correction, space.accuracy)
+        for correction in anchor.corrections:
+            space.extend(correction, self._accuracy)
         space.anchors.add(index)
         return Step.EXTENDED
 
@@ -267,23 +259,21 @@ class RitzGreedy(Greedy[RitzSpace]):
         self, space: RitzSpace, point: Host, values: Host, weights: Host, error: float
     ) -> Step | None:
         """Add the residuals, solved with a nearby anchor's factors, as Davidson's method does."""
-        index = next((i for i in self._nearest(point) if i in self._inverses), None)
+        index = next((i for i in self._nearest(point) if i in self._factors), None)
         if index is None or 2 * error > self._corrected.get(point.tobytes(), math.inf):
             return None
-        inverse, prices, rank = self._inverses[index], self._fit.prices(self._op), space.rank
-        cost = prices.round(rank) + len(values) * inverse.factors.solve_cost
-        # A solve does about as much as two thirds of the corrections that are still needed.
-        # Either step makes all the points dearer.
-        steps = max(math.log(max(error, 1), _PROGRESS) / 1.5, 1)
-        growth = self._count * (prices.point(rank + len(values)) - prices.point(rank))
-        anew = prices.round(rank) + max(prices.solve, _SOLVE_FACTORINGS * inverse.factors.cost)
-        if steps * (cost + growth) > anew + growth or not self._pay(space, cost):
+        factors, prices, rank = self._factors[index], self._fit.prices(self._op), space.rank
+        cost = prices.round(rank) + len(values) * factors.solve_cost
+        anew = prices.round(rank) + max(prices.solve, _SOLVE_FACTORINGS * factors.cost)
+        if _CORRECTIONS * cost > anew or not self._pay(space, cost):
             return None
-        self._corrected[point.tobytes()] = error
-        new = inverse.solve(space.residuals(point, values, weights))
+        self._corrected[point.tobytes()], anchor = error, self._anchors.all[index]
+        mass = self._anchors.problem.mass_at(anchor.point)
+        units = 1 if mass is None else mass.units[:, None]
+        new = units * factors.solve(units * space.residuals(point, values, weights))
         if not space.extend(new / np.linalg.norm(new, axis=0).max(), _EXTRA_ACCURACY):
             return None
-        self._anchors.all[index].corrections.append(space.basis[:, rank:].copy())
+        anchor.corrections.append(space.basis[:, rank:].copy())
         return Step.EXTENDED
 
     def _solve(self, space: RitzSpace, point: Host, add: bool = True) -> Step:
@@ -306,14 +296,13 @@ class RitzGreedy(Greedy[RitzSpace]):
         if space.rank:
             pairs = space.pairs(point[None], min(space.rank, fit.depth + fit.extra))
             guess = space.basis @ pairs.weights[0].sum(axis=1)
-        accuracy = space.accuracy / 10 if space.accuracy > self._exact else _ANCHOR_ACCURACY
-        found = anchors.problem.solve(point, fit.depth, fit.extra, accuracy, guess)
-        if found.inverse is not None:
-            self._inverses[len(anchors.all)] = found.inverse
-        while 2 * sum(x.factors.nbytes for x in self._inverses.values()) > sweep.store.limit:
-            del self._inverses[min(self._inverses)]
-        vectors, depths = np.ascontiguousarray(found.vectors), found.floor - found.lower
-        anchors.all.append(RitzAnchor(point, vectors, found.floor, np.maximum(depths, 0)))
+        found = anchors.problem.solve(point, fit.depth, fit.extra, guess)
+        if found.factors is not None:
+            self._factors[len(anchors.all)] = found.factors
+        while 2 * sum(x.nbytes for x in self._factors.values()) > sweep.store.limit:
+            del self._factors[min(self._factors)]
+        vectors = np.ascontiguousarray(found.vectors)
+        anchors.all.append(RitzAnchor(point, vectors, found.floor, found.depths))
         return self._add(space, len(anchors.all) - 1) if add else Step.EXTENDED
 
     def _needed(self, points: Host) -> float:
@@ -331,7 +320,7 @@ class RitzGreedy(Greedy[RitzSpace]):
         self.out_of_budget = not sweep.may_continue(risked)
         if not self.out_of_budget:
             sweep.spend(risked)
-            self.changed = True
+            state.unsaved = True
         return not self.out_of_budget
 
     def _steps_left(self) -> float:

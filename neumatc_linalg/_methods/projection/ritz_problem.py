@@ -7,9 +7,7 @@ row of coordinates: the cⱼ, and then the dⱼ.
 from __future__ import annotations
 
 import hashlib
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +24,7 @@ from neumatc_linalg._linalg.eigen.pencils import (
     lowest_of,
     pencil_pairs,
 )
+from neumatc_linalg._linalg.scaling import EPS
 from neumatc_linalg._methods.svd.gram import leading
 from neumatc_linalg._operations.base import Block, PencilBlock
 from neumatc_linalg._operations.spectral import Spectral
@@ -33,9 +32,9 @@ from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.structure import NearSum, Sum
 from neumatc_linalg._sources.terms import Terms, times
 
-_EPS = float(np.finfo(np.float64).eps)
 _GRAM_RANGE = 1e-3  # The Gram matrix gives ten digits to values of this share of the largest.
 _ROUGH = 1e-6  # A residual of a larger share of the range of an anchor's values would spoil it.
+_ACCURACY = 1e-8  # An anchor's vectors need no smaller relative residual than this.
 _LOOSE = 3  # Gershgorin's bound is replaced where it may be this many times too wide.
 _RANGE = 1e60  # Matrices that differ in size by a larger factor would overflow a squared residual.
 
@@ -73,20 +72,28 @@ def _row_sums(a: Any) -> Host:
     return np.asarray(abs(a) @ np.ones(a.shape[1]))
 
 
-class RitzProblem(ABC):
-    """Its lowest values are wanted, or with a `centre` those nearest to that."""
+class RitzProblem:
+    """Av = λMv. Its lowest values are wanted, or with a `centre` those nearest to that."""
 
-    n: int
-    terms: Terms
-    operators: list[Any]  # the Aⱼ
     mass: Terms | None = None
     units: Host | None = None  # the user's vectors are ours with their rows multiplied by these
     signature: Host | None = None  # ±1 for the rows of left and right singular vectors
     centre: float | None = None
-    _mass_sizes: Host
 
-    def __init__(self, terms: Terms) -> None:
-        self.terms = terms
+    def __init__(
+        self, terms: Sequence[Any], masses: Sequence[Any], reference: Host, sparse: bool
+    ) -> None:
+        """Scale the pencil so that M has a unit diagonal at the `reference` coefficients."""
+        if masses:
+            diagonal = reference @ np.array([m.diagonal().real for m in masses], float)
+            if not (diagonal > 0).all():
+                raise np.linalg.LinAlgError(NOT_DEFINITE)
+            self._mass_sizes = np.array([_row_sums(m).max() for m in masses])
+            self.units = units = diagonal**-0.5
+            self.mass = _stacked([in_units(m, units) for m in masses], sparse)
+            terms = [in_units(m, units) for m in terms]
+        self.terms = _stacked(terms, sparse)
+        self.n, self.operators = self.terms.shape[0], self.terms.operators
         self._masses: dict[bytes, ScaledMass] = {}
 
     @property
@@ -120,48 +127,12 @@ class RitzProblem(ABC):
         """Bound the 2-norm of the user's M."""
         return 1.0 if self.mass is None else abs(self.split(points)[1]) @ self._mass_sizes
 
-    @abstractmethod
-    def row_weights(self) -> Host:
+    def row_weights(self) -> list[Host]:
         """Return for each term T the r with |v|ᵀ|T||v| ≤ Σ rᵢ|vᵢ|²."""
+        return [hermitian_weights(m) for m in self.operators]
 
-    @abstractmethod
-    def solve(
-        self, point: Host, count: int, extra: int, accuracy: float, guess: Host | None = None
-    ) -> Certified:
-        """Return the wanted pairs at one point with this relative residual, and `extra` ones."""
-
-    @abstractmethod
     def range_of(self, matrix: Any) -> tuple[float, float]:
         """Bound the values that a combination of the terms adds to the pencil."""
-
-
-class HermitianProblem(RitzProblem):
-    """Av = λMv, scaled so that M has a unit diagonal at a reference point."""
-
-    def __init__(
-        self, terms: Sequence[Any], masses: Sequence[Any], reference: Host, sparse: bool
-    ) -> None:
-        if masses:
-            diagonal = reference @ np.array([m.diagonal().real for m in masses], float)
-            if not (diagonal > 0).all():
-                raise np.linalg.LinAlgError(NOT_DEFINITE)
-            self._mass_sizes = np.array([_row_sums(m).max() for m in masses])
-            self.units = units = diagonal**-0.5
-            self.mass = _stacked([in_units(m, units) for m in masses], sparse)
-            terms = [in_units(m, units) for m in terms]
-        super().__init__(_stacked(terms, sparse))
-        self.n, self.operators = terms[0].shape[0], self.terms.operators
-
-    @cached_property
-    def _plan(self) -> Any:
-        from neumatc_linalg._linalg.eigen.sparse_pairs import step_costs
-
-        return step_costs(summed(self.terms, np.ones(self.terms.count)))
-
-    def row_weights(self) -> Host:
-        return np.array([hermitian_weights(m) for m in self.operators])
-
-    def range_of(self, matrix: Any) -> tuple[float, float]:
         centres = matrix.diagonal().real
         radii = _row_sums(matrix) - np.abs(centres)
         low, high = float((centres - radii).min()), float((centres + radii).max())
@@ -170,27 +141,28 @@ class HermitianProblem(RitzProblem):
             low, high = np.linalg.eigvalsh(matrix)[[0, -1]]
         return low, high
 
-    def solve(
-        self, point: Host, count: int, extra: int, accuracy: float, guess: Host | None = None
-    ) -> Certified:
-        a, total = summed(self.terms, self.split(point)[0]), count + extra
+    def solve(self, point: Host, count: int, extra: int, guess: Host | None = None) -> Certified:
+        """Return the wanted pairs at one point, and `extra` ones."""
+        a, total, centre = summed(self.terms, self.split(point)[0]), count + extra, self.centre
         if self.terms.sparse:
-            from neumatc_linalg._linalg.eigen.sparse_pairs import SparsePencil
+            from neumatc_linalg._linalg.eigen.sparse import SparsePencil
 
-            pencil = SparsePencil(a, self.mass_at(point), self._plan)
-            if self.centre is None:
-                return pencil.lowest(count, accuracy, extra, guess)
-            return pencil.around(count, accuracy, self.centre, extra, guess)
-        if self.centre is None:
-            values, vectors, error = self._dense_pairs(a, point, total + 1)
-            lower = values - error
-            return Certified(values[:total], vectors[:, :total], lower[:total], float(lower[total]))
-        values, vectors, error = self._dense_pairs(a, point, self.n)
-        order = np.argsort(abs(values - self.centre), kind="stable")
-        distances, kept = abs(values[order] - self.centre), order[:total]
-        floor = max(float(distances[total]) - error, 0.0) ** 2
-        lower = floor - (distances[total] ** 2 - distances[:total] ** 2)
-        return Certified(values[kept], vectors[:, kept], lower, floor)
+            pencil = SparsePencil(self._formed(a), self.mass_at(point))
+            if centre is None:
+                return pencil.lowest(count, _ACCURACY, extra, guess)
+            return pencil.around(count, _ACCURACY, centre, extra, guess)
+        values, v, error = self._dense_pairs(a, point, total + 1 if centre is None else self.n)
+        if centre is None:
+            edge = float(values[total])
+            return Certified(values[:total], v[:, :total], edge - error, edge - values[:total])
+        order = np.argsort(distances := abs(values - centre), kind="stable")
+        kept, edge = order[:total], float(distances[order[total]])
+        floor = max(edge - error, 0.0) ** 2
+        return Certified(values[kept], v[:, kept], floor, edge**2 - distances[kept] ** 2)
+
+    def _formed(self, a: Any) -> Any:
+        """Return the Hermitian matrix that a sparse sum of the terms stands for."""
+        return a
 
     def _dense_pairs(self, a: Host, point: Host, count: int) -> tuple[Host, Host, float]:
         """Return the lowest pairs, and their error beyond that of the exact solver."""
@@ -206,15 +178,13 @@ class HermitianProblem(RitzProblem):
 
     def count_below(self, point: Host, sigma: float) -> float:
         """Return how many values lie below sigma, or NaN. No proof rests on it."""
-        import scipy.sparse as sp
-
-        from neumatc_linalg._linalg.eigen.sparse_pairs import count_negative
-
         c, d = self.split(point)
-        mass = sp.eye_array(self.n) if self.mass is None else summed(self.mass, d)
-        shifted = summed(self.terms, c) - sigma * mass
+        a, mass = summed(self.terms, c), self.mass and summed(self.mass, d)
         if self.terms.sparse:
-            return count_negative(shifted, np.ones(self.n))
+            from neumatc_linalg._linalg.eigen.sparse import count_below
+
+            return count_below(a, mass, sigma, np.ones(self.n))
+        shifted = a - sigma * (np.eye(self.n) if mass is None else mass)
         return float((np.linalg.eigvalsh(shifted) < 0).sum())
 
 
@@ -222,12 +192,12 @@ class SingularProblem(RitzProblem):
     """−[[0, A], [Aᴴ, 0]], whose lowest values are minus the largest singular values of A."""
 
     def __init__(self, terms: Sequence[Any], sparse: bool) -> None:
-        super().__init__(_stacked(terms, sparse))
+        super().__init__(terms, (), np.empty(0), sparse)
         self.n, self.signature = sum(self.terms.shape), np.repeat([1.0, -1.0], self.terms.shape)
         self.operators = [_augmented(m) for m in self.terms.operators]
 
-    def row_weights(self) -> Host:
-        return np.array([singular_weights(m) for m in self.terms.operators])
+    def row_weights(self) -> list[Host]:
+        return [singular_weights(m) for m in self.terms.operators]
 
     def range_of(self, matrix: Any) -> tuple[float, float]:
         norm = float(_row_sums(matrix).max() * _row_sums(matrix.T).max()) ** 0.5
@@ -235,25 +205,17 @@ class SingularProblem(RitzProblem):
             norm = float(np.linalg.norm(matrix, 2))
         return -norm, norm
 
-    def solve(
-        self, point: Host, count: int, extra: int, accuracy: float, guess: Host | None = None
-    ) -> Certified:
-        a, total = summed(self.terms, point), count + extra
-        if self.terms.sparse:
-            import scipy.sparse as sp
+    def _formed(self, a: Any) -> Any:
+        import scipy.sparse as sp
 
-            from neumatc_linalg._linalg.eigen.sparse_pairs import SparsePencil
+        return sp.block_array([[None, -a], [-a.conj().T, None]], format="csr")
 
-            whole = sp.block_array([[None, -a], [-a.conj().T, None]], format="csr")
-            return SparsePencil(whole).lowest(count, accuracy, extra, guess)
-        wide = len(a) <= a.shape[1]
-        u, s, vh = (x[0] for x in leading((a if wide else a.T)[None], total + 1)[0])
-        u, vh = (u, vh) if wide else (vh.T, u.T)
-        error = float(max(a.shape) * _EPS * s[0] * (s[0] / s[-1]))
+    def _dense_pairs(self, a: Host, point: Host, count: int) -> tuple[Host, Host, float]:
+        u, s, vh = (x[0] for x in leading(a[None], count)[0])
+        error = float(max(a.shape) * EPS * s[0] * (s[0] / s[-1]))
         if not s[-1] > _GRAM_RANGE * s[0]:
             (u, s, vh), error = np.linalg.svd(a, full_matrices=False), 0.0
-        vectors = np.vstack([u[:, :total], vh[:total].conj().T]) * 0.5**0.5
-        return Certified(-s[:total], vectors, -s[:total] - error, -float(s[total]) - error)
+        return -s, np.vstack([u[:, :count], vh[:count].conj().T]) * 0.5**0.5, error
 
 
 def _augmented(term: Any) -> LinearMap:
@@ -359,17 +321,14 @@ class Restatement:
         terms = [term / size for term, size in zip(terms, sizes, strict=True)]
         self.scale = float(_power_of_two((settings["typical"][self._used] * sizes).max()))
         self._factors = sizes / self.scale
-        self.problem: RitzProblem
+        masses = _real_terms(sums.mass, self._mass_used, op.lower) if sums.mass else []
+        reference, sparse = settings["mass"][self._mass_used], op.stays_sparse
         if op.two_sided:
-            self.problem = SingularProblem(terms, op.stays_sparse)
+            self.problem: RitzProblem = SingularProblem(terms, sparse)
         else:
-            masses = _real_terms(sums.mass, self._mass_used, op.lower) if sums.mass else []
-            reference = settings["mass"][self._mass_used]
-            self.problem = HermitianProblem(terms, masses, reference, op.stays_sparse)
-        entries, units = self.problem.terms.entries, self.problem.units
-        if units is not None:  # ‖A‖ is that of the user's matrix
-            plain = [in_units(m, 1 / units) for m in self.problem.terms.matrices()]
-            entries = np.array([m.data if op.stays_sparse else m.ravel() for m in plain])
+            self.problem = RitzProblem(terms, masses, reference, sparse)
+        # ‖A‖ is that of the user's matrix, which is not in the units of M.
+        entries = (_stacked(terms, sparse) if masses else self.problem.terms).entries
         self._gram = (entries.conj() @ entries.T).real
 
     def sites(self, found: Measured) -> tuple[Sites, Host]:
@@ -377,7 +336,7 @@ class Restatement:
         c, d = found.a[:, self._used] * (self.sign * self._factors), found.mass[:, self._mass_used]
         spare = np.hstack([found.a[:, ~self._used], found.mass[:, ~self._mass_used]])
         lengths = np.abs(c) @ self._gram.diagonal() ** 0.5
-        squares = np.einsum("pi,ij,pj->p", c, self._gram, c) - 8 * _EPS * lengths**2
+        squares = np.einsum("pi,ij,pj->p", c, self._gram, c) - 8 * EPS * lengths**2
         remainder = 2**0.5 * found.remainder / self.scale  # one triangle of it stands for two
         sound = (squares > _RANGE**-2) & (lengths < _RANGE) & np.isfinite(remainder)
         sound &= np.isfinite(d).all(axis=1) & ~spare.any(axis=1)

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self, cast
 
 import numpy as np
@@ -14,6 +13,7 @@ from neumatc_linalg._core import costs
 from neumatc_linalg._core.model_store import State
 from neumatc_linalg._core.types import DType, Fields, Host, Rows, epsilon
 from neumatc_linalg._linalg.eigen.pencils import lowest_of
+from neumatc_linalg._linalg.scaling import EPS
 from neumatc_linalg._operations.base import Block
 from neumatc_linalg._operations.svd import SVD
 from neumatc_linalg._sources.terms import AffineMatrices, Terms
@@ -27,7 +27,7 @@ _MOST_PASSES = 4  # This many passes reach the level of rounding errors.
 _NEGLIGIBLE = 50  # A value of a sketch is negligible below this many roundings of the largest.
 _SPARE = 4  # This many negligible values show that a sketch has the whole span.
 _FIRST_WIDTH = 16  # The first sketch has this many rows.
-_EPS, _TINY = float(np.finfo(float).eps), float(np.finfo(float).tiny)
+_TINY = float(np.finfo(float).tiny)  # A square of less than this has lost digits to underflow.
 _SHORTEST_SIDE = 12  # With a shorter side, an SVD costs less than NumPy's calls for the products.
 _SUBSET_PAYS = 64  # Beyond this many rows there is no kernel, and a few pairs cost less than all.
 _WORTHWHILE = 0.9  # The method may cost this share of the exact solver; prices are no finer.
@@ -55,11 +55,18 @@ def _normalise(rows: Host) -> Host:
     return np.asarray(lengths)
 
 
+def _transposed(fields: Fields) -> Fields:
+    u, s, vh = fields
+    return vh.mT, s, u.mT
+
+
 def leading(b: Host, count: int) -> tuple[Fields, Host]:
     """Return U, S and Vh for the leading triplets, and their eigenvalues."""
-    squares, u = _eigenpairs(b, count)
-    vh = HOST.adjoint(u) @ b
-    return (u, np.minimum.accumulate(_normalise(vh), axis=1), vh), squares
+    wide = b if b.shape[1] <= b.shape[2] else b.mT
+    squares, u = _eigenpairs(wide, count)
+    vh = HOST.adjoint(u) @ wide
+    found = u, np.minimum.accumulate(_normalise(vh), axis=1), vh
+    return found if wide is b else _transposed(found), squares
 
 
 def thin(b: Host, out: Host | None = None, passes: int = _MOST_PASSES) -> Fields:
@@ -89,114 +96,72 @@ class JointSpan(NamedTuple):
     loss: Host
 
 
-def _widths(side: int) -> list[int]:
-    """A span of more than half the side saves less than it costs to go there and back."""
-    return [width for j in range(side.bit_length()) if 2 * (width := _FIRST_WIDTH << j) <= side]
-
-
-def _sketch_cost(terms: Terms, side: int, width: int, dtype: DType) -> float:
-    products = costs.product(width * terms.entries.size, dtype)
-    return products + 4 * costs.inversion(side, width, dtype)
-
-
-def _look_cost(terms: Terms, dtype: DType) -> float:
-    return 100 + costs.stream(terms.entries.nbytes) + 2 * costs.inversion(*terms.shape, dtype)
-
-
-def _copy_cost(terms: Terms, dtype: DType) -> float:
-    return 200 + costs.fresh(2 * terms.entries.size * dtype.itemsize)
-
-
-def _least_cost(terms: Terms, dtype: DType) -> float:
-    """Return the least that finding a span can cost; infinity if none could be worth it."""
-    if not _widths(max(terms.shape)):
-        return math.inf
-    return _look_cost(terms, dtype) + _copy_cost(terms, dtype)
-
-
-def _row_span(rows: Host, widths: list[int], floor: float) -> Host | None:
-    """Return orthonormal rows with the same span, if a sketch of one of these widths holds it."""
-    rng, sketch = np.random.default_rng(0), rows[:0]
-    for width in widths:
+def _row_span(rows: Host, floor: float, pay: Callable[[int, int], bool]) -> Host | None:
+    """Return orthonormal rows with the same span, if a sketch that can be paid for holds it."""
+    rng, sketch, width = np.random.default_rng(0), rows[:0], _FIRST_WIDTH
+    # A span of more than half the side saves less than it costs to go there and back.
+    while 2 * width <= rows.shape[1] and pay(width, rows.shape[1]):
         mixer = rng.standard_normal((width - len(sketch), len(rows)))
         sketch = np.concatenate([sketch, HOST.matmul(mixer, rows)])
         _, values, basis = np.linalg.svd(sketch, full_matrices=False)
         rank = max(1, int(np.count_nonzero(values > floor * values[0])))
         if rank + _SPARE <= width:
             return np.asarray(basis[:rank])
+        width *= 2
     return None
 
 
-def _find_span(terms: Terms, dtype: DType, allowance: float) -> tuple[JointSpan | None, float]:
-    """Return the span, if it is small and sketches within the allowance find it, and the cost."""
-    (m, n), spent, eps = terms.shape, _look_cost(terms, dtype), epsilon(terms.dtype)
+def _joint_span(terms: Terms, dtype: DType, pay: Callable[[int, int], bool]) -> JointSpan | None:
+    """Return the span if it is small. `pay` is asked for each sketch, with its shape."""
+    (m, n), eps = terms.shape, epsilon(terms.dtype)
     matrices = terms.entries.astype(dtype, copy=False).reshape(terms.count, m, n)
     sizes, floor = HOST.norms(matrices), _NEGLIGIBLE * eps
     if not np.isfinite(sizes).all():
-        return None, spent
+        return None
     # A small term may have a large coefficient, so all count alike.
-    weights = 1 / np.maximum(sizes, np.finfo(float).tiny)
+    weights = 1 / np.maximum(sizes, _TINY)
     # No span is smaller than the rank of a mixture, which rules out most families at little cost.
     mixer = np.random.default_rng(0).uniform(0.5, 1, terms.count) * weights
-    values = np.linalg.svdvals(np.tensordot(mixer, matrices, 1))
-    if 2 * np.count_nonzero(values > floor * values[0]) > max(m, n):
-        return None, spent
-    unit, spent, bases = matrices * weights[:, None, None], spent + _copy_cost(terms, dtype), []
-    for stack, side in ((unit.mT, m), (unit, n)):
-        # Widths double, so both sides together cost at most four times the widest sketch.
-        widths = [w for w in _widths(side) if 4 * _sketch_cost(terms, side, w, dtype) <= allowance]
-        spent += sum(_sketch_cost(terms, side, width, dtype) for width in widths)
-        bases.append(_row_span(stack.reshape(-1, side), widths, floor) if widths else None)
-    if bases[0] is None and bases[1] is None:
-        return None, spent
-    left = np.eye(m, dtype=dtype) if bases[0] is None else bases[0].T
-    right = np.eye(n, dtype=dtype) if bases[1] is None else bases[1]
+    if 2 * np.linalg.matrix_rank(np.tensordot(mixer, matrices, 1), rtol=floor) > max(m, n):
+        return None
+    unit = matrices * weights[:, None, None]
+    columns, rows = (_row_span(x.reshape(-1, x.shape[2]), floor, pay) for x in (unit.mT, unit))
+    if columns is None and rows is None:
+        return None
+    left = np.eye(m, dtype=dtype) if columns is None else columns.T
+    right = np.eye(n, dtype=dtype) if rows is None else rows
     cores = HOST.adjoint(left) @ (matrices @ HOST.adjoint(right))
     # The second part covers the rounding of the sum that defines A(p), and of that of the cores.
     loss = HOST.norms(matrices - left @ cores @ right) + 2 * terms.count**0.5 * eps * sizes
-    return JointSpan(left, cores, right, loss), spent
-
-
-def _working_dtype(op: SVD) -> DType:
-    return np.promote_types(op.dtype, np.float64)
-
-
-def _gram_cost(short: int, long: int, dtype: DType) -> float:
-    """Of forming the Gram matrix and finding its eigenvectors."""
-    share = HOST.solvers.share("eigh", GramModel.least_rows, short, short, dtype)
-    forming = costs.product(short * short * long, dtype)
-    passes = 3 * costs.PRODUCT_CALL + costs.stream(4 * short * long * dtype.itemsize)
-    return forming + passes + 2.2 * share * costs.inversion(short, short, dtype)
-
-
-def _transposed(fields: Fields) -> Fields:
-    u, s, vh = fields
-    return vh.mT, s, u.mT
+    return JointSpan(left, cores, right, loss)
 
 
 class GramModel(Model):
     method = "gram"
-    description = "eigenvectors of the smaller Gram matrix"
     least_rows = 8  # fills the lanes of a kernel
     op: SVD
 
+    def __init__(self, op: SVD, span: JointSpan | None = None) -> None:
+        super().__init__(op)
+        self._span, self._dtype = span, np.promote_types(op.dtype, np.float64)
+        short, long = sorted(op.layout.shape if span is None else span.cores.shape[1:])
+        share = HOST.solvers.share("eigh", self.least_rows, short, short, self._dtype)
+        self.cost = costs.gram_triplets(short, long, op.k, share, self._dtype)
+        if op.k is None:
+            self.cost += op.check_cost
+        else:
+            self.entries, self.serial_check = op.output_size + short * long, False
+
     def _rounded(self, fields: Fields) -> Fields:
-        u, s, vh = fields
         dtypes = self.op.dtype, self.op.real, self.op.dtype
-        return tuple(x.astype(t, copy=False) for x, t in zip((u, s, vh), dtypes, strict=True))
+        return tuple(x.astype(t, copy=False) for x, t in zip(fields, dtypes, strict=True))
 
 
 class ThinModel(GramModel):
     """All triplets, held to the operation's own check."""
 
-    def __init__(self, op: SVD) -> None:
-        super().__init__(op)
-        dtype, (short, long) = _working_dtype(op), sorted((op.m, op.n))
-        products = 12 * costs.PRODUCT_CALL + costs.product(1.6 * short * short * long, dtype)
-        self.cost = _gram_cost(short, long, dtype) + products + op.check_cost
-
     def predict(self, block: Block, targets: Fields | None) -> Prediction:
-        a = block.matrices.dense().astype(_working_dtype(self.op), copy=False)
+        a = block.matrices.dense().astype(self._dtype, copy=False)
         if self.op.m > self.op.n:
             fields = _transposed(thin(a.mT))
         else:
@@ -212,18 +177,6 @@ class ThinModel(GramModel):
 class LeadingModel(GramModel):
     """The k leading triplets of A(p), or of its core in the joint span of its terms."""
 
-    def __init__(self, op: SVD, span: JointSpan | None = None) -> None:
-        super().__init__(op)
-        self._span, self._dtype = span, _working_dtype(op)
-        self.direct = self.serial_check = False
-        short, long = sorted(op.layout.shape if span is None else span.cores.shape[1:])
-        if span is not None:
-            self.description = "the terms span only {}×{}".format(*span.cores.shape[1:])
-        self.entries = op.output_size + short * long
-        multiplications = 4 * op.count * short * long
-        products = 5 * costs.PRODUCT_CALL + costs.product(multiplications, self._dtype)
-        self.cost = _gram_cost(short, long, self._dtype) + products
-
     def _core(self, block: Block) -> tuple[Host, Host]:
         matrices, span = block.matrices, self._span
         if span is None:
@@ -235,11 +188,9 @@ class LeadingModel(GramModel):
 
     def predict(self, block: Block, targets: Fields | None) -> Prediction:
         core, loss = self._core(block)
-        wide = core.shape[1] <= core.shape[2]
-        found, squares = leading(core if wide else core.mT, self.op.count)
-        u, s, vh = found if wide else _transposed(found)
+        (u, s, vh), squares = leading(core, self.op.count)
         span = self._span
-        whole = (u, s, vh) if span is None else (span.left @ u, s, vh @ span.right)
+        whole: Fields = (u, s, vh) if span is None else (span.left @ u, s, vh @ span.right)
         whole = self._rounded(whole)
         bound = self._bound(whole, (u, vh), core, squares, loss)
         return Prediction(self.op.extract(whole), self.op.admissible(whole), bound)
@@ -257,7 +208,7 @@ class LeadingModel(GramModel):
             norms(core @ adjoint(vh) - u * s[:, None, :]),
             norms(adjoint(u) @ core - s[:, :, None] * vh),
         )
-        rounding = sum(core.shape[1:]) * (_EPS * size**2 + count * _TINY)
+        rounding = sum(core.shape[1:]) * (EPS * size**2 + count * _TINY)
         errors = (np.abs(s * s - squares) + rounding[:, None]) / s + loss[:, None]
         # Rounding the vectors to a narrower dtype moves the residuals too.
         narrowed = 2 * math.sqrt(count) * float(np.finfo(self.op.real).eps)
@@ -270,22 +221,21 @@ class LeadingModel(GramModel):
         return np.asarray(HOST.largest(shares))
 
 
-@dataclass(eq=False)
-class _GramState(State):
+class _Nothing(State):
     """Nothing is kept: each point has its own Gram matrix."""
 
-    model: GramModel
     nbytes = 0
 
 
-class Gram(Method[_GramState]):
+class Gram(Method[_Nothing]):
     name = "gram"
     provides = ("leading_triplets",)
     factors_singly = False
 
     def __init__(self, sweep: Sweep, op: SVD, count: int) -> None:
         super().__init__(sweep)
-        self._model = ThinModel(op) if op.k is None else LeadingModel(op, self._span(op, count))
+        self._span = None if op.k is None else self._find_span(op, count)
+        self._model = ThinModel(op) if op.k is None else LeadingModel(op, self._span)
 
     @classmethod
     def propose(cls, sweep: Sweep, rows: Rows) -> Sequence[Self] | Refusal:
@@ -299,28 +249,37 @@ class Gram(Method[_GramState]):
             return Refusal()
         return [cls(sweep, op, len(rows))]
 
-    def offer(self, rows: Rows, state: _GramState | None) -> Offer | Refusal:
+    def offer(self, rows: Rows, state: _Nothing | None) -> Offer | Refusal:
         if self.sweep.budget.small and not self.sweep.may_continue(self._model.cost):
             return Refusal()
         return Offer((costs.FIRST_BLOCK + len(rows) * self._model.cost) / _WORTHWHILE)
 
-    def _span(self, op: SVD, count: int) -> JointSpan | None:
+    def _find_span(self, op: SVD, count: int) -> JointSpan | None:
         """Return the joint span of the declared terms, if that is small and cheap to find."""
-        reader, dtype = self.sweep.reader, _working_dtype(op)
-        allowance = _SEARCH_SHARE * count * (op.exact_cost + reader.cost)
-        if reader.terms is None or _least_cost(reader.terms, dtype) > allowance:
+        sweep, dtype = self.sweep, np.promote_types(op.dtype, np.float64)
+        if (terms := sweep.reader.terms) is None or max(terms.shape) < 2 * _FIRST_WIDTH:
             return None
-        if not self.sweep.may_continue(allowance):
+        allowance = _SEARCH_SHARE * count * (op.exact_cost + sweep.reader.cost)
+        looking = costs.joint_span(terms.count, *terms.shape, dtype)
+        if looking > allowance or not sweep.may_continue(allowance):
             return None
-        span, spent = _find_span(reader.terms, dtype, allowance)
-        self.sweep.spend(spent)
+
+        def pay(width: int, side: int) -> bool:
+            cost = costs.span_sketch(terms.entries.size, width, side, dtype)
+            # Widths double, so both sides together cost at most four times the widest sketch.
+            if affordable := 4 * cost <= allowance:
+                sweep.spend(cost)
+            return affordable
+
+        sweep.spend(looking)
+        span = _joint_span(terms, dtype, pay)
         return span if span is not None and min(span.cores.shape[1:]) >= op.count else None
 
-    def prepare(self, rows: Rows, state: _GramState | None) -> _GramState:
-        return _GramState(self._model)
+    def prepare(self, rows: Rows, state: _Nothing | None) -> _Nothing:
+        return _Nothing()
 
-    def serve(self, rows: Rows, state: _GramState) -> str | None:
-        sweep, model, middle = self.sweep, state.model, len(rows) // 2
+    def serve(self, rows: Rows, state: _Nothing) -> str | None:
+        sweep, model, middle = self.sweep, self._model, len(rows) // 2
         # One point first, so that a family whose values are too far apart wastes no more.
         served = sweep.checker.check(model, rows[middle : middle + 1])
         if served.passed:
@@ -328,4 +287,6 @@ class Gram(Method[_GramState]):
         if len(served.failed):
             sweep.spend(len(served.failed) * model.cost)
             self.why = "the gram method loses the small singular values"
-        return f"gram: {model.description}" if served.passed else None
+        if served.passed and self._span is not None:
+            return "gram: the terms span only {}×{}".format(*self._span.cores.shape[1:])
+        return "gram: eigenvectors of the smaller Gram matrix" if served.passed else None

@@ -15,6 +15,7 @@ from neumatc_linalg._arrays import HOST, threads
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.model_store import State
 from neumatc_linalg._core.types import Fields, Host, Rows, epsilon
+from neumatc_linalg._linalg.scaling import EPS
 from neumatc_linalg._linalg.triangular import back_substitute, eliminators_of
 from neumatc_linalg._operations.base import Block
 from neumatc_linalg._operations.svd import SVD
@@ -24,7 +25,6 @@ from neumatc_linalg._sweep.model import Model, Prediction
 from neumatc_linalg._sweep.recognition import structure_of
 from neumatc_linalg._sweep.sweep import Sweep
 
-_EPS = float(np.finfo(np.float64).eps)
 _MISS = 1e-7  # A smaller value is overlooked with this probability.
 # Convergence is tested after these steps. A point that needs more is left to the exact solver.
 _TESTED_STEPS = (3, 8, 13, 17, 22, 30, 42, 60, 84)
@@ -37,45 +37,72 @@ _BLOCK_ROWS = 1024  # This many points share Python's loop over the rows.
 _MATRICES = 14  # The factorisation holds this many complex matrices at once.
 
 
-class Triplets(NamedTuple):
-    """Ascending values, NaN where they were not found. Vectors have shape (k, n, points)."""
+def _general_terms(found: Sum) -> Rows:
+    """Return the places of the terms that are not multiples of the identity."""
+    flags = []
+    for term in found.terms.operators:
+        diagonal = term.diagonal()
+        level = np.abs(diagonal - diagonal[0]).max() <= _IDENTITY * abs(diagonal[0])
+        flags.append(not level or (term != 0).sum() != len(diagonal))
+    return np.flatnonzero(flags)
 
-    values: Host
-    left: Host
-    right: Host
+
+def _dense_terms(found: Sum) -> Host:
+    terms = [m if isinstance(m, np.ndarray) else m.toarray() for m in found.terms.operators]
+    return np.array(terms, np.result_type(np.float64, *terms))
 
 
-class TriangularForm:
-    """c₀I + Σ cⱼAⱼ = Q (c₀I + Σ cⱼTⱼ) Zᴴ, for one matrix Aⱼ, or for two and c₀ = 0."""
+class TriangularForm(State):
+    """Each term is Q Tⱼ Zᴴ, but for a matrix of norm `errors[j]`.
 
-    def __init__(self, upper: Host, q: Host, z: Host) -> None:
+    The terms are two matrices, or one and multiples of the identity. `upper` omits the latter.
+    """
+
+    label = "svd (schur)"
+
+    def __init__(self, found: Sum, upper: Host, q: Host, z: Host) -> None:
+        self.sum, self.general, terms = found, _general_terms(found), _dense_terms(found)
         self.upper, self.q, self.z, self.n = np.triu(upper).astype(complex), q, z, len(q)
         # Reversed in both directions the adjoint is upper triangular too, so one solver serves.
         self.forward = eliminators_of(self.upper)
         self.backward = eliminators_of(self.upper.conj().mT[:, ::-1, ::-1])
+        self.levels = terms[:, 0, 0].copy()  # of the multiples of the identity
+        self.levels[self.general] = 0
+        rebuilt = self.levels[:, None, None] * (q @ z.conj().T).astype(complex)
+        rebuilt[self.general] = q @ self.upper @ z.conj().T
+        self.sizes, self.errors = HOST.norms(terms), HOST.norms(rebuilt - terms)
+        self.skew = sum(float(np.linalg.norm(x.conj().T @ x - np.eye(self.n))) for x in (q, z))
+        unit = terms / np.where(self.sizes > 0, self.sizes, 1)[:, None, None]
+        self.gram = np.einsum("aij,bij->ab", unit.conj(), unit)
+        self.lines = [(np.abs(unit) ** 2).sum(axis=axis) for axis in (1, 2)]
 
     @classmethod
-    def of(cls, matrices: list[Host]) -> TriangularForm:
+    def of(cls, found: Sum) -> TriangularForm:
         import scipy.linalg
 
+        if not np.isfinite(matrices := _dense_terms(found)[_general_terms(found)]).all():
+            raise np.linalg.LinAlgError
         if len(matrices) == 2:
             *triangles, q, z = scipy.linalg.qz(*matrices, output="complex")
-            return cls(np.array(triangles), q, z)
+            return cls(found, np.array(triangles), q, z)
         t, q = scipy.linalg.schur(matrices[0])
         if t.dtype.kind != "c":  # the real form and its conversion cost a third as much
             t, q = scipy.linalg.rsf2csf(t, q)
-        return cls(np.ascontiguousarray(t[None]), q, q)
+        return cls(found, np.ascontiguousarray(t[None]), q, q)
 
     @property
-    def arrays(self) -> dict[str, Host]:
+    def nbytes(self) -> int:
+        return 3 * self.upper.nbytes + self.q.nbytes + self.z.nbytes
+
+    def to_arrays(self) -> dict[str, Host]:
         return {"upper": self.upper, "q": self.q, "z": self.z}
 
-    def times(self, shifts: Host, c: Host, x: Host) -> Host:
-        return np.asarray(shifts * x + (c.T[:, None] * (self.upper @ x)).sum(axis=0))
-
-    def adjoint_times(self, shifts: Host, c: Host, x: Host) -> Host:
-        parts = c.conj().T[:, None] * (self.upper.conj().mT @ x)
-        return np.asarray(shifts.conj() * x + parts.sum(axis=0))
+    def times(self, table: Host, x: Host, adjoint: bool = False) -> Host:
+        """Multiply each column by the triangle B of its own row of coefficients, or by Bᴴ."""
+        shifts, c, upper = table @ self.levels, table[:, self.general], self.upper
+        if adjoint:
+            shifts, c, upper = shifts.conj(), c.conj(), upper.conj().mT
+        return np.asarray(shifts * x + (c.T[:, None] * (upper @ x)).sum(axis=0))
 
 
 def _dots(x: Host, y: Host) -> Host:
@@ -149,7 +176,7 @@ def _dominant(
         w -= betas[step - 2] * previous
         alphas[step - 1] = _dots(x, w)
         w -= alphas[step - 1] * x
-        betas[step - 1] = np.maximum(np.sqrt(_dots(w, w)), _EPS**2 * np.abs(alphas[0]))
+        betas[step - 1] = np.maximum(np.sqrt(_dots(w, w)), EPS**2 * np.abs(alphas[0]))
         previous, x = x, w * (1 / betas[step - 1])
         if step not in _TESTED_STEPS:
             continue
@@ -174,23 +201,21 @@ def _dominant(
 
 
 def smallest(
-    form: TriangularForm,
-    shifts: Host,
-    c: Host,
-    k: int,
-    slack: float,
-    vectors: bool,
-    rng: np.random.Generator,
-) -> Triplets:
-    """Return the k smallest triplets of shift·I + Σ cⱼTⱼ at each point, one after the other."""
-    n, count, factor = form.n, len(shifts), np.ones(len(shifts), complex)
+    form: TriangularForm, table: Host, k: int, slack: float, vectors: bool, rng: np.random.Generator
+) -> Fields:
+    """Return the k smallest triplets of each point's triangle, found one after the other.
+
+    The values ascend, and are NaN where they were not found. Vectors have shape (k, n, points).
+    """
+    shifts, c = table @ form.levels, table[:, form.general]
+    n, count, factor = form.n, len(table), np.ones(len(table), complex)
     if len(form.upper) == 1:
         factor, shifts, c = c[:, 0], shifts / c[:, 0], np.ones_like(c)
     entries = form.upper.diagonal(axis1=1, axis2=2).T
     diagonal = shifts + entries @ c.T
     # An exact zero is replaced by far less than one rounding of the entries that made it.
     sizes = np.abs(c) @ np.abs(form.upper).max(axis=(1, 2))
-    inverses = 1 / np.where(diagonal == 0, _EPS**1.5 * sizes, diagonal)
+    inverses = 1 / np.where(diagonal == 0, EPS**1.5 * sizes, diagonal)
     inverses = np.array([inverses, inverses[::-1].conj()])
     values, (left, right) = np.empty((k, count)), np.empty((2, k * vectors, n, count), complex)
     mixing = np.ascontiguousarray(c.T[: 0 if len(form.upper) == 1 else 2])
@@ -203,129 +228,61 @@ def smallest(
         if vectors:
             left[j] = _unit(inverse.adjoint_solve(form, x))[0]
             right[j] = _unit(inverse.solve(form, left[j]))[0]
-    return Triplets(values * np.abs(factor), left * (factor / np.abs(factor)), right)
-
-
-def _split_identity(found: Sum) -> tuple[Host, Host]:
-    """Return which terms are multiples of the identity, and which are not."""
-    flags = []
-    for term in found.terms.operators:
-        diagonal = term.diagonal()
-        level = np.abs(diagonal - diagonal[0]).max() <= _IDENTITY * abs(diagonal[0])
-        flags.append(level and (term != 0).sum() == len(diagonal))
-    return np.flatnonzero(flags), np.flatnonzero(np.logical_not(flags))
-
-
-def _dense_terms(found: Sum) -> Host:
-    terms = [m if isinstance(m, np.ndarray) else m.toarray() for m in found.terms.operators]
-    return np.array(terms, np.result_type(np.float64, *terms))
-
-
-class SchurState(State):
-    """`errors` bounds, for each term, what the triangular form leaves of it."""
-
-    label = "svd (schur)"
-
-    def __init__(self, found: Sum, form: TriangularForm) -> None:
-        self.sum, self.form, terms = found, form, _dense_terms(found)
-        self.identities, self.others = _split_identity(found)
-        self.levels = terms[self.identities, 0, 0]
-        self.sizes, eye = HOST.norms(terms), np.eye(form.n)
-        rebuilt = np.empty(terms.shape, complex)
-        rebuilt[self.identities] = self.levels[:, None, None] * (form.q @ form.z.conj().T)
-        rebuilt[self.others] = form.q @ form.upper @ form.z.conj().T
-        self.errors = HOST.norms(rebuilt - terms)
-        self.skew = sum(float(np.linalg.norm(q.conj().T @ q - eye)) for q in (form.q, form.z))
-        unit = terms / np.where(self.sizes > 0, self.sizes, 1)[:, None, None]
-        self.gram = np.einsum("aij,bij->ab", unit.conj(), unit)
-        self.lines = [(np.abs(unit) ** 2).sum(axis=axis) for axis in (1, 2)]
-
-    @property
-    def nbytes(self) -> int:
-        return 2 * self.form.upper.nbytes + sum(x.nbytes for x in self.form.arrays.values())
-
-    def to_arrays(self) -> dict[str, Host]:
-        return self.form.arrays
-
-    @classmethod
-    def anew(cls, found: Sum) -> SchurState | None:
-        """Return None if the iteration fails, as it does on entries that are not finite."""
-        matrices = _dense_terms(found)[_split_identity(found)[1]]
-        try:
-            return (
-                cls(found, TriangularForm.of(list(matrices)))
-                if np.isfinite(matrices).all()
-                else None
-            )
-        except np.linalg.LinAlgError:
-            return None
-
-    @classmethod
-    def verified(cls, found: Sum, arrays: dict[str, Host]) -> SchurState | None:
-        """Return None unless the stored factors are those of these terms."""
-        n, count = found.terms.shape[0], len(_split_identity(found)[1])
-        shapes = {"upper": (count, n, n), "q": (n, n), "z": (n, n)}
-        if {name: array.shape for name, array in arrays.items()} != shapes:
-            return None
-        state, most = cls(found, TriangularForm(**arrays)), _ROUNDINGS * n * _EPS
-        sound = state.skew <= most * n and (state.errors <= most * state.sizes).all()
-        return state if sound else None
+    return values * np.abs(factor), left * (factor / np.abs(factor)), right
 
 
 class SchurModel(Model):
     method = "schur"
+    least_rows = _BLOCK_ROWS
+    op: SVD
 
-    def __init__(self, op: SVD, state: SchurState, points: Host, seed: int, cost: float) -> None:
+    def __init__(self, op: SVD, form: TriangularForm, points: Host, seed: int, cost: float) -> None:
         super().__init__(op)
-        self._state, self._points, self._seed, self.cost = state, points, seed, cost
-        self._k, self._vectors, self.direct = op.count, op.vectors, False
-        self.serial_check = False
-        self._deflates = op.vectors or op.count > 1
+        self._form, self._points, self._seed, self.cost = form, points, seed, cost
+        self.serial_check, self._deflates = False, op.vectors or op.count > 1
         held = 2 * op.n * (8 + self._deflates * (_TESTED_STEPS[-3] + 4 * op.count))
-        self.entries = max(held, 0 if state.sum.declared else op.layout.entries)
+        self.entries = max(held, 0 if form.sum.declared else op.layout.entries)
 
     def predict(self, block: Block, targets: Fields | None) -> Prediction:
-        op, state, form = self.op, self._state, self._state.form
-        table, holds = state.sum.match(block.matrices, self._points[block.rows])
+        op, form = self.op, self._form
+        table, holds = form.sum.match(block.matrices, self._points[block.rows])
         table = np.where(holds[:, None], table, 1).astype(complex)
-        shifts, c = table[:, state.identities] @ state.levels, table[:, state.others]
         rng = np.random.default_rng([self._seed, int(block.rows[0])])
-        found = smallest(form, shifts, c, self._k, op.accepted_share * op.tol, self._deflates, rng)
-        residuals = np.where(holds, self._residuals(table, shifts, c, found), np.inf)
-        values = np.maximum.accumulate(found.values)[::-1].T
-        outputs: Fields = (values,)
-        if self._vectors:
-            u, v = (form.q @ found.left[::-1]).T, (form.z @ found.right[::-1]).T
-            outputs = u, values, v.conj().mT
+        slack = op.accepted_share * op.tol
+        values, left, right = smallest(form, table, op.count, slack, self._deflates, rng)
+        residuals = np.where(holds, self._residuals(table, values, left, right), np.inf)
+        outputs: Fields = (np.maximum.accumulate(values)[::-1].T,)
+        if op.vectors:
+            outputs = (form.q @ left[::-1]).T, *outputs, (form.z @ right[::-1]).T.conj().mT
         typed = zip(outputs, op.outputs, strict=True)
         fields = [op.backend.asarray(x, dtype) for x, (_, dtype) in typed]
         return Prediction(tuple(fields), bound=residuals)
 
-    def _residuals(self, table: Host, shifts: Host, c: Host, found: Triplets) -> Host:
-        op, state, form, values = self.op, self._state, self._state.form, found.values
-        parts = table * state.sizes
+    def _residuals(self, table: Host, values: Host, left: Host, right: Host) -> Host:
+        op, form, k = self.op, self._form, self.op.count
+        parts = table * form.sizes
         total = np.abs(parts).sum(axis=1)
         parts = parts / total[:, None]
-        squares = np.einsum("pa,ab,pb->p", parts.conj(), state.gram, parts).real
-        norms = total * np.sqrt(squares - 8 * _EPS)
-        rounding = max(state.sum.rounding, epsilon(op.layout.dtype)) + _EPS * op.n**0.5
-        errors = np.abs(table) @ state.errors + rounding * total + np.zeros_like(values)
-        misfit = state.skew + op.accepted_share * op.tol / 2 * values[-1] / norms
+        squares = np.einsum("pa,ab,pb->p", parts.conj(), form.gram, parts).real
+        norms = total * np.sqrt(squares - 8 * EPS)
+        rounding = max(form.sum.rounding, epsilon(op.layout.dtype)) + EPS * op.n**0.5
+        errors = np.abs(table) @ form.errors + rounding * total + np.zeros_like(values)
+        misfit = form.skew + op.accepted_share * op.tol / 2 * values[-1] / norms
         if self._deflates:
-            for j, (u, v) in enumerate(zip(found.left, found.right, strict=True)):
-                errors[j] += HOST.norms((form.times(shifts, c, v) - values[j] * u).T)
-                back = HOST.norms((form.adjoint_times(shifts, c, u) - values[j] * v).T)
-                misfit = np.maximum(misfit, self._k**0.5 * back / norms)
-            for frame in (found.left.T, found.right.T):
-                misfit = np.maximum(misfit, HOST.norms(frame.conj().mT @ frame - np.eye(self._k)))
-        lines = [np.abs(parts) ** 2 @ squares for squares in state.lines]
+            for j, (u, v) in enumerate(zip(left, right, strict=True)):
+                errors[j] += HOST.norms((form.times(table, v) - values[j] * u).T)
+                back = HOST.norms((form.times(table, u, adjoint=True) - values[j] * v).T)
+                misfit = np.maximum(misfit, k**0.5 * back / norms)
+            for frame in (left.T, right.T):
+                misfit = np.maximum(misfit, HOST.norms(frame.conj().mT @ frame - np.eye(k)))
+        lines = [np.abs(parts) ** 2 @ squares for squares in form.lines]
         even = np.all([x.max(axis=1) <= _GRADED**2 * x.min(axis=1) for x in lines], axis=0)
-        allowed = np.maximum(op.tol**0.5 / 2 * values, even * _ROUNDINGS * op.n * _EPS * norms)
-        misfit = np.maximum(misfit, self._k**0.5 * errors.max(axis=0) / norms)
+        allowed = np.maximum(op.tol**0.5 / 2 * values, even * _ROUNDINGS * op.n * EPS * norms)
+        misfit = np.maximum(misfit, k**0.5 * errors.max(axis=0) / norms)
         return np.where((errors <= allowed).all(axis=0), misfit, np.inf)
 
 
-class Schur(Method[SchurState]):
+class Schur(Method[TriangularForm]):
     name = "schur"
     provides = ("smallest_triplets",)
     outlook = Outlook.SAFE
@@ -349,29 +306,36 @@ class Schur(Method[SchurState]):
             return Refusal()
         if (found := structure_of(sweep).sum) is None:
             return Refusal()
-        others = len(_split_identity(found)[1])
+        others = len(_general_terms(found))
         if not 1 <= others <= 2 or (others == 2 and found.terms.count > 2):
             return Refusal()
         return [cls(sweep, found, others)]
 
-    def restore(self, arrays: dict[str, Host]) -> SchurState | None:
-        return SchurState.verified(self.structure, arrays)
+    def restore(self, arrays: dict[str, Host]) -> TriangularForm | None:
+        n = self.sweep.op.n
+        shapes = {"upper": (self._triangles, n, n), "q": (n, n), "z": (n, n)}
+        if {name: array.shape for name, array in arrays.items()} != shapes:
+            return None
+        form, most = TriangularForm(self.structure, **arrays), _ROUNDINGS * n * EPS
+        return form if form.skew <= most * n and (form.errors <= most * form.sizes).all() else None
 
-    def offer(self, rows: Rows, state: SchurState | None) -> Offer:
+    def offer(self, rows: Rows, state: TriangularForm | None) -> Offer:
         op = cast(SVD, self.sweep.op)
         factoring = costs.triangular_form(op.n, self._triangles, op.dtype)
         serving = _serving(op, len(rows), self._triangles)
         return Offer(serving, factoring * (state is None), 16 * _MATRICES * op.n**2)
 
-    def prepare(self, rows: Rows, state: SchurState | None) -> SchurState | None:
+    def prepare(self, rows: Rows, state: TriangularForm | None) -> TriangularForm | None:
         self.sweep.answers.exact_solves += state is None
-        return state or SchurState.anew(self.structure)
+        try:
+            return state or TriangularForm.of(self.structure)
+        except np.linalg.LinAlgError:  # the iteration has failed
+            return None
 
-    def serve(self, rows: Rows, state: SchurState) -> str | None:
+    def serve(self, rows: Rows, state: TriangularForm) -> str | None:
         sweep, op = self.sweep, cast(SVD, self.sweep.op)
         cost = _serving(op, len(rows), self._triangles) / len(rows)
         model = SchurModel(op, state, sweep.points.host, int(sweep.rng.integers(2**63)), cost)
-        model.least_rows = _BLOCK_ROWS
         with threads.one_blas_thread():  # each product is too short to share
             passed = self.check(model, rows)
         if len(sweep.answers.waiting(rows)):
