@@ -3,8 +3,8 @@
 from typing import Any
 
 from neumatc_linalg._methods.exponential.few_terms import FewTermsMethod
-from neumatc_linalg._methods.exponential.matrices import PropagatorMethod
-from neumatc_linalg._methods.exponential.vectors import SquaredActionMethod, TimeStepMethod
+from neumatc_linalg._methods.exponential.powers import PowersActionMethod, PowersMethod
+from neumatc_linalg._methods.exponential.time_steps import TimeStepMethod
 from neumatc_linalg._methods.factor_once.method import FactorOnce
 from neumatc_linalg._methods.projection.galerkin import Galerkin
 from neumatc_linalg._methods.projection.ritz import Ritz
@@ -15,10 +15,10 @@ from neumatc_linalg._sweep.method import Method
 
 METHODS: tuple[type[Method[Any]], ...] = (
     FactorOnce,
-    PropagatorMethod,
+    PowersMethod,
     FewTermsMethod,
     TimeStepMethod,
-    SquaredActionMethod,
+    PowersActionMethod,
     Ritz,
     Schur,
     Gram,

@@ -110,14 +110,14 @@ class Exponential(Operation):
             goal = _REFERENCE_SHARE * self.tol / rules.strictness
             reference = Taylor(backend, stack, known[1]).action(goal, max_steps)
         images = move(reference.images, backend, self.backend)
-        return self.compare(fields[0], rules, probes, reference._replace(images=images))
+        residuals = self.compare(fields[0], rules, probes, reference._replace(images=images))
+        return self.backend.asarray(residuals, self.real)
 
-    def compare(self, results: Array, rules: Rules, probes: Probes, reference: Reference) -> Array:
+    def compare(self, results: Array, rules: Rules, probes: Probes, reference: Reference) -> Host:
         """Return the residuals, given eᴬP on the back end of the results."""
         images = self.backend.asarray(probes.image(results), self.backend.dtype(reference.images))
         distances = row_norms(self.backend, images - reference.images)
-        residuals = rules.residual(distances, reference.truncation, reference.rounding)
-        return self.backend.asarray(residuals, self.real)
+        return rules.residual(distances, reference.truncation, reference.rounding)
 
 
 class ExponentialTarget(Target):

@@ -9,7 +9,7 @@ from neumatc_linalg import ParametricFamily
 from neumatc_linalg._arrays import HOST
 from neumatc_linalg._linalg.exponential import exact, series
 from neumatc_linalg._linalg.exponential.exact import action
-from neumatc_linalg._linalg.exponential.squares import Flow, Squares
+from neumatc_linalg._linalg.exponential.series import Squares, Step
 from neumatc_linalg._linalg.exponential.taylor import Rules, Taylor, metzler, row_norms
 from tests.exponential.matrices import KINDS, in_units, plume, queue, reference, stiff, units
 from tests.families import gaussian
@@ -43,8 +43,8 @@ def test_the_series_gives_no_bound_where_it_is_too_long():
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_squares_bound_their_truncation(kind):
     matrix, times = KINDS[kind](), np.array([0, 0.2, 0.5, 3.3, 11.0])
-    squares = Squares.build(matrix, 0.5, goal=1e-5).reaching(11.0)
-    values = Flow(squares, squares.terms(np.eye(40)), HOST, {})(times)
+    squares = Squares.build(Step.build(matrix, 0.5, goal=1e-3)).reaching(11.0)
+    values = squares.flow(HOST, squares.step.terms(np.eye(40)), times)
     true = np.stack([reference(t * matrix) for t in times])
     errors = (rows(values - true) / rows(true)).max(axis=1)
     assert (errors <= squares.truncation(times) + 1e-13).all() and errors[-1] > 1e-12

@@ -117,7 +117,7 @@ def _host_action(a: Host, x: Host) -> Host:
         degree = series.expected_degree(math.ceil(8 * norm / steps) / 8, FLOOR_GOAL)
         a = a / steps
         for _ in range(steps):
-            x = np.sum(list(islice(series.terms(a, x), degree + 1)), axis=0)
+            x = sum(islice(series.terms(a, x), degree), x)
         return x
     exponentials = expm(HOST, a / max(affordable, 1))
     for _ in range(max(affordable, 1)):
@@ -166,7 +166,7 @@ def action(given: Any, b: Host) -> Host:
     degree = series.expected_degree(each, 2 * math.exp(each) * series.UNIT)
     factor = np.exp(shift / steps)
     for _ in range(steps):
-        for k, term in enumerate(islice(series.terms(rest, x), 1, None), 1):
+        for k, term in enumerate(series.terms(rest, x), 1):
             x += term
             # The degree ignores the units of A, so that small entries converge too.
             if k >= degree and not (abs(term).max(axis=0) > series.UNIT * abs(x).max(axis=0)).any():

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 
+from neumatc_linalg._arrays import HOST, Backend, as_run, move
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.model_store import State
-from neumatc_linalg._core.types import Array, Fields, Host, Rows
-from neumatc_linalg._linalg.exponential.squares import MAX_STEPS
-from neumatc_linalg._linalg.probes import Probes
+from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows
+from neumatc_linalg._linalg.exponential import series
+from neumatc_linalg._linalg.probes import MARGIN, Probes
 from neumatc_linalg._operations.base import Block
-from neumatc_linalg._operations.expm import Exponential
+from neumatc_linalg._operations.expm import Exponential, ExponentialAction
 from neumatc_linalg._sources.structure import Sum
 from neumatc_linalg._sources.structure.rays import Ray, digest
 from neumatc_linalg._sweep.method import Method, Offer, Outlook, Refusal
@@ -29,74 +30,6 @@ _LAYOUT = 1  # This numbers the layout of the kept arrays; another makes earlier
 _FEW_ROWS = 16  # So many points are read for an offer; for more, the sampled ones stand in.
 
 
-class RayModel(Model):
-    """Predicts from t alone. The check verifies that A(p) = tM, and bounds the model's error."""
-
-    method = NAME
-
-    def __init__(self, method: RayMethod[Any], covers: Callable[[Host], Host]) -> None:
-        """`covers` flags the times that the model reaches."""
-        sweep, ray = method.sweep, method.ray
-        super().__init__(sweep.op)
-        self.ray, self.cost, self._points = ray, method.point_cost, sweep.points.host
-        self._covers = covers
-        self.direct, self.entries = True, sweep.op.output_size
-        self.sum = None if ray.rematched else ray.total
-
-    @abstractmethod
-    def fill(self, times: Host, out: Array) -> Fields:
-        """Write the results at covered times. Return whatever else the check needs."""
-
-    @abstractmethod
-    def error(self, times: Host, fields: Fields, probes: Probes) -> Host:
-        """Return the residual, given that A(p) = tM."""
-
-    def _covered(self, times: Host) -> tuple[Host, Host]:
-        """Replace the times that are not covered by one that is."""
-        valid = self._covers(times)
-        return np.where(valid, times, times[valid.argmax()]), valid
-
-    def at(self, times: Host, targets: Fields | None) -> Prediction:
-        (shape, dtype), (times, valid) = self.op.outputs[0], self._covered(times)
-        out = self.op.backend.empty((len(times), *shape), dtype) if targets is None else targets[0]
-        if not valid.any():
-            out[...] = 0
-            return Prediction((out,), valid)
-        return Prediction((out, *self.fill(times, out)), valid)
-
-    def predict(self, block: Block, targets: Fields | None) -> Prediction:
-        return self.at(self.ray.read(block.matrices, self._points[block.rows]), targets)
-
-    def residual(self, block: Block, prediction: Prediction, probes: Probes) -> Array:
-        fields = prediction.fields
-        times, valid = self._covered(self.ray.match(block.matrices, self._points[block.rows]))
-        errors = np.where(valid, self.error(times, fields, probes) if valid.any() else 0, np.inf)
-        return self.op.backend.asarray(errors)
-
-    def extract(self, fields: Fields) -> Fields:
-        return fields[:1]
-
-
-class _SampledRayModel(PointModel):
-    """The same for check="sample", where t follows from p."""
-
-    method = NAME
-
-    def __init__(self, model: RayModel, rows: Rows, times: Host) -> None:
-        super().__init__(model.op)
-        self._model, self._rows, self._times = model, rows, times
-        self.cost, self.direct, self.entries = model.cost, True, model.entries
-
-    def predict_rows(self, rows: Rows, targets: Fields | None) -> Prediction:
-        return self._model.at(self._times[np.searchsorted(self._rows, rows)], targets)
-
-    def residual(self, block: Block, prediction: Prediction, probes: Probes) -> Array:
-        return self._model.residual(block, prediction, probes)
-
-    def extract(self, fields: Fields) -> Fields:
-        return fields[:1]
-
-
 class RayState(State):
     """What has been prepared for one ray."""
 
@@ -104,6 +37,10 @@ class RayState(State):
 
     @abstractmethod
     def arrays(self) -> dict[str, Host]: ...
+
+    @abstractmethod
+    def covers(self, times: Host) -> Host:
+        """Flag the times that it reaches."""
 
     def to_arrays(self) -> dict[str, Host]:
         return {**self.arrays(), "identity": self.identity}
@@ -122,6 +59,8 @@ class RayMethod(Method[_S]):
     name = NAME
     outlook = Outlook.SAFE
     phrase: str  # for the report
+    least_rows = 1  # in a block, for `fill` to be efficient
+    entries = 0  # that one point holds meanwhile, if that is more than its result
 
     def __init__(self, sweep: Sweep, ray: Ray) -> None:
         super().__init__(sweep)
@@ -164,8 +103,16 @@ class RayMethod(Method[_S]):
         """Return a state that covers `self.times`: the known one, if that does."""
 
     @abstractmethod
-    def answer(self, state: _S) -> None:
-        """Serve `self.rows` through `offer_model`."""
+    def fill(self, state: _S, times: Host, out: Array) -> Host | None:
+        """Write the results at covered times. Return bounds on their residuals, if it has any."""
+
+    def compare(self, state: _S, times: Host, results: Array, probes: Probes) -> Host:
+        """Return the residuals of results that came without bounds, given that A(p) = tM."""
+        raise NotImplementedError
+
+    def step_of(self, growth: float) -> float:
+        """Return the time in which the powers of M grow by so much."""
+        return growth / self.ray.growth if self.ray.growth else self.span or 1.0
 
     def _named(self, state: _S) -> _S:
         state.identity, state.label = self._identity, f"{self.sweep.op.name} ({NAME})"
@@ -179,7 +126,7 @@ class RayMethod(Method[_S]):
         """Find the rows that lie on the ray, and their times."""
         ray = self.ray
         times = ray.times(coefficients(self.sweep, ray.total, rows, estimate))
-        mine = times * ray.growth < min(self.sweep.op.tol / ray.rounding, MAX_STEPS)
+        mine = times * ray.growth < min(self.sweep.op.tol / ray.rounding, series.MAX_STEPS)
         if (~mine & (times >= 0)).any():
             self.why = "A(p) is so large that its own rounding could move eᴬ beyond tol"
         self.rows, self.times = rows[mine], times[mine]
@@ -212,17 +159,88 @@ class RayMethod(Method[_S]):
         self.hopeless = not self._passed  # A has changed, or the problem is ill-conditioned
         return f"{NAME}: A(p) is a multiple of one matrix, {self.phrase}" if self._passed else None
 
-    def offer_model(self, model: RayModel, flags: Host | slice = slice(None)) -> None:
-        """Hand the checker a model for some of `self.rows`."""
-        sweep, rows = self.sweep, self.rows[flags]
-        from_p = self.ray.total.from_points(sweep.points.host[:1]) is not None
-        if sweep.checker.sampling and from_p:
-            self._passed |= self.check(_SampledRayModel(model, rows, self.times[flags]), rows)
-        else:
-            self._passed |= self.check(model, rows)
+    def answer(self, state: _S) -> None:
+        """Hand the checker a model for those of `self.rows` that the state covers."""
+        from_p = self.ray.total.from_points(self.sweep.points.host[:1]) is not None
+        model = _SampledRayModel if self.sweep.checker.sampling and from_p else _RayModel
+        self._passed |= self.check(model(self, state), self.rows[state.covers(self.times)])
 
     def uncovered(self, rows: Rows) -> Rows:
         return np.setdiff1d(rows, self.rows)
+
+
+class ActionMethod(RayMethod[_S]):
+    """The same for e^(tM) b, which is computed on the host."""
+
+    provides = ("exponential_action",)
+
+    @classmethod
+    def propose(cls, sweep: Sweep, rows: Rows) -> Sequence[Self] | Refusal:
+        rhs = cast(ExponentialAction, sweep.op).rhs
+        if rhs.fixed is None:
+            return Refusal("b differs from point to point")
+        finite = rhs.backend.finite(rhs.fixed[None, ...]).all()
+        return super().propose(sweep, rows) if finite else Refusal()
+
+    def __init__(self, sweep: Sweep, ray: Ray) -> None:
+        super().__init__(sweep, ray)
+        self.op = op = cast(ExponentialAction, sweep.op)
+        self.b = series.doubled(op.rhs.backend.to_host(op.rhs.fixed))
+        self.dtype = np.result_type(self.b, ray.matrix.dtype)
+        self.positive = ray.metzler and bool(series.nonnegative(self.b))
+        self.writing_cost = 3 * costs.stream(op.output_size * self.dtype.itemsize)
+
+    @abstractmethod
+    def values(self, state: _S, times: Host, out: Host) -> Host:
+        """Write the results, and return the relative error of each."""
+
+    def fill(self, state: _S, times: Host, out: Array) -> Host:
+        backend = self.op.backend
+        host = out if backend is HOST else np.empty(tuple(out.shape), backend.dtype(out))
+        errors = self.values(state, times, host) + np.finfo(host.dtype).eps * MARGIN
+        if host is not out:
+            out[...] = move(host, HOST, backend)
+        return np.where(HOST.finite(host), errors, np.inf)
+
+
+class _RayModel(Model):
+    """Predicts from t alone. The check verifies that A(p) = tM, and bounds the model's error."""
+
+    method = NAME
+
+    def __init__(self, owner: RayMethod[Any], state: RayState) -> None:
+        super().__init__(owner.sweep.op)
+        self._owner, self._state, self._points = owner, state, owner.sweep.points.host
+        self.cost, self.least_rows = owner.point_cost, owner.least_rows
+        self.entries = max(self.entries, owner.entries)
+        self.sum = None if owner.ray.rematched else owner.ray.total
+
+    def _at(self, times: Host, targets: Fields | None) -> Prediction:
+        (shape, dtype), valid = self.op.outputs[0], self._state.covers(times)
+        out = self.op.backend.empty((len(times), *shape), dtype) if targets is None else targets[0]
+        if not valid.any():
+            out[...] = 0
+            return Prediction((out,), valid, np.full(len(times), np.inf))
+        times = np.where(valid, times, times[valid.argmax()])
+        return Prediction((out,), valid, self._owner.fill(self._state, times, out))
+
+    def predict(self, block: Block, targets: Fields | None) -> Prediction:
+        return self._at(self._owner.ray.read(block.matrices, self._points[block.rows]), targets)
+
+    def residual(self, block: Block, prediction: Prediction, probes: Probes) -> Array:
+        times = self._owner.ray.match(block.matrices, self._points[block.rows])
+        valid, errors = self._state.covers(times), prediction.bound
+        if errors is None:
+            times = np.where(valid, times, 0)
+            errors = self._owner.compare(self._state, times, prediction.fields[0], probes)
+        return np.where(valid, errors, np.inf)
+
+
+class _SampledRayModel(_RayModel, PointModel):
+    """The same for check="sample", where t follows from p."""
+
+    def predict_rows(self, rows: Rows, targets: Fields | None) -> Prediction:
+        return self._at(self._owner.times[np.searchsorted(self._owner.rows, rows)], targets)
 
 
 def coefficients(sweep: Sweep, total: Sum, rows: Rows, estimate: bool) -> Host:
@@ -244,9 +262,20 @@ def _unread_table(sweep: Sweep) -> Host:
     return np.full((len(sweep.points), structure_of(sweep).count), np.nan, complex)
 
 
-def groups(labels: Host) -> Iterator[tuple[int, Rows]]:
-    """Yield each label with its positions, ascending."""
+def fill_groups(
+    backend: Backend,
+    out: Array,
+    dtype: DType,
+    labels: Host,
+    values: Callable[[int, Rows, Array | None], Array],
+) -> None:
+    """Write `values(label, rows, target)`, of this dtype, to the rows that have each label.
+
+    The target is their place in `out`, if they can be computed there.
+    """
     order = np.argsort(labels, kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
-        if len(rows):
-            yield int(labels[rows[0]]), rows
+        run = as_run(rows) if dtype == backend.dtype(out) else None
+        found = values(int(labels[rows[0]]), rows, None if run is None else out[run, ...])
+        if run is None:
+            backend.put(out, rows, backend.asarray(found, backend.dtype(out)))

@@ -6,31 +6,39 @@ pass to the latest t, which costs about one exact solve, answers every t on the 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import islice
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
-from neumatc_linalg._arrays import HOST, as_run, threads
-from neumatc_linalg._core.types import Host
+from neumatc_linalg._arrays import HOST, threads
+from neumatc_linalg._core import costs
+from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._linalg.exponential import series
-from neumatc_linalg._linalg.exponential.taylor import FLOOR, FLOOR_GOAL, SURE, floor_strictness
-from neumatc_linalg._linalg.probes import MARGIN, PROBES
-from neumatc_linalg._methods.exponential.method import RayState, groups
+from neumatc_linalg._linalg.exponential.taylor import FLOOR, FLOOR_GOAL, floor_strictness
+from neumatc_linalg._linalg.probes import MARGIN
+from neumatc_linalg._methods.exponential.method import ActionMethod, RayState, fill_groups
+from neumatc_linalg._operations.factored import column_norms
+from neumatc_linalg._sources.structure.rays import Ray
+from neumatc_linalg._sweep.method import Offer
+from neumatc_linalg._sweep.sweep import Sweep
 
-COMPRESSION = 1e-2  # Compression may drop this share of tol, or from an entry this share of √tol.
+_COMPRESSION = 1e-2  # Compression may drop this share of tol, or from an entry this share of √tol.
 _SPARE_NODES = 40  # So many more nodes resolve the factor e^(−σf), for any σ that a step can have.
 _MAX_RATE = 2 * series.LONG_STEP  # The logarithm of a norm changes by no more in one step.
 _FOLDED_LOG = 100.0  # A factor with a smaller logarithm is far from overflow and underflow.
+_STEPS = (series.LONG_STEP, 2.0, 0.5)  # Steps of a smaller growth hold fewer vectors at once.
+_HELD_BYTES = 256 << 20  # One step's vectors may take so many bytes, and the segments as many.
+_HELD_SEGMENTS = 1024  # Up to so many steps, all are kept for later calls, with points or not.
+_SHARED_BYTES = 2 << 20  # A step of more bytes repays handing it to another thread.
+_STEPS_IN_FLIGHT = 4  # The vectors of so many steps may then be held at once.
+_KEPT_VECTORS = 10  # A compressed segment has about so many vectors.
 
 
-def column_norms(x: Host) -> Host:
-    """Return the norms of the columns of a matrix, or of each matrix in a stack."""
-    columns = x.swapaxes(-1, -2)
-    return np.asarray(HOST.norms(columns.reshape(-1, x.shape[-2]))).reshape(columns.shape[:-1])
+def _norms(x: Host) -> Host:
+    return np.asarray(column_norms(HOST, x[None])[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +56,44 @@ class Segment:
     dropped: Host  # bounds the norm of what compression left out, for each column
     compressed: bool = False
 
+    def compress(self, tol: float, positive: bool) -> Segment:
+        """Return it in Chebyshev polynomials, without those that `tol` does not need.
 
-@dataclass(eq=False)
-class StepState:
+        A `positive` one also keeps each entry above FLOOR, and stays in powers where that takes all
+        digits: in the first steps, entries rise from nothing. Its own vectors are overwritten.
+        """
+        terms = self.vectors
+        rate = float(np.clip(np.log(self.ends).mean(), -_MAX_RATE, _MAX_RATE))
+        ends = self.ends / np.exp(rate)
+        # In these units, what is dropped may have a norm of one.
+        units = allowed = _COMPRESSION * tol * np.minimum(ends, 1)
+        if positive:  # no term is negative, so no entry falls below e^(−rate) times its first value
+            floors = np.maximum(terms[0], FLOOR * terms[0].max(axis=0)) / np.exp(rate)
+            units = np.minimum(allowed, _COMPRESSION * tol**0.5 * np.where(floors > 0, floors, 1))
+        terms *= 1 / units
+        nodes, transform = series.chebyshev_transform(len(terms) + _SPARE_NODES)
+        nodes = (1 + nodes) / 2
+        change = transform @ (np.exp(-rate * nodes)[:, None] * np.vander(nodes, len(terms), True))
+        # The transform's own rounding, which would otherwise add up over the unneeded coefficients.
+        noise, sizes = 8 * series.UNIT * abs(change[0]), column_norms(HOST, terms)
+        if (noise @ sizes > 1).any():
+            return replace(self, vectors=terms * units)
+        count, unformed = _cut(np.where(abs(change) > noise, abs(change), 0) @ sizes)
+        vectors = HOST.mix(change[:count], terms.reshape(len(terms), -1), terms.shape[1:])
+        count, dropped = _cut(column_norms(HOST, vectors))
+        dropped = (dropped + unformed + noise @ sizes) * allowed
+        kept = vectors[:count] * units
+        return Segment(kept, self.rate + rate, self.scales, self.error, ends, dropped, True)
+
+
+def _cut(norms: Host) -> tuple[int, Host]:
+    """Return how many coefficients leave a sum of at most one in each column, and those sums."""
+    tails = np.cumsum(np.r_[norms, 0 * norms[:1]][::-1], axis=0)[::-1]
+    count = max(1, int((tails > 1).any(axis=1).sum()))
+    return count, tails[count]
+
+
+class Position(NamedTuple):
     """The solution after some steps, with unit columns, and that of the perturbed run."""
 
     steps: int
@@ -58,168 +101,47 @@ class StepState:
     perturbed: Host
     scales: Host  # the logarithms of the true norms
 
-    @classmethod
-    def start(cls, b: Host) -> StepState:
-        norms = column_norms(b)
-        x = b / np.where(norms > 0, norms, 1)
-        return cls(0, x, x, np.log(np.where(norms > 0, norms, 1)))
-
 
 class Stepper:
-    """Steps of length h with one polynomial T, for hM = μI + B.
+    """Takes equal steps, and keeps track of their errors.
 
     Rounding is bounded where nothing cancels. Elsewhere it is estimated by a perturbed run: the
     same steps, with each entry of M moved by its own rounding.
     """
 
-    def __init__(
-        self,
-        matrix: Any,
-        b: Host,
-        step: float,
-        rounding: float,
-        tol: float,
-        rng: np.random.Generator,
-    ) -> None:
-        metzler = series.is_metzler(matrix)
-        self.dtype = np.result_type(matrix.dtype, b.dtype)
-        self.positive = metzler and bool(series.nonnegative(b))
-        self._shift, rest = series.shifted(step * matrix, metzler)
-        exact = metzler or not isinstance(rest, np.ndarray)
-        sizes = _sizes(rest) if exact else _probed_sizes(rest, rng)
-        goal = FLOOR_GOAL if self.positive else series.EXACT
-        self.degree, self._remainder = series.remainder(sizes, goal)
-        self._rest, self._moved = rest.astype(self.dtype, copy=False), None
-        diagonal = step * float(abs(matrix.diagonal()).max())
-        if self.positive:  # rounding is relative in each entry, but truncation only in norm
-            self._remainder *= floor_strictness(len(b), tol)
-            summed = int((rest != 0).sum(axis=1).max()) + 3
-            moved = rounding + series.UNIT
-            self._rounding = self.degree * (summed * series.UNIT + moved) + 2 * diagonal * moved
+    def __init__(self, method: TimeStepMethod, length: float) -> None:
+        ray, dtype = method.ray, method.dtype
+        step = series.Step.build(
+            ray.matrix, length, FLOOR_GOAL if method.positive else series.EXACT
+        )
+        self.step, self._moved = replace(step, rest=step.rest.astype(dtype, copy=False)), None
+        if method.positive:  # rounding is relative in each entry, but truncation only in norm
+            summed, moved = int((step.rest != 0).sum(axis=1).max()) + 3, ray.rounding + series.UNIT
+            diagonal = length * float(abs(ray.matrix.diagonal()).max())
+            self._error = step.degree * (summed * series.UNIT + moved) + 2 * diagonal * moved
+            self._error += step.remainder * floor_strictness(method.op.n, method.op.tol)
         else:
-            moved = series.perturbed(matrix, rounding)
-            self._moved_shift, moved = series.shifted(step * moved, metzler)
-            self._moved = moved.astype(self.dtype, copy=False)
-            self._rounding = rounding * (abs(self._shift) + series.growth(rest))
+            other = length * series.perturbed(ray.matrix, ray.rounding)
+            shift, rest = series.shifted(other, ray.metzler)
+            self._moved = replace(step, shift=shift, rest=rest.astype(dtype, copy=False))
+            self._error = step.remainder + ray.rounding * (abs(step.shift) + length * ray.growth)
 
-    @property
-    def converges(self) -> bool:
-        return bool(np.isfinite(self._remainder))
-
-    def advance(self, state: StepState, terms: Host) -> tuple[StepState, Segment]:
-        """Take one step. The segment's vectors are `terms`, which the next step overwrites."""
-        series.fill_terms(self._rest, state.x, terms)
-        x, turn = terms.sum(axis=0), np.exp(self._shift - self._shift.real)
-        ends = column_norms(x)
-        ends = np.where(ends == 0, 1, ends)
-        x *= turn / ends
+    def advance(self, at: Position, out: Host | None) -> tuple[Position, Segment]:
+        """Take one step. The segment's vectors are written to `out`, if there is one."""
+        terms, shift = self.step.terms(at.x, out), self.step.shift
+        x = terms.sum(axis=0)
+        ends = _norms(x)
+        ends[ends == 0] = 1
+        x *= np.exp(shift - shift.real) / ends
         # Worst cases need no margin, unlike the estimate from the perturbed run.
-        error = np.full(len(ends), MARGIN * (state.steps + 1) * (self._remainder + self._rounding))
-        other = x
+        error, other = np.full(len(ends), MARGIN * (at.steps + 1) * self._error), x
         if self._moved is not None:
-            other = np.zeros_like(x)
-            for term in islice(series.terms(self._moved, state.perturbed), len(terms)):
-                other += term
-            other *= np.exp(self._moved_shift - self._shift.real) / ends
-            before, after = column_norms(state.perturbed - state.x), column_norms(other - x)
-            error += np.maximum(before, after)
-        segment = Segment(terms, self._shift, state.scales, error, ends, np.zeros(len(ends)))
-        scales = state.scales + np.log(ends) + self._shift.real
-        return StepState(state.steps + 1, x, other, scales), segment
-
-
-def _sizes(rest: Any) -> Iterator[float]:
-    """Bound ‖Bᵏ‖₂/k! by the row and column sums of |B|ᵏ."""
-    absolute, ones = abs(rest), np.ones(rest.shape[0])
-    sums = zip(series.terms(absolute, ones), series.terms(absolute.T, ones), strict=True)
-    for rows, columns in islice(sums, 1, None):
-        yield float(rows.max() ** 0.5 * columns.max() ** 0.5)
-
-
-def _probed_sizes(rest: Host, rng: np.random.Generator) -> Iterator[float]:
-    """The same from probes, for a dense B, whose powers can be far smaller than those of |B|."""
-    probes = rng.standard_normal((len(rest), PROBES)) * (SURE / PROBES**0.5)
-    return map(series.size, islice(series.terms(rest, probes), 1, None))
-
-
-def _largest_ratios(vectors: Host, weights: Host) -> Host:
-    """Return the largest weighted entry in each column of each vector."""
-    return np.array([abs(vector * weights).max(axis=0) for vector in vectors])
-
-
-def compressed(segment: Segment, tol: float, positive: bool) -> Segment:
-    """Rewrite a segment in Chebyshev polynomials, without those that `tol` does not need.
-
-    A `positive` one also keeps each entry above FLOOR, and stays as it is where that takes all
-    digits: in the first steps, entries rise from nothing.
-    """
-    terms, columns = segment.vectors, len(segment.ends)
-    rate = float(np.clip(np.log(segment.ends).mean(), -_MAX_RATE, _MAX_RATE))
-    ends = segment.ends / np.exp(rate)
-    nodes, transform = series.chebyshev_transform(len(terms) + _SPARE_NODES)
-    nodes = (1 + nodes) / 2
-    change = transform @ (np.exp(-rate * nodes)[:, None] * np.vander(nodes, len(terms), True))
-    # The transform's own rounding, which would otherwise add up over the unneeded coefficients.
-    noise = 8 * series.UNIT * abs(change[0])
-    allowed = COMPRESSION * tol * np.minimum(ends, 1)
-    if positive:  # no term is negative, so no entry falls below e^(−rate) times its first value
-        floors = np.maximum(terms[0], FLOOR * terms[0].max(axis=0))
-        weights = 1 / np.where(floors > 0, floors, 1)
-        allowed = np.r_[allowed, np.full(columns, COMPRESSION * tol**0.5 / np.exp(rate))]
-
-    def measured(vectors: Host) -> Host:
-        norms = column_norms(vectors)
-        return np.hstack([norms, _largest_ratios(vectors, weights)]) if positive else norms
-
-    def cut(norms: Host) -> tuple[int, Host]:
-        tails = np.cumsum(np.r_[norms, 0 * norms[:1]][::-1], axis=0)[::-1]
-        count = max(1, int((tails > allowed).any(axis=1).sum()))
-        return count, tails[count]
-
-    sizes = measured(terms)
-    if (noise @ sizes > allowed)[columns:].any():
-        return replace(segment, vectors=terms.copy())
-    count, unformed = cut(np.where(abs(change) > noise, abs(change), 0) @ sizes)
-    vectors = HOST.mix(change[:count], terms.reshape(len(terms), -1), terms.shape[1:])
-    count, dropped = cut(measured(vectors))
-    dropped = (dropped + unformed + noise @ sizes)[:columns]
-    kept = vectors[:count].copy()
-    return Segment(kept, segment.rate + rate, segment.scales, segment.error, ends, dropped, True)
-
-
-def take_steps(
-    stepper: Stepper, state: StepState, wanted: Host, left: Any, tol: float,
-    keep: Callable[[tuple[StepState, Segment]], bool],
-) -> None:  # fmt: skip
-    """Hand `keep` each wanted step, ascending, with the state after it, until it returns True.
-
-    Without `left`, segments are compressed for `tol`, unless that is zero. In a parallel section,
-    that is done while the next step is taken.
-    """
-    spare: list[Host] = []
-
-    def steps(state: StepState) -> Iterator[tuple[StepState, Segment]]:
-        for step in wanted:
-            shape = stepper.degree + 1, *state.x.shape
-            terms = spare.pop() if spare else np.empty(shape, stepper.dtype)
-            while state.steps < step:
-                state = stepper.advance(state, terms)[0]
-            state, segment = stepper.advance(state, terms)
-            yield state, segment
-
-    def condensed(taken: tuple[StepState, Segment]) -> tuple[StepState, Segment]:
-        after, segment = taken
-        terms = segment.vectors
-        if left is not None:
-            segment = replace(segment, vectors=np.stack([left @ term for term in terms]))
-        elif not tol:
-            segment = replace(segment, vectors=terms.copy())
-        else:
-            segment = compressed(segment, tol, stepper.positive)
-        spare.append(terms)
-        return after, segment
-
-    threads.pipeline(steps(state), condensed, keep)
+            other = self._moved.total(at.perturbed) * (
+                np.exp(self._moved.shift - shift.real) / ends
+            )
+            error += np.maximum(_norms(at.perturbed - at.x), _norms(other - x))
+        segment = Segment(terms, shift, at.scales, error, ends, np.zeros(len(ends)))
+        return Position(at.steps + 1, x, other, at.scales + np.log(ends) + shift.real), segment
 
 
 @dataclass(eq=False)
@@ -230,16 +152,16 @@ class Trajectory(RayState):
     projected: bool  # the vectors have been multiplied by `left`
     positive: bool  # no entry of the solution is negative
     segments: dict[int, Segment]  # by their number of steps from t = 0
-    state: StepState  # from which the steps can go on
+    end: Position  # from which the steps can go on
 
     def arrays(self) -> dict[str, Host]:
-        state, kept = self.state, self.segments.values()
+        end, kept = self.end, self.segments.values()
         compressed = [one.compressed for one in kept]
-        form = [self.step, all(compressed), self.projected, self.positive, state.steps]
+        form = [self.step, all(compressed), self.projected, self.positive, end.steps]
         return {
             "form": np.array(form, float),
-            "state": np.stack([state.x, state.perturbed]),
-            "scales": state.scales,
+            "state": np.stack([end.x, end.perturbed]),
+            "scales": end.scales,
             "steps": np.array(list(self.segments), np.int64),
             "compressed": np.array(compressed, np.int64),
             "rates": np.array([one.rate for one in kept]),
@@ -247,8 +169,29 @@ class Trajectory(RayState):
             **{f"vectors{i}": one.vectors for i, one in enumerate(kept)},
         }
 
-    @classmethod
-    def from_arrays(cls, arrays: dict[str, Host]) -> Trajectory:
+    def covers(self, times: Host) -> Host:
+        return np.isin(np.floor(times / self.step), list(self.segments))
+
+
+class TimeStepMethod(ActionMethod[Trajectory]):
+    phrase = "and one restarted Krylov space serves every point"
+
+    def __init__(self, sweep: Sweep, ray: Ray) -> None:
+        super().__init__(sweep, ray)
+        op, vector = self.op, self.b.size * self.dtype.itemsize
+        self._left = None if op.left is None else op.left.host
+        self._compression = 0.0 if sweep.options.entrywise else op.tol
+        self._held = min(sweep.store.limit // 2, _HELD_BYTES)
+        fitting = (g for g in _STEPS if series.expected_degree(g) * vector <= self._held)
+        self._growth = next(fitting, _STEPS[-1])
+        self._degree = series.expected_degree(self._growth)
+        self._step_bytes = self._degree * vector
+        left = () if self._left is None else (self._left,)
+        # The key is that of earlier releases, but for those that lost their rare events.
+        rule = (op.tol, FLOOR) if self.positive else ()
+        self.identify("march", self._growth, _COMPRESSION * self._compression, self.b, *left, *rule)
+
+    def from_arrays(self, arrays: dict[str, Host]) -> Trajectory:
         step, compressed, projected, positive, steps = arrays["form"].tolist()
         numbers = arrays["steps"].tolist()
         flags = arrays.get("compressed", np.full(len(numbers), compressed))  # older caches lack it
@@ -257,24 +200,96 @@ class Trajectory(RayState):
             scales, error, ends, dropped = arrays["columns"][i]
             vectors, rate = arrays[f"vectors{i}"], arrays["rates"][i]
             kept[number] = Segment(vectors, rate, scales, error, ends, dropped, bool(flags[i]))
-        state = StepState(int(steps), arrays["state"][0], arrays["state"][1], arrays["scales"])
-        return cls(step, bool(projected), bool(positive), kept, state)
+        end = Position(int(steps), arrays["state"][0], arrays["state"][1], arrays["scales"])
+        return Trajectory(step, bool(projected), bool(positive), kept, end)
 
-    def covers(self, times: Host) -> Host:
-        return np.isin(np.floor(times / self.step), list(self.segments))
+    def _plan(self, known: Trajectory | None) -> tuple[float, Rows, Position | None]:
+        """Return the step, those that the times lack, and where to go on from unless from b."""
+        step = self.step_of(self._growth) if known is None else known.step
+        missing = np.unique(np.floor(self.times / step)).astype(np.int64)
+        if known is None:
+            return step, missing, None
+        missing = np.setdiff1d(missing, list(known.segments))
+        return step, missing, None if (missing < known.end.steps).any() else known.end
 
-    def __call__(self, times: Host, out: Host) -> Host:
-        """Write the values at covered times, and return the relative error of each."""
-        fraction, whole = np.modf(times / self.step)
-        errors = np.empty(len(times))
-        for index, rows in groups(whole):
-            run = as_run(rows)
-            direct = run is not None and out.dtype == self.segments[index].vectors.dtype
-            values, errors[rows] = self._within(
-                self.segments[index], fraction[rows], out[run] if direct else None
-            )
-            if not direct:
-                out[rows] = values
+    def price(self, known: Trajectory | None) -> Offer:
+        op, (_, missing, start) = self.op, self._plan(known)
+        vectors = _KEPT_VECTORS if self._left is None and self._compression else self._degree
+        each = costs.mixing(vectors, op.output_size, self.dtype) + self.writing_cost
+        if not len(missing):
+            return Offer(len(self.times) * each)
+        steps = missing[-1] + 1 - (0 if start is None else start.steps)
+        terms = self._degree * ((1.3 if self.positive else 2.3) * steps + 2)
+        preparing = terms * op.term_cost + (steps + 3) * costs.TIME_STEP
+        return Offer(len(self.times) * each, preparing, self._step_bytes)
+
+    def extended(self, known: Trajectory | None) -> Trajectory | None:
+        """Step on. Segments that cannot all be held at once are served on the way."""
+        step, wanted, start = self._plan(known)
+        if not len(wanted):
+            return known
+        stepper, kept = Stepper(self, step), {} if known is None else dict(known.segments)
+        if not np.isfinite(stepper.step.remainder):
+            return None
+        if start is None:
+            norms = _norms(self.b)
+            norms[norms == 0] = 1
+            x = (self.b / norms).astype(self.dtype)
+            start = Position(0, x, x, np.log(norms))
+        if wanted[-1] < _HELD_SEGMENTS:
+            wanted = np.setdiff1d(np.arange(start.steps, wanted[-1] + 1), list(kept))
+        while True:
+            state = Trajectory(step, self._left is not None, self.positive, kept, start)
+            self._take_steps(stepper, state, wanted)
+            if not len(wanted := wanted[wanted >= state.end.steps]) or self.sweep.training:
+                return state
+            self.answer(state)
+            kept, start = {}, state.end
+
+    def _take_steps(self, stepper: Stepper, state: Trajectory, wanted: Rows) -> None:
+        """Add the wanted segments, ascending, until the trajectory holds as many as it may."""
+        spare: list[Host] = []  # arrays for the terms of a step, which are slow to page in
+        held = sum(one.vectors.nbytes for one in state.segments.values())
+
+        def steps(at: Position) -> Iterator[tuple[Position, Segment]]:
+            for number in wanted:
+                terms = spare.pop() if spare else None
+                while at.steps <= number:
+                    at, segment = stepper.advance(at, terms)
+                    terms = segment.vectors
+                yield at, segment
+
+        def condensed(taken: tuple[Position, Segment]) -> tuple[Position, Segment]:
+            (after, segment), terms = taken, taken[1].vectors
+            if self._left is not None:
+                segment = replace(segment, vectors=np.stack([self._left @ term for term in terms]))
+            elif self._compression:
+                segment = segment.compress(self._compression, self.positive)
+            else:
+                return taken
+            spare.append(terms)
+            return after, segment
+
+        def keep(taken: tuple[Position, Segment]) -> bool:
+            nonlocal held
+            state.end, segment = taken
+            state.segments[state.end.steps - 1], held = segment, held + segment.vectors.nbytes
+            return held > self._held or len(state.segments) >= _HELD_SEGMENTS
+
+        # BLAS's threads are of no use to sparse products, so one of ours compresses meanwhile.
+        room = _SHARED_BYTES < self._step_bytes < self._held / _STEPS_IN_FLIGHT
+        workers = min(2, self.sweep.options.workers or threads.blas_threads())
+        with threads.parallel(workers, room and self.op.layout.sparse and self._left is None):
+            threads.pipeline(steps(state.end), condensed, keep)
+
+    def values(self, state: Trajectory, times: Host, out: Host) -> Host:
+        (fraction, whole), errors = np.modf(times / state.step), np.empty(len(times))
+
+        def within(number: int, rows: Rows, target: Host | None) -> Host:
+            x, errors[rows] = self._within(state.segments[number], fraction[rows], target)
+            return x
+
+        fill_groups(HOST, out, state.segments[whole[0]].vectors.dtype, whole, within)
         return errors
 
     def _within(self, segment: Segment, f: Host, out: Host | None) -> tuple[Host, Host]:
@@ -289,8 +304,8 @@ class Trajectory(RayState):
         weights = weights * factors if folded else weights
         x = HOST.mix(weights, vectors.reshape(count, -1), vectors.shape[1:], out)
         errors = np.broadcast_to(segment.error, logs.shape)
-        if not self.projected:
-            norms = column_norms(x) / (abs(factors) if folded else 1)
+        if self._left is None:
+            norms = column_norms(HOST, x) / (abs(factors) if folded else 1)
             absolute = errors * segment.ends ** f[:, None] + segment.dropped
             errors = np.where(norms == 0, 0, absolute / norms)  # only b = 0 gives 0
             if self.positive and segment.compressed:

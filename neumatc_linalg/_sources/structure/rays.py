@@ -10,7 +10,7 @@ import numpy as np
 
 from neumatc_linalg._core.types import Array, DType, Host, epsilon
 from neumatc_linalg._linalg.exponential import series
-from neumatc_linalg._linalg.exponential.squares import MAX_STEPS, SquaredAction
+from neumatc_linalg._linalg.exponential.series import MAX_STEPS, Squares
 from neumatc_linalg._linalg.exponential.taylor import Reference
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.structure.sums import Sum
@@ -47,7 +47,7 @@ class Ray:
         self.rematched = bool(total.rounding) and eps > series.UNIT and not total.terms.sparse
         own = _SINGLE_ULPS * eps if self.rematched else total.rounding + eps + self._turn
         self.rounding = own + series.UNIT  # bounds |A − tM| / |tM| in every entry
-        self._run: SquaredAction | None = None
+        self._run: Squares | None = None
 
     @classmethod
     def both(cls, total: Sum, dtype: DType) -> list[Ray]:
@@ -61,7 +61,7 @@ class Ray:
     def nbytes(self) -> int:
         matrix = vars(self).get("matrix", np.empty(0))  # only if it has been needed
         values = matrix if isinstance(matrix, np.ndarray) else matrix.data
-        return 2 * int(values.nbytes) + (self._run.squares.nbytes if self._run else 0)
+        return 2 * int(values.nbytes) + (self._run.nbytes if self._run else 0)
 
     @cached_property
     def matrix(self) -> Any:
@@ -112,9 +112,9 @@ class Ray:
             times = self.times(coefficients)
         return np.where(holds, times, np.nan)
 
-    def perturbed_run(self, time: float) -> SquaredAction:
+    def perturbed_run(self, time: float) -> Squares:
         """Return one that reaches this time. Threads may race to extend it, with equal results."""
-        run = self._run or SquaredAction.perturbed(self.dense, self.rounding, 1.0)
+        run = self._run or Squares.perturbed(self.dense, self.rounding, 1.0)
         run = self._run = run.reaching(time)
         return run
 
