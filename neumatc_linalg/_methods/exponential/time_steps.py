@@ -17,7 +17,7 @@ from neumatc_linalg._arrays import HOST, threads
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._linalg.exponential import series
-from neumatc_linalg._linalg.exponential.taylor import FLOOR, FLOOR_GOAL, floor_strictness
+from neumatc_linalg._linalg.exponential.taylor import FLOOR, floor_strictness
 from neumatc_linalg._linalg.probes import MARGIN
 from neumatc_linalg._methods.exponential.method import ActionMethod, RayState, fill_groups
 from neumatc_linalg._operations.factored import column_norms
@@ -25,7 +25,7 @@ from neumatc_linalg._sources.structure.rays import Ray
 from neumatc_linalg._sweep.method import Offer
 from neumatc_linalg._sweep.sweep import Sweep
 
-_COMPRESSION = 1e-2  # Compression may drop this share of tol, or from an entry this share of √tol.
+_SHARE = 1e-2  # Truncation and compression may each take this share of tol, or in an entry of √tol.
 _SPARE_NODES = 40  # So many more nodes resolve the factor e^(−σf), for any σ that a step can have.
 _MAX_RATE = 2 * series.LONG_STEP  # The logarithm of a norm changes by no more in one step.
 _FOLDED_LOG = 100.0  # A factor with a smaller logarithm is far from overflow and underflow.
@@ -60,29 +60,31 @@ class Segment:
         """Return it in Chebyshev polynomials, without those that `tol` does not need.
 
         A `positive` one also keeps each entry above FLOOR, and stays in powers where that takes all
-        digits: in the first steps, entries rise from nothing. Its own vectors are overwritten.
+        digits: in the first steps, entries rise from nothing.
         """
         terms = self.vectors
         rate = float(np.clip(np.log(self.ends).mean(), -_MAX_RATE, _MAX_RATE))
         ends = self.ends / np.exp(rate)
         # In these units, what is dropped may have a norm of one.
-        units = allowed = _COMPRESSION * tol * np.minimum(ends, 1)
+        units = allowed = _SHARE * tol * np.minimum(ends, 1)
         if positive:  # no term is negative, so no entry falls below e^(−rate) times its first value
             floors = np.maximum(terms[0], FLOOR * terms[0].max(axis=0)) / np.exp(rate)
-            units = np.minimum(allowed, _COMPRESSION * tol**0.5 * np.where(floors > 0, floors, 1))
-        terms *= 1 / units
+            units = np.minimum(allowed, _SHARE * tol**0.5 * np.where(floors > 0, floors, 1))
+            sizes = np.vecdot(terms, 1 / units, axis=-2)  # such a sum bounds the norm, in one pass
+        else:
+            sizes = column_norms(HOST, terms) / units
         nodes, transform = series.chebyshev_transform(len(terms) + _SPARE_NODES)
         nodes = (1 + nodes) / 2
         change = transform @ (np.exp(-rate * nodes)[:, None] * np.vander(nodes, len(terms), True))
         # The transform's own rounding, which would otherwise add up over the unneeded coefficients.
-        noise, sizes = 8 * series.UNIT * abs(change[0]), column_norms(HOST, terms)
+        noise = 8 * series.UNIT * abs(change[0])
         if (noise @ sizes > 1).any():
-            return replace(self, vectors=terms * units)
+            return replace(self, vectors=terms.copy())
         count, unformed = _cut(np.where(abs(change) > noise, abs(change), 0) @ sizes)
         vectors = HOST.mix(change[:count], terms.reshape(len(terms), -1), terms.shape[1:])
-        count, dropped = _cut(column_norms(HOST, vectors))
+        count, dropped = _cut(column_norms(HOST, vectors * (1 / units)))
         dropped = (dropped + unformed + noise @ sizes) * allowed
-        kept = vectors[:count] * units
+        kept = vectors[:count].copy()
         return Segment(kept, self.rate + rate, self.scales, self.error, ends, dropped, True)
 
 
@@ -100,6 +102,7 @@ class Position(NamedTuple):
     x: Host
     perturbed: Host
     scales: Host  # the logarithms of the true norms
+    bound: Host  # on the relative error so far, apart from what the perturbed run shows
 
 
 class Stepper:
@@ -109,22 +112,25 @@ class Stepper:
     same steps, with each entry of M moved by its own rounding.
     """
 
-    def __init__(self, method: TimeStepMethod, length: float) -> None:
-        ray, dtype = method.ray, method.dtype
-        step = series.Step.build(
-            ray.matrix, length, FLOOR_GOAL if method.positive else series.EXACT
-        )
+    def __init__(self, method: TimeStepMethod, length: float, count: int) -> None:
+        """It is to reach so many steps from t = 0."""
+        ray, dtype, tol = method.ray, method.dtype, method.op.tol
+        # Truncation is bounded in norm, so it counts for more where small entries must be right.
+        strictness = floor_strictness(method.op.n, tol) if method.positive else 1.0
+        goal = min(series.EXACT, _SHARE * tol / strictness / count)
+        step = series.Step.build(ray.matrix, length, goal)
         self.step, self._moved = replace(step, rest=step.rest.astype(dtype, copy=False)), None
-        if method.positive:  # rounding is relative in each entry, but truncation only in norm
+        if method.positive:  # rounding is relative in each entry
             summed, moved = int((step.rest != 0).sum(axis=1).max()) + 3, ray.rounding + series.UNIT
             diagonal = length * float(abs(ray.matrix.diagonal()).max())
-            self._error = step.degree * (summed * series.UNIT + moved) + 2 * diagonal * moved
-            self._error += step.remainder * floor_strictness(method.op.n, method.op.tol)
+            rounding = step.degree * (summed * series.UNIT + moved) + 2 * diagonal * moved
         else:
             other = length * series.perturbed(ray.matrix, ray.rounding)
             shift, rest = series.shifted(other, ray.metzler)
             self._moved = replace(step, shift=shift, rest=rest.astype(dtype, copy=False))
-            self._error = step.remainder + ray.rounding * (abs(step.shift) + length * ray.growth)
+            rounding = ray.rounding * (abs(step.shift) + length * ray.growth)
+        # Worst cases need no margin, unlike the estimate from the perturbed run.
+        self._error = MARGIN * (strictness * step.remainder + rounding)
 
     def advance(self, at: Position, out: Host | None) -> tuple[Position, Segment]:
         """Take one step. The segment's vectors are written to `out`, if there is one."""
@@ -133,15 +139,16 @@ class Stepper:
         ends = _norms(x)
         ends[ends == 0] = 1
         x *= np.exp(shift - shift.real) / ends
-        # Worst cases need no margin, unlike the estimate from the perturbed run.
-        error, other = np.full(len(ends), MARGIN * (at.steps + 1) * self._error), x
+        error = bound = at.bound + self._error
+        other = x
         if self._moved is not None:
             other = self._moved.total(at.perturbed) * (
                 np.exp(self._moved.shift - shift.real) / ends
             )
-            error += np.maximum(_norms(at.perturbed - at.x), _norms(other - x))
+            error = bound + np.maximum(_norms(at.perturbed - at.x), _norms(other - x))
         segment = Segment(terms, shift, at.scales, error, ends, np.zeros(len(ends)))
-        return Position(at.steps + 1, x, other, at.scales + np.log(ends) + shift.real), segment
+        scales = at.scales + np.log(ends) + shift.real
+        return Position(at.steps + 1, x, other, scales, bound), segment
 
 
 @dataclass(eq=False)
@@ -189,7 +196,7 @@ class TimeStepMethod(ActionMethod[Trajectory]):
         left = () if self._left is None else (self._left,)
         # The key is that of earlier releases, but for those that lost their rare events.
         rule = (op.tol, FLOOR) if self.positive else ()
-        self.identify("march", self._growth, _COMPRESSION * self._compression, self.b, *left, *rule)
+        self.identify("march", self._growth, _SHARE * self._compression, self.b, *left, *rule)
 
     def from_arrays(self, arrays: dict[str, Host]) -> Trajectory:
         step, compressed, projected, positive, steps = arrays["form"].tolist()
@@ -200,7 +207,8 @@ class TimeStepMethod(ActionMethod[Trajectory]):
             scales, error, ends, dropped = arrays["columns"][i]
             vectors, rate = arrays[f"vectors{i}"], arrays["rates"][i]
             kept[number] = Segment(vectors, rate, scales, error, ends, dropped, bool(flags[i]))
-        end = Position(int(steps), arrays["state"][0], arrays["state"][1], arrays["scales"])
+        x, perturbed = arrays["state"]
+        end = Position(int(steps), x, perturbed, arrays["scales"], kept[steps - 1].error)
         return Trajectory(step, bool(projected), bool(positive), kept, end)
 
     def _plan(self, known: Trajectory | None) -> tuple[float, Rows, Position | None]:
@@ -228,14 +236,15 @@ class TimeStepMethod(ActionMethod[Trajectory]):
         step, wanted, start = self._plan(known)
         if not len(wanted):
             return known
-        stepper, kept = Stepper(self, step), {} if known is None else dict(known.segments)
+        stepper = Stepper(self, step, int(wanted[-1]) + 1)
+        kept = {} if known is None else dict(known.segments)
         if not np.isfinite(stepper.step.remainder):
             return None
         if start is None:
             norms = _norms(self.b)
             norms[norms == 0] = 1
             x = (self.b / norms).astype(self.dtype)
-            start = Position(0, x, x, np.log(norms))
+            start = Position(0, x, x, np.log(norms), np.zeros(len(norms)))
         if wanted[-1] < _HELD_SEGMENTS:
             wanted = np.setdiff1d(np.arange(start.steps, wanted[-1] + 1), list(kept))
         while True:
