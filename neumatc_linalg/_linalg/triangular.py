@@ -82,6 +82,18 @@ def lu_without_pivoting(backend: Backend, stack: Array) -> tuple[Array, Array]:
     return lower, upper
 
 
+def has_cholesky(backend: Backend, stack: Array) -> Host:
+    """Say which matrices are positive definite, however small the margin."""
+    count = stack.shape[0]
+    try:
+        return backend.finite(backend.solvers.cholesky(stack, False))
+    except np.linalg.LinAlgError:
+        if count == 1:
+            return np.zeros(1, bool)
+    halves = stack[: count // 2, ...], stack[count // 2 :, ...]
+    return np.concatenate([has_cholesky(backend, half) for half in halves])
+
+
 def eliminators_of(upper: Host) -> Host:
     """Return I minus the strict upper triangles, whose rows each do one step of a substitution."""
     return np.ascontiguousarray(np.eye(upper.shape[1]) - np.triu(upper, 1))

@@ -137,7 +137,7 @@ class OnFactors(Operation):
         return block
 
     def read_off(
-        self, block: Block, read: Callable[..., Fields] | None, *sides: Host
+        self, block: Block, read: Callable[..., Fields] | None, *sides: Any
     ) -> Fields | None:
         """Stack `read(factors, *sides)` for each point; None if the whole stack is to be taken.
 

@@ -42,7 +42,7 @@ def factor(a: Any, kind: Kind, solves: int) -> Factorisation:
         return SuperLU(a)
     try:
         if (fast := _fast(a, kind, solves, many)) is not None:
-            return _guarded(a, fast, kind)
+            return _guarded(a, fast, kind, many)
     except np.linalg.LinAlgError:
         if kind.definite or kind is Kind.INERTIA:
             raise
@@ -71,14 +71,14 @@ def _fast(a: Any, kind: Kind, solves: int, many: bool) -> Factorisation | None:
     return factors or superlu.factor(a, pattern, kind, many)
 
 
-def _guarded(a: Any, fast: Factorisation, kind: Kind) -> Factorisation:
+def _guarded(a: Any, fast: Factorisation, kind: Kind, many: bool) -> Factorisation:
     if kind is Kind.INERTIA or (kind.definite and isinstance(fast, SuperLU)):
         return fast  # not meant for solves, or stable as it is
     refined = Refined(a, fast)
     if not isinstance(fast, BandLU):  # which has pivoted, and has looked at its pivots
         refined.probe(regular=not kind.hermitian)  # a shift may well be near an eigenvalue
-    # An iteration needs accuracy only in norm, which sound factors give.
-    return fast if refined.sound and kind.hermitian else refined
+    # Sound factors are enough for an iteration, or for many columns of a definite matrix.
+    return fast if refined.sound and many and kind is not Kind.GENERAL else refined
 
 
 class BandLU(SparseFactors):
