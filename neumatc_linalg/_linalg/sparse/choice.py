@@ -30,6 +30,8 @@ from neumatc_linalg._linalg.sparse.superlu import OwnedFactors, SparseFactors, S
 _CHOICE_PAYS = 1500
 # With more right-hand sides than this, the substitutions cost more than a light factorisation.
 _MANY_SOLVES = 16
+# LAPACK substitutes slowly in a band with fewer diagonals than this beside the main one.
+_THIN_BAND = 16
 
 _user_lock = library_lock()
 
@@ -61,8 +63,10 @@ def _fast(a: Any, kind: Kind, solves: int, many: bool) -> Factorisation | None:
         if solves and kind is not Kind.INERTIA:
             return UserFactors(a, solver, pattern.fill)
     elif solver == "auto":
-        if pattern.band and not many:  # LAPACK substitutes slowly in a band
-            return BandLU(a, pattern.band)
+        if (band := pattern.band) and not kind.definite and kind is not Kind.INERTIA:
+            wide_enough = kind is not Kind.GENERAL and band.below + band.above >= _THIN_BAND
+            if wide_enough or not many:
+                return BandLU(a, band)
         for name in libraries.LIBRARIES if pattern.heavy else ():
             if (library := libraries.adapter(name)) and library.suits(a, pattern, kind):
                 factors = factors or library.factor(a, pattern, kind)
