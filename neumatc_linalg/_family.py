@@ -22,6 +22,7 @@ from neumatc_linalg._core.results import EighResult, EigResult, SlogdetResult
 from neumatc_linalg._core.training import GradientTraining
 from neumatc_linalg._core.types import Array
 from neumatc_linalg._engine.engine import Engine
+from neumatc_linalg._engine.tracking import tracked
 from neumatc_linalg._operations import (
     apply,
     derived,
@@ -39,7 +40,6 @@ from neumatc_linalg._operations.derived import Evaluate
 from neumatc_linalg._operations.factored import nested
 from neumatc_linalg._operations.lstsq import NOT_GIVEN
 from neumatc_linalg._operations.reduction import Reduction
-from neumatc_linalg._operations.tracked import tracked
 from neumatc_linalg._options import Options
 from neumatc_linalg._sources.affine import (
     AffineSource,

@@ -14,10 +14,9 @@ from neumatc_linalg._core.report import Report, Trace
 from neumatc_linalg._core.types import Array
 from neumatc_linalg._engine.choice import Choice
 from neumatc_linalg._engine.parts import flattened, reopened
-from neumatc_linalg._engine.tracking import follow
+from neumatc_linalg._engine.tracking import Tracked, follow
 from neumatc_linalg._operations.base import Operation
 from neumatc_linalg._operations.derived import Derived
-from neumatc_linalg._operations.tracked import Tracked
 from neumatc_linalg._sources.base import Widened
 from neumatc_linalg._sweep.answers import Answers
 from neumatc_linalg._sweep.budget import SERVING_OVERHEAD

@@ -21,7 +21,6 @@ from neumatc_linalg._engine.answer import answer
 from neumatc_linalg._engine.missing import blanked
 from neumatc_linalg._engine.parts import some_points
 from neumatc_linalg._operations.base import Request
-from neumatc_linalg._operations.expm import ProductFactors, term_form
 from neumatc_linalg._operations.reduction import Reduction, ordered_products
 from neumatc_linalg._sources.base import GradientRequired, HeldReader, Layout, Widened
 from neumatc_linalg._sources.matrices import DenseMatrices, Matrices, SparseMatrices
@@ -60,10 +59,10 @@ def reduced(sweep: Sweep, reduction: Reduction, terms: Any, report: Report) -> A
     own = backend_of(terms)
     backend = common_backend(("A(p)", own), ("weights", backend_of(reduction.weights)))
     terms = move(terms, own, backend)
-    if isinstance(op, ProductFactors):
+    if op.to_terms is not None:
         products = backend.xp.reshape(ordered_products(backend, terms), (-1, op.n, op.n))
-        products = op.applied(products, np.arange(products.shape[0]))
-        terms = backend.xp.reshape(products, batch[:-1] + term_form(op)[0])
+        products = op.to_terms(products, np.arange(products.shape[0]))
+        terms = backend.xp.reshape(products, batch[:-1] + op.term[0])
     elif reduction.ordered:  # the operation has applied the factors itself
         terms = backend.xp.sum(terms, axis=len(batch) - 1)
     total = reduction.of_all(backend, terms, batch)

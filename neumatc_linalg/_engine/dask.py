@@ -26,10 +26,9 @@ from neumatc_linalg._core.report import Report
 from neumatc_linalg._core.types import Array, DType, Fields, Host, Shape
 from neumatc_linalg._engine.engine import Engine
 from neumatc_linalg._engine.missing import known_layout, screened, without_matrices
+from neumatc_linalg._engine.tracking import Tracked
 from neumatc_linalg._operations.base import Operation, Request
-from neumatc_linalg._operations.expm import term_form
 from neumatc_linalg._operations.reduction import Reduction, precise
-from neumatc_linalg._operations.tracked import Tracked
 from neumatc_linalg._sources.base import GradientRequired
 from neumatc_linalg._sources.conversion import as_array
 from neumatc_linalg._sources.points import Points, batch_shape, parse_points
@@ -309,7 +308,7 @@ def _run(engine: Engine, request: Request, ps: Any) -> tuple[Any, Report | None]
             op = form.operation(engine.layout or op.layout)  # the dtype may have widened
         forms = [(shape, dtype) for shape, (_, dtype) in zip(op.shapes, op.outputs, strict=True)]
         if given is not None:
-            shape, dtype = term_form(op)
+            shape, dtype = op.term
             forms = [(shape, given.dtype(dtype, engine.options.on_error == "nan"))]
         b = None if "b" in arguments else request.b
         shared = replace(request, b=b, per_point={}, reduction=reduction)

@@ -7,17 +7,17 @@ With `k`, a few more modes are computed, and more again from where one of the k 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, Backend, threads
+from neumatc_linalg._arrays import HOST, Backend
+from neumatc_linalg._core.arguments import flag
 from neumatc_linalg._core.report import Report, Trace
 from neumatc_linalg._core.types import Array, Fields, Host, Rows, epsilon
 from neumatc_linalg._engine.parts import Answer, flattened, reopened
-from neumatc_linalg._linalg.eigen.general import ranking
+from neumatc_linalg._linalg.eigen.general import ranking, remoteness
 from neumatc_linalg._linalg.matching import (
     Accuracy,
     Followed,
@@ -26,12 +26,20 @@ from neumatc_linalg._linalg.matching import (
     Stretch,
     dual_vectors,
 )
-from neumatc_linalg._operations.tracked import Tracked, WithModes
+from neumatc_linalg._operations.base import Request
+from neumatc_linalg._operations.eig import Eig
+from neumatc_linalg._operations.spectral import Spectral
 from neumatc_linalg._sources.arguments import Mass
 from neumatc_linalg._sources.points import Points
 from neumatc_linalg._sweep.answers import Answers
 from neumatc_linalg._sweep.sweep import Sweep
 
+WithModes: TypeAlias = Spectral | Eig
+
+_GUARD = 3  # At least so many modes beyond the k-th are computed, to see a crossing come.
+_ALL_BELOW = 32  # If there are no more modes than this, all are computed.
+# A sparse solver goes up to so many modes, or so many times k.
+_SPARSE_MODES, _SPARSE_GROWTH = 128, 8
 _NOISE_ULPS = 100  # A solver may move any value by this many roundings of the largest.
 _INFINITE = 1e300  # This stands for the infinite values of a singular M.
 # A part of the path, and a stretch of a part, hold so many bytes of vectors.
@@ -39,6 +47,53 @@ _PART_BYTES, _STRETCH_BYTES = 256 << 20, 2 << 20
 _LEAST_POINTS = 8  # Either holds at least so many points.
 # Complex points within this share of its length from a line are one real parameter.
 _STRAIGHT = 1e-6
+
+
+@dataclass(frozen=True)
+class Tracked(Request):
+    """The engine answers it through plain requests for vectors, so no method need know of it."""
+
+    def untracked(self) -> Request:
+        return Request(**_members(self))
+
+    def plain(self, width: int) -> Request:
+        """Return the request for the vectors of so many modes."""
+        arguments = {**self.arguments, "vectors": True}
+        if self.arguments["k"] is not None:
+            arguments["k"] = width
+            if "for_values" in arguments:  # the width chooses the driver, but not the accuracy
+                arguments["for_values"] = True
+        if "full" in arguments:
+            arguments["full"] &= self.arguments["vectors"]
+        return replace(self.untracked(), arguments=arguments, reduction=None)
+
+    def count(self, op: WithModes) -> int:
+        return int(self.arguments["k"] or min(op.m, op.n))
+
+    def widths(self, op: WithModes) -> list[int]:
+        """Return how many modes to compute: at first, and each time that one is about to leave."""
+        k, most = self.count(op), min(op.m, op.n)
+        if not op.layout.sparse and (most <= _ALL_BELOW or not op.orthonormal):
+            return [most]  # the solver finds all of them anyway
+        if op.layout.sparse and op.keeps_sparse:
+            most = min(most, max(_SPARSE_MODES, _SPARSE_GROWTH * k))
+        widths = [min(most, k + max(_GUARD, k // 2))]
+        while widths[-1] < most:
+            widths.append(min(most, 2 * widths[-1]))
+        return widths
+
+    def remoteness(self, op: WithModes, values: Host) -> Host:
+        """Return what `k` goes by: it takes the modes for which this is least."""
+        sigma = self.arguments.get("sigma")
+        return values if op.lowest and sigma is None else remoteness(values, sigma)
+
+
+def _members(request: Request) -> dict[str, Any]:
+    return {member.name: getattr(request, member.name) for member in fields(request)}
+
+
+def tracked(request: Request, track: Any) -> Request:
+    return Tracked(**_members(request)) if flag("track", track) else request
 
 
 class Decomposition(NamedTuple):
@@ -110,7 +165,7 @@ class Decomposition(NamedTuple):
         return arranged(self.arrays[0].mT).mT, values, arranged(self.arrays[2], conjugate=True)
 
 
-def times_mass(mass: Mass, lower: bool, rows: Rows, vectors: Host) -> Host:
+def _times_mass(mass: Mass, lower: bool, rows: Rows, vectors: Host) -> Host:
     """Return MV at some points. This may call M(p)."""
     matrices, (count, n, width) = mass.at(rows).hermitian(lower).on(HOST), vectors.shape
     if not mass.constant:
@@ -140,14 +195,6 @@ class _PathAnswers(Answers):
     def sorted_rows(self) -> Rows:
         order = path(self._points)
         return np.asarray(order[~self.failed[order]])
-
-
-class _Piece(NamedTuple):
-    """Consecutive points of the path that have an answer."""
-
-    rows: Rows
-    found: Decomposition
-    images: Host | None
 
 
 def follow(answer: Answer, sweep: Sweep, out: Array | None, training: bool) -> tuple[Any, Report]:
@@ -206,7 +253,8 @@ class _Tracking:
                 return cast(WithModes, self._sweep.operation(op.layout._replace(dtype=dtype)))
             positions = rows if whole else np.arange(len(rows))
             self._note(report, rows, positions, whole)
-            self._follow(self._pieces(inner, found, rows, positions), len(rows))
+            answered = ~self.answers.failed[rows]
+            self._follow(found, inner.arguments.get("mass"), rows[answered], positions[answered])
             del result, found
             if not self.answers.done[rows].all():
                 self._widths = self._widths[1:]
@@ -233,44 +281,27 @@ class _Tracking:
         if trace.methods or not known:
             self._reason = report.reason
 
-    def _pieces(
-        self, inner: Sweep, found: Decomposition, rows: Rows, positions: Rows
-    ) -> Iterator[_Piece]:
-        answered = ~self.answers.failed[rows]
-        rows, positions, op = rows[answered], positions[answered], self._op
-        mass = inner.arguments.get("mass") if self._accuracy.orthonormal else None
-        # Each piece would cost a backward pass a whole result.
+    def _follow(self, found: Decomposition, mass: Mass | None, rows: Rows, positions: Rows) -> None:
+        """Follow the modes and store them, up to where more modes must be computed."""
+        op, request, answers = self._op, self._request, self.answers
+        # Each stretch would cost a backward pass a whole result.
         size = len(self._points) if op.context.differentiable else self._capacity(_STRETCH_BYTES)
         for first in range(0, len(rows), size):
-            at = positions[first : first + size]
-            some, images = found.take(at), None
-            if mass is not None:
-                images = times_mass(mass, bool(op.lower), at, some.vectors())
-            yield _Piece(rows[first : first + size], some, images)
-
-    def _follow(self, pieces: Iterator[_Piece], count: int) -> None:
-        shared = self._op.backend is HOST and count > self._capacity(_STRETCH_BYTES)
-        with threads.parallel(self._sweep.options.workers, shared):
-            threads.pipeline(pieces, self._stretch, self._advance)
-
-    def _stretch(self, piece: _Piece) -> tuple[_Piece, Stretch]:
-        exact, pencil = self.answers.exact[piece.rows], self._request.mass is not None
-        modes = piece.found.modes(self._accuracy, exact, piece.images, pencil)
-        widens = len(self._widths) > 1
-        remoteness = self._request.remoteness(self._op, modes.values) if widens else None
-        return piece, Stretch(modes, self._accuracy, remoteness)
-
-    def _advance(self, prepared: tuple[_Piece, Stretch]) -> bool:
-        """Follow the modes and store them. True: more modes must be computed from here on."""
-        (piece, stretch), op = prepared, self._op
-        followed = self._follower.advance(stretch)
-        if op.context.differentiable:  # a turn depends on A, but would pass no gradient on
-            followed = followed._replace(turns={})
-        if len(rows := piece.rows[: len(followed.slots)]):
-            outputs = piece.found.rearranged(followed, self._request.arguments["vectors"])
-            self.answers.store(rows, outputs, op.backend)
-            self.answers.done[rows], self._doubts[rows] = True, followed.doubtful
-        return len(rows) < len(piece.rows)
+            some, at = rows[first : first + size], positions[first : first + size]
+            part, images = found.take(at), None
+            if mass is not None and op.orthonormal:
+                images = _times_mass(mass, bool(op.lower), at, part.vectors())
+            modes = part.modes(self._accuracy, answers.exact[some], images, mass is not None)
+            remote = request.remoteness(op, modes.values) if len(self._widths) > 1 else None
+            followed = self._follower.advance(Stretch(modes, self._accuracy, remote))
+            if op.context.differentiable:  # a turn depends on A, but would pass no gradient on
+                followed = followed._replace(turns={})
+            if len(done := some[: len(followed.slots)]):
+                outputs = part.rearranged(followed, request.arguments["vectors"])
+                answers.store(done, outputs, op.backend)
+                answers.done[done], self._doubts[done] = True, followed.doubtful
+            if len(done) < len(some):
+                return
 
     def report(self, solves: int) -> Report:
         self.answers.exact_solves = solves

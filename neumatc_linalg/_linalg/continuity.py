@@ -12,25 +12,29 @@ from neumatc_linalg._core.types import Array, Host, Rows, epsilon
 
 _CHUNK_BYTES = 4 << 20
 _SIMPLE_ULPS = 50  # Values closer than this many roundings of the largest are one repeated value.
-_MAX_SPANS = 4  # With more runs of simple values, one pass over all columns is faster.
+_FEW_COLUMNS = 16  # Among so few columns, none is worth skipping.
 
 
 def _chunk_rows(stack: Array, itemsize: int) -> int:
     return max(8, _CHUNK_BYTES // max(1, math.prod(stack.shape[1:]) * itemsize))
 
 
-def _simple_spans(values: Host, spare: bool) -> list[slice]:
-    """Return the runs of columns whose value is simple at some point."""
-    count = values.shape[1]
-    if count <= 16:
-        return [slice(0, count + spare)]
+def _spans(flags: Host) -> list[slice]:
+    """Cover the flagged columns with at most two runs, which leave out the widest gap."""
+    columns = np.flatnonzero(flags)
+    gaps = np.diff(columns)
+    wide = gaps.max(initial=0) > _FEW_COLUMNS
+    runs = np.split(columns, [gaps.argmax() + 1]) if wide else [columns]
+    return [slice(int(run[0]), int(run[-1]) + 1) for run in runs if len(run)]
+
+
+def _simple(values: Host, spare: bool) -> Host:
+    """Flag the columns whose value is simple at some point. A matrix of low rank has few."""
+    if values.shape[1] <= _FEW_COLUMNS:
+        return np.ones(values.shape[1] + spare, bool)
     noise = _SIMPLE_ULPS * epsilon(values.dtype) * np.abs(values).max(axis=1, keepdims=True)
     apart = np.pad(np.abs(np.diff(values, axis=1)) > noise, ((0, 0), (1, 1)), constant_values=True)
-    simple = np.r_[False, (apart[:, :-1] & apart[:, 1:]).any(axis=0), spare, False]
-    edges = np.flatnonzero(simple[1:] != simple[:-1]).tolist()
-    if len(edges) > 2 * _MAX_SPANS:
-        return [slice(edges[0], edges[-1])]
-    return [slice(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True)]
+    return np.append((apart[:, :-1] & apart[:, 1:]).any(axis=0), spare)
 
 
 def transport_phases(
@@ -56,7 +60,7 @@ def transport_phases(
         inner = backend.inner(chunk[1:, ...], chunk[:-1, ...], -1 if in_rows else -2)
         phases[first + 1 : first + step + 1, span] = backend.to_host(inner)
 
-    spans = _simple_spans(backend.to_host(values)[order], spare)
+    spans = _spans(_simple(backend.to_host(values)[order], spare))
     threads.each(overlap, product(spans, range(0, len(order) - 1, step)))
     if dtype.kind != "c":
         return np.cumprod(np.copysign(1, phases, out=phases), axis=0)
@@ -71,11 +75,7 @@ def rescale(backend: Backend, order: Rows, phases: Host, stack: Array, in_rows: 
     if kernels.are_short(rows := stack if in_rows else stack.mT):
         kernels.rescale(order, phases, rows)
         return
-    changed = np.r_[False, (phases != 1).any(axis=0), False]
-    edges = np.flatnonzero(changed[1:] != changed[:-1]).tolist()
-    if len(edges) > 2 * _MAX_SPANS or (edges and phases.shape[1] <= 16):
-        gap = int(np.argmax(np.diff(edges)[1::2])) * 2 + 1 if phases.shape[1] > 16 else 0
-        edges = [edges[0], *edges[gap : gap + 2 * (gap > 0)], edges[-1]]  # skip the widest gap
+    spans = _spans((phases != 1).any(axis=0))
     if len(order) < stack.shape[0] or as_run(order) is None:
         ordered, phases = phases, np.ones((stack.shape[0], phases.shape[1]), phases.dtype)
         phases[order] = ordered
@@ -84,12 +84,12 @@ def rescale(backend: Backend, order: Rows, phases: Host, stack: Array, in_rows: 
 
     def multiply(first: int) -> None:
         some = slice(first, min(first + step, count))
-        for start, stop in zip(edges[::2], edges[1::2], strict=True):
-            factors = backend.asarray(phases[some, start:stop])
+        for span in spans:
+            factors = backend.asarray(phases[some, span])
             if in_rows:
-                stack[some, start:stop, :] *= factors[:, :, None]
+                stack[some, span, :] *= factors[:, :, None]
             else:
-                stack[some, :, start:stop] *= factors[:, None, :]
+                stack[some, :, span] *= factors[:, None, :]
 
     threads.each(multiply, range(0, count, step))
 

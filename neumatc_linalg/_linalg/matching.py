@@ -45,14 +45,25 @@ class Modes(NamedTuple):
         return Modes(*[field[index] for field in self])
 
 
+class Turn(NamedTuple):
+    """In clusters, the old modes continue as `vectors @ gauge`, with duals `cogauge @ duals`."""
+
+    gauge: Host
+    cogauge: Host
+    good: Host  # flags those of them that are as good eigenvectors as the solver's
+
+
 class Match(NamedTuple):
     slots: Rows  # for each old mode, its place among the new ones
     doubtful: Host
     labels: Rows  # for each new mode, the first one of its cluster
-    # Within clusters, the old modes continue as `vectors @ gauge`, with duals `cogauge @ duals`.
-    gauge: Host | None = None
-    cogauge: Host | None = None
-    turned: Host | None = None  # flags those of them that are as good eigenvectors as the solver's
+    turn: Turn | None = None
+
+    def carried(self, columns: Host, rows: Host) -> tuple[Host, Host]:
+        """Go from all the modes of a point to those that are followed."""
+        if self.turn is None:
+            return columns[:, self.slots], rows[self.slots]
+        return columns @ self.turn.gauge, self.turn.cogauge @ rows
 
 
 def gaps(values: Host) -> Host:
@@ -127,7 +138,7 @@ def match(forward: Host, backward: Host, before: Host, new: Modes, accuracy: Acc
         lengths = np.linalg.norm(new.vectors @ gauge, axis=0)
         gauge, cogauge = gauge / lengths, cogauge * lengths[:, None]
         loose |= together[:, slots] @ ~(np.linalg.norm(gauge, axis=0) <= _CANCELLATION)
-    return found._replace(gauge=gauge, cogauge=cogauge, turned=~loose[slots])
+    return found._replace(turn=Turn(gauge, cogauge, ~loose[slots]))
 
 
 def _clusters(found: Match) -> list[tuple[Rows, Rows]]:
@@ -220,24 +231,20 @@ class Follower:
 
     def advance(self, stretch: Stretch) -> Followed:
         modes, total = stretch.modes, len(stretch.modes.values)
-        slots, doubtful = (
-            np.empty((total, self._count), np.intp),
-            np.zeros((total, self._count), bool),
-        )
+        slots = np.empty((total, self._count), np.intp)
+        doubtful = np.zeros((total, self._count), bool)
         turns, done, found = {}, 0, self._enter(stretch)
         while found is not None:
-            self.latest = found
-            stop = done + 1 if found.gauge is not None else _next_change(stretch, done, found.slots)
+            stop = done + 1 if found.turn else _next_change(stretch, done, found.slots)
             slots[done:stop], doubtful[done] = found.slots, found.doubtful
-            if found.gauge is not None and found.turned is not None and found.turned.any():
-                places = np.arange(len(found.gauge))[:, None] == found.slots
-                turns[done] = np.where(found.turned, found.gauge, places)
-            if stop > done + 1:
-                self.latest = found = _plain(found.slots, len(found.labels))
-            done, found = stop, self._step(stretch, stop, found) if stop < total else None
+            if found.turn and found.turn.good.any():
+                places = np.arange(len(found.labels))[:, None] == found.slots
+                turns[done] = np.where(found.turn.good, found.turn.gauge, places)
+            self.latest = found if stop == done + 1 else _plain(found.slots, len(found.labels))
+            done, found = stop, self._step(stretch, stop, self.latest) if stop < total else None
         if done and (latest := self.latest) is not None:
             last = modes.at(done - 1)
-            self._last = last.values[latest.slots], *_carried(last.vectors, last.duals, latest)
+            self._last = last.values[latest.slots], *latest.carried(last.vectors, last.duals)
         return Followed(slots[:done], doubtful[:done], turns)
 
     def _enter(self, stretch: Stretch) -> Match | None:
@@ -248,9 +255,9 @@ class Follower:
 
     def _step(self, stretch: Stretch, to: int, previous: Match) -> Match | None:
         step, slots = to - 1, previous.slots
-        if previous.gauge is None and stretch.plain[step, slots].all():
+        if previous.turn is None and stretch.plain[step, slots].all():
             return _plain(stretch.best[step, slots], len(previous.labels))
-        forward, backward = _carried(stretch.forward[step], stretch.backward[step], previous)
+        forward, backward = previous.carried(stretch.forward[step], stretch.backward[step])
         return self._match(stretch, to, forward, backward, stretch.modes.values[step, slots])
 
     def _match(
@@ -275,7 +282,7 @@ class Follower:
         returning = Follower(width, self._accuracy, self._ranking)
         returning.advance(Stretch(stretch.modes.at(slice(split, None, -1)), self._accuracy))
         back = returning.latest
-        if back is None or back.gauge is None or back.cogauge is None or back.turned is None:
+        if back is None or back.turn is None:
             return _plain(chosen, width)
 
         def by_cluster(items: Rows, labels: Rows) -> Rows:
@@ -285,10 +292,9 @@ class Follower:
         sources, labels = np.empty(width, np.intp), back.labels[back.slots]
         sources[by_cluster(ranked, back.labels)] = by_cluster(self._ranking(values[split]), labels)
         sources[by_cluster(chosen, back.labels)] = by_cluster(np.sort(sources[chosen]), labels)
-        taken = sources[chosen]
-        return _plain(chosen, width)._replace(
-            gauge=back.gauge[:, taken], cogauge=back.cogauge[taken], turned=back.turned[taken]
-        )
+        taken, (gauge, cogauge, good) = sources[chosen], back.turn
+        turn = Turn(gauge[:, taken], cogauge[taken], good[taken])
+        return _plain(chosen, width)._replace(turn=turn)
 
 
 def _plain(slots: Rows, width: int) -> Match:
@@ -299,13 +305,6 @@ def _inside(stretch: Stretch, at: int, found: Match) -> Match | None:
     """Refuse a match on the edge of what was computed, since its runner-up may lie just beyond."""
     edge = stretch.outermost is not None and stretch.outermost[at, found.slots].any()
     return None if edge else found
-
-
-def _carried(columns: Host, rows: Host, found: Match) -> tuple[Host, Host]:
-    """Go from all the modes of a point to those that are followed."""
-    if found.gauge is None or found.cogauge is None:
-        return columns[:, found.slots], rows[found.slots]
-    return columns @ found.gauge, found.cogauge @ rows
 
 
 def _next_change(stretch: Stretch, at: int, slots: Rows) -> int:

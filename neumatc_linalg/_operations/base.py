@@ -164,6 +164,14 @@ class Operation(ABC):
         """Say whether writing to `out` could change an argument."""
         return False
 
+    @property
+    def term(self) -> tuple[Shape, DType]:
+        """The shape and dtype of one term of a sum over this operation."""
+        return self.shapes[0], self.outputs[0][1]
+
+    # If the outputs are factors of ordered products: makes these terms of the complete products.
+    to_terms: Callable[[Array, Rows], Array] | None = None
+
     # If derivatives follow from the result alone: gives them to one computed outside autograd.
     attach: Callable[[Tape, Array], Array] | None = None
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, backend_of, move
+from neumatc_linalg._arrays import HOST, Backend, backend_of, move
 from neumatc_linalg._arrays.executors import PooledSolvers
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows, Shape
@@ -130,6 +130,11 @@ class ExponentialTarget(Target):
             )
 
 
+def _require_finite(backend: Backend, b: Array) -> None:
+    if not backend.finite(b).all():
+        raise np.linalg.LinAlgError("b has a NaN or infinite entry")
+
+
 class ExponentialAction(OnVectors):
     name = "expm_multiply"
     needs: tuple[Need, ...] = ("exponential_action",)
@@ -147,8 +152,7 @@ class ExponentialAction(OnVectors):
 
     def exact(self, block: Block) -> Fields:
         backend, b = block.matrices.backend, block.b
-        if not backend.finite(b if self.rhs.fixed is None else b[:1, ...]).all():
-            raise np.linalg.LinAlgError("b has a NaN or infinite entry")
+        _require_finite(backend, b if self.rhs.fixed is None else b[:1, ...])
         x = self._apply(block.matrices, b)
         return (x if self.left is None else self.left.times(backend, x),)
 
@@ -213,15 +217,19 @@ class ProductFactors(Exponential):
     def __init__(self, context: Context, factors: int, rhs: RightHandSide | None) -> None:
         super().__init__(context)
         self.tol /= max(factors, 1)
-        self._factors, self._rhs = factors, rhs
-        self.term = self.outputs[0]
+        self._factors, self._rhs, self.to_terms = factors, rhs, self._applied
         if rhs is not None:
             rhs.require_rows(self.n, self.layout)
-            if context.options.on_error == "raise" and not rhs.backend.finite(rhs.hold()).all():
-                raise np.linalg.LinAlgError("b has a NaN or infinite entry")
-            self.term = rhs.shape, self.backend.narrow(np.promote_types(self.dtype, rhs.dtype))
+            if context.options.on_error == "raise":
+                _require_finite(rhs.backend, rhs.hold())
 
-    def applied(self, products: Array, terms: Rows) -> Array:
+    @property
+    def term(self) -> tuple[Shape, DType]:
+        if (rhs := self._rhs) is None:
+            return self.outputs[0]
+        return rhs.shape, self.backend.narrow(np.promote_types(self.dtype, rhs.dtype))
+
+    def _applied(self, products: Array, terms: Rows) -> Array:
         """Multiply the complete products of these terms by b, if there is one."""
         rhs, backend, dtype = self._rhs, backend_of(products), self.term[1]
         if rhs is None:
@@ -247,8 +255,7 @@ class ChainedActions(ExponentialAction):
         self._factors, self._latest = factors, None
 
     def exact(self, block: Block) -> Fields:
-        if not HOST.finite(block.b).all():
-            raise np.linalg.LinAlgError("b has a NaN or infinite entry")
+        _require_finite(HOST, block.b)
         outputs, self._latest = self._chain(block.rows, block.matrices, block.b, self._latest)
         return (outputs,)
 
@@ -268,11 +275,6 @@ class ChainedActions(ExponentialAction):
 
     def _on_tape(self, tape: Tape, b: Host, adjoint: bool) -> Array:
         return self._chain(tape.rows, tape.values(), b, None, adjoint)[0]
-
-
-def term_form(op: Operation) -> tuple[Shape, DType]:
-    """Return the shape and dtype of one term of a sum over this operation."""
-    return op.term if isinstance(op, ProductFactors) else (op.shapes[0], op.outputs[0][1])
 
 
 def _product(context: Context, factors: int, rhs: RightHandSide | None = None) -> Operation:

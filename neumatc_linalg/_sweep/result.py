@@ -12,7 +12,6 @@ from neumatc_linalg._arrays import HOST, Backend, as_run, backend_of, common_bac
 from neumatc_linalg._core import memory
 from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows, Shape, epsilon
 from neumatc_linalg._operations.base import Operation
-from neumatc_linalg._operations.expm import ProductFactors, term_form
 from neumatc_linalg._operations.reduction import ordered_products, precise
 from neumatc_linalg._sources.points import Points
 
@@ -55,9 +54,7 @@ class Result:
 def result_for(op: Operation, points: Points, out: Array | None) -> Result:
     if op.context.reduction is None:
         return Stored(op, points, out)
-    return (
-        Multiplied(op, points, out) if isinstance(op, ProductFactors) else Summed(op, points, out)
-    )
+    return (Summed if op.to_terms is None else Multiplied)(op, points, out)
 
 
 def _validate_out(out: Array, backend: Backend, shape: Shape, dtype: DType) -> None:
@@ -184,7 +181,7 @@ class Summed(Result):
         self._held: list[Unexpanded] = []
         self._held_bytes = 0
         self._awaited = np.ones(len(points), bool)
-        item, term_dtype = term_form(op)
+        item, term_dtype = op.term
         may_fail = op.context.options.on_error == "nan"
         self._dtype = backend.narrow(reduction.dtype(term_dtype, may_fail))
         self._precise = precise(backend, self._dtype)
@@ -299,9 +296,7 @@ class Multiplied(Summed):
     neighbours once they are there.
     """
 
-    _op: ProductFactors
-
-    def __init__(self, op: ProductFactors, points: Points, out: Array | None) -> None:
+    def __init__(self, op: Operation, points: Points, out: Array | None) -> None:
         super().__init__(op, points, out)
         self._runs: dict[int, tuple[int, Array]] = {}  # by the first row
         self._starts: dict[int, int] = {}  # by the row after the last
@@ -310,7 +305,8 @@ class Multiplied(Summed):
             self._add(self._complete(terms, ordered_products(op.backend, nothing)))
 
     def _complete(self, terms: Rows, products: Array) -> list[tuple[Rows, Array]]:
-        return self._sums(terms, self._op.applied(products, terms))
+        assert self._op.to_terms is not None
+        return self._sums(terms, self._op.to_terms(products, terms))
 
     def _reduced(self, rows: Rows, values: Array) -> _Received:
         backend, length, received = self._backend, self._length, _Received(rows, [], [])
