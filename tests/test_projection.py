@@ -13,7 +13,8 @@ from scipy.stats import chi2
 from neumatc_linalg import ParametricFamily
 from neumatc_linalg._linalg import factoring
 from neumatc_linalg._methods.projection import galerkin_models, galerkin_system
-from neumatc_linalg._methods.projection.galerkin_system import MARGIN, PROBES, RowSizes
+from neumatc_linalg._methods.projection.galerkin_models import MARGIN, PROBES
+from neumatc_linalg._methods.projection.galerkin_terms import RowSizes
 from tests.contract import assert_served, held_bytes
 from tests.families import affine_sum, gaussian, laplacian, membrane
 
@@ -129,6 +130,18 @@ def test_each_output_is_right_without_a_lift(case, symmetric, lifted):
     assert sum(lifted) < 0.1 * len(WS)
 
 
+@pytest.mark.parametrize("declared", [True, False])
+@pytest.mark.parametrize("case", ["few", "ports"])
+def test_outputs_in_other_units_share_the_subspace_and_are_right(case, declared):
+    (b, left), family = OUTPUTS[case], project(ROOM, declared)
+    x = exact(affine_sum(ROOM), WS, b)
+    for scaled in left, left * [[2], [2.0**-20]]:
+        y = family.solve(WS, b, left=scaled)
+        assert_allclose(y, np.einsum("ij,pj...->pi...", scaled, x), rtol=1e-3)
+    assert_served(family, 0.98, "galerkin")
+    assert family.last_report.exact_solves <= 1
+
+
 def test_an_output_reads_a_mode_that_the_load_barely_excites():
     levels = np.r_[0.5 + 1e-9j, np.linspace(2, 9, N - 1)]
     terms, b = [(one, sp.diags_array(levels)), (np.negative, EYE)], np.r_[1e-9, np.ones(N - 1)]
@@ -211,13 +224,13 @@ def test_a_damped_pair_needs_only_real_factorisations(damping, factored):
 
 @pytest.mark.parametrize("terms", [ROOM, [ROOM[0], (lambda w: 0.01j - w, EYE)]], ids=["3", "2"])
 def test_many_points_share_one_reduced_pencil(terms, monkeypatch):
-    counts, solve = [], galerkin_system.System.solve
+    counts, solve = [], galerkin_system._solve_singly
 
-    def counting(self, table, load):
-        counts.append(len(table))
-        return solve(self, table, load)
+    def counting(matrices, loads):
+        counts.append(len(matrices))
+        return solve(matrices, loads)
 
-    monkeypatch.setattr(galerkin_system.System, "solve", counting)
+    monkeypatch.setattr(galerkin_system, "_solve_singly", counting)
     family, ws = project(terms), np.linspace(0.1, 0.6, 6000)
     y = family.solve(ws, B, left=PORTS)
     assert_allclose(y[::60], exact(affine_sum(terms), ws[::60], B) @ PORTS.T, rtol=1e-3)

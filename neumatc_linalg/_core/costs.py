@@ -7,6 +7,7 @@ They were fitted to OpenBLAS and SuperLU on two cores.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -252,6 +253,31 @@ def ritz_extension(n: int, rank: int, pairs: int, terms: int, dtype: DType) -> f
 def reduced_solve(terms: int, rank: int, dtype: DType) -> float:
     """Summing projected terms of this order, and solving with the sum."""
     return 0.3 * inversion(rank, rank, dtype) + thin_product(rank * rank, terms, dtype) / 2
+
+
+def reduced_pencil(terms: int, rank: int, degree: int | None, count: float, dtype: DType) -> float:
+    """The same at so many points through one pencil, if the sum is a polynomial of some degree."""
+    if degree is None:
+        return math.inf
+    order = degree * rank
+    each = mixing(4 * order + terms * rank, order, np.dtype(complex)) + elementwise(9 * order)
+    return PENCIL_SET_UP + pencil(order, dtype, False, False) + count * each
+
+
+def lifting(entries: int, rank: int, dtype: DType) -> float:
+    """Forming one result of so many entries from a basis."""
+    return stream(entries * dtype.itemsize) + product(entries * rank, dtype) / 4
+
+
+def greedy_round(nbytes: int) -> float:
+    """Extending a basis of so many bytes, apart from what each new vector costs."""
+    return GREEDY_ROUND + 15 * stream(nbytes)
+
+
+def sketching(n: int, terms: int, ranks: list[int], times_a: Callable[[int], float]) -> float:
+    """Sketching the terms' images of some bases. `times_a` prices a product of A with columns."""
+    products = terms * (times_a(64) * len(ranks) + flops(128 * n * sum(ranks))) / 2
+    return 2 * GREEDY_ROUND + products + elementwise(320 * n)
 
 
 def device_calls(launches: int, transfers: int) -> float:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from neumatc_linalg._arrays import is_sparse
 from neumatc_linalg._core.types import Host
 
 EPS = float(np.finfo(np.float64).eps)  # Factorisations are always in double precision.
@@ -17,8 +18,15 @@ def double(a: Any) -> Any:
     return a.astype(np.promote_types(a.dtype, np.float64), copy=False)
 
 
-def _reciprocal(sums: Host) -> Host:
-    return np.asarray(1 / np.where(sums > 0, sums, 1))
+def row_maxima(matrix: Any) -> Host:
+    """Return the largest modulus in each row of a dense or sparse matrix."""
+    sizes = abs(matrix).max(axis=1)
+    return np.ravel(sizes.toarray() if is_sparse(sizes) else sizes).astype(np.float64)
+
+
+def or_one(sizes: Host) -> Host:
+    """Replace the sizes that nothing can be divided by."""
+    return np.where((sizes > 0) & (sizes < np.inf), sizes, 1.0)
 
 
 def power_of_two(scales: Host) -> Host:
@@ -34,8 +42,8 @@ def equilibrate(sizes: Any, columns: Host | None = None) -> tuple[Host, Host]:
         columns = diagonal**-0.5 if diagonal.all() else np.ones(len(diagonal))
     transposed = sizes.T
     for _ in range(_SWEEPS):
-        rows = _reciprocal(sizes @ columns)
-        columns, previous = _reciprocal(transposed @ rows), columns
+        rows = 1 / or_one(sizes @ columns)
+        columns, previous = 1 / or_one(transposed @ rows), columns
         change = columns / previous
         if change.max() < 1.5 * change.min():
             break

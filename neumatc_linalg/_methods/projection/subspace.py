@@ -40,6 +40,16 @@ def independent(vectors: Host) -> Host:
     return np.asarray(turn[sizes > 1].conj().T / sizes[sizes > 1])
 
 
+def distinct_rows(rows: Host, least: float, most: int) -> Rows:
+    """Choose rows, the earlier of like ones, while one has over `least` outside those chosen."""
+    chosen: list[int] = []
+    while len(chosen) < most and (sizes := np.linalg.norm(rows, axis=1)).max() > least:
+        chosen.append(int((sizes > 0.99 * sizes.max()).argmax()))
+        direction = rows[chosen[-1]] / sizes[chosen[-1]]
+        rows = rows - np.outer(rows @ direction.conj(), direction)
+    return np.array(chosen, np.intp)
+
+
 class Subspace:
     """An orthonormal basis V, with VᴴTV and a sketch STV of each operator T.
 
@@ -79,18 +89,12 @@ class Subspace:
     def nbytes(self) -> int:
         return sum(x.nbytes for x in (self._buffer, self.projections, self.probes, self.sketches))
 
-    def sketch(self, probes: Host, count: int | None = None) -> Host:
-        """Return STV for the first `count` operators. The rows of S are the real `probes`."""
-        if not self.rank:
-            return np.empty((len(self.operators[:count]), len(probes), 0), self.projections.dtype)
-        columns, sketches = np.ascontiguousarray(probes.T), []
-        for operator in self.operators[:count]:
-            transpose = getattr(operator, "T", None)
-            images = (
-                times(operator, columns).conj() if transpose is None else times(transpose, columns)
-            )
-            sketches.append(times(self.basis.T, images).T)
-        return np.array(sketches)
+    def sketch(self, probes: Host, count: int | None = None, start: int = 0) -> Host:
+        """Return STV for the first `count` operators, from one vector on. The `probes` are S."""
+        operators, new = self.operators[:count], np.ascontiguousarray(self.basis[:, start:])
+        if not new.size:
+            return np.empty((len(operators), len(probes), 0), self.projections.dtype)
+        return np.array([times(probes, times(operator, new)) for operator in operators])
 
     def draw(self, probes: Host, count: int | None = None) -> None:
         """Keep this sketch up to date. It bounds only what was chosen without seeing it."""
