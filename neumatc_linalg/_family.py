@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import partial, wraps
+from functools import wraps
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
@@ -41,16 +41,12 @@ from neumatc_linalg._operations.factored import nested
 from neumatc_linalg._operations.lstsq import NOT_GIVEN
 from neumatc_linalg._operations.reduction import Reduction
 from neumatc_linalg._options import Options
-from neumatc_linalg._sources.affine import (
-    AffineSource,
-    FourierCoefficients,
-    PolynomialCoefficients,
-    SeriesSource,
-)
+from neumatc_linalg._sources.affine import AffineSource
 from neumatc_linalg._sources.base import Source
 from neumatc_linalg._sources.conversion import Unit, from_qutip
 from neumatc_linalg._sources.function import CallableSource
 from neumatc_linalg._sources.points import Points, parse_points
+from neumatc_linalg._sources.series import FourierSource, PolynomialSource, SeriesSource
 from neumatc_linalg._sources.table import TableSource
 from neumatc_linalg._storage import early_pickles
 
@@ -299,7 +295,7 @@ class ParametricFamily:
         >>> ParametricFamily.polynomial([[[1.0]], [[0.0]], [[2.0]]])(3.0)
         array([[19.]])
         """
-        return cls._series(SeriesSource(matrices, PolynomialCoefficients), domain, options)
+        return cls._series(PolynomialSource(matrices), domain, options)
 
     @classmethod
     @_traceable_constructor
@@ -331,9 +327,7 @@ class ParametricFamily:
         >>> ParametricFamily.fourier([-1, 1], [[[1.0]], [[1.0]]])(0.5).real
         array([[-2.]])
         """
-        return cls._series(
-            SeriesSource(matrices, partial(FourierCoefficients, shifts)), domain, options
-        )
+        return cls._series(FourierSource(shifts, matrices), domain, options)
 
     @classmethod
     @_traceable_constructor
@@ -381,7 +375,7 @@ class ParametricFamily:
     @classmethod
     def _series(cls, series: SeriesSource, domain: Any, options: dict[str, Any]) -> Self:
         source: Any = series
-        wanted = series.coefficients.parameters
+        wanted = series.parameters
         if options.get("n_params") is None and domain is None:
             options["n_params"] = wanted
         family = cls(source, domain, **options)

@@ -19,7 +19,7 @@ from neumatc_linalg._core.types import Array, DType
 
 # What the libraries say, in lower case. "malloc fail" covers SuperLU's several messages.
 _NO_MEMORY = ("out of memory", "can't allocate memory", "can't start new thread", "malloc fail")
-_HOST_TYPES = (np.ndarray, np.generic, float, int, complex, list, tuple, range)
+_HOST_TYPES = (np.ndarray, np.generic, float, int, complex, list, tuple, range, type(None))
 
 
 def is_sparse(x: object) -> bool:

@@ -22,7 +22,7 @@ from neumatc_linalg._engine.missing import blanked
 from neumatc_linalg._engine.parts import some_points
 from neumatc_linalg._operations.base import Request
 from neumatc_linalg._operations.reduction import Reduction, ordered_products
-from neumatc_linalg._sources.base import GradientRequired, HeldReader, Layout, Widened
+from neumatc_linalg._sources.base import GradientRequired, HeldReader, holding
 from neumatc_linalg._sources.matrices import DenseMatrices, Matrices, SparseMatrices
 from neumatc_linalg._sources.points import Points
 from neumatc_linalg._sweep.sweep import Family, Sweep
@@ -42,7 +42,7 @@ def opened(family: Family, request: Request, points: Points) -> Sweep:
     if sweep.op.attach is None and not sweep.reader.layout.backend.differentiates:
         # The gradient of b passes through the solver, so the matrices must join it.
         held = cast(HeldReader, sweep.reader).matrices
-        sweep.reader = _holding(move(held.dense(), held.backend, backend))
+        sweep.reader = holding(move(held.dense(), held.backend, backend))
         sweep.op = sweep.operation(sweep.reader.layout)
     return sweep
 
@@ -86,24 +86,15 @@ def _read_all(family: Family, points: Points) -> HeldReader:
             f"ps requires a gradient, but A(p) is an array of {backend.name}, which cannot pass it "
             "on; build A(p) from p with torch, or pass ps.detach()"
         )
-    return _holding(stack)
-
-
-def _holding(stack: Array) -> HeldReader:
-    backend = backend_of(stack)
-    layout = Layout((stack.shape[1], stack.shape[2]), backend.dtype(stack), backend)
-    return HeldReader(DenseMatrices(backend, stack), layout)
+    return holding(stack)
 
 
 def _read_on_host(family: Family, points: Points) -> HeldReader | None:
     rows = np.arange(len(points))
     try:
         reader = family.source.open(points)
-        while reader.layout.backend is HOST:
-            try:
-                return HeldReader(reader.read(rows).select(rows), reader.layout, reader)
-            except Widened:
-                continue
+        if reader.layout.backend is HOST:
+            return HeldReader(reader.read_all(len(rows)).select(rows), reader.layout, reader)
     except GradientRequired:
         pass
     return None

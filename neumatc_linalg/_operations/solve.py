@@ -22,7 +22,6 @@ from neumatc_linalg._sources.arguments import RightHandSide
 from neumatc_linalg._sources.base import GradientRequired
 from neumatc_linalg._sources.conversion import numeric
 from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._sources.terms import row_sizes
 
 _USAGE = "left must be a vector or a matrix"
 # A `left` below this density, and above so many entries, is applied as a sparse matrix.
@@ -238,7 +237,7 @@ class Solve(OnFactors, OnVectors):
         plain = ratio(backend, column_norms(backend, error), column_norms(backend, b))
         if backend.in_host_memory and self._passes_loosely(matrices, error, b, plain):
             return plain
-        low, high = row_sizes(matrices)
+        low, high = matrices.row_sizes()
         scaled = column_norms(backend, error * (1 / low)[:, :, None])
         sizes = column_norms(backend, b * (1 / high)[:, :, None])
         return backend.largest(

@@ -1,40 +1,19 @@
-"""A family given as Σ fᵢ(p) Mᵢ. In a polynomial or a Fourier series, we compute the fᵢ."""
+"""A family given as Σ fᵢ(p) Mᵢ. The fᵢ are functions of the user's; series.py has others."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._arrays import (
-    HOST,
-    Backend,
-    as_run,
-    backend_of,
-    common_backend,
-    is_sparse,
-    jax_of,
-)
+from neumatc_linalg._arrays import HOST, backend_of, common_backend, is_sparse, jax_of
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, DType, Host, Rows, linalg_dtype
-from neumatc_linalg._sources.base import GradientRequired, Layout, Reader, Source, Widened
-from neumatc_linalg._sources.calling import (
-    Function,
-    call,
-    call_at,
-    call_each,
-    depends_on_batch,
-    largest,
-    likely_cause,
-    mixes_points,
-    owned,
-    require_constant,
-    taking_points,
-)
+from neumatc_linalg._sources.base import FIRST, GradientRequired, Layout, Reader, Source, Widened
+from neumatc_linalg._sources.calling import Caller, call_at, largest, owned
 from neumatc_linalg._sources.conversion import (
     SteadyUnit,
     Unit,
@@ -46,53 +25,131 @@ from neumatc_linalg._sources.conversion import (
     numeric,
     one_system,
     product,
-    refuse_operator,
     require_no_factor,
     units_in_use,
     warn_of_points,
 )
 from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._sources.points import Domain, Points
+from neumatc_linalg._sources.points import Points
 from neumatc_linalg._sources.terms import AffineMatrices, Terms
 
-_LONG_RUN = 256  # From so many consecutive points, vectorised coefficients are read ahead.
-_AHEAD = 1 << 16  # So many coefficients are read ahead at once.
-_WORTH_A_CALL = 16  # Beside a batch of so many points, one more call of each function is cheap.
+_INNER = (0.382, 0.5)  # Points at these shares of a sweep are tried, besides its ends and extremes.
 _NOISE = 1e-9  # A coefficient below this share of the largest may be rounding error throughout.
 _PLAIN_NUMBERS = frozenset({int, float, complex, np.float64, np.complex128})
 _USAGE = (
     "terms must be a non-empty list of pairs (f, M), with f a function of p or a number, and M a "
     "matrix"
 )
-# Each parameter costs a gather and a product per term, about this share of an exponential.
-_PRODUCT_SHARE = 0.15
-_FEW_POINTS = 16  # Below so many points, the calls of NumPy cost more than the exponentials.
-_MATRICES = "matrices must be a non-empty list of matrices, or a 3-D array with the terms first"
 
 
-@dataclass(frozen=True)
-class _Constant:
-    value: Any
+def with_kinds(dtype: DType, others: Iterable[DType]) -> DType:
+    """Make `dtype` complex if any of the others is, without changing its precision."""
+    return np.promote_types(dtype, np.complex64) if any(d.kind == "c" for d in others) else dtype
 
-    def __call__(self, p: Any) -> Any:
-        return self.value
+
+class SumSource(Source):
+    """Holds the matrices. A subclass gives their coefficients."""
+
+    layout: Layout
+    coefficient_cost = costs.VECTOR_COEFFICIENT
+
+    def __init__(self, matrices: list[Any]) -> None:
+        parts = in_like_units([numeric(matrix, f"term {i}") for i, matrix in enumerate(matrices)])
+        given, self.units = [matrix for matrix, _ in parts], [unit for _, unit in parts]
+        backend = common_backend(*((f"term {i}", backend_of(m)) for i, m in enumerate(given)))
+        shape = tuple(given[0].shape)
+        for i, matrix in enumerate(given):
+            if len(matrix.shape) != 2 or tuple(matrix.shape) != shape:
+                raise ValueError(
+                    f"terms must be 2-D matrices of one shape, but term {i} has shape "
+                    f"{tuple(matrix.shape)}" + f" and term 0 has {shape}" * (i > 0)
+                )
+        dtypes = [backend_of(m).dtype(m) for m in given]
+        self._dtype = backend.narrow(linalg_dtype(np.result_type(*dtypes), "terms"))
+        self.layout = Layout((shape[0], shape[1]), self._dtype, backend, jax=jax_of(*matrices))
+        # An optimiser updates such matrices in place, so they are read afresh on every call.
+        self._live = given if any(getattr(m, "requires_grad", False) for m in given) else []
+        self._terms = None if self._live else self._copy(given)
+
+    def _copy(self, matrices: list[Any]) -> Terms:
+        backend = self.layout.backend
+        sparse = backend is HOST and any(is_sparse(m) for m in matrices)
+        if not sparse:
+            matrices = [m.toarray() if is_sparse(m) else m for m in matrices]
+        return Terms(matrices, backend, self._dtype, sparse)
+
+    def matrices(self) -> list[Any]:
+        return self._terms.matrices() if self._terms else self._live
+
+    @abstractmethod
+    def _reader(self, terms: Terms, points: Points) -> SumReader: ...
+
+    @abstractmethod
+    def _traced(self, points: Points) -> Array:
+        """Return coefficients of shape (points, terms), by operations that autograd follows."""
+
+    def cycles(self, points: Points) -> float:
+        """Return how often the coefficients turn against each other over these points."""
+        return 0.0
+
+    def open(self, points: Points) -> Reader:
+        if any(backend_of(m).needs_gradient(m) for m in self._live):
+            raise GradientRequired
+        return self._reader(self._terms or self._copy(self._live), points)
+
+    def differentiable(self, points: Points) -> Array:
+        terms, weights = self._terms or self._copy(self._live), self._traced(points)
+        backend, each = backend_of(weights), terms.combine(np.eye(terms.count), terms.dtype).dense()
+        each = backend.xp.reshape(backend.asarray(each, backend.dtype(weights)), (terms.count, -1))
+        return backend.xp.reshape(backend.matmul(weights, each), (len(points), *terms.shape))
+
+
+class SumReader(Reader):
+    """`table` gives the coefficients at some rows."""
+
+    terms: Terms
+
+    def __init__(
+        self,
+        source: SumSource,
+        terms: Terms,
+        points: Points,
+        table: Callable[[Rows], Host],
+        dtype: DType,
+        unit: Unit | None,
+    ) -> None:
+        self._source, self.terms, self._points, self._table = source, terms, points, table
+        nonzeros = terms.entries.shape[1] if terms.sparse else None
+        self.layout = Layout(terms.shape, dtype, terms.backend, nonzeros, unit=unit)
+
+    @property
+    def cost(self) -> float:
+        return costs.summing(self.terms.count, self.layout.nbytes, self._source.coefficient_cost)
+
+    @property
+    def cycles(self) -> float:
+        return self._source.cycles(self._points)
+
+    def read(self, rows: Rows) -> Matrices:
+        table = self._table(rows)
+        if table.dtype.kind == "c" and self.layout.dtype.kind != "c":
+            self.layout = self.layout._replace(dtype=with_kinds(self.layout.dtype, [table.dtype]))
+            raise Widened
+        return AffineMatrices(self.terms, table, self.layout.dtype)
 
 
 def _name(i: int) -> str:
     return f"the coefficient of term {i}"
 
 
-def _coefficient(i: int, f: Any, matrix: Any) -> Function:
-    refuse_operator(matrix, f"the matrix of term {i}")
-    refuse_operator(f, _name(i))
-    function: Function = f
-    if is_function(f):
-        return function
+def _coefficient(i: int, f: Any, matrix: Any) -> Any:
+    """Return a function of p, or a number."""
+    if is_function(f) or isinstance(f, int | float | complex):
+        return f
     value, unit = measured(f, _name(i))
     if not value.shape and backend_of(value).dtype(value).kind in "biufc":
-        if isinstance(f, int | float | complex) or getattr(f, "requires_grad", False):
-            return _Constant(f)
-        return _Constant(owned(value if unit is None else f, _name(i)))
+        live = getattr(f, "requires_grad", False)
+        return f if live else owned(value if unit is None else f, _name(i))
     if len(value.shape) == 2 and (is_function(matrix) or not as_array(matrix, "M").ndim):
         raise TypeError(f"term {i} is swapped: it is (M, f), but each term must be (f, M)")
     raise TypeError(
@@ -101,9 +158,8 @@ def _coefficient(i: int, f: Any, matrix: Any) -> Function:
     )
 
 
-class AffineSource(Source):
+class AffineSource(SumSource):
     kind = "affine"
-    layout: Layout
 
     def __init__(self, terms: Any, vectorized: bool) -> None:
         terms = list(terms) if isinstance(terms, Iterable) else terms
@@ -115,405 +171,138 @@ class AffineSource(Source):
             raise TypeError(_USAGE) from error
         if not pairs:
             raise ValueError(_USAGE)
-        self.functions = [_coefficient(i, *pair) for i, pair in enumerate(pairs)]
-        self._names = [_name(i) for i in range(len(pairs))]
-        self.vectorized = vectorized
-        parts = in_like_units([numeric(matrix, f"term {i}") for i, (_, matrix) in enumerate(pairs)])
-        given, self.units = [matrix for matrix, _ in parts], [unit for _, unit in parts]
-        self._coefficient_units = [SteadyUnit(name) for name in self._names]
-        self._backend = common_backend(*((f"term {i}", backend_of(m)) for i, m in enumerate(given)))
-        for i, matrix in enumerate(given):
-            if len(matrix.shape) != 2 or tuple(matrix.shape) != tuple(given[0].shape):
-                raise ValueError(
-                    f"terms must be 2-D matrices of one shape, but term {i} has shape "
-                    f"{tuple(matrix.shape)}" + f" and term 0 has {tuple(given[0].shape)}" * (i > 0)
-                )
-        dtypes = [backend_of(m).dtype(m) for m in given]
-        self._dtype = self._backend.narrow(linalg_dtype(np.result_type(*dtypes), "terms"))
-        # An optimiser updates such matrices in place, so they are read afresh on every call.
-        live = any(getattr(m, "requires_grad", False) for m in given)
-        self.live = given if live else None
-        self._terms = None if live else self._copy(given)
-        shape, jax = given[0].shape, jax_of(*(matrix for _, matrix in pairs))
-        self.layout = Layout((shape[0], shape[1]), self._dtype, self._backend, jax=jax)
+        self.coefficients = [_coefficient(i, *pair) for i, pair in enumerate(pairs)]
+        self.functions, self.vectorized = list(filter(callable, self.coefficients)), vectorized
+        self.coefficient_units = [SteadyUnit(_name(i)) for i in range(len(pairs))]
+        self.coefficient_cost = costs.VECTOR_COEFFICIENT if vectorized else costs.PYTHON_CALL / 2
+        super().__init__([matrix for _, matrix in pairs])
 
-    def _copy(self, matrices: list[Any]) -> Terms:
-        sparse = self._backend is HOST and any(is_sparse(m) for m in matrices)
-        if not sparse:
-            matrices = [m.toarray() if is_sparse(m) else m for m in matrices]
-        return Terms(matrices, self._backend, self._dtype, sparse)
+    def arguments(self) -> tuple[str, dict[str, Any]]:
+        return "affine", {"terms": list(zip(self.coefficients, self.matrices(), strict=True))}
 
-    def unit(self, points: Points) -> Unit | None:
+    def _unit(self, points: Points) -> Unit | None:
         """Return the unit of A(p), once the coefficients have shown theirs."""
         if not units_in_use():
             return None
-        pairs = enumerate(zip(self._coefficient_units, self.units, strict=True))
+        pairs = enumerate(zip(self.coefficient_units, self.units, strict=True))
         unit = one_system([(f"term {i}", product(f.unit, m)) for i, (f, m) in pairs])
         require_no_factor("each term", unit)
         warn_of_points(points.unit, unit)
         return unit
 
-    def current_terms(self) -> Terms:
-        return self._terms or self._copy(self.live or [])
-
-    def arguments(self) -> tuple[str, dict[str, Any]]:
-        functions = [f.value if isinstance(f, _Constant) else f for f in self.functions]
-        return "affine", {"terms": list(zip(functions, self.matrices(), strict=True))}
-
-    def matrices(self) -> list[Any]:
-        return self.live or self.current_terms().matrices()
-
     def at(self, p: Any) -> Any:
         terms = self._terms
         if self.vectorized or terms is None or terms.sparse or terms.backend is not HOST:
             return None
-        # Coefficients may promote single precision.
-        if self.layout.jax or terms.dtype.char not in "dD":
+        if self.layout.jax or terms.dtype.char not in "dD":  # coefficients may promote single
             return None
-        values = [call_at(f, name, p) for f, name in zip(self.functions, self._names, strict=True)]
+        values = [
+            call_at(f, _name(i), p) if callable(f) else f for i, f in enumerate(self.coefficients)
+        ]
         if not _PLAIN_NUMBERS.issuperset(map(type, values)):
             return None
         with np.errstate(all="ignore"):
             return np.dot(values, terms.entries).reshape(terms.shape)
 
-    def open(self, points: Points) -> Reader:
-        if any(backend_of(m).needs_gradient(m) for m in self.live or ()):
-            raise GradientRequired
-        return _AffineReader(self, self.current_terms(), points)
-
-    def values(self, i: int, points: Points, rows: Rows) -> tuple[Backend, Array]:
-        """Return one coefficient at some points, and its back end. Call within `user_code`."""
-        f, name = self.functions[i], self._names[i]
-        if isinstance(f, _Constant):
-            values, unit = measured(f.value, name)
-            self._coefficient_units[i].see(unit)
-            return backend_of(values), values
-        f = taking_points(f, points)
-        if self.vectorized:
-            values = owned(call(f, name, points.batch(rows), points, rows), name)
-        else:
-            values = call_each(f, name, points, rows)
-        on_device = not self.vectorized and backend_of(values[0]) is not HOST
-        values, unit = (assembled(values, name), None) if on_device else measured(values, name)
-        self._coefficient_units[i].see(unit)
-        backend = backend_of(values)
-        numbers = backend.dtype(values).kind in "biufc"
-        if not numbers or tuple(values.shape) not in ((), (len(rows),)):
-            advice = likely_cause(f, points)
-            raise ValueError(
-                f"{name} must be one number per point, but {len(rows)} points, the first "
-                f"{points.value(rows[0])}, gave {values.dtype} of shape {tuple(values.shape)}"
-                + f"; {advice}"
-                * bool(advice)
-            )
-        return backend, values
-
-    def require_constant(self, i: int, points: Points) -> None:
-        """Look closer at a coefficient that has given one number for a batch."""
-
-        def values(rows: Rows) -> Host:
-            with points.user_code():
-                backend, column = self.values(i, points, rows)
-            return backend.to_host(column)
-
-        if self.vectorized and len(points) > 1 and not isinstance(self.functions[i], _Constant):
-            require_constant(values, _name(i), points)
-
-    def differentiable(self, points: Points) -> Array:
-        rows, terms = np.arange(len(points)), self.current_terms()
-        with points.user_code():
-            columns = [self.values(i, points, rows) for i in range(terms.count)]
-        for i in (i for i, (_, values) in enumerate(columns) if not values.ndim):
-            self.require_constant(i, points)
-        self.unit(points)
-        named = (("a coefficient", backend) for backend, _ in columns)
-        backend = common_backend(("terms", terms.backend), *named)
-        dtype = _with_kinds(terms.dtype, [b.dtype(values) for b, values in columns])
-        xp = backend.xp
-        weights = [xp.broadcast_to(backend.asarray(v, dtype), (len(rows),)) for _, v in columns]
-        return _traced_sums(backend, xp.stack(weights, axis=1), terms)
-
-
-def _traced_sums(backend: Backend, weights: Array, terms: Terms) -> Array:
-    """Return Σ wᵢ Mᵢ for each row of weights, by operations that autograd follows."""
-    xp, each = backend.xp, terms.combine(np.eye(terms.count), terms.dtype).dense()
-    matrices = xp.reshape(backend.asarray(each, backend.dtype(weights)), (terms.count, -1))
-    return xp.reshape(backend.matmul(weights, matrices), (weights.shape[0], *terms.shape))
-
-
-def _with_kinds(dtype: DType, others: list[DType]) -> DType:
-    """Make `dtype` complex if any of the others is, without changing its precision."""
-    return np.promote_types(dtype, np.complex64) if any(d.kind == "c" for d in others) else dtype
-
-
-class _AffineReader(Reader):
-    terms: Terms
-
-    def __init__(self, source: AffineSource, terms: Terms, points: Points) -> None:
-        self._source, self.terms, self._points = source, terms, points
-        dtype = terms.dtype
+    def _reader(self, terms: Terms, points: Points) -> SumReader:
+        coefficients, dtype = _Coefficients(self, points), terms.dtype
+        first = coefficients.table(FIRST)
         if terms.backend is HOST and points.backend is HOST and np.finfo(dtype).bits == 32:
-            dtype = self._promoted()
-        nonzeros = terms.entries.shape[1] if terms.sparse else None
-        self._scalars: set[int] = set()  # the coefficients that have given one number for a batch
-        first = self._evaluate(np.zeros(1, np.intp))
-        self._first = first if source.vectorized else None  # until it is compared with a batch
-        dtype = _with_kinds(dtype, [first.dtype])
-        self.layout = Layout(terms.shape, dtype, terms.backend, nonzeros, unit=source.unit(points))
-        self._ahead: tuple[int, Host] = 0, np.empty(0)
+            # As in NumPy, a float64 promotes float32 terms, and a Python float does not.
+            dtype = linalg_dtype(np.result_type(dtype, *coefficients.dtypes), "a coefficient")
+        dtype = with_kinds(dtype, [first.dtype])
+        return SumReader(self, terms, points, coefficients.table, dtype, self._unit(points))
 
-    def _promoted(self) -> DType:
-        """Follow NumPy: a float64 coefficient promotes float32 terms, a Python float does not."""
-        points, rows = self._points, np.zeros(1, np.intp)
-        p = points.batch(rows) if self._source.vectorized else next(iter(points.each(rows)))
-        functions = enumerate(self._source.functions)
-        values = [call(taking_points(f, points), _name(i), p, points, 0) for i, f in functions]
-        strong = [v.dtype for v in values if isinstance(v, np.generic | np.ndarray)]
-        return linalg_dtype(np.result_type(self.terms.dtype, *strong), "a coefficient")
+    def _traced(self, points: Points) -> Array:
+        columns = _Coefficients(self, points).columns(np.arange(len(points)))
+        self._unit(points)
+        named = (("a coefficient", backend_of(x)) for x in columns)
+        backend = common_backend(("terms", self.layout.backend), *named)
+        dtype, xp = with_kinds(self._dtype, [backend_of(x).dtype(x) for x in columns]), backend.xp
+        weights = [xp.broadcast_to(backend.asarray(x, dtype), (len(points),)) for x in columns]
+        return xp.stack(weights, axis=1)
 
-    def _evaluate(self, rows: Rows) -> Host:
-        with self._points.user_code():
-            given = [self._source.values(i, self._points, rows) for i in range(self.terms.count)]
-        columns = []
-        for i, (backend, values) in enumerate(given):
-            if backend.needs_gradient(values):
-                raise GradientRequired
-            columns.append(backend.to_host(values))
-            if not values.ndim and self._source.vectorized and i not in self._scalars:
-                self._scalars.add(i)
-                self._source.require_constant(i, self._points)
-        table = np.empty((len(rows), len(columns)), np.result_type(np.float64, *columns))
+
+def _fetched(column: Array) -> Host:
+    values = backend_of(column).to_host(column)
+    return values.astype(np.promote_types(values.dtype, np.float64), copy=False)
+
+
+class _Coefficients:
+    """Those of an affine family, at the points of one call."""
+
+    def __init__(self, source: AffineSource, points: Points) -> None:
+        self._source, self._points = source, points
+        given = enumerate(source.coefficients)
+        self._callers = {i: Caller(f, _name(i), points) for i, f in given if callable(f)}
+        self.dtypes: set[DType] = set()  # of those that have come as NumPy's own numbers
+        self._scalars: set[int] = set()  # those that have given one number for a batch
+        self._compared = False  # a batch with some of its points alone
+
+    def table(self, rows: Rows) -> Host:
+        """Return shape (points, terms), on the host."""
+        columns = self.columns(rows)
+        if any(backend_of(x).needs_gradient(x) for x in columns):
+            raise GradientRequired
+        columns = [_fetched(x) for x in columns]
+        table = np.empty((len(rows), len(columns)), np.result_type(*columns))
         for i, column in enumerate(columns):
             table[:, i] = column
         return table
 
-    def _require_pointwise(self, rows: Rows, table: Host) -> None:
-        """Compare a batch with its first point alone and, if it is long, with its last."""
-        first, self._first = self._first, None
-        size = largest(table, axis=0)
-        size = np.maximum(size, _NOISE * size.max())
-        for at in [0] * (rows[0] == 0).item() + [len(rows) - 1] * (len(rows) >= _WORTH_A_CALL):
-            again = partial(self._evaluate, rows[at : at + 1])
-            alone = again() if at or first is None else first
-            if (mixed := depends_on_batch(alone, table[at], size, again)).any():
-                raise mixes_points(_name(int(mixed.argmax())), self._points.value(rows[at]))
+    def columns(self, rows: Rows) -> list[Array]:
+        columns = [self._column(i, rows) for i in range(len(self._source.coefficients))]
+        if not self._source.vectorized or len(self._points) < 2:
+            return columns
+        for i in self._callers:
+            if not columns[i].ndim and i not in self._scalars:
+                self._scalars.add(i)
+                self._require_constant(i)
+        if len(rows) > 1 and not self._compared:
+            self._compared, sizes = True, [largest(_fetched(x)) for x in columns]
+            for i in (i for i in self._callers if columns[i].ndim):
+                size = max(sizes[i], _NOISE * max(sizes))
+                self._compare(i, rows[[0, -1]], _fetched(columns[i])[[0, -1]], size)
+        return columns
 
-    @property
-    def cost(self) -> float:
-        each = costs.VECTOR_COEFFICIENT if self._source.vectorized else costs.PYTHON_CALL / 2
-        return costs.summing(self.terms.count, self.layout.nbytes, each)
-
-    def _look_up(self, rows: Rows) -> Host:
-        """Vectorised functions cost mostly per call, so a long run of rows is read ahead."""
-        run = as_run(rows) if self._source.vectorized and len(rows) >= _LONG_RUN else None
-        if run is None:
-            return self._evaluate(rows)
-        start, table = self._ahead
-        if not start <= run.start < run.stop <= start + len(table):
-            stop = max(run.stop, min(run.start + _AHEAD // self.terms.count, len(self._points)))
-            start, table = self._ahead = run.start, self._evaluate(np.arange(run.start, stop))
-        return table[run.start - start : run.stop - start]
-
-    def read(self, rows: Rows) -> Matrices:
-        table = self._look_up(rows)
-        if self._first is not None and len(rows) > 1:
-            self._require_pointwise(rows, table)
-        if table.dtype.kind == "c" and self.layout.dtype.kind != "c":
-            self.layout = self.layout._replace(dtype=_with_kinds(self.layout.dtype, [table.dtype]))
-            raise Widened
-        return AffineMatrices(self.terms, table, self.layout.dtype)
-
-
-class SeriesCoefficients(ABC):
-    """Points are float or complex, with shape (count,) or (count, parameters)."""
-
-    kind: str
-    parameters = 1
-    is_complex = False  # at real points
-    live: Array = None  # an array of the user's that may require a gradient
-    unit: Unit | None = None  # of what multiplies p
-    cost = costs.VECTOR_COEFFICIENT  # of one coefficient
-
-    @abstractmethod
-    def traced(self, backend: Backend, points: Array) -> Array:
-        """Return shape (count, terms), by operations that autograd follows."""
-
-    def arguments(self) -> dict[str, Any]:
-        """Return what the family's constructor takes besides the matrices."""
-        return {}
-
-    def table(self, points: Host) -> Host:
-        return np.asarray(self.traced(HOST, points))
-
-    def cycles(self, points: Host) -> float:
-        """Return how often the coefficients turn against each other over these points."""
-        return 0.0
-
-
-class PolynomialCoefficients(SeriesCoefficients):
-    kind = "polynomial"
-
-    def __init__(self, count: int) -> None:
-        self._count = count
-
-    def traced(self, backend: Backend, points: Array) -> Array:
-        columns = [backend.xp.ones_like(points)]
-        for _ in range(1, self._count):
-            columns.append(columns[-1] * points)
-        return backend.xp.stack(columns, axis=1)
-
-
-def _turn(turns: Host) -> Host:
-    """Return exp(2πi x). Whole turns are dropped exactly, so a large x adds no error."""
-    return np.asarray(np.exp(2j * np.pi * (turns - np.rint(turns.real))))
-
-
-class FourierCoefficients(SeriesCoefficients):
-    kind, is_complex, cost = "fourier", True, 3 * costs.VECTOR_COEFFICIENT
-
-    def __init__(self, shifts: Any, count: int) -> None:
-        values, self.unit = measured(shifts, "shifts")
-        values = backend_of(values).to_host(values)
-        if values.dtype.kind not in "iufc":
-            raise TypeError(f"shifts must hold numbers, not {values.dtype}")
-        if values.ndim not in (1, 2) or len(values) != count or not values.size:
+    def _column(self, i: int, rows: Rows) -> Array:
+        """Return one number for each point, or one for them all, on any back end."""
+        caller, name = self._callers.get(i), _name(i)
+        if caller is None:
+            values = first = self._source.coefficients[i]
+        elif self._source.vectorized:
+            values = first = owned(caller.batch(rows), name)
+        else:
+            first = (values := caller.each(rows))[0]
+            values = values if backend_of(first) is HOST else assembled(values, name)
+        if isinstance(first, np.generic | np.ndarray):
+            self.dtypes.add(first.dtype)
+        values, unit = measured(values, name)
+        self._source.coefficient_units[i].see(unit)
+        numbers = backend_of(values).dtype(values).kind in "biufc"
+        if caller is not None and (not numbers or tuple(values.shape) not in ((), (len(rows),))):
+            advice = caller.likely_cause()
             raise ValueError(
-                f"shifts must have shape ({count},), or ({count}, k) for k parameters, to match "
-                f"the {count} matrices; it has shape {values.shape}"
+                f"{name} must be one number per point, but {len(rows)} points, the first "
+                f"{self._points.value(rows[0])}, gave {values.dtype} of shape "
+                f"{tuple(values.shape)}" + f"; {advice}" * bool(advice)
             )
-        if not np.isfinite(values).all():
-            raise ValueError("shifts must be finite, but has a NaN or infinity")
-        self.parameters = values.shape[1] if values.ndim == 2 else 1
-        self.live = shifts if getattr(shifts, "requires_grad", False) else None
-        self._shifts = values.astype(np.result_type(values, np.float64)).reshape(count, -1)
-        axes = [np.unique(column, return_inverse=True) for column in self._shifts.T]
-        price = sum(len(distinct) + _PRODUCT_SHARE * count for distinct, _ in axes)
-        # On a lattice, a few exponentials per axis give all the others as products.
-        self._axes = axes if price < count and self.live is None else None
+        return values
 
-    def arguments(self) -> dict[str, Any]:
-        return {"shifts": self._shifts if self.live is None else self.live}
+    def _require_constant(self, i: int) -> None:
+        """One number for a whole batch is right only if it is exactly that at each point."""
+        count = len(p := self._points.host)
+        along = (p.real + p.imag).reshape(count, -1).sum(axis=1)
+        inner = (int(share * count) for share in _INNER)
+        rows = np.array(sorted({0, count - 1, int(along.argmin()), int(along.argmax()), *inner}))
+        if not (together := _fetched(self._column(i, rows))).ndim:
+            self._compare(i, rows, np.full(len(rows), together), 0.0)
 
-    def traced(self, backend: Backend, points: Array) -> Array:
-        xp, dtype = backend.xp, backend.narrow(np.dtype(complex))
-        shifts = backend.asarray(self._shifts if self.live is None else self.live, dtype)
-        flat = [xp.reshape(x, (x.shape[0], -1)) for x in (backend.asarray(points, dtype), shifts)]
-        return xp.exp(2j * np.pi * backend.matmul(flat[0], flat[1].mT))
+    def _compare(self, i: int, rows: Rows, among: Host, size: float) -> None:
+        """Require that these points give alone what they gave in a batch."""
 
-    def table(self, points: Host) -> Host:
-        points, shifts = points.reshape(len(points), -1), self._shifts
-        if self.live is not None:
-            shifts = backend_of(self.live).to_host(self.live).reshape(shifts.shape)
-        # Off the unit circle, a factor could overflow where the product does not.
-        may_grow = np.iscomplexobj(points) or np.iscomplexobj(shifts)
-        if self._axes is None or len(points) < _FEW_POINTS or may_grow:
-            return _turn(points @ shifts.T)
-        factors = (
-            _turn(distinct[:, None] * p)[which]
-            for (distinct, which), p in zip(self._axes, points.T, strict=True)
-        )
-        product = next(factors)
-        for factor in factors:
-            product *= factor
-        return product.T
+        def alone(row: int) -> Host:
+            return _fetched(self._column(i, np.array([row])))
 
-    def cycles(self, points: Host) -> float:
-        extent = np.ptp(points.real.reshape(len(points), -1), axis=0)
-        return float(np.prod(1 + extent * np.ptp(self._shifts.real, axis=0)) - 1)
-
-
-def _listed(matrices: Any) -> list[Any]:
-    if is_sparse(matrices) or len(getattr(matrices, "shape", "...")) != 3:
-        raise ValueError(f"{_MATRICES}; it has shape {tuple(matrices.shape)}")
-    try:
-        # Indexing, unlike iteration, gives views that follow an optimiser's updates.
-        stacked = hasattr(matrices, "shape")
-        given = [matrices[j, ...] for j in range(matrices.shape[0])] if stacked else list(matrices)
-    except TypeError as error:
-        raise TypeError(f"{_MATRICES}, not {type(matrices).__name__}") from error
-    if not given:
-        raise ValueError(_MATRICES)
-    return given
-
-
-class SeriesSource(Source):
-    def __init__(self, matrices: Any, coefficients: Callable[[int], SeriesCoefficients]) -> None:
-        """`coefficients` is given the number of terms."""
-        given = _listed(matrices)
-        self.coefficients = coefficients(len(given))
-        self.kind = self.coefficients.kind
-        self._held = AffineSource([(abs, matrix) for matrix in given], True)
-        one_system([(f"term {j}", unit) for j, unit in enumerate(self._held.units)])
-        self.layout = self._held.layout._replace(dtype=self._dtype(self._held.layout, None))
-
-    def _dtype(self, terms: Layout | Terms, points: Points | None) -> DType:
-        """As in NumPy, coefficients at host points are double and promote host terms."""
-        on_host = terms.backend is HOST and (points is None or points.backend is HOST)
-        dtype = np.promote_types(terms.dtype, np.float64) if on_host else terms.dtype
-        if self.coefficients.is_complex or (points is not None and points.host.dtype.kind == "c"):
-            return np.promote_types(dtype, np.complex64)
-        return dtype
-
-    def arguments(self) -> tuple[str, dict[str, Any]]:
-        return self.kind, {**self.coefficients.arguments(), "matrices": self._held.matrices()}
-
-    def admit(self, points: Points, domain: Domain | None) -> Points:
-        if points.unit is not None and self.coefficients.unit is not None:
-            turns = product(points.unit, self.coefficients.unit)
-            one_system([("ps times shifts", turns), ("a number of turns", None)])
-        if self.kind == "polynomial":  # whose terms have the units of its powers of p
-            warn_of_points(points.unit, self._held.units[0])
-        return super().admit(points, domain)
-
-    def _terms(self) -> Terms:
-        return self._held.current_terms()
-
-    def open(self, points: Points) -> Reader:
-        inputs = (points.given, self.coefficients.live, *(self._held.live or ()))
-        if any(x is not None and backend_of(x).needs_gradient(x) for x in inputs):
-            raise GradientRequired
-        terms, unit = self._terms(), self._held.units[0]
-        return _SeriesReader(
-            self.coefficients, terms, points.host, self._dtype(terms, points), unit
-        )
-
-    def differentiable(self, points: Points) -> Array:
-        terms, live = self._terms(), self.coefficients.live
-        backend = common_backend(
-            ("matrices", terms.backend),
-            ("ps", points.backend),
-            ("shifts", HOST if live is None else backend_of(live)),
-        )
-        dtype = backend.narrow(self._dtype(terms, points))
-        precise = backend.narrow(np.promote_types(points.host.dtype, np.float64))
-        weights = self.coefficients.traced(backend, backend.asarray(points.given, precise))
-        return _traced_sums(backend, backend.asarray(weights, dtype), terms)
-
-
-class _SeriesReader(Reader):
-    terms: Terms
-
-    def __init__(
-        self,
-        coefficients: SeriesCoefficients,
-        terms: Terms,
-        points: Host,
-        dtype: DType,
-        unit: Unit | None,
-    ) -> None:
-        self._coefficients, self.terms = coefficients, terms
-        self._points = points.astype(np.promote_types(points.dtype, np.float64), copy=False)
-        nonzeros = terms.entries.shape[1] if terms.sparse else None
-        self.layout = Layout(terms.shape, dtype, terms.backend, nonzeros, unit=unit)
-
-    @property
-    def cost(self) -> float:
-        return costs.summing(self.terms.count, self.layout.nbytes, self._coefficients.cost)
-
-    @property
-    def cycles(self) -> float:
-        return self._coefficients.cycles(self._points)
-
-    def read(self, rows: Rows) -> Matrices:
-        table = self._coefficients.table(self._points[rows])
-        return AffineMatrices(self.terms, table, self.layout.dtype)
+        for row, value in zip(rows.tolist(), among, strict=True):
+            self._callers[i].require_pointwise(row, alone(row), value, size, partial(alone, row))

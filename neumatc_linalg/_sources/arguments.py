@@ -12,25 +12,16 @@ import numpy as np
 from neumatc_linalg._arrays import Backend, backend_of, is_sparse, jax_of, move
 from neumatc_linalg._core.types import Array, DType, Rows, Shape, linalg_dtype
 from neumatc_linalg._sources.affine import AffineSource
-from neumatc_linalg._sources.base import (
-    GradientRequired,
-    HeldReader,
-    Layout,
-    Reader,
-    Source,
-    Widened,
-)
-from neumatc_linalg._sources.calling import taking_points
+from neumatc_linalg._sources.base import FIRST, GradientRequired, Layout, Reader, Source, holding
 from neumatc_linalg._sources.conversion import (
     describe_object,
-    from_qutip,
     is_function,
     measured,
     numeric,
     warn_of_ratio,
 )
-from neumatc_linalg._sources.function import CallableSource, FunctionValues
-from neumatc_linalg._sources.matrices import DenseMatrices, Matrices
+from neumatc_linalg._sources.function import CallableSource, FunctionReader
+from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.points import Points
 
 _USAGE = "M must be a square matrix, a function M(p) or a ParametricFamily"
@@ -42,21 +33,15 @@ class RightHandSide:
     def __init__(self, b: Any, points: Points, allow_gradient: bool = False) -> None:
         self.points = points  # broadcast against the batch shape of b
         self.fixed: Array | None = None  # shape (n, k), if all points share it
-        self._function: FunctionValues | None = None
+        self._function: FunctionReader | None = None
         self.per_point = False
         self._array: Array = None
         if is_function(b):
-            function = taking_points(b, points)
-
-            def dense(p: Any) -> Any:
-                value = from_qutip(function(p))
-                return (
-                    value.toarray() if type(value) is not np.ndarray and is_sparse(value) else value
-                )
-
-            self._function = FunctionValues(dense, "b(p)", points, allow_gradient=allow_gradient)
-            self.backend: Backend = self._function.backend
-            self.jax, self.unit = self._function.jax, self._function.unit.unit
+            source = CallableSource(b, vectorized=False, name="b(p)")
+            self._function = FunctionReader(source, points, allow_gradient, dense=True)
+            layout = self._function.layout
+            self.backend: Backend = layout.backend
+            self.jax, self.unit = layout.jax, layout.unit
             self.shape: Shape = self._function.shape  # of one right-hand side, as given
             if len(self.shape) not in (1, 2):
                 raise ValueError(f"b(p) must return a vector or a matrix, not shape {self.shape}")
@@ -95,7 +80,7 @@ class RightHandSide:
 
     @property
     def dtype(self) -> DType:
-        return self._dtype if self._function is None else self._function.dtype
+        return self._dtype if self._function is None else self._function.layout.dtype
 
     def require_rows(self, rows: int, of_a: Layout) -> None:
         if self.shape[0] != rows:
@@ -110,14 +95,8 @@ class RightHandSide:
     def hold(self) -> Array:
         """Evaluate a function b(p) at all points, once. Return b without its gradient."""
         if self._function is not None:
-            rows = np.arange(len(self.points))
-            while True:
-                try:
-                    self._stack = self.at(rows, self.backend, self.dtype)
-                    break
-                except Widened:
-                    continue
-            self._dtype, self._index, self._function = self.dtype, rows, None
+            self._stack = self._function.read_all(len(self.points)).dense()
+            self._dtype, self._index, self._function = self.dtype, np.arange(len(self.points)), None
             shape = (*self.points.shape, self.shape[0], self.columns)
             self._array = self.backend.xp.reshape(self._stack, shape)
         return self.backend.detach(self._array)
@@ -136,26 +115,23 @@ class RightHandSide:
 
     def at(self, rows: Rows, backend: Backend, dtype: DType) -> Array:
         """Return b at some points, on the given back end. This may call b(p)."""
-        shape = (len(rows), self.shape[0], self.columns)
         if self.fixed is not None:
             one = move(self.fixed, self.backend, backend, dtype)[None, ...]
-            return one if len(rows) == 1 else backend.xp.broadcast_to(one, shape)
+            return (
+                one if len(rows) == 1 else backend.xp.broadcast_to(one, (len(rows), *one.shape[1:]))
+            )
         if self._function is None:
             stack = self.backend.take(self._stack, self._index[rows])
         else:
-            stack = self.backend.xp.reshape(self._function.stack(rows), shape)
+            stack = self._function.read(rows).dense()
         return move(stack, self.backend, backend, dtype)
-
-
-def _one(p: Any) -> float:
-    return 1.0
 
 
 class ConstantSource(AffineSource):
     """One matrix at every point."""
 
     def __init__(self, matrix: Any) -> None:
-        super().__init__([(_one, matrix)], vectorized=True)
+        super().__init__([(1.0, matrix)], vectorized=True)
 
 
 def mass_source(mass: Any) -> Source | None:
@@ -190,11 +166,9 @@ class Mass:
             except GradientRequired:
                 if not self._allow_gradient:
                     raise
-        stack: Array = source.differentiable(points)
-        backend = backend_of(stack)
-        self.carries_gradient = backend.needs_gradient(stack)
-        layout = Layout((stack.shape[1], stack.shape[2]), backend.dtype(stack), backend)
-        return HeldReader(DenseMatrices(backend, stack), layout)
+        stack = source.differentiable(points)
+        self.carries_gradient = backend_of(stack).needs_gradient(stack)
+        return holding(stack)
 
     def layout(self, of_a: Layout) -> Layout:
         """Return the layout of M, which must suit that of A."""
@@ -222,4 +196,4 @@ class Mass:
 
     @cached_property
     def _only(self) -> Matrices:
-        return self.reader.read(np.zeros(1, np.intp))
+        return self.reader.read(FIRST)

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from neumatc_linalg._arrays import Backend, Jax
+import numpy as np
+
+from neumatc_linalg._arrays import Backend, Jax, backend_of
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, DType, Host, Rows
 from neumatc_linalg._sources.calling import Function, bound_by_name
@@ -16,6 +19,7 @@ from neumatc_linalg._sources.matrices import DenseMatrices, Matrices
 from neumatc_linalg._sources.points import Domain, Points
 from neumatc_linalg._sources.terms import Terms
 
+FIRST = np.zeros(1, np.intp)  # These rows are the first point alone.
 _STREAM_BYTES = 1 << 20  # So many bytes of matrices are still in the cache when all are built.
 
 
@@ -87,8 +91,14 @@ class Reader(ABC):
     def read(self, rows: Rows) -> Matrices:
         """Return the matrices. On the host they stay valid; elsewhere, until the next read."""
 
+    def read_all(self, count: int) -> Matrices:
+        """Return the matrices at all points, in the widest dtype of any."""
+        while True:  # at most thrice: it can widen to double precision, and to complex
+            with suppress(Widened):
+                return self.read(np.arange(count))
+
     def stream(self, rows: Rows) -> Iterator[Any]:
-        """Yield `host_parts` that fit the cache. Each is valid only until the next is asked for."""
+        """Yield `host_parts` that fit the cache."""
         step = max(1, _STREAM_BYTES // max(1, self.layout.nbytes))
         for start in range(0, len(rows), step):
             yield from self.read(rows[start : start + step]).host_parts()
@@ -150,3 +160,9 @@ class HeldReader(Reader):
             backend = self.matrices.backend
             return DenseMatrices(backend, backend.take(self.matrices.dense(), rows))
         return self.matrices.select(rows)
+
+
+def holding(stack: Array) -> HeldReader:
+    backend = backend_of(stack)
+    layout = Layout((stack.shape[1], stack.shape[2]), backend.dtype(stack), backend)
+    return HeldReader(DenseMatrices(backend, stack), layout)

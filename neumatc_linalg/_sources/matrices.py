@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -87,15 +86,33 @@ class Matrices(Operators):
             bad = np.array([not np.isfinite(a.data).all() for a in sparse])
             return bad if bad.any() else None
         stack, xp = self.dense(), self.backend.xp
-        if self.backend is HOST:
-            paired = stack.dtype.kind == "c" and stack.flags.c_contiguous
-            numbers = stack.view(real_dtype(stack.dtype)) if paired else stack  # thrice as fast
-            if np.count_nonzero(np.isfinite(numbers)) == numbers.size:
-                return None
+        if self.backend is HOST and np.count_nonzero(np.isfinite(stack)) == stack.size:
+            return None
         if lower is not None:
             stack = xp.tril(stack) if lower else xp.triu(stack)
         bad = ~self.backend.finite(stack)
         return bad if bad.any() else None
+
+    def row_sizes(self) -> tuple[Array, Array]:
+        """Bound each row's largest entry from below and from above, with shape (points, rows).
+
+        The bounds are equal unless the matrices are unbuilt sums. A complex entry may count as the
+        larger of its parts, so both can be up to √2 too low.
+        """
+        if (sparse := self.sparse()) is not None:
+            sizes = np.zeros((len(sparse), sparse[0].shape[0]), real_dtype(sparse[0].dtype))
+            for own, a in zip(sizes, sparse, strict=True):
+                np.maximum.at(own, a.indices, np.abs(a.data))
+        else:
+            sizes = self.backend.xp.concat([_row_maxima(self.backend, x) for x in self.stacks()])
+        return sizes, sizes
+
+
+def _row_maxima(backend: Backend, stack: Array) -> Array:
+    if backend is HOST and (stack.dtype.kind == "f" or stack.flags.c_contiguous):
+        parts = stack.view(real_dtype(stack.dtype))
+        return np.maximum(parts.max(axis=2), -parts.min(axis=2))  # no temporary of A's size
+    return backend.xp.max(backend.xp.abs(stack), axis=2)
 
 
 class DenseMatrices(Matrices):
@@ -217,12 +234,7 @@ def owned_sparse(value: Any) -> Any:
     if len(value.shape) != 2:
         return value  # refused by the shape check
     # A copy, because A may reuse its buffer and SuperLU sorts indices in place.
-    if type(value) is sp.csc_array:
-        matrix = copy.copy(value)  # `value.copy()` would validate it again, at thrice the cost
-        for name in "data", "indices", "indptr":
-            setattr(matrix, name, getattr(value, name).copy())
-    else:
-        matrix = sp.csc_array(value, copy=True)
+    matrix = sp.csc_array(value, copy=True)
     matrix.sum_duplicates()
     return matrix
 
@@ -277,17 +289,15 @@ class _Remote(Operators):
     def __init__(self, inner: Operators, backend: Backend) -> None:
         self._inner, self.backend = inner, backend
 
-    def _send(self, vectors: Array) -> Array:
-        return move(vectors, self.backend, self._inner.backend)
-
-    def _fetch(self, result: Array) -> Array:
-        return move(result, self._inner.backend, self.backend)
+    def _across(self, method: Callable[..., Array], *vectors: Array) -> Array:
+        here, there = self.backend, self._inner.backend
+        return move(method(*[move(v, here, there) for v in vectors]), there, here)
 
     def apply(self, vectors: Array) -> Array:
-        return self._fetch(self._inner.apply(self._send(vectors)))
+        return self._across(self._inner.apply, vectors)
 
     def apply_adjoint(self, vectors: Array) -> Array:
-        return self._fetch(self._inner.apply_adjoint(self._send(vectors)))
+        return self._across(self._inner.apply_adjoint, vectors)
 
     def norms(self) -> Array:
-        return self._fetch(self._inner.norms())
+        return self._across(self._inner.norms)

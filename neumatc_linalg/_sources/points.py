@@ -78,12 +78,6 @@ class Points:
         points: Iterable[Any] = batch.flat if batch.ndim == 1 else batch  # `flat` is the faster
         return points
 
-    def first(self) -> Any:
-        """Return the first point as `each` would."""
-        if self.backend is HOST and self.host.ndim == 1 and not (self.python_integers or self.jax):
-            return self.host[0]
-        return next(iter(self.each(np.zeros(1, np.intp))))
-
     def value(self, row: int) -> str:
         """Format one point for a message."""
         return f"p = {self.host[row].tolist()!r}"

@@ -175,9 +175,6 @@ class TableSource(Source):
     def outside(self, points: Points) -> Host:
         p, knots = points.host, self.knots
         lo, hi = knots[0], knots[-1]
-        flags: Host = (p.real < lo) | (p.real > hi) | (p.imag != 0)
-        if not flags.any():
-            return flags
         rounding = hi - lo, max(self._epsilon, points.epsilon)
         lo, hi = lo - _slack(lo, knots[1], *rounding), hi + _slack(hi, knots[-2], *rounding)
         return np.asarray((p.real < lo) | (p.real > hi) | (p.imag != 0))

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -19,6 +18,7 @@ _SPARSE_SIZE = 10_000  # That holds from so many entries in a term.
 # Beyond so many columns over all terms, it is faster to sum the terms first.
 _TERMWISE_COLUMNS = 16
 _TERMWISE_SIZE = 4096  # So it is below so many entries in a term.
+_FEW_TERMS = 8  # With more terms, bounds from their peaks are loose, and cost as much as A(p).
 
 
 class Terms:
@@ -88,6 +88,15 @@ class Terms:
         if self.sparse or self.backend is not HOST or self.entries.shape[1] < _SPARSE_SIZE:
             return self.sparse
         return bool(np.count_nonzero(self.entries) < _SPARSE_DENSITY * self.entries.size)
+
+    @cached_property
+    def peaks(self) -> tuple[Host, Host]:
+        """Each term's entries where any term peaks in a row, and the size of its own peaks."""
+        rows, operators = np.arange(self.shape[0]), self.operators
+        columns = [peak_columns(m) for m in operators]
+        values = np.array([[np.asarray(m[rows, at]).ravel() for at in columns] for m in operators])
+        distinct = list({at.tobytes(): i for i, at in enumerate(columns)}.values())
+        return np.ascontiguousarray(values[:, distinct]), np.abs(np.einsum("kki->ki", values))
 
     def termwise(self, columns: int) -> bool:
         """Say whether applying each term to so many vectors is cheaper than summing the terms."""
@@ -186,55 +195,14 @@ class AffineMatrices(Matrices):
     def select(self, positions: Rows) -> Matrices:
         return AffineMatrices(self.terms, self.coefficients[positions], self._dtype)
 
-
-_PEAKS: WeakKeyDictionary[Terms, tuple[Host, Host]] = WeakKeyDictionary()
-_SHORT_ROW = 64  # NumPy is slow to reduce along rows of up to so many numbers.
-_FEW_TERMS = 8  # With more terms, bounds from their peaks are loose, and cost as much as A(p).
-
-
-def row_sizes(matrices: Matrices) -> tuple[Array, Array]:
-    """Return a lower and an upper bound, each of shape (points, rows).
-
-    They are equal unless the matrices are unbuilt sums. A complex entry may count as the larger
-    of its parts, so both can be up to √2 too low.
-    """
-    backend = matrices.backend
-    if isinstance(matrices, AffineMatrices):
-        terms = matrices.terms
-        if terms.termwise(1) and terms.count <= _FEW_TERMS:
-            return _from_peaks(terms, matrices.coefficients)
-    if (sparse := matrices.sparse()) is not None:
-        sizes = np.zeros((len(sparse), sparse[0].shape[0]), real_dtype(sparse[0].dtype))
-        for own, a in zip(sizes, sparse, strict=True):
-            np.maximum.at(own, a.indices, np.abs(a.data))
-        return sizes, sizes
-    parts = [_of_stack(backend, stack) for stack in matrices.stacks()]
-    sizes = parts[0] if len(parts) == 1 else np.concatenate(parts)
-    return sizes, sizes
-
-
-def _of_stack(backend: Backend, stack: Array) -> Array:
-    if backend.is_host and (stack.dtype.kind == "f" or stack.flags.c_contiguous):
-        parts = stack.view(real_dtype(stack.dtype))
-        if parts.shape[2] <= _SHORT_ROW:  # NumPy reduces across rows faster than along short ones
-            return np.abs(parts.mT, order="C").max(axis=1)
-        return np.maximum(parts.max(axis=2), -parts.min(axis=2))  # no temporary of A's size
-    return backend.xp.max(backend.xp.abs(stack), axis=2)
-
-
-def _from_peaks(terms: Terms, coefficients: Host) -> tuple[Host, Host]:
-    """Sum the terms only at the entries where one of them peaks."""
-    if terms not in _PEAKS:
-        rows, operators = np.arange(terms.shape[0]), terms.operators
-        columns = [peak_columns(m) for m in operators]
-        values = np.array([[np.asarray(m[rows, at]).ravel() for at in columns] for m in operators])
-        peaks = np.abs(np.einsum("kki->ki", values))
-        distinct = list({at.tobytes(): i for i, at in enumerate(columns)}.values())
-        _PEAKS[terms] = np.ascontiguousarray(values[:, distinct]), peaks
-    values, peaks = _PEAKS[terms]
-    sums = times(values.reshape(len(values), -1).T, np.ascontiguousarray(coefficients.T))
-    sizes = np.abs(sums).reshape(*values.shape[1:], -1)  # the point last, as in the residuals
-    return sizes.max(axis=0).T, (peaks.T @ np.abs(coefficients.T)).T
+    def row_sizes(self) -> tuple[Array, Array]:
+        """Sum the terms only at the entries where one of them peaks."""
+        if not self.terms.termwise(1) or self.terms.count > _FEW_TERMS:
+            return super().row_sizes()
+        (values, peaks), weights = self.terms.peaks, np.ascontiguousarray(self.coefficients.T)
+        sums = times(values.reshape(len(values), -1).T, weights)
+        sizes = np.abs(sums).reshape(*values.shape[1:], -1)  # the point last, as in the residuals
+        return sizes.max(axis=0).T, (peaks.T @ np.abs(weights)).T
 
 
 def peak_columns(operator: Any) -> Rows:

@@ -14,7 +14,7 @@ from neumatc_linalg._arrays import HOST, Backend, backend_of, common_backend, is
 from neumatc_linalg._core.types import Array, DType, Fields, Rows, Shape
 from neumatc_linalg._sources.arguments import Mass
 from neumatc_linalg._sources.base import GradientRequired, Source, Widened
-from neumatc_linalg._sources.calling import call_each, taking_points
+from neumatc_linalg._sources.calling import Caller
 from neumatc_linalg._sources.conversion import as_array
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.points import Points
@@ -115,21 +115,20 @@ class FunctionCalls:
             if isinstance(x, Source)
         }
         self._functions = {
-            i: taking_points(x, points) for i, x in enumerate(user.args) if _varies(x)
+            i: Caller(x, f"args[{i}]", points) for i, x in enumerate(user.args) if _varies(x)
         }
 
     def _arguments(self, rows: Rows, matrices: Matrices) -> Callable[[int], list[Any]]:
         """Return what gives (A(p), *args) at a position among these rows."""
-        points, own = self.points, _copier(matrices)
+        own = _copier(matrices)
         others = [(j, _copier(family.at(rows))) for j, family in self._families.items()]
 
         def at(i: int) -> list[Any]:
             arguments = [own(i), *self.user.args]
             for j, other in others:
                 arguments[j + 1] = other(i)
-            for j, function in self._functions.items():
-                with points.user_code():
-                    (arguments[j + 1],) = call_each(function, f"args[{j}]", points, rows[i : i + 1])
+            for j, caller in self._functions.items():
+                (arguments[j + 1],) = caller.each(rows[i : i + 1])
             return arguments
 
         return at
