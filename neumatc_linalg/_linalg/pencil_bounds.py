@@ -13,7 +13,7 @@ from neumatc_linalg._core.types import Array, Host, Rows
 from neumatc_linalg._linalg.block_factorisation import Memo, Ports, RowBounds, Workspace, amplified
 from neumatc_linalg._linalg.pencil import FactoredPencil, PencilAtPoints, PointGroups
 from neumatc_linalg._linalg.pencil_reduction import diagonal_of, member, product
-from neumatc_linalg._linalg.probes import PROBES
+from neumatc_linalg._linalg.sampling import PROBES
 from neumatc_linalg._linalg.scaling import EPS
 from neumatc_linalg._linalg.triangular import shifted_solve
 

@@ -21,7 +21,7 @@ from neumatc_linalg._linalg.block_factorisation import (
 )
 from neumatc_linalg._linalg.factoring import factor
 from neumatc_linalg._linalg.factorisation import Kind
-from neumatc_linalg._linalg.probes import MARGIN, PROBES
+from neumatc_linalg._linalg.sampling import MARGIN, PROBES
 from neumatc_linalg._linalg.scaling import EPS, double, equilibrate
 
 _BACKWARD = 4  # Any solve errs by at most this many times the most that the probes show.

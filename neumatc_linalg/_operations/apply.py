@@ -12,7 +12,7 @@ from neumatc_linalg._arrays import HOST, backend_of, move
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.arguments import warn
 from neumatc_linalg._core.types import Array, Fields, Host, Rows, epsilon
-from neumatc_linalg._linalg.probes import Probes
+from neumatc_linalg._linalg.sampling import Probes
 from neumatc_linalg._operations.base import Block, Context, Operation, Request
 from neumatc_linalg._operations.derived import mark_failures
 from neumatc_linalg._operations.targets import Target

@@ -16,7 +16,7 @@ from neumatc_linalg._core import costs
 from neumatc_linalg._core.model_store import ModelStore
 from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows, Shape, real_dtype
 from neumatc_linalg._linalg.block_factorisation import BlockFactorisation
-from neumatc_linalg._linalg.probes import MARGIN, PROBES, Probes
+from neumatc_linalg._linalg.sampling import MARGIN, PROBES, Probes
 from neumatc_linalg._operations.reduction import Reduction
 from neumatc_linalg._options import Options
 from neumatc_linalg._sources.arguments import Mass, RightHandSide

@@ -14,7 +14,7 @@ from neumatc_linalg._core.results import EighResult
 from neumatc_linalg._core.types import Array, Fields, Host
 from neumatc_linalg._linalg.eigen import pencils
 from neumatc_linalg._linalg.eigen.grading import pairs_by_qr
-from neumatc_linalg._linalg.probes import Probes
+from neumatc_linalg._linalg.sampling import Probes
 from neumatc_linalg._operations.base import Block, Context, Request
 from neumatc_linalg._operations.spectral import Spectral, SpectralTarget, picked, selection
 from neumatc_linalg._sources.arguments import Mass, mass_source

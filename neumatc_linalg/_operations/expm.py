@@ -25,7 +25,7 @@ from neumatc_linalg._linalg.exponential.taylor import (
     metzler,
     row_norms,
 )
-from neumatc_linalg._linalg.probes import PROBES, Probes
+from neumatc_linalg._linalg.sampling import PROBES, Probes
 from neumatc_linalg._operations.base import Block, Context, Need, Operation, Request, Tape
 from neumatc_linalg._operations.reduction import Reduction
 from neumatc_linalg._operations.solve import Left, OnVectors

@@ -22,7 +22,7 @@ from neumatc_linalg._linalg import factoring
 from neumatc_linalg._linalg.block_factorisation import BlockFactorisation
 from neumatc_linalg._linalg.dense import LU
 from neumatc_linalg._linalg.factorisation import Factorisation, Kind
-from neumatc_linalg._linalg.probes import Probes
+from neumatc_linalg._linalg.sampling import Probes
 from neumatc_linalg._operations.base import Block, Context, Need, Operation, Request, Tape
 from neumatc_linalg._operations.targets import Target
 from neumatc_linalg._sources.matrices import Matrices

@@ -17,7 +17,7 @@ import numpy as np
 from neumatc_linalg._arrays import HOST, Backend, backend_of
 from neumatc_linalg._core.arguments import flag
 from neumatc_linalg._core.types import Array, Fields, Host, Rows, Shape, epsilon, real_dtype
-from neumatc_linalg._linalg.probes import Probes
+from neumatc_linalg._linalg.sampling import Probes
 from neumatc_linalg._operations.base import Block, Context, Operation, Request
 from neumatc_linalg._operations.derived import SVDVALS_COST, mark_failures
 from neumatc_linalg._operations.targets import Target

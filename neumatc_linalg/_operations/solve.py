@@ -13,7 +13,7 @@ from neumatc_linalg._arrays import HOST, Backend, backend_of, is_sparse, jax_of,
 from neumatc_linalg._core.arguments import flag
 from neumatc_linalg._core.types import Array, Fields, Host, Rows, Shape, linalg_dtype
 from neumatc_linalg._linalg.factorisation import Factorisation
-from neumatc_linalg._linalg.probes import Probes
+from neumatc_linalg._linalg.sampling import Probes
 from neumatc_linalg._operations.base import Block, Context, Need, Operation, Request, Tape
 from neumatc_linalg._operations.factored import OnFactors, column_norms, ratio
 from neumatc_linalg._operations.solve_targets import OutputsTarget, SolutionTarget

@@ -18,7 +18,7 @@ import numpy as np
 from neumatc_linalg._arrays import HOST, is_sparse, move
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, Fields, Host, Rows
-from neumatc_linalg._linalg.probes import Probes
+from neumatc_linalg._linalg.sampling import Probes
 from neumatc_linalg._operations.base import Block
 from neumatc_linalg._operations.factored import column_norms, inverse_data, ratio
 from neumatc_linalg._operations.targets import TRAINED, LatentTensors, Situation, Subject, Target

@@ -16,7 +16,7 @@ from neumatc_linalg._core.arguments import integer
 from neumatc_linalg._core.types import Array, Fields, Host, Rows, epsilon
 from neumatc_linalg._linalg.continuity import keep_real, rescale, transport_phases
 from neumatc_linalg._linalg.eigen.grading import BALANCINGS, is_graded, swamped
-from neumatc_linalg._linalg.probes import PROBES, Probes, is_definite
+from neumatc_linalg._linalg.sampling import PROBES, Probes, is_definite
 from neumatc_linalg._linalg.scaling import EPS
 from neumatc_linalg._linalg.triangular import has_cholesky
 from neumatc_linalg._operations.base import Block, Context, Operation, PencilBlock

@@ -12,7 +12,7 @@ from neumatc_linalg._core.results import SVDResult
 from neumatc_linalg._core.types import Array, Fields, Host, Rows
 from neumatc_linalg._linalg.continuity import rescale, transport_phases
 from neumatc_linalg._linalg.eigen.grading import triplets_by_qr
-from neumatc_linalg._linalg.probes import Probes
+from neumatc_linalg._linalg.sampling import Probes
 from neumatc_linalg._operations.base import Block, Context, Request
 from neumatc_linalg._operations.spectral import Spectral, SpectralTarget, selection
 from neumatc_linalg._sources.matrices import Operators, adjoint_product

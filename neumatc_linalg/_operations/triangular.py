@@ -13,7 +13,7 @@ from neumatc_linalg._core.results import QRResult, SlogdetResult
 from neumatc_linalg._core.types import Array, Fields, Host, Rows
 from neumatc_linalg._linalg.block_factorisation import BlockFactorisation
 from neumatc_linalg._linalg.factorisation import Kind
-from neumatc_linalg._linalg.probes import PROBES, Probes
+from neumatc_linalg._linalg.sampling import PROBES, Probes
 from neumatc_linalg._linalg.triangular import LowerTriangular, lu_without_pivoting
 from neumatc_linalg._operations.base import Block, Context, Operation, Request
 from neumatc_linalg._operations.factored import OnFactors, bounded_slogdet

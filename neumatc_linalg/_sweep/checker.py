@@ -13,7 +13,7 @@ import numpy as np
 from neumatc_linalg._arrays import HOST, as_run, backend_of, threads
 from neumatc_linalg._core.types import Fields, Host, Rows
 from neumatc_linalg._linalg import sampling
-from neumatc_linalg._linalg.probes import MARGIN, Probes, tightening
+from neumatc_linalg._linalg.sampling import MARGIN, Probes, tightening
 from neumatc_linalg._operations.base import Block
 from neumatc_linalg._sources.structure.sums import MatchedMatrices
 from neumatc_linalg._sweep.answers import Progress

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 from neumatc_linalg._core.types import Array, Fields, Host, Rows
-from neumatc_linalg._linalg.probes import Probes
+from neumatc_linalg._linalg.sampling import Probes
 from neumatc_linalg._operations.base import Block, Operation
 from neumatc_linalg._sources.structure import Sum
 

@@ -14,7 +14,7 @@ import numpy as np
 from neumatc_linalg._arrays import HOST, Backend
 from neumatc_linalg._core.types import Array, Host
 from neumatc_linalg._linalg.exponential.taylor import SURE, Reference
-from neumatc_linalg._linalg.probes import MARGIN, PROBES
+from neumatc_linalg._linalg.sampling import MARGIN, PROBES
 
 UNIT = float(np.finfo(np.float64).eps)
 EXACT = UNIT / 16  # A remainder below this adds nothing to the rounding of a step.

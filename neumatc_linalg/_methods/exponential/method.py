@@ -15,7 +15,7 @@ from neumatc_linalg._core import costs
 from neumatc_linalg._core.model_store import State
 from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows
 from neumatc_linalg._linalg.exponential import series
-from neumatc_linalg._linalg.probes import MARGIN, Probes
+from neumatc_linalg._linalg.sampling import MARGIN, Probes
 from neumatc_linalg._operations.base import Block
 from neumatc_linalg._operations.expm import Exponential, ExponentialAction
 from neumatc_linalg._sources.structure import Sum

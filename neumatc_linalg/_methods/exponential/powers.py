@@ -24,7 +24,7 @@ from neumatc_linalg._linalg.exponential.taylor import (
     host_norms,
     row_norms,
 )
-from neumatc_linalg._linalg.probes import MARGIN, PROBES, Probes
+from neumatc_linalg._linalg.sampling import MARGIN, PROBES, Probes
 from neumatc_linalg._methods.exponential.method import (
     ActionMethod,
     RayMethod,

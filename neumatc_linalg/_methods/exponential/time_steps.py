@@ -18,7 +18,7 @@ from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._linalg.exponential import series
 from neumatc_linalg._linalg.exponential.taylor import FLOOR, floor_strictness
-from neumatc_linalg._linalg.probes import MARGIN
+from neumatc_linalg._linalg.sampling import MARGIN
 from neumatc_linalg._methods.exponential.method import ActionMethod, RayState, fill_groups
 from neumatc_linalg._operations.factored import column_norms
 from neumatc_linalg._sources.structure.rays import Ray

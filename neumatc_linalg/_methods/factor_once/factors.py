@@ -12,7 +12,7 @@ from neumatc_linalg._core import costs
 from neumatc_linalg._core.model_store import Key, State
 from neumatc_linalg._core.types import Host, Rows, epsilon
 from neumatc_linalg._linalg.block_factorisation import BlockFactorisation, Workspace
-from neumatc_linalg._linalg.probes import PROBES
+from neumatc_linalg._linalg.sampling import PROBES
 from neumatc_linalg._linalg.scaling import EPS
 from neumatc_linalg._linalg.updates import BaseMatrix, Multiple
 from neumatc_linalg._operations.base import Need, Operation

@@ -12,7 +12,7 @@ from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows
 from neumatc_linalg._linalg.block_factorisation import BlockFactorisation, Ports, Workspace
 from neumatc_linalg._linalg.pencil import PencilAtPoints
-from neumatc_linalg._linalg.probes import PROBES, Probes
+from neumatc_linalg._linalg.sampling import PROBES, Probes
 from neumatc_linalg._linalg.scaling import EPS, double
 from neumatc_linalg._methods.factor_once.factors import Demand, Factors
 from neumatc_linalg._operations.base import Block, Operation

@@ -19,7 +19,7 @@ from neumatc_linalg._linalg.pencil_reduction import (
     real_if_it_is,
     typical,
 )
-from neumatc_linalg._linalg.probes import PROBES
+from neumatc_linalg._linalg.sampling import PROBES
 from neumatc_linalg._linalg.scaling import double, power_of_two
 from neumatc_linalg._methods.factor_once.factors import Demand, Factors
 from neumatc_linalg._sources.structure import Sum, spread

@@ -18,7 +18,7 @@ import numpy as np
 from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._linalg.eigen.pencils import window_starts
-from neumatc_linalg._linalg.probes import MARGIN
+from neumatc_linalg._linalg.sampling import MARGIN
 from neumatc_linalg._linalg.scaling import EPS
 from neumatc_linalg._methods.projection.hull import Chart, Remainders, combinations, leftover
 from neumatc_linalg._methods.projection.ritz_problem import LinearMap, RitzProblem, Sites, summed

@@ -11,7 +11,7 @@ from neumatc_linalg._core import costs
 from neumatc_linalg._core.model_store import State
 from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._linalg.factorisation import Factorisation
-from neumatc_linalg._linalg.probes import MARGIN
+from neumatc_linalg._linalg.sampling import MARGIN
 from neumatc_linalg._methods.projection.hull import Chart
 from neumatc_linalg._methods.projection.ritz_bounds import (
     Anchors,

@@ -11,7 +11,7 @@ import numpy as np
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.report import Trace
 from neumatc_linalg._core.types import Array, Host, Rows, dtype_name
-from neumatc_linalg._linalg.probes import Probes
+from neumatc_linalg._linalg.sampling import Probes
 from neumatc_linalg._methods.surrogate.coordinates import PLANE, REAL_LINE, Line
 from neumatc_linalg._methods.surrogate.pieces import MAX_PIECES, Identity, Slot, Surrogate
 from neumatc_linalg._methods.surrogate.router import Router

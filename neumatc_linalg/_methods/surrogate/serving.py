@@ -10,7 +10,7 @@ import numpy as np
 from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core.types import Array, Fields, Host, Rows
 from neumatc_linalg._linalg import sampling
-from neumatc_linalg._linalg.probes import Probes
+from neumatc_linalg._linalg.sampling import Probes
 from neumatc_linalg._methods.surrogate.bases import ProjectionBasis
 from neumatc_linalg._methods.surrogate.gauge import diagonalise
 from neumatc_linalg._methods.surrogate.pieces import PieceFit, Surrogate, SurrogatePiece

@@ -217,7 +217,7 @@ class Trainer:
 
     def _take(self, picks: Rows) -> list[Sample]:
         """Sample the waiting rows at these positions."""
-        rows, self._rows = self._rows[picks], sampling.without(self._rows, picks)
+        rows, self._rows = self._rows[picks], np.delete(self._rows, picks)
         self._piece.exact += len(picks)
         return self._sampler.take(rows) if len(picks) else []
 
