@@ -1,12 +1,12 @@
 """Settings of gradient training. This module does not import torch."""
 
 import importlib.util
-import math
 import numbers
+import sys
 from dataclasses import dataclass
 from typing import Literal
 
-from neumatc_linalg._core.arguments import choice
+from neumatc_linalg._core.arguments import choice, integer, positive
 
 _LEAST = {
     "depth": 1,
@@ -18,7 +18,9 @@ _LEAST = {
     "add_every": 1,
     "add_count": 0,
 }
-_AUTOMATIC = ("latent_dim", "samples")
+_MAY_BE_ZERO = ("structure_weight", "goal")
+_NUMBERS = ("frequency", "learning_rate", *_MAY_BE_ZERO)
+_AUTOMATIC = ("latent_dim", "samples", "goal")
 
 
 def require_torch() -> None:
@@ -93,31 +95,16 @@ class GradientTraining:
     activation: Literal["sine", "relu", "tanh", "gelu", "sigmoid"] = "sine"
 
     def __post_init__(self) -> None:
-        for name, least in _LEAST.items():
-            self._require_integer(name, least)
-        self._require_number("frequency", zero=False)
-        self._require_number("learning_rate", zero=False)
-        self._require_number("structure_weight", zero=True)
-        if self.goal is not None:
-            self._require_number("goal", zero=True)
+        final = vars(self)  # the class is frozen
+        for name, value in final.items():
+            if value is None and name in _AUTOMATIC:
+                continue
+            if name in _LEAST:
+                final[name] = integer(name, value, _LEAST[name])
+            elif name in _MAY_BE_ZERO and isinstance(value, numbers.Real) and not value:
+                final[name] = 0.0
+            elif name in _NUMBERS:
+                usage = f"a finite number {'of at least' if name in _MAY_BE_ZERO else 'above'} 0"
+                final[name] = positive(name, value, usage, sys.float_info.max)
         choice("sampling", self.sampling, "adaptive", "random")
         choice("activation", self.activation, "sine", "relu", "tanh", "gelu", "sigmoid")
-
-    def _require_integer(self, name: str, least: int) -> None:
-        value, optional = getattr(self, name), name in _AUTOMATIC
-        if value is None and optional:
-            return
-        if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-            raise TypeError(f"{name} must be an integer{' or None' * optional}, not {value!r}")
-        if int(value) < least:
-            raise ValueError(f"{name} must be at least {least}, not {value}")
-        object.__setattr__(self, name, int(value))
-
-    def _require_number(self, name: str, zero: bool) -> None:
-        value = getattr(self, name)
-        usage = f"{name} must be a finite number {'of at least' if zero else 'above'} 0"
-        if isinstance(value, bool) or not isinstance(value, numbers.Real):
-            raise TypeError(f"{usage}, not {value!r}")
-        if not 0 <= float(value) < math.inf or not (zero or value):
-            raise ValueError(f"{usage}, not {value!r}")
-        object.__setattr__(self, name, float(value))

@@ -23,6 +23,6 @@ METHODS: tuple[type[Method[Any]], ...] = (
     Schur,
     Gram,
     StoredProjection,
-    Galerkin,
     SurrogateMethod,
+    Galerkin,
 )

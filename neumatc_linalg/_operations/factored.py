@@ -24,7 +24,7 @@ from neumatc_linalg._linalg.dense import LU
 from neumatc_linalg._linalg.factorisation import Factorisation, Kind
 from neumatc_linalg._linalg.sampling import Probes
 from neumatc_linalg._operations.base import Block, Context, Need, Operation, Request, Tape
-from neumatc_linalg._operations.targets import Target
+from neumatc_linalg._operations.targets import InverseTarget, Target
 from neumatc_linalg._sources.matrices import Matrices
 
 # Sparse matrices of up to so many entries are factored as the blocks of one, since the calls
@@ -221,15 +221,6 @@ class OnFactors(Operation):
         return once + self.solves * solving
 
 
-def inverse_data(op: Operation) -> dict[str, Any]:
-    """Describe A⁻¹ as a target. That of a real family is real, whatever else `op` is given."""
-    gain = 1.5 * op.n**0.5 * op.accepted_share / Operation.accepted_share
-    return {
-        "name": ("inv",), "gains": (gain,), "equation": "AX = I", "size": op.n**2,
-        "dtype": op.backend.narrow(op.layout.dtype), "has_poles": True, "complex_weights": True,
-    }  # fmt: skip
-
-
 def _inverse(dtype: DType, factors: Factorisation) -> Fields:
     return (factors.into_inverse().astype(dtype, copy=False),)
 
@@ -258,7 +249,7 @@ class Inverse(OnFactors):
         return self.backend.attach_inverse(tape.graph(), result)
 
     def target(self) -> Target:
-        return Target(self, **inverse_data(self))
+        return InverseTarget(self)
 
     def _error(self, block: Block, images: Array, probes: Probes) -> Array:
         error = block.matrices.on(self.backend).apply(images)

@@ -16,8 +16,8 @@ from neumatc_linalg._linalg.factorisation import Factorisation
 from neumatc_linalg._linalg.sampling import Probes
 from neumatc_linalg._operations.base import Block, Context, Need, Operation, Request, Tape
 from neumatc_linalg._operations.factored import OnFactors, column_norms, ratio
-from neumatc_linalg._operations.solve_targets import OutputsTarget, SolutionTarget
-from neumatc_linalg._operations.targets import Target
+from neumatc_linalg._operations.outputs_target import OutputsTarget
+from neumatc_linalg._operations.targets import SolutionTarget, Target
 from neumatc_linalg._sources.arguments import RightHandSide
 from neumatc_linalg._sources.base import GradientRequired
 from neumatc_linalg._sources.conversion import numeric

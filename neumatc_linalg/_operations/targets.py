@@ -10,10 +10,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
+from neumatc_linalg._arrays import move
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows
 from neumatc_linalg._linalg.sampling import Probes
-from neumatc_linalg._operations.base import Block
+from neumatc_linalg._operations.base import Block, Operation
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.structure import Structure
 
@@ -25,6 +26,9 @@ TRAINED = ("trained", "replaced")
 Equation: TypeAlias = Literal[
     "AX = I", "AX = b", "AX = XA", "XA = I", "A = LU", "A = LLᴴ", "A = UᴴU", "A = QR", "AV = UΣ"
 ]
+
+_REMEMBERED = 16  # The return of this many earlier right-hand sides is noticed.
+_MOST_SLICES = 64  # A latent tensor has at most this many matrices, as a rule.
 
 
 class Subject(NamedTuple):
@@ -71,6 +75,7 @@ class Target:
     dtype: DType = None  # type: ignore[assignment]  # of the samples
     size: int = 0  # entries in a sample
     entries: int = 0  # that a point holds while it is predicted; by default `size`
+    relative_cost: float = 1.0  # of a sample, in exact answers
 
     has_poles: bool = False  # results can peak sharply and still be rational in p
     has_zeros: bool = False  # results can pass through zero, where no relative error is asked for
@@ -144,7 +149,7 @@ class Target:
 
     @property
     def sample_cost(self) -> float:
-        return float(self.op.exact_cost)
+        return float(self.relative_cost * self.op.exact_cost)
 
     @property
     def check_cost(self) -> float:
@@ -154,3 +159,101 @@ class Target:
         """Return the cost of evaluating a latent tensor of this depth."""
         written = costs.stream(self.nbytes) * (0.5 if self.op.direct else 1)
         return written + costs.flops(rank * self.size * (2 if self.dtype.kind == "c" else 1))
+
+
+class InverseTarget(Target):
+    """A⁻¹. That of a real family is real, whatever else `op` is given."""
+
+    def __init__(self, op: Any) -> None:
+        gain = 1.5 * op.n**0.5 * op.accepted_share / Operation.accepted_share
+        dtype = op.backend.narrow(op.layout.dtype)
+        super().__init__(op, ("inv",), (gain,), "AX = I", dtype, size=op.n**2)
+        self.has_poles = self.complex_weights = True
+
+
+class SolutionTarget(Target):
+    """x(p), for one particular right-hand side."""
+
+    def __init__(self, op: Any) -> None:
+        columns = op.rhs.columns
+        name = "solve", op.rhs.fingerprint(), columns
+        super().__init__(op, name, (10.0 * columns**0.5,), "AX = b")
+        self.has_poles = self.complex_weights = True
+
+    def choose(self, situation: Situation) -> Target:
+        """Learn x for a b that stays, or the inverse, which serves any b, if b keeps changing."""
+        rhs, name, status = self.op.rhs, str(self.name[1]), situation.status
+        seen = self.op.context.store.history.right_hand_sides
+        returned, others = name in seen, [other for other in seen if other != name]
+        seen[:] = [*others[-_REMEMBERED:], name]
+        own = status(self.subject)
+        # Functions cannot be told apart, so only a surrogate going stale shows that b changed.
+        changing = own == "replaced" and rhs.fixed is None
+        if self.op.layout.sparse or (own in TRAINED and not changing):
+            return self
+        other = InverseTimesB(self.op)
+        if not rhs.per_point:
+            shared = status(other.subject)
+            if situation.training or shared == "hopeless":
+                return self
+            if shared not in TRAINED and not changing and (returned or not others):
+                return self
+        # A solution that was smooth in p is good evidence that the inverse will be.
+        if any(status(Subject(("solve", b, rhs.columns), self.dtype)) in TRAINED for b in seen):
+            other.promise = len(situation.points) * self.op.exact_cost
+        return other
+
+
+class InverseTimesB(InverseTarget):
+    """A⁻¹, in the surrogate that `inv` uses, applied to b without being formed."""
+
+    def __init__(self, op: Any) -> None:
+        super().__init__(op)
+        # With a b for each point, the images of all latent matrices are held.
+        self.entries = op.n * op.rhs.columns * (_MOST_SLICES if op.rhs.fixed is None else 1)
+        self._images: tuple[LatentTensors, Array] | None = None
+
+    def _b(self, rows: Rows, block: Block | None) -> Array:
+        op = self.op
+        if block is None:
+            return op.rhs.at(rows, op.backend, op.dtype)
+        return move(block.b, block.matrices.backend, op.backend, op.dtype)
+
+    def sample(self, block: Block) -> tuple[Fields, Fields]:
+        # A⁻¹b is not backward stable, so the answer still comes from the exact solver.
+        return self.op.exact(block), (self.op.solvers.inv(block.matrices.dense()),)
+
+    def fields(self, samples: Fields, rows: Rows, block: Block | None) -> Fields:
+        return (self.op.backend.matmul(samples[0], self._b(rows, block)),)
+
+    def evaluate(
+        self, fit: LatentTensors, weights: Host, rows: Rows, block: Block | None,
+        into: Fields | None,
+    ) -> Fields:  # fmt: skip
+        op, backend, xp = self.op, self.op.backend, self.op.backend.xp
+        n, k, rank = op.n, op.rhs.columns, weights.shape[1]
+        latent, target = xp.reshape(fit.latents[0], (rank * n, n)), into[0] if into else None
+        if op.rhs.fixed is not None:
+            if self._images is None or self._images[0] is not fit:
+                b = self._b(rows[:1], None)[0, ...]
+                self._images = fit, xp.reshape(backend.matmul(latent, b), (rank, n * k))
+            return (backend.mix(weights, self._images[1], (n, k), target),)
+        b = xp.permute_dims(self._b(rows, block), (1, 0, 2))
+        images = backend.matmul(latent, xp.reshape(b, (n, len(rows) * k)))
+        images = xp.reshape(images, (rank, n, len(rows), k))
+        scales = backend.asarray(weights.T, op.dtype)[:, None, :, None]
+        x = xp.permute_dims(xp.sum(images * scales, axis=0), (1, 0, 2))
+        if target is not None:
+            target[...] = x
+        return (x,)
+
+    @property
+    def sample_cost(self) -> float:
+        return super().sample_cost + costs.inversion(self.op.n, self.op.n, self.dtype)
+
+    def evaluation_cost(self, rank: float) -> float:
+        op = self.op
+        entries = rank * op.n * op.rhs.columns * (4 if op.dtype.kind == "c" else 1)
+        if op.rhs.fixed is not None:
+            return costs.flops(2 * entries)
+        return costs.flops(2 * entries * op.n) + 0.002 * float(entries)

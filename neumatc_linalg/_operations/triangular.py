@@ -136,7 +136,7 @@ class QR(Operation):
     def target(self) -> Target:
         return QRTarget(
             self, ("qr", self.width), (1.5 * self.width**0.5, 1.0), "A = QR",
-            size=self.width * (self.m + self.n),
+            size=self.width * (self.m + self.n), relative_cost=1.9 if self.mode == "r" else 1.0,
             unique_columns=self.rank if self.width > self.rank else None,
             obstacle=_RAW if self.mode == "raw" else None,
         )  # fmt: skip
@@ -175,10 +175,6 @@ class QRTarget(Target):
     def sample(self, block: Block) -> tuple[Fields, Fields]:
         factors = self.op.factor(block.matrices, "reduced" if self.op.mode == "r" else self.op.mode)
         return self.op.extract(factors), factors
-
-    @property
-    def sample_cost(self) -> float:
-        return super().sample_cost * (1.9 if self.op.mode == "r" else 1)
 
 
 def qr_request(mode: Any) -> Request:
@@ -288,10 +284,7 @@ class CholeskyTarget(Target):
     def __init__(self, op: Any, upper: bool) -> None:
         equation: Equation = "A = UᴴU" if upper else "A = LLᴴ"
         super().__init__(op, ("cholesky", upper), (2 * op.n**0.5,), equation, size=op.n**2)
-        self._upper = upper
-
-    def on(self, op: Any) -> Target:
-        return CholeskyTarget(op, self._upper)
+        self._upper, self.relative_cost = upper, 1 + Cholesky.relative_cost / op.relative_cost
 
     def sample(self, block: Block) -> tuple[Fields, Fields]:
         factor = self.op.solvers.cholesky(block.matrices.dense(), self._upper)
@@ -299,7 +292,3 @@ class CholeskyTarget(Target):
 
     def fields(self, samples: Fields, rows: Rows, block: Block | None) -> Fields:
         return (self.op.backend.adjoint(samples[0]),) if self._upper else samples
-
-    @property
-    def sample_cost(self) -> float:
-        return super().sample_cost * (1 + Cholesky.relative_cost / float(self.op.relative_cost))

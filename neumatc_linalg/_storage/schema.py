@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -23,7 +23,13 @@ from neumatc_linalg._methods.surrogate.bases import (
     WeightBasis,
 )
 from neumatc_linalg._methods.surrogate.coordinates import Line, Scale
-from neumatc_linalg._methods.surrogate.pieces import Identity, PieceFit, Surrogate, SurrogatePiece
+from neumatc_linalg._methods.surrogate.pieces import (
+    Identity,
+    PieceFit,
+    Slot,
+    Surrogate,
+    SurrogatePiece,
+)
 from neumatc_linalg._storage.container import Damaged, Document, Newer, canonical
 
 # The arrays of each basis, in the order of its constructor, with a letter for each axis. Equal
@@ -81,10 +87,13 @@ def decode_identity(index: Document) -> Identity:
         )
 
 
-def stem(identity: Identity) -> str:
-    """Return how the names of a surrogate's files start."""
-    digest = hashlib.sha256(canonical(_subject(identity))).hexdigest()
-    return f"{identity.operation[0]}-{digest[:NAME_DIGITS]}"
+def stem(key: Key) -> str:
+    """Return how the names of a model's files start."""
+    if isinstance(key, Slot):
+        kind, text = key.identity.operation[0], canonical(_subject(key.identity))
+    else:
+        kind, text = key[0], canonical(key)
+    return f"{kind}-{hashlib.sha256(text).hexdigest()[:NAME_DIGITS]}"
 
 
 @contextmanager
@@ -123,17 +132,21 @@ def encode_index(surrogate: Surrogate, checksums: Mapping[PieceFit, str]) -> Doc
     return Document({"subject": _subject(surrogate.identity), "fits": fits}, bounds)
 
 
-def decode_index(document: Document, identity: Identity) -> list[tuple[SurrogatePiece, str | None]]:
+def decode_index(
+    document: Document, identity: Identity, backend: Backend, load: Callable[[str], PieceFit | None]
+) -> Surrogate:
+    """Return the surrogate, with those of its fits that `load` finds by their checksums."""
     with _decoding():
         _require(document.content["subject"] == _subject(identity), "it is another surrogate's")
-        fits = document.content["fits"]
-        _require(all(c is None or bytes.fromhex(c).hex() == c for c in fits), "a checksum")
-        lengths = {"n": len(fits), "p": identity.parameters}
+        names = document.content["fits"]
+        _require(all(c is None or bytes.fromhex(c).hex() == c for c in names), "a checksum")
+        lengths = {"n": len(names), "p": identity.parameters}
         lo, hi = _arrays(document.arrays, "", {"lo": "np", "hi": "np"}, lengths)
         _require(_is_partition(lo, hi), "the pieces leave a gap or overlap")
-        return [
-            (SurrogatePiece(a, b), checksum) for a, b, checksum in zip(lo, hi, fits, strict=True)
-        ]
+    fits = {name: load(name) for name in dict.fromkeys(names) if name is not None}
+    surrogate = Surrogate(identity, backend)
+    surrogate.arrange([SurrogatePiece(lo[i], hi[i], fits.get(c)) for i, c in enumerate(names)])
+    return surrogate
 
 
 def _is_partition(lo: Host, hi: Host) -> bool:
@@ -206,10 +219,6 @@ def decode_fit(document: Document, identity: Identity, backend: Backend) -> Piec
 
 
 # A record: the model of a method that is not trained piece by piece
-
-
-def record_stem(key: Key) -> str:
-    return f"{key[0]}-{hashlib.sha256(canonical(key)).hexdigest()[:NAME_DIGITS]}"
 
 
 def encode_record(key: Key, record: SavedArrays) -> Document:

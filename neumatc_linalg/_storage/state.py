@@ -33,7 +33,7 @@ def _array_at(library: str, device: Any) -> Array:
         return Jax(device).put(_array_at("numpy", "cpu"))
     module = importlib.import_module(library)
     if library == "cupy":
-        with module.cuda.TorchDevice(device):
+        with module.cuda.Device(device):
             return module.empty(0)
     return module.empty(0, device=device)
 
@@ -95,13 +95,9 @@ def decode_models(models: Iterable[dict[str, Any]], store: ModelStore) -> None:
 def _decode_surrogate(model: dict[str, Any]) -> tuple[Slot, Surrogate]:
     index, backend = Document(**model["index"]), backend_of(_array_at(*model["place"]))
     identity = schema.decode_identity(index)
-    fits: dict[str | None, Any] = {
+    fits = {
         name: schema.decode_fit(Document(**fit), identity, backend)
         for name, fit in model["fits"].items()
     }
-    pieces = schema.decode_index(index, identity)
-    for piece, name in pieces:
-        piece.fit = fits.get(name)
-    surrogate = Surrogate(identity, backend)
-    surrogate.arrange([piece for piece, _ in pieces])
+    surrogate = schema.decode_index(index, identity, backend, fits.get)
     return Slot(f"{identity.method} {identity.operation[0]}", identity, backend), surrogate

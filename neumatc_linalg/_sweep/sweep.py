@@ -12,7 +12,7 @@ from neumatc_linalg._arrays import HOST, Backend, common_backend
 from neumatc_linalg._arrays.executors import PooledSolvers
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.model_store import Account, ModelStore
-from neumatc_linalg._core.types import Array, Host
+from neumatc_linalg._core.types import Array
 from neumatc_linalg._operations.base import Context, Operation, Request
 from neumatc_linalg._options import Options
 from neumatc_linalg._sources.base import Layout, Reader, Source
@@ -98,9 +98,7 @@ class Sweep:
             return HOST
         return common_backend(*named, ("like", like or HOST))
 
-    def start(
-        self, out: Array | None = None, *, training: bool = False, budget: Budget | None = None
-    ) -> None:
+    def start(self, out: Array | None = None, *, training: bool = False) -> None:
         """With `training`, models are prepared and no result is returned."""
         name, count, accounts = self.op.name, len(self.points), self.store.history.accounts
         self.training = training
@@ -109,7 +107,7 @@ class Sweep:
         self.answers = Answers(self.op, self.points, out, training)
         self.progress = Progress(not training and self.options.progress, name, count)
         account = accounts.get(name) or accounts.setdefault(name, Account())
-        self.budget = budget or Budget(self._loop_cost, count, account, self.speedup, self.insists)
+        self.budget = Budget(self._loop_cost, count, account, self.speedup, self.insists)
         self._connect()
 
     def _connect(self) -> None:
@@ -160,17 +158,6 @@ class Sweep:
     def give_up(self) -> None:
         """Note an attempt that gave no model, so that later calls risk less."""
         self.budget.fail()
-
-    @property
-    def saved_up(self) -> float | None:
-        """What earlier calls have left for training; None if this call can pay for an attempt."""
-        return self.budget.account.balance - self.budget.spent if self.budget.small else None
-
-    def elsewhere(self, points: Host) -> Sweep:
-        """Return a sweep that trains at points of our own choice, on this one's budget."""
-        other = Sweep(self.family, self.request, self.points.like(points))
-        other.start(training=True, budget=self.budget)
-        return other
 
     def close(self) -> None:
         """Free the call's memory at once, which its references to itself would put off."""

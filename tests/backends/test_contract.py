@@ -251,3 +251,12 @@ def test_a_torch_family_pickles(library):
     family = pickle.loads(pickle.dumps(trained(_tensor, "inv")))
     library.verify(family, "inv", between(), definite(N))
     assert family.last_report.exact_solves == 0
+
+
+@pytest.mark.parametrize("library", ["cupy", "cupy-stand-in"], indirect=True)
+def test_a_family_with_cupy_results_pickles(library):
+    options = {"like": library.put(np.zeros(1)), "method": "surrogate"}
+    family = ParametricFamily.polynomial([definite(N)(0), direction(N) / 4], **options)
+    family = pickle.loads(pickle.dumps(family.fit("inv", grid())))
+    library.verify(family, "inv", between(), lambda p: definite(N)(0) + p * direction(N) / 4)
+    assert family.last_report.exact_solves == 0

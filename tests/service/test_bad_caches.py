@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from neumatc_linalg import ParametricFamily
-from neumatc_linalg._storage import container, files, schema
+from neumatc_linalg._storage import container, directory, schema
 from tests.contract import trained, verify
 from tests.families import definite, direction, grid, perturbed
 from tests.service.caches import MATRIX, assert_starts_trained, contents, fill, warnings_of_use
@@ -59,8 +59,8 @@ def test_a_file_system_without_flock(left_behind, tmp_path, monkeypatch):
 
     monkeypatch.setattr("filelock.FileLock", refuse)
     if left_behind:
-        (tmp_path / files.MARKER).touch()
-        os.utime(tmp_path / files.MARKER, (0, 0))
+        (tmp_path / directory.MARKER).touch()
+        os.utime(tmp_path / directory.MARKER, (0, 0))
     assert warnings_of_use(tmp_path) == []
     assert_starts_trained(tmp_path)
 
@@ -199,8 +199,8 @@ def test_failed_save_leaves_nothing_behind(code, cause, successes, tmp_path, mon
 
 
 def test_lock_that_is_never_released(tmp_path, monkeypatch):
-    monkeypatch.setattr(files, "LOCK_SECONDS", 0)
-    with files.locked(tmp_path):
+    monkeypatch.setattr(directory, "LOCK_SECONDS", 0)
+    with directory.locked(tmp_path):
         (message,) = warnings_of_use(tmp_path)
     assert "holds its lock" in message and contents(tmp_path) == {}
 
@@ -219,7 +219,7 @@ def test_nonsense_under_a_right_checksum(content, arrays, cause, tmp_path):
     paths = fill(tmp_path)
     index, fit = (container.read(path)[0] for path in paths.values())
     checksum = rewrite(paths["fit"], container.Document(fit[0] | content, fit[1] | arrays))
-    paths["fit"].rename(files.fit_path(tmp_path, paths["index"].stem, checksum))
+    paths["fit"].rename(directory.fit_path(tmp_path, paths["index"].stem, checksum))
     rewrite(paths["index"], index._replace(content=index.content | {"fits": [checksum]}))
     (message,) = warnings_of_use(tmp_path)
     assert cause in message

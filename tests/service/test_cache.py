@@ -9,7 +9,7 @@ import pytest
 
 from neumatc_linalg import ParametricFamily
 from neumatc_linalg._methods.surrogate.bases import WeightBasis
-from neumatc_linalg._storage import container, files, schema
+from neumatc_linalg._storage import container, directory, schema
 from neumatc_linalg._storage.directory import Directory
 from tests import residuals
 from tests.contract import OPERATIONS, required, trained, verify
@@ -182,7 +182,7 @@ def test_a_miss_is_looked_up_once(tmp_path, monkeypatch):
 
 
 def test_variants_on_the_disk_are_bounded(tmp_path, monkeypatch):
-    monkeypatch.setattr(files, "VARIANTS", 3)
+    monkeypatch.setattr(directory, "VARIANTS", 3)
     fill(tmp_path)
     family, names = ParametricFamily(MATRIX, cache=tmp_path), []
     for seed in range(6):

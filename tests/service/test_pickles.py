@@ -90,6 +90,13 @@ def test_its_model_answers_without_training(release, name):
     np.testing.assert_allclose(result[::37], values(exact), rtol=10 * tol, atol=tol)
 
 
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_stored_projection_goes_before_a_new_one(release):
+    family = with_method(pickle.loads(stored(release, "sparse"))[1], "surrogate")
+    family.solve(np.linspace(0.1, 0.9, 300), np.ones(40))
+    assert not any(key[0] == "galerkin-solve" for key in family._engine.store.entries)
+
+
 @pytest.mark.parametrize(("release", "name"), STORED)
 def test_no_private_class_of_today_is_used(release, name):
     for (module, _), found in resolved(stored(release, name)).items():

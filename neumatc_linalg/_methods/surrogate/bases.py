@@ -391,8 +391,8 @@ class ProjectionBasis(WeightBasis):
 
     @property
     def cost(self) -> float:
-        solving = costs.reduced_solve(*self.reduced.shape[:2], self.reduced.dtype)
-        return solving + costs.thin_product(self.frame.size, 1, self.frame.dtype)
+        (terms, d, _), dtype = self.reduced.shape, self.reduced.dtype
+        return costs.reduced_solve(terms, d, dtype) + costs.thin_product(self.frame.size, 1, dtype)
 
     def weights(self, t: Host, x: Host) -> Host:
         raise TypeError("a projection needs the matrices; call solve")

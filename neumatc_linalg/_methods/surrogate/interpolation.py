@@ -68,7 +68,8 @@ def _misfits(sketches: Sketches, windows: Host) -> Host:
     x = sketches.x[windows, 0]
     weights = 1 / (x[:, :, None] - x[:, None, :] + np.eye(x.shape[1])).prod(axis=2)
     weights /= np.abs(weights).sum(axis=1, keepdims=True)
-    return HOST.norms(np.einsum("wj,wjs->ws", weights, np.hstack(sketches.stacks)[windows]))
+    differences = np.einsum("wj,wjs->ws", weights, np.hstack(sketches.stacks)[windows])
+    return np.asarray(HOST.norms(differences))
 
 
 def _trouble(sketches: Sketches) -> list[float]:

@@ -169,8 +169,10 @@ class SurrogateMethod(Method[Surrogate]):
         exact = count * sweep.avoidable_cost
         if state is not None and (fits := state.fits):
             self.outlook = Outlook.LIKELY  # its price is no longer a guess
+            if sweep.options.basis == fits[0].basis.name == "projection":
+                return Offer(0.0)  # a stored one goes before training another
             cost = count * plan.serving_cost(max([fit.mean_rank for fit in fits]))
-            return Offer(0.0 if sweep.options.forced else min(cost, 0.99 * exact))
+            return Offer(min(cost, 0.99 * exact))
         if not self.trains:
             return Refusal()
         labels, parameters = sweep.points.host.dtype.kind in "iu", sweep.points.parameters

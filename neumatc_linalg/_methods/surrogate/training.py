@@ -18,6 +18,7 @@ from neumatc_linalg._methods.surrogate.pieces import PieceFit, Sample, Surrogate
 from neumatc_linalg._methods.surrogate.serving import FitModel, FitServer
 from neumatc_linalg._operations.base import Block
 from neumatc_linalg._operations.targets import Target
+from neumatc_linalg._sweep.sweep import Sweep
 
 if TYPE_CHECKING:
     from neumatc_linalg._methods.surrogate.method import Plan
@@ -39,7 +40,10 @@ class Sampler:
     """Takes the exact samples of one call. Each of them is an answer too."""
 
     def __init__(self, plan: Plan, next_offer: float) -> None:
-        self._sweep, self._target, self._t = sweep, target, t = plan.sweep, plan.target, plan.t
+        sweep, target, t = plan.sweep, plan.target, plan.t
+        self._sweep: Sweep = sweep
+        self._target: Target = target
+        self._t = t
         # Beyond this many samples, two pieces are cheaper than one.
         self.most = (64, 600, 1400)[min(t.shape[1], 3) - 1]
         # Once the samples have cost as much as another method asks in all, that one takes over.
