@@ -162,6 +162,13 @@ def pencil(n: int, dtype: DType, definite: bool, bounded: bool) -> float:
     return PENCIL_SET_UP + ((4.5 if definite else 28.0) + 1.5 * bounded) * inversion(n, n, dtype)
 
 
+def woodbury(rank: int, width: int, entries: int, blocked: bool, dtype: DType) -> float:
+    """The small system of an update, and correcting so many entries, perhaps by a large product."""
+    each = elementwise(1) + flops(2 * rank) if blocked else elementwise(rank / 4)
+    passes = (3 if dtype.kind == "c" else 1) * (elementwise(4 * rank * width) + entries * each)
+    return 2 + 2 * inversion(rank, rank, dtype) + passes
+
+
 def triangular_form(n: int, matrices: int, dtype: DType) -> float:
     """The Schur form of one matrix or the QZ form of two, with the test of its factors."""
     return (25.0 if matrices == 1 else 120.0) * inversion(n, n, dtype)

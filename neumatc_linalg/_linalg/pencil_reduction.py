@@ -24,6 +24,7 @@ _INDEPENDENT = 1e-3  # Two members span the pencil safely if the sine of their a
 _WELL_CONDITIONED = 1e4  # No better anchor is sought once a random vector grows less than this.
 _OFFSET = 1.0471975511965976  # This ratio keeps an anchor off round numbers, where poles often lie.
 _AMPLIFICATION = 1e4  # Eigenvectors that amplify rounding more leave too few digits for the bounds.
+_SAME_FAMILY = 1e-6  # Stored factors that solve with a larger backward error are another family's.
 _SHARES = 8  # Threads share the eigenproblems of a stack in so many parts.
 _CONDITION = 1e3  # Splitting off an eigenvalue of a worse condition would cost too many digits.
 
@@ -71,6 +72,17 @@ def _scaled(terms: list[Host], rows: Host, columns: Host) -> list[Host]:
 
 def _mix(anchor: Host) -> Host:
     return real_if_it_is(np.linalg.inv(anchor))
+
+
+def solves_its_terms(pencil: FactoredPencil) -> bool:
+    """Say whether stored factors are those of the terms that they have been given."""
+    (anchor, other), terms = np.linalg.inv(pencil.mix), [m[0] for m in pencil.terms]
+    weights = anchor + other * 0.3j / max(np.median(abs(pencil.diagonal)), 1e-300)
+    b, rows = _generic_vector(pencil.order) / pencil.rows, pencil.rows
+    x = pencil.solve(weights[None], b[None, :, None])[0, :, 0]
+    error = weights @ [m @ x for m in terms] - b
+    size = abs(weights) @ [abs(m) @ abs(x) for m in terms]
+    return bool(np.linalg.norm(error * rows) <= _SAME_FAMILY * np.linalg.norm(size * rows))
 
 
 def companion(polynomial: Host, terms: list[Host], unit: float) -> tuple[list[Host], Host]:
@@ -187,7 +199,7 @@ def _split_schur(t: Host) -> tuple[Host, Host, Host]:
 # The anchor
 
 
-def generic_vector(size: int) -> Host:
+def _generic_vector(size: int) -> Host:
     """Return a vector without pattern. It guides choices only, so it may always be the same."""
     return np.random.default_rng(0).standard_normal(size)
 
@@ -203,7 +215,7 @@ def typical(samples: Host) -> Host:
 
 def hermitian_members(terms: list[Host], eps: float) -> Host | None:
     """Return two Hermitian members that span the pencil, preferring multiples of its terms."""
-    probe = generic_vector(terms[0].shape[0])
+    probe = _generic_vector(terms[0].shape[0])
     images = np.array([m @ probe for m in terms], complex)
     adjoints = np.array([(probe @ m).conj() for m in terms], complex)
     sizes = np.linalg.norm(images, axis=1)
@@ -275,7 +287,7 @@ def _definite_anchor(
 
 def _general_anchor(terms: list[Host], samples: Host, shifted: bool) -> Host | None:
     """Find a member that is far from singular. Real terms get a real one, whatever the points."""
-    norms, probe = np.array([np.linalg.norm(m) for m in terms]), generic_vector(len(terms[0]))
+    norms, probe = np.array([np.linalg.norm(m) for m in terms]), _generic_vector(len(terms[0]))
     for unit, m in zip(np.eye(2), terms, strict=True):
         if not shifted and (diagonal := diagonal_of(m)) is not None and diagonal.all():
             return np.array([unit, 1 - unit])

@@ -137,10 +137,7 @@ class Multiple(BlockFactorisation):
         space = self.space
         if right is not None:
             x = self._images(right, 1).mT
-            if left is not None and left.fixed and right.fixed:
-                x = left.once((self._base, right), lambda: left.restrict(space, x))
-            elif left is not None:
-                x = left.restrict(space, x)
+            x = x if left is None else left.restrict(space, x)
         elif left is not None:
             x = self._images(left, 0)
         else:

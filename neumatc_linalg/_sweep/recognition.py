@@ -22,8 +22,9 @@ from neumatc_linalg._sources.structure.near_sums import (
     few_entries_move,
     find_near_sum,
 )
-from neumatc_linalg._sources.structure.search import SAMPLES
+from neumatc_linalg._sources.structure.search import SAMPLES, describes
 from neumatc_linalg._sources.structure.sums import (
+    NOWHERE,
     CoefficientRule,
     EntryPattern,
     SampledSum,
@@ -80,15 +81,6 @@ def may_be_near_sum(sweep: Sweep, rows: Rows) -> bool:
     return few_entries_move(*(sweep.reading.peek(int(rows[i])) for i in (0, len(rows) // 3)))
 
 
-@dataclass(eq=False)
-class _KnownNear(State):
-    found: NearSum
-
-    @property
-    def nbytes(self) -> int:
-        return sum(array.nbytes for array in self.found.arrays().values())
-
-
 def _find_near(sweep: Sweep) -> NearSum | None:
     key, layout = ("near sum", *_key(sweep)[1:]), sweep.reader.layout
     rows = spread(sweep.points.host, np.arange(len(sweep.points)), 2 * MOST_NEAR_TERMS).tolist()
@@ -100,12 +92,12 @@ def _find_near(sweep: Sweep) -> NearSum | None:
                 yield matrices
 
     known = sweep.store.entries.get(key)
-    if isinstance(known, _KnownNear) and all(map(known.found.describes, samples(rows[:3]))):
+    if isinstance(known, NearSum) and all(map(known.describes, samples(rows[:3]))):
         sweep.store.use(key, known)
-        return known.found
+        return known
     found = find_near_sum(samples(rows), sweep.options.method != "auto") if sweep.learns else None
     if found is not None:
-        sweep.store.keep(key, _KnownNear(found))
+        sweep.store.keep(key, found)
     return found
 
 
@@ -206,7 +198,7 @@ def _describes(sweep: Sweep, structure: Structure, row: int) -> bool:
     p, change = sweep.points.host[[row]], structure.change
     if structure.sum is not None:
         return bool(structure.sum.match(matrices, p).holds[0])
-    return change is not None and change.describes(matrices, p)
+    return change is not None and describes(change, matrices, p)
 
 
 # The structure of a plain function as named arrays, for other processes
@@ -242,7 +234,7 @@ def _sum_arrays(found: Sum | None, prefix: str) -> dict[str, Host | None]:
 def _from_arrays(arrays: dict[str, Host], shape: tuple[int, int]) -> Structure:
     pattern = EntryPattern(shape, arrays.get("keys"))
 
-    def stored_sum(prefix: str, free: Rows | None = None) -> Sum:
+    def stored_sum(prefix: str, free: Rows = NOWHERE) -> Sum:
         entries = arrays[prefix + "terms"]
         rule = CoefficientRule(arrays[prefix + "monomials"], arrays[prefix + "pivots"])
         terms, moving = host_terms(pattern, entries, entries.dtype), arrays.get(prefix + "moving")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -12,15 +12,25 @@ from neumatc_linalg._core import costs
 from neumatc_linalg._core.model_store import Key, State
 from neumatc_linalg._core.types import Host, Rows, epsilon
 from neumatc_linalg._linalg.block_factorisation import BlockFactorisation, Workspace
+from neumatc_linalg._linalg.pencil import FactoredPencil, PencilAtPoints
+from neumatc_linalg._linalg.pencil_bounds import BoundedPencil, Slack
+from neumatc_linalg._linalg.pencil_reduction import (
+    companion,
+    diagonalise,
+    hermitian_members,
+    solves_its_terms,
+    typical,
+)
 from neumatc_linalg._linalg.sampling import PROBES
-from neumatc_linalg._linalg.scaling import EPS
+from neumatc_linalg._linalg.scaling import EPS, power_of_two
 from neumatc_linalg._linalg.updates import BaseMatrix, Multiple
 from neumatc_linalg._operations.base import Need, Operation
 from neumatc_linalg._operations.factored import OnFactors
 from neumatc_linalg._operations.solve import Solve
 from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._sources.structure import Sum
+from neumatc_linalg._sources.structure import Sum, spread
 from neumatc_linalg._sources.structure.changes import Change, Updated
+from neumatc_linalg._sources.structure.search import describes
 from neumatc_linalg._sweep.sweep import Sweep
 
 # What each need asks of the factors, and whether it asks for the determinant besides.
@@ -33,6 +43,9 @@ PROVIDED: dict[Need, tuple[Need, bool]] = {
     "inverse_and_log_determinant": ("inverse", True),
 }
 _DENSE_COPIES = 6  # A model holds this many dense copies of its base matrix.
+_WORKING_COPIES = 12  # Factoring a pencil holds this many matrices of its order at once.
+_LIVE_COPIES = 4  # A model derives this many from the factors.
+_LOOKS = 5  # So many matrices show the range of the coefficients among some points.
 
 
 class Demand(NamedTuple):
@@ -142,15 +155,13 @@ class Factors(State):
         cost = self._sum_cost(demand, rows, columns)
         if change is None:
             return cost
-        (rank, width), parts = change.shape, 3 if op.dtype.kind == "c" else 1
-        # Woodbury's identity takes the sum's products with U and V, and a small inverse.
+        # Woodbury's identity takes the sum's products with U and V.
+        rank, width = change.shape
         left = width + rows * demand.reduced + 2 * op.n * demand.whole
         right = rank + columns * (demand.need == "solve")
         cost += self._ports_cost(demand, left, right) + change.cost(op.layout, demand.verifies)
-        cost += 2 + 2 * costs.inversion(rank, rank, op.dtype)
-        entries = 4 * rank * width + rows * columns * (1 if demand.whole else rank / 4)
-        product = 2 * rank * op.n**2 * (demand.need == "inverse")
-        return cost + parts * (costs.elementwise(entries) + costs.flops(product))
+        entries = 8 * op.n * width if demand.need == "inverse_diagonal" else rows * columns
+        return cost + costs.woodbury(rank, width, entries, demand.whole, op.dtype)
 
     @abstractmethod
     def _ports_cost(self, demand: Demand, left: int, right: int) -> float:
@@ -248,7 +259,9 @@ class MultipleFactors(Factors):
         if attempt and self.change is not None:
             failed = rows[[len(rows) // 2]]
             block, p = next(sweep.reading.look(failed), None), sweep.points.host[failed]
-            if block is None or (change := self.change.rebased(block.matrices, p)) is None:
+            if block is None or not describes(self.change, block.matrices, p):
+                return False
+            if (change := self.change.rebased(block.matrices)) is None:
                 return False
             self.found, self.change = change.core, change
         sweep.answers.exact_solves += 1
@@ -272,3 +285,182 @@ def _substitution_cost(op: OnFactors, columns: float) -> float:
         return costs.sparse_product(op.fill + 8 * op.n, 1, op.dtype) * columns
     parts = 4 if op.dtype.kind == "c" else 1
     return costs.flops(4 * parts * op.n**2 * columns) + costs.stream(op.n**2)
+
+
+class PencilFactors(Factors):
+    """The factors may come from a cache, so what a bound rests on is measured against the terms."""
+
+    name = label = "pencil"
+    travels = retries = True
+    _pencil: FactoredPencil | None = None
+    _slack: Slack | None = None
+    _unit = 1.0  # a polynomial is linearised in p/unit
+
+    def __init__(self, found: Sum, change: Change | None, degree: int) -> None:
+        super().__init__(found, change)
+        self._n, self._linearised = found.terms.shape[0], found.terms.count > 2
+        self._order, self.shares_modes = degree * self._n, change is None
+        self.key = self.name, self._n, self._order
+
+    def reduces(self, demand: Demand) -> bool:
+        return super().reduces(demand) and not self._linearised
+
+    # Prices
+
+    @cached_property
+    def _hermitian(self) -> bool:
+        if self._linearised:
+            return False
+        terms = self.found.terms  # an offer must not make large sparse terms dense
+        pair = terms.operators if terms.sparse and terms.count == 2 else self._terms()[0]
+        return hermitian_members(pair, epsilon(terms.dtype)) is not None
+
+    @property
+    def _triangle(self) -> int:
+        return 0 if self._pencil is None else len(self._pencil.triangle)
+
+    def least_cost(self) -> float:
+        return costs.pencil(self._order, self.found.terms.dtype, True, False)
+
+    def prepare_cost(self, demand: Demand) -> float:
+        order, dtype = self._order, self.found.terms.dtype
+        return 0.0 if self._pencil else costs.pencil(order, dtype, self._hermitian, demand.verifies)
+
+    def working_bytes(self, demand: Demand) -> int:
+        return _WORKING_COPIES * 16 * self._order**2
+
+    def _ports_cost(self, demand: Demand, left: int, right: int) -> float:
+        if self._pencil is None:
+            real = self._hermitian and self.found.terms.dtype.kind == "f"
+        else:
+            real = self._pencil.right.dtype.kind == "f"
+        if demand.op.dtype.kind == "c":
+            parts = 2 if real else 4
+        else:  # conjugate pairs make a whole inverse real
+            parts = 1 if real or (demand.need == "inverse" and not self._triangle) else 4
+        return costs.flops((2 * parts * self._order * left + 8 * self._triangle**2) * right)
+
+    def _sum_cost(self, demand: Demand, rows: int, columns: int) -> float:
+        order, products = self._order, self._ports_cost(demand, rows, columns)
+        entries = 50 + order * (7 + (0 if demand.reduced else columns))
+        # A triangle is inverted, or solved with for the probes of its bounds.
+        solves = self._n if demand.need == "inverse_diagonal" else PROBES * demand.verifies
+        triangle = self._ports_cost(demand, 0, solves)
+        return (1 + 2 * demand.solves) * products + triangle + costs.elementwise(entries)
+
+    def point_size(self, demand: Demand) -> int:
+        columns = self._n if demand.need == "inverse" else demand.shape[1]
+        modes = self._order * (2 if demand.reduced else max(columns, 1))
+        triangle = self._triangle * (self._n if demand.whole else PROBES + columns)
+        return triangle + (modes + super().point_size(demand) if demand.bounded else modes)
+
+    # Factoring
+
+    def factor(self, sweep: Sweep, rows: Rows, attempt: int) -> bool:
+        """A second attempt is anchored among its points, if the sum holds there."""
+        found, chosen = self.found, spread(sweep.points.host, rows)
+        table, points, dtype = found.samples, sweep.points.host[chosen], found.terms.dtype
+        if attempt or len(table) < len(points) / 2:
+            blocks = list(sweep.reading.look(np.sort(chosen[:_LOOKS])))
+            matches = [found.match(b.matrices, sweep.points.host[b.rows]) for b in blocks]
+            if not blocks or np.concatenate([m.holds for m in matches]).mean() < 0.5:
+                return False
+            table = np.concatenate([m.coefficients[m.holds, : found.terms.count] for m in matches])
+        if self._linearised:
+            self._unit = float(power_of_two(typical(found.variable(points)[:, None] + 0.0))[0])
+        # A Hermitian pencil may prove indefinite, and then costs more than was offered.
+        excess = costs.pencil(self._order, dtype, False, False) - self.least_cost()
+        excess *= self._hermitian
+        (terms, columns), general = self._terms(), not excess or sweep.may_continue(excess)
+        pencil = diagonalise(
+            terms, self._coordinates(table, points), eps=epsilon(dtype), columns=columns,
+            shifted=bool(attempt), general=general,
+        )  # fmt: skip
+        sweep.answers.exact_solves += 1
+        sweep.spend(0.0 if pencil is None or pencil.hermitian else excess)
+        return self._adopt(pencil)
+
+    def restore(self, arrays: dict[str, Host]) -> bool:
+        arrays = dict(arrays)
+        self._unit = float(arrays.pop("unit")[0])
+        terms = self._terms()[0]
+        if len(terms[0]) != len(arrays["right"]):
+            return False
+        pencil = FactoredPencil(terms, **arrays)
+        return solves_its_terms(pencil) and self._adopt(pencil)
+
+    def _adopt(self, pencil: FactoredPencil | None) -> bool:
+        if pencil is not None:
+            self._pencil, pencil.size, self.on_device = pencil, self._n, not len(pencil.triangle)
+        return pencil is not None
+
+    def to_arrays(self) -> dict[str, Host]:
+        return self._pencil.arrays() | {"unit": np.array([self._unit])} if self._pencil else {}
+
+    @property
+    def nbytes(self) -> int:
+        derived = _LIVE_COPIES * self._pencil.right.nbytes if self._pencil else 0
+        return derived + sum(array.nbytes for array in self.to_arrays().values())
+
+    def _terms(self) -> tuple[list[Host], Host | None]:
+        """Return the pencil's two terms, and for a polynomial the scales of their columns."""
+        terms, polynomial = self.found.dense_terms(), self.found.polynomial
+        if polynomial is None or not self._linearised:
+            return terms, None
+        return companion(polynomial, terms, self._unit)
+
+    # Answering
+
+    def complete(self, demand: Demand, rng: np.random.Generator) -> None:
+        assert self._pencil is not None
+        if self._triangle:
+            import scipy.linalg  # noqa: F401  # its BLAS must be loaded before it is limited
+        if demand.verifies and self._slack is None:
+            self._slack = Slack(self._pencil, self._doubts(), rng)
+
+    def modes(self) -> tuple[Host, Host] | None:
+        if self._pencil is None or self._triangle:
+            return None
+        return self._pencil.right[0, : self._n], self._pencil.left[0, :, : self._n]
+
+    def of_table(
+        self, rows: Rows, points: Host, space: Workspace, verify: bool, table: Host
+    ) -> PencilAtPoints:
+        coordinates, members = self._coordinates(table, points), self._members(rows)
+        assert self._pencil is not None
+        if not verify or self._slack is None:
+            return PencilAtPoints(self._pencil, coordinates, space, members)
+        weights = self._doubt_weights(table, rows, points)
+        return BoundedPencil(self._slack, coordinates, weights, space, members)
+
+    def _members(self, rows: Rows) -> Rows | None:
+        """Say to which pencil each row belongs, if there is a stack of them."""
+        return None
+
+    def _coordinates(self, table: Host, points: Host) -> Host:
+        """Return the pencil's two coefficients, given those of the sum."""
+        if not self._linearised:
+            return table
+        return np.stack([np.ones(len(points)), self.found.variable(points) / self._unit], axis=1)
+
+    def _doubts(self) -> list[Host]:
+        """Return the sizes of the entries by which a matrix that matches may miss the pencil.
+
+        Those that move are rounded, and the coefficients need not be exactly the polynomial's.
+        """
+        found = self.found
+        if not (found.rounding or self._linearised):
+            return []
+        sizes = [abs(m) for m in found.dense_terms()]
+        moving = np.full(found.terms.shape, found.moving is None)
+        if found.moving is not None:
+            moving[found.pattern.places(found.moving)] = True
+        return [m * moving for m in sizes if found.rounding] + sizes * self._linearised
+
+    def _doubt_weights(self, table: Host, rows: Rows, points: Host) -> Host:
+        found = self.found
+        weights = found.rounding * abs(table if found.rounding else table[:, :0])
+        if found.polynomial is None or not self._linearised:
+            return weights
+        powers = np.vander(found.variable(points) + 0.0, len(found.polynomial), increasing=True)
+        return np.hstack([weights, abs(powers @ found.polynomial - table)])

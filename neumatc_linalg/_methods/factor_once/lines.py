@@ -14,8 +14,7 @@ from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host, Rows, epsilon
 from neumatc_linalg._linalg.pencil_reduction import diagonalise, real_if_it_is
 from neumatc_linalg._linalg.scaling import EPS
-from neumatc_linalg._methods.factor_once.factors import Demand, Factors
-from neumatc_linalg._methods.factor_once.pencils import PencilFactors, dense_terms
+from neumatc_linalg._methods.factor_once.factors import Demand, Factors, PencilFactors
 from neumatc_linalg._sources.structure import Structure, Sum, recognition_cost, spread
 from neumatc_linalg._sweep.recognition import structure_along
 from neumatc_linalg._sweep.sweep import Sweep
@@ -112,13 +111,11 @@ class StackedPencils(PencilFactors):
     def _mixed(self, weights: Host, terms: list[Host]) -> list[Host]:
         """Return both terms of the lines. One that they share is not repeated."""
         both = [w[:1] if (w == w[0]).all() else w for w in weights.transpose(1, 0, 2)]
-        used = [np.flatnonzero(w.any(axis=0)) if w.any() else [0] for w in both]
-        stacks = [np.array([terms[k] for k in at]) for at in used]
-        return [np.tensordot(w[:, at], m, 1) for w, at, m in zip(both, used, stacks, strict=True)]
+        return [np.tensordot(w, terms, 1) for w in both]
 
     def _terms(self) -> tuple[list[Host], None]:
         weights = self._weights(self.found.samples[-1:])
-        return [m[0] for m in self._mixed(weights, dense_terms(self.found))], None
+        return [m[0] for m in self._mixed(weights, self.found.dense_terms())], None
 
     def factor_lines(self, sweep: Sweep, lines: Rows) -> bool:
         points, middle = sweep.points.host, lines[len(lines) // 2]
@@ -132,7 +129,7 @@ class StackedPencils(PencilFactors):
             return False
         self._held, self._owners[lines] = self._weights(table), np.arange(len(lines))[:, None]
         samples = np.stack([np.ones(len(leaders)), leaders], axis=1)
-        terms = self._mixed(np.nan_to_num(self._held, posinf=0, neginf=0), dense_terms(self.found))
+        terms = self._mixed(np.nan_to_num(self._held, posinf=0, neginf=0), self.found.dense_terms())
         with threads.parallel(sweep.options.workers, len(lines) > _FIRST_STACK):
             pencil = diagonalise(terms, samples, eps=epsilon(self.found.terms.dtype))
         sweep.answers.exact_solves += len(lines)
@@ -145,7 +142,7 @@ class StackedPencils(PencilFactors):
         return np.array([np.ones(len(table)), table[:, self._leader]]).T
 
     def _doubts(self) -> list[Host]:
-        return self._mixed(abs(self._held), [abs(m) for m in dense_terms(self.found)])
+        return self._mixed(abs(self._held), [abs(m) for m in self.found.dense_terms()])
 
     def _doubt_weights(self, table: Host, rows: Rows, points: Host) -> Host:
         """How far the coefficients stray from the line's goes into the bound."""
@@ -177,14 +174,14 @@ def _stacked(sweep: Sweep, found: Sum, lines: Rows) -> Lines | None:
     moving = table[:, follows] / abs(table[:, follows]).max(axis=0)
     if np.linalg.svdvals(moving)[1:].max(initial=0) > _PROPORTIONAL:
         return None
-    owners, length = np.zeros(len(sweep.points), np.intp), lines.shape[1]
+    owners = np.zeros(len(sweep.points), np.intp)
     make = partial(StackedPencils, found, follows, int(follows.argmax()), owners)
     most, together = make().most, lines[0, 1] == lines[0, 0] + 1
 
     def parts(lines: Rows) -> Iterator[Part]:
         for stack in np.split(lines, range(min(most, _FIRST_STACK), len(lines), most)):
             factors = make()
-            factors.period = length if together else 1
+            factors.period = lines.shape[1] if together else 1
             made = factors if len(stack) and factors.factor_lines(sweep, stack) else None
             step = most if together else _CROSSING
             for some in np.split(stack, range(step, len(stack), step)):

@@ -12,7 +12,13 @@ from neumatc_linalg._arrays import HOST, Backend
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._linalg.block_factorisation import Workspace
-from neumatc_linalg._methods.factor_once.factors import PROVIDED, Demand, Factors, MultipleFactors
+from neumatc_linalg._methods.factor_once.factors import (
+    PROVIDED,
+    Demand,
+    Factors,
+    MultipleFactors,
+    PencilFactors,
+)
 from neumatc_linalg._methods.factor_once.lines import Lines, along_lines
 from neumatc_linalg._methods.factor_once.model import (
     FactorModel,
@@ -20,7 +26,6 @@ from neumatc_linalg._methods.factor_once.model import (
     matrices_in_block,
     point_cost,
 )
-from neumatc_linalg._methods.factor_once.pencils import PencilFactors
 from neumatc_linalg._options import Options
 from neumatc_linalg._sources.structure import Structure
 from neumatc_linalg._sweep.method import Method, Offer, Refusal

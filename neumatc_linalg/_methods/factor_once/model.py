@@ -22,7 +22,6 @@ from neumatc_linalg._sweep.model import Model, PointModel, Prediction
 _SPREAD = 100  # The solver may be this many times less accurate for a residual than it was for b.
 _STEPS = 2  # Each of so many steps of refinement gains as many digits as the first solution had.
 _BLOCK_BYTES = 5 << 20  # A block holds this many bytes, so that its temporaries stay in the cache.
-_SHARING_ROWS = 4  # At least so many points of a block share each pass over the factors.
 _TINY = 1e-300
 
 
@@ -64,8 +63,6 @@ class FactorModel(Model):
         if self.sum is not None:
             periods = _BLOCK_BYTES // (16 * self.entries * factors.period)
             self.least_rows = max(periods, 1) * factors.period
-        elif demand.need == "inverse" and factors.change is not None:
-            self.least_rows = _SHARING_ROWS
         if not declared:
             self.least_rows = max(self.least_rows, matrices_in_block(op))
         self.islands: list[Rows] = []  # points without an answer; threads append in any order

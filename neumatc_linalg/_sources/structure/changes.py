@@ -10,20 +10,16 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from neumatc_linalg._core import costs
-from neumatc_linalg._core.types import Host, Rows, epsilon
+from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._linalg.block_factorisation import BlockFactorisation, Ports
 from neumatc_linalg._linalg.pencil_reduction import real_if_it_is
-from neumatc_linalg._linalg.sampling import scattered
 from neumatc_linalg._linalg.scaling import EPS, double
 from neumatc_linalg._linalg.updates import Multiple, Woodbury
 from neumatc_linalg._sources.base import Layout
 from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._sources.structure.sums import EntryPattern, Sum, constant_sum, differs
+from neumatc_linalg._sources.structure.sums import EntryPattern, Sum, constant_sum
 from neumatc_linalg._sources.terms import Terms
 
-_DENSE_SHARE = 12  # A dense change is used only if n is so many times its rank.
-_BLOCK, _SPARE = 32, 6  # So many rows reveal that rank, and so many of them only confirm it.
-_NOISE = 64  # A singular value of that block counts as zero below so many epsilons.
 _SPARE_RANK = 2  # So many vectors beyond the rank of a dense change make its range accurate.
 _GROWTH = 3  # A point may change this many times the samples' rows, and their columns.
 _LOPSIDED = 2  # A change with this many times more rows than columns, or the reverse, is folded.
@@ -31,7 +27,6 @@ _FEW_LINES = 16  # A fixed corner of so few rows and columns is never folded.
 _ROUNDING = 8 * EPS  # Assembling a row and taking a line out of it leave this share of its size.
 _CANCELLED = 1e-12  # No more than this share of a row is rounding, however large the row once was.
 _HELD = 1e3  # A tie counts if it was this many times the rounding of its row.
-_TINY = 1e-300
 
 Support: TypeAlias = tuple[Rows, Rows]  # some rows and columns
 CoreFactors: TypeAlias = Callable[[Host], BlockFactorisation]  # from the core's coefficients
@@ -59,10 +54,6 @@ class Change(ABC):
         return f"{self.core.phrase} with any change in a block of {self.shape[0]} × {self.shape[1]}"
 
     @abstractmethod
-    def describes(self, point: Matrices, p: Host) -> bool:
-        """Say whether one matrix is still the core with a change like those of the samples."""
-
-    @abstractmethod
     def update(self, core: CoreFactors, matrices: Matrices, points: Host, verify: bool) -> Updated:
         """Factor a block by way of its core. With `verify`, the bounds of the factors hold."""
 
@@ -70,10 +61,10 @@ class Change(ABC):
         """Return the cost of finding the change at one point."""
         return 0.0
 
-    def rebased(self, point: Matrices, p: Host) -> Change | None:
+    def rebased(self, point: Matrices) -> Change | None:
         """Describe the family as this one of its matrices with a change."""
         entries, covered = self._pattern.read(point)
-        if point.not_finite(None) is not None or not covered[0] or not self.describes(point, p):
+        if point.not_finite(None) is not None or not covered[0]:
             return None
         times = 2 if isinstance(self, ScatteredChange) else 1  # the base's own adds to each change
         extent = times * self.rank, times * self.width
@@ -119,7 +110,7 @@ def change_of(
         core = constant_sum(pattern, base, pattern.crossings(*support)[0], terms, coefficients)
         return Corner(core, support, terms)
     kind = ScatteredChange if width else DenseChange
-    return kind(constant_sum(pattern, base, np.zeros(0, np.intp)), rank, width, terms)
+    return kind(constant_sum(pattern, base), rank, width, terms)
 
 
 class Corner(Change):
@@ -135,9 +126,6 @@ class Corner(Change):
         self._of_core = self._arrange(core.terms.entries[:, self._positions])
         if terms is not None:
             self._of_terms = terms.backend.to_host(terms.entries)[:, self._positions]
-
-    def describes(self, point: Matrices, p: Host) -> bool:
-        return bool(self.core.match(point, p).holds[0])
 
     def update(self, core: CoreFactors, matrices: Matrices, points: Host, verify: bool) -> Updated:
         table, holds = self.core.look(matrices, points, verify)
@@ -184,10 +172,6 @@ class ChangedEntries(NamedTuple):
 class ScatteredChange(Change):
     """A change in a few rows or columns, which may be others at each point."""
 
-    def describes(self, point: Matrices, p: Host) -> bool:
-        changed = differs(self._pattern.read(point)[0][0], self._base)
-        return support_of(self._pattern, changed, 2 * self.rank) is not None
-
     def cost(self, layout: Layout, verify: bool) -> float:
         return layout.product_cost(1) + costs.elementwise(4 * layout.shape[0] * self.rank)
 
@@ -203,7 +187,7 @@ class ScatteredChange(Change):
                 if len(keys):
                     columns, rows = np.divmod(keys, pattern.shape[0])
                     found.append((np.full(len(keys), i), rows, columns, values))
-        points, at = np.divmod(np.flatnonzero(differs(entries, self._base)), len(self._base))
+        points, at = np.divmod(np.flatnonzero(entries != self._base), len(self._base))
         found.append((points, *pattern.places(at), double(entries[points, at]) - self._base[at]))
         return ChangedEntries(*map(np.concatenate, zip(*found, strict=True)))
 
@@ -248,15 +232,6 @@ def _slots(points: Rows, indices: Rows, count: int, size: int) -> tuple[Rows, Ro
     return table, slots[places], numbers
 
 
-def support_of(pattern: EntryPattern, changed: Host, limit: int) -> Support | None:
-    """Return the changed rows and columns, unless both are too many."""
-    if np.count_nonzero(changed) > limit * max(pattern.shape):
-        return None
-    places = pattern.places(np.flatnonzero(changed))
-    rows, columns = (np.flatnonzero(np.bincount(index)) for index in places)
-    return (rows, columns) if min(len(rows), len(columns)) <= limit else None
-
-
 class DenseChange(Change):
     """A product of dense factors. U spans its images of a few more vectors than its rank."""
 
@@ -264,11 +239,6 @@ class DenseChange(Change):
         super().__init__(core, rank, width, terms)
         self.shape = rank + _SPARE_RANK, rank + _SPARE_RANK
         self._vectors = np.random.default_rng(0).normal(size=(core.terms.shape[1], self.shape[1]))
-
-    def describes(self, point: Matrices, p: Host) -> bool:
-        entries = self._pattern.read(point)[0][0]
-        same = not differs(entries, self._base).any()
-        return same or dense_rank(self._pattern, entries, self._base) is not None
 
     def cost(self, layout: Layout, verify: bool) -> float:
         """Count the difference, its range, and the products with it and with the base."""
@@ -296,18 +266,3 @@ class DenseChange(Change):
             assert isinstance(base, Multiple)
             base.allow(np.sqrt(squares) + EPS * np.linalg.norm(weights * columns.T, axis=(1, 2)))
         return Woodbury(base, u, np.tile(np.eye(self.shape[0]), (len(matrices), 1, 1)), v), None
-
-
-def dense_rank(pattern: EntryPattern, first: Host, second: Host) -> int | None:
-    """Return the rank of a difference, if that is low in a scattered block of it."""
-    (m, n), limit = pattern.shape, min(min(pattern.shape) // _DENSE_SHARE, _BLOCK - _SPARE)
-    if pattern.keys is not None or min(m, n) < 2 * _BLOCK:
-        return None
-    at = scattered(_BLOCK, m)[:, None] * n + (scattered(_BLOCK, n) + n // 3) % n
-    sizes = abs(first[at]) + abs(second[at])
-    if np.count_nonzero(first[at] != second[at]) < sizes.size / 2:
-        return None  # the block says nothing about a sparse change, such as of the diagonal
-    rows = sizes.max(axis=1, keepdims=True) + _TINY
-    block = (first[at] - second[at]) / rows / ((sizes / rows).max(axis=0) + _TINY)
-    rank = int(np.count_nonzero(np.linalg.svdvals(block) > _NOISE * epsilon(block.dtype)))
-    return rank if 0 < rank <= limit else None

@@ -22,7 +22,6 @@ from neumatc_linalg._sources.structure.sums import (
     EntryPattern,
     SampledSum,
     Sum,
-    differs,
     host_terms,
     monomials,
 )
@@ -43,12 +42,12 @@ _MANY = 10_000  # Beyond so many entries, fitting the sketch first is cheaper th
 _TRIES = 4  # The sketch is extended up to so many times, and each can reveal several terms.
 
 
-def finite_monomials(points: Host) -> Host:
+def _finite_monomials(points: Host) -> Host:
     powers = monomials(points)
     return np.where(np.isfinite(powers).all(axis=0), powers, 0)
 
 
-def misfit(table: Host, terms: Host, entries: Host) -> Host:
+def _misfit(table: Host, terms: Host, entries: Host) -> Host:
     """Return the error of each entry, relative to its own terms."""
     return np.asarray(abs(table @ terms - entries) / (abs(table) @ abs(terms) + _TINY))
 
@@ -86,7 +85,7 @@ def _interpolate(table: Host, entries: Host) -> tuple[Host, Host] | None:
     return terms, inverse
 
 
-def fit_terms(table: Host, entries: Host, eps: float) -> Host | None:
+def _fit_terms(table: Host, entries: Host, eps: float) -> Host | None:
     """Return the terms, with exact zeros where an entry does not depend on a coefficient."""
     found = _interpolate(table, entries)
     if found is None or not np.isfinite(found[0]).all():
@@ -99,21 +98,21 @@ def fit_terms(table: Host, entries: Host, eps: float) -> Host | None:
         fewer = np.zeros((len(terms), len(at)), terms.dtype)
         if used.any() and (found := _interpolate(table[:, used], entries[:, at])):
             fewer[used] = found[0]
-        fits = misfit(table, fewer, entries[:, at]).max(axis=0) <= ROUNDING * eps / 2
+        fits = _misfit(table, fewer, entries[:, at]).max(axis=0) <= ROUNDING * eps / 2
         terms[:, at[fits]] = fewer[:, fits]
     _reweight(table, terms, entries, eps)
     if terms.dtype.kind == "c":
         plain = terms.copy()  # real and imaginary entries stay so, as in a Hermitian term
         for part in plain.real, plain.imag:
             part[abs(part) <= noise] = 0
-        fits = misfit(table, plain, entries).max(axis=0) <= ROUNDING * eps / 2
+        fits = _misfit(table, plain, entries).max(axis=0) <= ROUNDING * eps / 2
         np.copyto(terms, plain, where=fits)
     return terms
 
 
 def _reweight(table: Host, terms: Host, entries: Host, eps: float) -> None:
     """Refit the entries that fit poorly, weighting each sample by that entry's own size."""
-    worst = misfit(table, terms, entries).max(axis=0)
+    worst = _misfit(table, terms, entries).max(axis=0)
     at = np.flatnonzero((worst > ROUNDING * eps / 4) & (worst < eps**_RANK_GAP))
     if not len(at):
         return
@@ -172,7 +171,7 @@ def least_rank(entries: Host, constant: bool, eps: float) -> tuple[int, Host, Ho
     return rank, frame, rows
 
 
-def find_basis(powers: Host, entries: Host, constant: bool, eps: float) -> CoefficientRule | None:
+def _find_rule(powers: Host, entries: Host, constant: bool, eps: float) -> CoefficientRule | None:
     """Find the fewest coefficients that fit these few entries, and 1 if `constant` demands it."""
     count, gap = len(entries), eps**_RANK_GAP
     least, frame, rows = least_rank(entries, constant, eps)
@@ -182,54 +181,53 @@ def find_basis(powers: Host, entries: Host, constant: bool, eps: float) -> Coeff
         inside = abs(scaled - span @ (span.conj().T @ scaled)).max(axis=0) <= gap
         inside &= scaled.any(axis=0)
         inside[0] |= constant
-        ones = (0,) * bool(inside[0])
-        options = [tuple(np.flatnonzero(inside)[:rank].tolist()), ones, (0,) * constant]
-        fitting: list[tuple[float, int, CoefficientRule]] = []
+        # Powers of p come first, unless their terms cancel, as they do in K + (p − 10⁹)·I.
+        options = tuple(np.flatnonzero(inside)[:rank]), (0,) * bool(inside[0]), (0,) * constant
+        fitting: dict[float, CoefficientRule] = {}
         for option in dict.fromkeys(options):
             known = np.array(option, np.intp)
-            basis = CoefficientRule(
-                known, _choose_pivots(powers[:, known], entries, rank - len(known))
-            )
-            table = basis.table(powers, entries)
-            terms = fit_terms(table, entries, eps)
-            if terms is None or not misfit(table, terms, entries).max(initial=0) <= ROUNDING * eps:
+            pivots = _choose_pivots(powers[:, known], entries, rank - len(known))
+            table = (rule := CoefficientRule(known, pivots)).table(powers, entries)
+            terms = _fit_terms(table, entries, eps)
+            if terms is None or not _misfit(table, terms, entries).max(initial=0) <= ROUNDING * eps:
                 continue
             loss = np.median(_cancellation(table, terms, entries)) if entries.size else 0.0
             if loss <= np.log(_CANCELLATION):
-                return basis
-            fitting.append((loss, len(fitting), basis))
+                return rule
+            fitting.setdefault(float(loss), rule)
         if fitting:
-            return min(fitting)[2]
+            return fitting[min(fitting)]
     return None
 
 
-def find_polynomial(table: Host, points: Host, eps: float) -> Host | None:
+def _find_polynomial(table: Host, points: Host, eps: float) -> Host | None:
     """Write the sampled coefficients as polynomials of the lowest degree, if they are such."""
     if points.size != len(points):
         return None
-    powers = finite_monomials(points)
+    powers = _finite_monomials(points)
     same = (powers[:, :, None] == table[:, None, :]).all(axis=0)
     if same.any(axis=0).all():
         return np.eye(len(same))[: same.argmax(axis=0).max() + 1, same.argmax(axis=0)]
     for size in range(table.shape[1], min(HIGHEST_DEGREE + 1, len(table) - CONFIRMATIONS) + 1):
-        found = fit_terms(powers[:, :size], table, eps)
-        if found is not None and misfit(powers[:, :size], found, table).max() <= ROUNDING * eps:
+        found = _fit_terms(powers[:, :size], table, eps)
+        if found is not None and _misfit(powers[:, :size], found, table).max() <= ROUNDING * eps:
             return found
     return None
 
 
-def find_sum(
-    pattern: EntryPattern, samples: list[Host], points: Host, dtype: DType, allowance: float,
-    misfits: list[int],
-) -> SampledSum | None:  # fmt: skip
-    """Choose coefficients on a few entries, then fit all; entries that misfit join the few.
+def moving_entries(samples: list[Host]) -> Host:
+    changed = np.zeros(len(samples[0]), bool)
+    for sample in samples[1:]:
+        changed |= sample != samples[0]
+    return changed
 
-    They are added to `misfits`, which spares a search with more samples from finding them again.
-    """
-    first, eps, powers = samples[0], epsilon(dtype), finite_monomials(points)
-    changed = differs(samples[1], first)
-    for sample in samples[2:]:
-        changed |= differs(sample, first)
+
+def find_sum(
+    pattern: EntryPattern, samples: list[Host], points: Host, dtype: DType, allowance: float
+) -> SampledSum | None:
+    """Choose coefficients on a few entries, then fit all; entries that misfit join the few."""
+    first, eps, powers = samples[0], epsilon(dtype), _finite_monomials(points)
+    changed = moving_entries(samples)
     moving = np.flatnonzero(changed)
     constant = not len(moving) or bool(((first != 0) > changed).any())
 
@@ -238,15 +236,13 @@ def find_sum(
 
     sketch = np.arange(len(moving))
     if len(moving) > _SKETCH:
-        sketch = np.union1d(
-            scattered(_SKETCH, len(moving)), np.flatnonzero(np.isin(moving, misfits))
-        )
+        sketch = np.unique(scattered(_SKETCH, len(moving)))
     rank = least_rank(gather(moving[sketch]), constant, eps)[0]
     if rank > len(samples) - CONFIRMATIONS:
         return None  # the usual refusal, which has looked at a few entries only
     if costs.fitting(rank, len(samples) * len(moving), dtype) > allowance:
         return None
-    if len(moving) > _MANY and not find_basis(powers, gather(moving[sketch]), constant, eps):
+    if len(moving) > _MANY and not _find_rule(powers, gather(moving[sketch]), constant, eps):
         return None
     entries = gather(moving)
     sizes = abs(entries)
@@ -255,29 +251,28 @@ def find_sum(
     for _ in range(_TRIES):
         if len(moving) > _SKETCH:
             sketch = np.union1d(sketch, np.argpartition(-doubtful, _EXTREMES)[:_EXTREMES])
-        basis = find_basis(powers, entries[:, sketch], constant, eps)
-        if basis is None:
+        rule = _find_rule(powers, entries[:, sketch], constant, eps)
+        if rule is None:
             return None
-        table = basis.table(powers, entries[:, sketch])
-        terms = fit_terms(table, entries, eps)
+        table = rule.table(powers, entries[:, sketch])
+        terms = _fit_terms(table, entries, eps)
         if terms is None:
             return None
-        doubtful = misfit(table, terms, entries).max(axis=0)
+        doubtful = _misfit(table, terms, entries).max(axis=0)
         if doubtful.max(initial=0) <= ROUNDING * eps:
             rows = np.zeros((len(terms), len(first)), np.result_type(terms, first))
             rows[0] = first
             rows[:, moving] = terms
-            basis = CoefficientRule(basis.monomials, moving[sketch[basis.pivots]])
+            rule = CoefficientRule(rule.monomials, moving[sketch[rule.pivots]])
             if not terms[1:].any(axis=0).all() and constant:
                 # Entries that moved only by rounding show that any entry but a zero may do so.
                 moving = np.flatnonzero(rows.any(axis=0))
-            found = SampledSum(host_terms(pattern, rows, dtype), pattern, basis, moving)
-            found.samples, found.polynomial = table, find_polynomial(table, points, eps)
+            found = SampledSum(host_terms(pattern, rows, dtype), pattern, rule, moving)
+            found.samples, found.polynomial = table, _find_polynomial(table, points, eps)
             if len(doubtful) >= _TELLING:  # every bound on an answer grows with this allowance
                 expected = _HEADROOM * max(doubtful.max(), _LEAST_MISFIT * eps)
                 found.rounding = min(found.rounding, float(expected + (len(terms) + 2) * eps))
             return found
-        misfits.append(int(moving[doubtful.argmax()]))
     return None
 
 
@@ -294,14 +289,12 @@ def declared_sum(
     found.samples = table
     if len(table) <= CONFIRMATIONS:
         return found
-    powers = finite_monomials(points)
-    basis = find_basis(powers, table, False, eps) if terms.count > 2 else None
-    if basis is not None and (fewer := basis.table(powers, table)).shape[1] < terms.count:
-        mixing = fit_terms(fewer, table, eps)
-        if mixing is not None:
-            found = DeclaredSum(
-                host_terms(pattern, mixing @ rows, terms.dtype), pattern, used, (basis, mixing)
-            )
-            found.samples = fewer
-    found.polynomial = find_polynomial(found.samples, points, eps)
+    powers = _finite_monomials(points)
+    rule = _find_rule(powers, table, False, eps) if terms.count > 2 else None
+    fewer = table if rule is None else rule.table(powers, table)
+    if rule and fewer.shape[1] < terms.count and (mix := _fit_terms(fewer, table, eps)) is not None:
+        merged = host_terms(pattern, mix @ rows, terms.dtype)
+        found = DeclaredSum(merged, pattern, used, (rule, mix))
+        found.samples = fewer
+    found.polynomial = _find_polynomial(found.samples, points, eps)
     return found

@@ -7,9 +7,10 @@ from collections.abc import Iterable
 import numpy as np
 
 from neumatc_linalg._arrays import HOST
-from neumatc_linalg._core.types import Host, Rows
+from neumatc_linalg._core.model_store import State
+from neumatc_linalg._core.types import Host, Rows, epsilon
 from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._sources.structure.sums import EntryPattern
+from neumatc_linalg._sources.structure.sums import NOWHERE, EntryPattern
 
 MOST_NEAR_TERMS = 40  # A near sum has at most this many terms.
 _ACCURACY = 1e-10  # Terms are added until they leave this share of the variation.
@@ -18,7 +19,7 @@ _CONFIRMATIONS = 4  # This many samples in a row must add no term.
 _FEW = 0.2  # If a larger share of a dense matrix moves, finding the coefficients costs a solve.
 
 
-class NearSum:
+class NearSum(State):
     """A(p) ≈ base + Σ cₖ(p) Bₖ, with orthonormal Bₖ on the entries that move."""
 
     rounding = 0.0  # the remainder is measured instead
@@ -33,11 +34,12 @@ class NearSum:
 
     def arrays(self) -> dict[str, Host]:
         keys = {} if self.pattern.keys is None else {"keys": self.pattern.keys}
-        return {
-            "base": self.base,
-            "moving": self.moving.astype(np.int64),
-            "basis": self.basis,
-        } | keys
+        moving = self.moving.astype(np.int64)
+        return {"base": self.base, "moving": moving, "basis": self.basis} | keys
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self.arrays().values())
 
     @property
     def entries(self) -> Host:
@@ -74,23 +76,16 @@ def find_near_sum(samples: Iterable[Matrices], insist: bool = False) -> NearSum 
 
     Unless we `insist`, only a few entries of a dense matrix may move.
     """
-    pattern, base, basis = EntryPattern((0, 0)), np.empty(0), np.empty((0, 0))
-    moving, variation, quiet = np.empty(0, np.intp), 0.0, 0
-    for sample in samples:
-        if sample.not_finite(None) is not None:
-            continue
-        if not base.size:
-            sparse = sample.sparse()
-            pattern = (
-                EntryPattern(sample.dense().shape[1:])
-                if sparse is None
-                else EntryPattern.covering(sparse)
-            )
+    finite = (sample for sample in samples if sample.not_finite(None) is None)
+    if (first := next(finite, None)) is None:
+        return None
+    sparse = first.sparse()
+    pattern = EntryPattern.covering(sparse) if sparse else EntryPattern(first.dense().shape[1:])
+    base = pattern.read(first)[0][0]
+    eps, base = epsilon(base.dtype), base.astype(np.promote_types(base.dtype, np.float64))
+    moving, basis, variation, quiet = NOWHERE, np.empty((0, 0)), 0.0, 0
+    for sample in finite:
         (entries,), (covered,) = pattern.read(sample)
-        eps = float(np.finfo(entries.dtype).eps)
-        if not base.size:
-            base = entries.astype(np.promote_types(entries.dtype, np.float64))
-            continue
         moved = np.union1d(moving, np.flatnonzero(entries != base))
         too_many = pattern.keys is None and len(moved) > _FEW * len(base)
         if not covered or (too_many and not insist):

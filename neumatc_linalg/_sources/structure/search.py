@@ -14,26 +14,19 @@ from neumatc_linalg._core.types import DType, Host, Rows, epsilon
 from neumatc_linalg._linalg.sampling import scattered
 from neumatc_linalg._sources.base import Layout, Reader
 from neumatc_linalg._sources.matrices import Matrices
-from neumatc_linalg._sources.structure.changes import (
-    Change,
-    Corner,
-    Support,
-    change_of,
-    dense_rank,
-    support_of,
-)
+from neumatc_linalg._sources.structure.changes import Change, Corner, Support, change_of
 from neumatc_linalg._sources.structure.fitting import (
     CONFIRMATIONS,
     declared_sum,
     find_sum,
     least_rank,
+    moving_entries,
 )
 from neumatc_linalg._sources.structure.near_sums import NearSum
 from neumatc_linalg._sources.structure.sums import (
     EntryPattern,
     SampledSum,
     Sum,
-    differs,
     host_terms,
 )
 from neumatc_linalg._sources.terms import Terms
@@ -44,6 +37,9 @@ _CANDIDATES = 512  # Distinct samples are sought among so many points.
 _SORTED = 20_000  # Of more points than this, the first, the last and a scattered few are ranked.
 _RANK_SHARE = 0.25  # An update whose rank is this share of n costs about as much as factoring.
 _HIGHEST_RANK = 256  # No update has a higher rank, however large A is.
+_DENSE_SHARE = 12  # A dense change is used only if n is so many times its rank.
+_BLOCK, _SPARE = 32, 6  # So many rows reveal that rank, and so many of them only confirm it.
+_NOISE = 64  # A singular value of that block counts as zero below so many epsilons.
 _CORE_TERMS = 3  # The sum around a corner is a pencil or a quadratic, so it has at most so many.
 _TRIES, _ROWS = 4, 2  # That sum is sought in so many sets of rows, of so many rows each.
 _SKETCH = 48  # So many entries stand for a set of rows.
@@ -137,7 +133,6 @@ def _from_samples(
 ) -> Structure:
     kept: dict[int, Matrices] = {}
     samples: list[Host] = []
-    misfits: list[int] = []
     found, pattern, at = None, EntryPattern(layout.shape), points[:0]
     for row in chosen.tolist():
         if (matrices := look(row)) is not None and matrices.not_finite(None) is None:
@@ -147,7 +142,7 @@ def _from_samples(
             if sparse := [a for m in kept.values() for a in m.sparse() or ()]:
                 pattern = EntryPattern.covering(sparse)
             samples, at = [pattern.read(m)[0][0] for m in kept.values()], points[list(kept)]
-            if found := find_sum(pattern, samples, at, layout.dtype, allowance, misfits):
+            if found := find_sum(pattern, samples, at, layout.dtype, allowance):
                 break
     change = _find_change(pattern, samples)
     if change is None and len(samples) >= _ROUNDS[0] and not (found and found.terms.count <= 2):
@@ -162,13 +157,48 @@ def _highest_rank(pattern: EntryPattern) -> int:
     return min(int(_RANK_SHARE * min(pattern.shape)), _HIGHEST_RANK)
 
 
+def _support_of(pattern: EntryPattern, changed: Host, limit: int) -> Support | None:
+    """Return the changed rows and columns, unless both are too many."""
+    if np.count_nonzero(changed) > limit * max(pattern.shape):
+        return None
+    places = pattern.places(np.flatnonzero(changed))
+    rows, columns = (np.flatnonzero(np.bincount(index)) for index in places)
+    return (rows, columns) if min(len(rows), len(columns)) <= limit else None
+
+
+def _dense_rank(pattern: EntryPattern, first: Host, second: Host) -> int | None:
+    """Return the rank of a difference, if that is low in a scattered block of it."""
+    (m, n), limit = pattern.shape, min(min(pattern.shape) // _DENSE_SHARE, _BLOCK - _SPARE)
+    if pattern.keys is not None or min(m, n) < 2 * _BLOCK:
+        return None
+    at = scattered(_BLOCK, m)[:, None] * n + (scattered(_BLOCK, n) + n // 3) % n
+    sizes = abs(first[at]) + abs(second[at])
+    if np.count_nonzero(first[at] != second[at]) < sizes.size / 2:
+        return None  # the block says nothing about a sparse change, such as of the diagonal
+    rows = sizes.max(axis=1, keepdims=True) + _TINY
+    block = (first[at] - second[at]) / rows / ((sizes / rows).max(axis=0) + _TINY)
+    rank = int(np.count_nonzero(np.linalg.svdvals(block) > _NOISE * epsilon(block.dtype)))
+    return rank if 0 < rank <= limit else None
+
+
+def describes(change: Change, point: Matrices, p: Host) -> bool:
+    """Say whether one matrix is still the core with a change like those of the samples."""
+    if isinstance(change, Corner):
+        return bool(change.core.match(point, p).holds[0])
+    pattern, base = change.core.pattern, change.core.terms.entries[0]
+    entries = pattern.read(point)[0][0]
+    if change.width:
+        return _support_of(pattern, entries != base, 2 * change.rank) is not None
+    return np.array_equal(entries, base) or _dense_rank(pattern, entries, base) is not None
+
+
 def _declared_change(terms: Terms, pattern: EntryPattern, table: Host) -> Change | None:
     """Take the base from a point in the middle of the range, where it is seldom singular."""
     entries = terms.backend.to_host(terms.entries)
     changed = np.zeros(entries.shape[1], bool)
     for k in np.flatnonzero((table != table[0]).any(axis=0)):
         changed |= entries[k] != 0
-    if (support := support_of(pattern, changed, _highest_rank(pattern))) is None:
+    if (support := _support_of(pattern, changed, _highest_rank(pattern))) is None:
         return _dense_change(pattern, list(table[:3] @ entries)) if terms.count > 2 else None
     (rank, width), base = sorted(map(len, support)), table[2] @ entries
     return change_of(pattern, base, rank, width, support, terms, table[2:3]) if rank else None
@@ -179,10 +209,10 @@ def _find_change(pattern: EntryPattern, samples: list[Host]) -> Change | None:
     limit = _highest_rank(pattern)
     if len(samples) < 3:
         return None
-    if support_of(pattern, differs(samples[0], samples[1]), 2 * limit) is None:
+    if _support_of(pattern, samples[0] != samples[1], 2 * limit) is None:
         return _dense_change(pattern, samples)
     base = samples[-1].astype(np.result_type(*samples))
-    at = np.flatnonzero(np.any([differs(sample, base) for sample in samples], axis=0))
+    at = np.flatnonzero(moving_entries(samples))
     if len(at) > len(samples) * limit * max(pattern.shape):
         return None
     values = np.array([sample[at] for sample in samples[::-1]])
@@ -203,7 +233,7 @@ def _dense_change(pattern: EntryPattern, samples: list[Host]) -> Change | None:
     """The last sample is the base, since none need be without a change of its own."""
     rank = 0
     for sample in samples[:-1][:3]:
-        if (found := dense_rank(pattern, sample, samples[-1])) is None:
+        if (found := _dense_rank(pattern, sample, samples[-1])) is None:
             return None
         rank = max(rank, found)
     return change_of(pattern, samples[-1], rank, 0, None)
@@ -213,7 +243,7 @@ def _dense_change(pattern: EntryPattern, samples: list[Host]) -> Change | None:
 
 
 def _corner_of(pattern: EntryPattern, flags: Host) -> Support | None:
-    support = support_of(pattern, flags, limit := _highest_rank(pattern))
+    support = _support_of(pattern, flags, limit := _highest_rank(pattern))
     return support if support and 0 < max(map(len, support)) <= limit else None
 
 
@@ -251,7 +281,7 @@ def _find_corner(
     rows, columns = pattern.places(np.flatnonzero(flags))
     flags[pattern.positions(columns, rows)[0]] = True  # so that a Hermitian sum stays so
     blanked = [np.where(flags, 0, x) for x in samples[: count + CONFIRMATIONS + 1]]
-    found = find_sum(pattern, blanked, points[: len(blanked)], dtype, allowance, [])
+    found = find_sum(pattern, blanked, points[: len(blanked)], dtype, allowance)
     if found is None or (support := _corner_of(pattern, flags)) is None:
         return None
     entries = _with_diagonal(pattern, found.terms.entries, flags, abs(samples[0]))
@@ -282,7 +312,7 @@ def _strays(samples: list[Host], frame: Host, scales: Host, eps: float) -> Host:
         misses = abs(values - frame @ (frame.conj().T @ values)).max(axis=0)
         return np.asarray(misses > eps**_STRAY * abs(values).max(axis=0))
 
-    moving = np.flatnonzero(np.logical_or.reduce([differs(x, samples[0]) for x in samples[1:]]))
+    moving = np.flatnonzero(moving_entries(samples))
     flags = (samples[0] != 0) & leave(np.ones((len(samples), 1)))
     flags[moving] = leave(np.array([sample[moving] for sample in samples]))
     return np.asarray(flags)

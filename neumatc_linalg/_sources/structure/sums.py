@@ -13,6 +13,8 @@ import numpy as np
 from neumatc_linalg._arrays import HOST, kernels
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import DType, Host, Rows, epsilon, real_dtype
+from neumatc_linalg._linalg.pencil_reduction import real_if_it_is
+from neumatc_linalg._linalg.scaling import double
 from neumatc_linalg._sources.base import Reader
 from neumatc_linalg._sources.matrices import Matrices, owned_sparse
 from neumatc_linalg._sources.terms import AffineMatrices, Terms
@@ -21,6 +23,7 @@ HIGHEST_DEGREE = 4  # Polynomials in p are recognised up to this degree.
 # An entry fits within at most this many epsilons of its terms: a few come from the user's
 # arithmetic, and recovering the terms amplifies them.
 ROUNDING = 32
+NOWHERE: Rows = np.zeros(0, np.intp)
 _POLYNOMIALS = {2: "a quadratic in p", 3: "a cubic in p", 4: "a quartic in p"}
 _CANCELLED = 2.0**28  # However terms cancel, a misfit stays within so many epsilons of its entry.
 _EVALUATION = 1.6e-16  # Each operation of our own sum errs by this share of the terms' sizes.
@@ -105,44 +108,26 @@ class EntryPattern:
         parts = [self.split(a) for a in sparse]
         return np.stack([part[0] for part in parts]), np.array([not len(p[1]) for p in parts])
 
-    def stored(self, part: Any) -> tuple[Host, Host, bool]:
-        """Do the same for a host stack or one sparse matrix, without moving entries if possible.
-
-        The last item says that they are in `crosswise_order`: a Fortran array's, or a CSR matrix's.
-        """
+    def stored(self, part: Any) -> tuple[Host, Host]:
+        """Do the same for a host stack or for one sparse matrix as the user's function gave it."""
         if self.keys is None:
-            crosswise = not part[0].flags.c_contiguous and part[0].flags.f_contiguous
-            entries = (part.mT if crosswise else part).reshape(len(part), -1)
-            return entries, np.ones(len(part), bool), crosswise
-        if part.format == "csr" and _has_places(part, self._by_rows.indptr, self._by_rows.indices):
-            return part.data[None], np.ones(1, bool), True
+            return part.reshape(len(part), -1), np.ones(len(part), bool)
         if part.format == "csc" and _has_places(part, self._starts, self._indices):
-            return part.data[None], np.ones(1, bool), False
+            return part.data[None], np.ones(1, bool)
+        if part.format == "csr" and _has_places(part, *self._by_rows[:2]):
+            return part.data.take(self._by_rows[2])[None], np.ones(1, bool)
         entries, outside, _ = self.split(owned_sparse(part))
-        return entries[None], np.array([not len(outside)]), False
-
-    def crosswise_order(self) -> Rows:
-        """Return the positions of dense entries taken by columns, or of sparse ones by rows."""
-        if self.keys is None:
-            return np.arange(self.shape[0] * self.shape[1]).reshape(self.shape).ravel("F")
-        return np.asarray(self._by_rows.data)
+        return entries[None], np.array([not len(outside)])
 
     @cached_property
-    def _by_rows(self) -> Any:
-        return self.matrix(np.arange(len(self._indices))).tocsr()
+    def _by_rows(self) -> tuple[Host, Host, Rows]:
+        """The pattern in CSR form, and where that has each of our entries."""
+        a = self.matrix(np.arange(len(self._indices))).tocsr()
+        return a.indptr, a.indices, np.argsort(a.data)
 
 
 def _has_places(a: Any, starts: Host, indices: Host) -> bool:
     return np.array_equal(a.indptr, starts) and np.array_equal(a.indices, indices)
-
-
-def differs(entries: Host, reference: Host) -> Host:
-    """Flag the entries that are not exactly those of the reference. A NaN differs."""
-    alike = entries.dtype == reference.dtype and entries.flags.c_contiguous
-    if alike and entries.dtype.kind == "c":
-        real = entries.real.dtype  # complex comparisons are not vectorised
-        return np.asarray((entries.view(real) != reference.view(real)).view(np.uint16) != 0)
-    return np.asarray(entries != reference)
 
 
 @dataclass(frozen=True)
@@ -190,7 +175,7 @@ def _equal(entries: Host, base: Host, blanks: int) -> Host:
     """Say for each row whether it equals `base` but at so many entries, where that is NaN."""
     if _compiled(entries, base):
         return kernels.AVAILABLE[-1].equal(entries, base)
-    return np.array([np.count_nonzero(row) == blanks for row in differs(entries, base)])
+    return np.array([np.count_nonzero(row != base) == blanks for row in entries])
 
 
 def _fits(table: Host, terms: Host, entries: Host, rounding: float, eps: float) -> Host:
@@ -247,6 +232,11 @@ class Sum(ABC):
     def match_cost(self) -> float:
         """Of `match` at one point."""
         return 0.0
+
+    def dense_terms(self) -> list[Host]:
+        """Return the terms as arrays in double precision, each real if it is."""
+        matrices = [self.pattern.matrix(row) for row in double(self.terms.entries)]
+        return [real_if_it_is(m.toarray() if self.terms.sparse else m) for m in matrices]
 
     def variable(self, points: Host) -> Host:
         """Return the p in which the coefficients are written."""
@@ -329,16 +319,6 @@ class MatchedMatrices(AffineMatrices):
         return MatchedMatrices(self.terms, match, self._dtype)
 
 
-class _MatchedTerms(NamedTuple):
-    """A sum's entries in the order in which A stores its own, so that A need not be rearranged."""
-
-    rule: CoefficientRule
-    terms: Host  # at the moving entries, or at all
-    moving: Rows | None
-    base: Host  # which the other entries must equal; NaN at the moving and the free ones
-    free: Rows | None
-
-
 class SampledSum(Sum):
     """Terms recovered from a plain function. The first holds the entries that never moved."""
 
@@ -346,15 +326,14 @@ class SampledSum(Sum):
 
     def __init__(
         self, terms: Terms, pattern: EntryPattern, rule: CoefficientRule, moving: Rows | None,
-        free: Rows | None = None,
+        free: Rows = NOWHERE,
     ) -> None:  # fmt: skip
         """The entries at `free` need not match. Their values follow a match's coefficients."""
         self.terms, self.pattern, self.rule, self._free = terms, pattern, rule, free
         self._eps = epsilon(terms.dtype)
         self.rounding = ROUNDING * self._eps
         if moving is not None and len(moving) < _GATHER_SHARE * terms.entries.shape[1]:
-            self.moving = moving if free is None else moving[~np.isin(moving, free)]
-        self._references: dict[bool, _MatchedTerms] = {}
+            self.moving = moving[~np.isin(moving, free)]
 
     @property
     def match_cost(self) -> float:
@@ -391,55 +370,47 @@ class SampledSum(Sum):
     def _match_parts(self, parts: Iterable[Any], points: Host) -> SumMatch:
         """Match consecutive stacks or sparse matrices, each before the next one is asked for."""
         powers, start, matches = self._powers(points), 0, []
+        (terms, base), moving, free = self._reference, self.moving, self._free
         for part in parts:
-            entries, holds, crosswise = self.pattern.stored(part)
-            rule, terms, moving, base, free = self._reference(crosswise)
-            table = rule.table(powers[start : start + len(entries)], entries)
-            rest = None if free is None else entries.take(free, axis=1)
+            entries, holds = self.pattern.stored(part)
+            table = self.rule.table(powers[start : start + len(entries)], entries)
+            rest = entries.take(free, axis=1)
             if moving is not None:
-                holds &= _equal(entries, base, len(moving) + (0 if free is None else len(free)))
+                holds &= _equal(entries, base, len(moving) + len(free))
                 entries = entries.take(moving, axis=1)
-            elif free is not None:
+            elif len(free):
                 entries = entries.copy()
                 entries[:, free] = 0
             holds &= _fits(table, terms, entries, self.rounding, self._eps)
-            matches.append((table if rest is None else np.hstack([table, rest]), holds))
+            matches.append((np.hstack([table, rest]) if len(free) else table, holds))
             start += len(entries)
             del part, entries  # so that A's next matrix can take the same, cached memory
         return SumMatch(*map(np.concatenate, zip(*matches, strict=True)))
 
-    def _reference(self, crosswise: bool) -> _MatchedTerms:
-        if crosswise not in self._references:
-            rule, terms, moving, free = self.rule, self.terms.entries, self.moving, self._free
-            if crosswise:
-                order = self.pattern.crosswise_order()
-                place = np.empty_like(order)
-                place[order] = np.arange(len(order))
-                rule = CoefficientRule(rule.monomials, place[rule.pivots])
-                terms, moving = terms.take(order, axis=1), None if moving is None else place[moving]
-                free = None if free is None else place[free]
-            base = terms[0]
-            if moving is not None:
-                base, terms = base.copy(), terms.take(moving, axis=1)
-                base[moving if free is None else np.r_[moving, free]] = np.nan
-            elif free is not None:
-                terms = terms.copy()
-                terms[:, free] = 0
-            self._references[crosswise] = _MatchedTerms(rule, terms, moving, base, free)
-        return self._references[crosswise]
+    @cached_property
+    def _reference(self) -> tuple[Host, Host]:
+        """The terms where they must fit, and what the other entries must equal, or else NaN."""
+        terms, base = self.terms.entries, self.terms.entries[0]
+        if self.moving is not None:
+            terms, base = terms.take(self.moving, axis=1), base.copy()
+            base[self.moving] = base[self._free] = np.nan
+        elif len(self._free):
+            terms = terms.copy()
+            terms[:, self._free] = 0
+        return terms, base
 
 
 def constant_sum(
-    pattern: EntryPattern, entries: Host, free: Rows, declared: Terms | None = None,
+    pattern: EntryPattern, entries: Host, free: Rows = NOWHERE, declared: Terms | None = None,
     coefficients: Host | None = None,
 ) -> Sum:  # fmt: skip
     """Describe one matrix, which A(p) must equal exactly but at the `free` entries.
 
     If `declared` terms give it, those that reach beyond these entries must keep their coefficients.
     """
-    terms, none = host_terms(pattern, entries[None], entries.dtype), np.zeros(0, np.intp)
-    rule = CoefficientRule(np.zeros(1, np.intp), none)
-    found: Sum = SampledSum(terms, pattern, rule, none, free)
+    terms = host_terms(pattern, entries[None], entries.dtype)
+    rule = CoefficientRule(np.zeros(1, np.intp), NOWHERE)
+    found: Sum = SampledSum(terms, pattern, rule, NOWHERE, free)
     if declared is not None and coefficients is not None:
         stored = declared.backend.to_host(declared.entries) != 0
         beyond = np.flatnonzero(np.count_nonzero(stored, axis=1) > stored[:, free].sum(axis=1))
