@@ -108,7 +108,7 @@ def test_the_reference_names_each_method_option_and_operation():
 
 GIVE_REASONS = [
     "_engine/**/*.py", "_methods/**/*.py", "_operations/*.py", "_sweep/recognition.py",
-    "_arrays/host_solvers.py",
+    "_arrays/host.py",
 ]  # fmt: skip
 # Text that is made or kept under these names describes a model, or belongs to an error or a log.
 OTHER_TEXT = re.compile(

@@ -29,7 +29,7 @@ _DENSE = (
 )
 
 
-class GuardedExecutor(Executor):
+class GuardedExecutor:
     """The user's executor. A task that it refuses or loses is done in this process."""
 
     def __init__(self, executor: Executor) -> None:
@@ -37,43 +37,29 @@ class GuardedExecutor(Executor):
         self.broken = False  # for good; a cluster that loses one task may take the next
         self._warned = False
 
-    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        task = partial(fn, *args, **kwargs)
+    def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
         try:
-            return _Task(self, task, self._executor.submit(fn, *args, **kwargs))
+            return self._executor.submit(function, *arguments)
         except Exception as error:
             self.broken |= isinstance(error, RuntimeError)  # as after `shutdown`
             refused: Future[Any] = Future()
             refused.set_exception(error)
-            return _Task(self, task, refused)
+            return refused
 
-    def blame(self, error: BaseException) -> None:
-        self.broken |= isinstance(error, BrokenExecutor)
+    def result(self, future: Future[Any], function: Callable[..., Any], *arguments: Any) -> Any:
+        """Wait for a task that was submitted with this function and these arguments."""
+        try:
+            return future.result()
+        except (Exception, CancelledError) as error:
+            failure = error.with_traceback(None)
+        result = function(*arguments)  # if this fails too, the executor is not at fault
+        self.broken |= isinstance(failure, BrokenExecutor)
         if not self._warned:
             self._warned = True
             warn(
-                f"The executor is broken or has lost a task ({type(error).__name__}: {error}). "
+                f"The executor is broken or has lost a task ({type(failure).__name__}: {failure}). "
                 "What it does not solve is solved in this process."
             )
-
-
-class _Task(Future[Any]):
-    """Offers `result` and `cancel`."""
-
-    def __init__(self, guard: GuardedExecutor, task: Callable[[], Any], remote: Future[Any]):
-        super().__init__()
-        self._guard, self._task, self._remote = guard, task, remote
-
-    def cancel(self) -> bool:
-        return self._remote.cancel()
-
-    def result(self, timeout: float | None = None) -> Any:
-        try:
-            return self._remote.result(timeout)
-        except (Exception, CancelledError) as error:
-            failure = error.with_traceback(None)
-        result = self._task()  # if this fails too, the executor is not at fault
-        self._guard.blame(failure)
         return result
 
 
@@ -108,7 +94,7 @@ class PooledSolvers(Solvers):
     block_bytes = 128 << 20  # all that can be in flight at once
     in_process = False
 
-    def __init__(self, executor: Executor) -> None:
+    def __init__(self, executor: GuardedExecutor) -> None:
         super().__init__(HOST)
         self._executor = executor
         for name in _DENSE:
@@ -135,13 +121,14 @@ class PooledSolvers(Solvers):
         wanted = max(min(cost / _TASK_COST, _TASKS), nbytes / _TASK_BYTES)
         tasks = max(1, min(count, math.ceil(wanted)))
         task = partial(_work, SPARSE_SOLVER.get(), solver)
+        spans = pairwise(count * i // tasks for i in range(tasks + 1))
+        parts = [[x[start:stop] for x in stacks] for start, stop in spans]
         futures: list[Future[Any]] = []
         results = []
         try:
-            for start, stop in pairwise(count * i // tasks for i in range(tasks + 1)):
-                futures.append(self._executor.submit(task, *(x[start:stop] for x in stacks)))
-            for future in futures:
-                results.append(future.result())
+            futures.extend(self._executor.submit(task, *part) for part in parts)
+            for future, part in zip(futures, parts, strict=True):
+                results.append(self._executor.result(future, task, *part))
                 if isinstance(results[-1], np.linalg.LinAlgError):
                     raise results.pop()
         except BaseException:  # Ctrl-C too

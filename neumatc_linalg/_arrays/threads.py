@@ -227,6 +227,9 @@ def parallel(workers: int | None, wanted: bool = True, limit: bool = True) -> It
 
     BLAS is limited for a single worker too, so that rounding does not depend on `workers`.
     """
+    if not wanted and not in_parallel():
+        yield
+        return
     with ExitStack() as stack:
         own = _WORKERS.get() or stack.enter_context(shared_pools())
         size = (workers or (1 if own.nested else blas_threads())) if wanted else 0

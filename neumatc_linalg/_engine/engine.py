@@ -16,7 +16,7 @@ from weakref import WeakSet
 import numpy as np
 
 from neumatc_linalg._arrays import HOST, is_jax, is_out_of_memory, no_gradients, threads
-from neumatc_linalg._arrays.host_solvers import noting_missed_kernels
+from neumatc_linalg._arrays.host import noting_missed_kernels
 from neumatc_linalg._core import memory
 from neumatc_linalg._core.model_store import ModelStore
 from neumatc_linalg._core.report import Report

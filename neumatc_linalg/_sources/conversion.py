@@ -175,6 +175,8 @@ class SteadyUnit:
             )
 
 
+# Arrays
+
 # By an attribute of an object that is no matrix: how to get one from it.
 _REMEDIES = {
     "free_symbols": "make a function of all its symbols with sympy.lambdify",
@@ -187,9 +189,6 @@ _REMEDIES = {
         for name in ("tocsr", "toarray", "todense", "to_dense", "to_matrix", "to_numpy", "full")
     },
 }
-
-
-# Arrays
 
 
 def is_masked(value: Any) -> bool:

@@ -104,7 +104,7 @@ class FunctionReader(Reader):
         if source.vectorized:
             box = [self._batch(FIRST)[0, ...]]
         else:
-            box = [self._as_array(self.caller.one(*points.each(FIRST), 0), 0)]
+            box = [self._as_array(self.caller.one(next(iter(points.each(FIRST))), 0), 0)]
         self.shape: Shape = tuple(box[0].shape)  # as it was returned; the layout has two axes
         backend, nonzeros = backend_of(box[0]), None
         self._seen = box[0].dtype  # values of this dtype need no second look
@@ -118,6 +118,7 @@ class FunctionReader(Reader):
         self._kept = {0: first}
         m, n, *_ = *self.shape, 1, 1
         self.layout = Layout((m, n), dtype, backend, nonzeros, self._jax, source.unit.unit)
+        self._nbytes = self.layout.entries * (dtype.itemsize + 4 * self.layout.sparse)
         self.singly = backend is HOST and self._nbytes >= _SEPARATE_BYTES and not source.vectorized
 
     @property
@@ -131,10 +132,6 @@ class FunctionReader(Reader):
         if layout.sparse or layout.backend is not HOST:
             return 0.0
         return self._source.blas_use.cost(layout.shape, layout.dtype)
-
-    @property
-    def _nbytes(self) -> int:
-        return self.layout.entries * (self.layout.dtype.itemsize + 4 * self.layout.sparse)
 
     def read(self, rows: Rows) -> Matrices:
         if self.layout.sparse:

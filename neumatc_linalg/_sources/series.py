@@ -40,7 +40,7 @@ class SeriesSource(SumSource):
     """Its points are float or complex, with shape (count,) or (count, parameters)."""
 
     parameters = 1
-    _kind = np.dtype(float)  # of the coefficients at real points
+    _kind: DType = np.dtype(float)  # of the coefficients at real points
     _live_shifts: Array = None  # an array of the user's that may require a gradient
 
     def __init__(self, matrices: Any) -> None:
