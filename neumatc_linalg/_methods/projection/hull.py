@@ -73,14 +73,21 @@ def combinations(anchors: Host, points: Host) -> Iterator[tuple[Rows, Rows, Host
     """Yield groups of points, the nearby anchors that enclose them best, and their weights."""
     offsets = anchors - points[:, None]
     squares, each = (offsets**2).sum(axis=2), np.arange(len(points))
-    reach = np.sort(squares, axis=1)[:, min(1, len(anchors) - 1), None]
-    reach = np.where(reach > 0, reach, 1)
-    rows = [offsets.mT / reach[:, None] ** 0.5, (_LOCALITY * squares / reach)[:, None]]
-    flags = _supports(np.concatenate([*rows, np.ones_like(rows[1])], axis=1))
+    if offsets.shape[2] == 1:  # on a line, the nearest on each side
+        flags = np.zeros(squares.shape, bool)
+        for side in offsets[:, :, 0] <= 0, offsets[:, :, 0] >= 0:
+            flags[each, np.where(side, squares, np.inf).argmin(axis=1)] |= side.any(axis=1)
+    else:
+        reach = np.sort(squares, axis=1)[:, min(1, len(anchors) - 1), None]
+        reach = np.where(reach > 0, reach, 1)
+        rows = [offsets.mT / reach[:, None] ** 0.5, (_LOCALITY * squares / reach)[:, None]]
+        flags = _supports(np.concatenate([*rows, np.ones_like(rows[1])], axis=1))
     flags[each, squares.argmin(axis=1)] |= ~flags.any(axis=1)
-    distinct, groups = np.unique(flags, axis=0, return_inverse=True)
-    for group, row in enumerate(distinct):
-        own, support = np.flatnonzero(groups.ravel() == group), np.flatnonzero(row)
+    # Each row of flags is read as one string, since those sort far faster than rows.
+    groups = np.unique(flags.view(f"S{len(anchors)}")[:, 0], return_inverse=True)[1]
+    for group in range(groups.max() + 1):
+        own = np.flatnonzero(groups == group)
+        support = np.flatnonzero(flags[own[0]])
         corners = anchors[support]
         others = (points[own] - corners[0]) @ np.linalg.pinv(corners[1:] - corners[0])
         weights = np.maximum(np.c_[1 - others.sum(axis=1), others], 0)

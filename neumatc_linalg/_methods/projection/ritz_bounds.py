@@ -66,6 +66,7 @@ class RitzSpace(Subspace):
         operators = [operator for group in groups.values() for operator in group]
         super().__init__(operators, problem.n, problem.dtype, metric=metric, hermitian=True)
         self.anchors: set[int] = set()  # those whose vectors it holds
+        self.accuracy = 0.0  # to which it holds their wanted ones
         self.drawn_at = 0  # its rank when the sketch was drawn
         self._overlaps: dict[int, Host] = {}
 

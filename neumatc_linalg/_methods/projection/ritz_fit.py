@@ -36,8 +36,8 @@ _WORTHWHILE, _NEGLIGIBLE = 0.6, 0.1
 _SOLVE_SHARE, _FEWEST_SOLVES, _MOST_ANCHORS = 1 / 3, 12, 400
 _SPARSE_RISK = 0.2  # The loop over a sparse family is so slow that waste counts by this share.
 MAX_DEPTH = 48  # Up to this many pairs from an end of the spectrum, all of them are solved for.
-_AIM = 0.7  # Trial points must meet this share of the threshold, so that their neighbours pass.
 _VECTOR_ACCURACY = 3e-3  # A span holds the wanted vectors to this share of tol.
+_VALUE_ACCURACY = 1e-2  # For values alone, it starts with this share of √tol.
 _EXTRA_ACCURACY = 1e-2  # It holds extra vectors and corrections to this share of their length.
 _INNER_ACCURACY = 1e-3  # Inside the spectrum, the proof needs the extra vectors to this share.
 _CORRECTIONS = 1.5  # A solve does about as much as this many corrections.
@@ -156,7 +156,7 @@ class RitzGreedy(Greedy[RitzSpace]):
         super().__init__(fit.regions)
         self._sweep, self._state, self._fit, self._count = sweep, state, fit, count
         self._op = op = cast(Spectral, sweep.op)
-        self._anchors, self._accuracy = fit.anchors, _VECTOR_ACCURACY * op.tol
+        self._anchors, self._exact = fit.anchors, _VECTOR_ACCURACY * op.tol
         self._goal = Goal(op.count, op.tol, fit.form.rounding, op.vectors, fit.form.sigma(op))
         self._max_rank = fit.prices(op).max_rank(sweep.store.limit)
         self._factors: dict[int, Factorisation] = {}  # of this call's latest anchors
@@ -177,7 +177,8 @@ class RitzGreedy(Greedy[RitzSpace]):
         return self.cover(sites.points, self._sweep.rng)
 
     def start(self, members: Rows) -> RitzSpace:
-        space = RitzSpace(self._anchors.problem, self._sites.points[members[0]])
+        space, goal = RitzSpace(self._anchors.problem, self._sites.points[members[0]]), self._goal
+        space.accuracy = self._exact if goal.vectors else _VALUE_ACCURACY * goal.tol**0.5
         space.redraw(self._sweep.rng)
         self._history, self._setbacks, self._members = [], 0, members  # the outermost first
         return space
@@ -185,10 +186,8 @@ class RitzGreedy(Greedy[RitzSpace]):
     def evaluate(self, space: RitzSpace, trial: Rows) -> Host:
         if not space.rank:
             return np.full(len(trial), np.inf)
-        sites = self._sites.select(trial)
-        self._trial, self._found = trial.tolist(), self.judge(space, sites)
-        aims = np.where(self._anchors.lie_at(sites.points).any(axis=1), 1, _AIM)
-        return np.asarray(self._found.residual / (aims * MARGIN * self._goal.tol))
+        self._trial, self._found = trial.tolist(), self.judge(space, self._sites.select(trial))
+        return np.asarray(self._found.residual / (MARGIN * self._goal.tol))
 
     def extend(self, space: RitzSpace, failing: Rows, errors: Host, passing: float) -> Step:
         fit, anchors, points = self._fit, self._anchors, self._sites.points[failing]
@@ -204,8 +203,13 @@ class RitzGreedy(Greedy[RitzSpace]):
         found, own = RitzEstimate(*(part[at] for part in self._found)), anchors.lie_at(points)
         if anchors.problem.centre is None:
             fit.depth = max(fit.depth, min(int(found.depth.max()), MAX_DEPTH))
+        if space.accuracy > self._exact and (self._goal.vectors or own[:, [*space.anchors]].any()):
+            space.accuracy = self._exact  # what was dropped of the vectors mattered
+            for index in sorted(space.anchors):
+                self._add(space, index)
+            return Step.EXTENDED
         # Where the vectors are good and only the proof fails, it is the proof that decides.
-        rough = np.nan_to_num(found.roughness / (_AIM * MARGIN * self._goal.tol), nan=np.inf)
+        rough = np.nan_to_num(found.roughness / (MARGIN * self._goal.tol), nan=np.inf)
         # A point that fails on its own anchor, as a value of zero can, waits for the others.
         waits = own.any(axis=1) & (self._setbacks > 0)
         rough = rough if waits.all() else np.where(waits, 0, rough)
@@ -243,10 +247,10 @@ class RitzGreedy(Greedy[RitzSpace]):
         anchor = self._anchors.all[index]
         wanted = np.arange(anchor.vectors.shape[1]) < self._fit.depth
         extra = _EXTRA_ACCURACY if self._anchors.problem.centre is None else _INNER_ACCURACY
-        accuracy = np.where(wanted, self._accuracy, extra)
+        accuracy = np.where(wanted, space.accuracy, extra)
         space.extend(anchor.vectors, accuracy * _EXTRA_ACCURACY ** (2 * self._setbacks))
-        for correction in anchor.corrections:
-            space.extend(correction, self._accuracy)
+        for correction in anchor.corrections if index not in space.anchors else ():
+            space.extend(correction, space.accuracy)
         space.anchors.add(index)
         return Step.EXTENDED
 
