@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple, TypeAlias, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -27,14 +27,11 @@ from neumatc_linalg._linalg.matching import (
     dual_vectors,
 )
 from neumatc_linalg._operations.base import Request
-from neumatc_linalg._operations.eig import Eig
-from neumatc_linalg._operations.spectral import Spectral
+from neumatc_linalg._operations.spectral import Modal
 from neumatc_linalg._sources.arguments import Mass
 from neumatc_linalg._sources.points import Points
 from neumatc_linalg._sweep.answers import Answers
 from neumatc_linalg._sweep.sweep import Sweep
-
-WithModes: TypeAlias = Spectral | Eig
 
 _GUARD = 3  # At least so many modes beyond the k-th are computed, to see a crossing come.
 _ALL_BELOW = 32  # If there are no more modes than this, all are computed.
@@ -67,22 +64,19 @@ class Tracked(Request):
             arguments["full"] &= self.arguments["vectors"]
         return replace(self.untracked(), arguments=arguments, reduction=None)
 
-    def count(self, op: WithModes) -> int:
-        return int(self.arguments["k"] or min(op.m, op.n))
-
-    def widths(self, op: WithModes) -> list[int]:
+    def widths(self, op: Modal) -> list[int]:
         """Return how many modes to compute: at first, and each time that one is about to leave."""
-        k, most = self.count(op), min(op.m, op.n)
+        k, most = op.count, op.rank
         if not op.layout.sparse and (most <= _ALL_BELOW or not op.orthonormal):
             return [most]  # the solver finds all of them anyway
-        if op.layout.sparse and op.keeps_sparse:
+        if op.stays_sparse:
             most = min(most, max(_SPARSE_MODES, _SPARSE_GROWTH * k))
         widths = [min(most, k + max(_GUARD, k // 2))]
         while widths[-1] < most:
             widths.append(min(most, 2 * widths[-1]))
         return widths
 
-    def remoteness(self, op: WithModes, values: Host) -> Host:
+    def remoteness(self, op: Modal, values: Host) -> Host:
         """Return what `k` goes by: it takes the modes for which this is least."""
         sigma = self.arguments.get("sigma")
         return values if op.lowest and sigma is None else remoteness(values, sigma)
@@ -198,7 +192,7 @@ class _PathAnswers(Answers):
 
 
 def follow(answer: Answer, sweep: Sweep, out: Array | None, training: bool) -> tuple[Any, Report]:
-    request, op = cast(Tracked, sweep.request), cast(WithModes, sweep.op)
+    request, op = cast(Tracked, sweep.request), cast(Modal, sweep.op)
     if not op.m * op.n:
         return answer(reopened(sweep, request.untracked()), out, training=training)
     if training:
@@ -221,9 +215,9 @@ def follow(answer: Answer, sweep: Sweep, out: Array | None, training: bool) -> t
 
 
 class _Tracking:
-    def __init__(self, sweep: Sweep, request: Tracked, op: WithModes, out: Array | None) -> None:
+    def __init__(self, sweep: Sweep, request: Tracked, op: Modal, out: Array | None) -> None:
         self._sweep, self._request, self._op = sweep, request, op
-        self._points, count = sweep.points, request.count(op)
+        self._points, count = sweep.points, op.count
         self.answers = _PathAnswers(op, self._points, out, training=False)
         self._accuracy = Accuracy(op.tol, epsilon(op.dtype), op.orthonormal)
         self._follower = Follower(count, self._accuracy, self._ranking)
@@ -235,7 +229,7 @@ class _Tracking:
     def _ranking(self, values: Host) -> Rows:
         return ranking(self._request.remoteness(self._op, values), values)
 
-    def run(self, answer: Answer) -> WithModes | None:
+    def run(self, answer: Answer) -> Modal | None:
         """Answer every point, or stop and return the operation in the wider dtype that A has."""
         op, waiting = self._op, path(self._points)
         while len(waiting):
@@ -250,7 +244,7 @@ class _Tracking:
             if not np.can_cast(of_vectors := op.backend.dtype(found.arrays[-1]), op.dtype):
                 dtype = np.promote_types(dtype, of_vectors)
             if dtype != op.layout.dtype:
-                return cast(WithModes, self._sweep.operation(op.layout._replace(dtype=dtype)))
+                return cast(Modal, self._sweep.operation(op.layout._replace(dtype=dtype)))
             positions = rows if whole else np.arange(len(rows))
             self._note(report, rows, positions, whole)
             answered = ~self.answers.failed[rows]

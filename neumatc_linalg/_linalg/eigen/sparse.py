@@ -115,15 +115,10 @@ class SparsePencil:
     ) -> Certified:
         """Return the lowest pairs, ascending, and rough ones after them."""
         request = count, accuracy, guards, None if guess is None else guess / self._units
-        (products, solves), diagonal = (
-            allotted_steps(self._a, count + guards),
-            self._a.diagonal().real,
-        )
-        # The lowest value lies between Gershgorin's bound and `top`.
-        bottom, top = -np.inf, float(diagonal.min())
-        if self._mass is None:
-            bottom = float((diagonal + abs(diagonal) - self._sums * (1 + 4 * EPS)).min())
-        products = products or _TRIAL_STEPS * (bottom < -self._least < top)
+        products, solves = allotted_steps(self._a, count + guards)
+        top = float(self._a.diagonal().real.min())  # the lowest value is at most this
+        if not products and self._gershgorin < -self._least < top:
+            products = _TRIAL_STEPS
         if products and self._mass is None and not self._uneven:
             plain = Lanczos((-self._a).dot, self._n, self._a.dtype, graded=False, steps=products)
             try:
@@ -131,7 +126,7 @@ class SparsePencil:
                 return self._result(found, -found.values, -found.ceiling, -found.upper)
             except Stalled as stalled:
                 top = min(top, -float(stalled.args[0].max()))
-        shifts = self._first_shifts(bottom, top)
+        shifts = self._first_shifts(top)
         for attempt in range(_MAX_SHIFTS):
             shift, lu = self._factor_below(shifts)
             try:
@@ -214,9 +209,16 @@ class SparsePencil:
             settings |= {"metric": self._mass.matrix, "least": self._mass.least}
         return Lanczos(lu.solve, self._n, self._a.dtype, purify=self._uneven, **settings)
 
-    def _first_shifts(self, bottom: float, top: float) -> Iterator[float]:
+    @property
+    def _gershgorin(self) -> float:
+        if self._mass is not None:
+            return -np.inf
+        diagonal = self._a.diagonal().real
+        return float((diagonal + abs(diagonal) - self._sums * (1 + 4 * EPS)).min())
+
+    def _first_shifts(self, top: float) -> Iterator[float]:
         """Gershgorin's bound is safe but can be far too low, and the iteration then crawls."""
-        safe, shift = bottom - self._least, min(-self._least, 4 * top)
+        safe, shift = self._gershgorin - self._least, min(-self._least, 4 * top)
         while shift > safe:
             yield shift
             shift = min(RETREAT * shift, -((shift * -abs(top)) ** 0.5))
@@ -228,7 +230,8 @@ class SparsePencil:
     def _factor_below(self, shifts: Iterator[float]) -> tuple[float, Factorisation]:
         """Return the first shift that lies below the spectrum, and its factors."""
         for shift in shifts:
-            if (lu := try_factor(self._shifted(shift), Kind.DEFINITE)) is not None:
+            kind = Kind.PROVEN_DEFINITE if shift < self._gershgorin else Kind.DEFINITE
+            if (lu := try_factor(self._shifted(shift), kind)) is not None:
                 return shift, lu
         raise np.linalg.LinAlgError(NO_CONVERGENCE)
 
