@@ -124,14 +124,14 @@ class RitzFit:
         return f"ritz: {spans} vectors from {len(self.anchors.all)} exact solves"
 
     def arrays(self) -> dict[str, Host]:
-        form, anchors = self.form, self.anchors.all
+        form, anchors = self.form, list(self.anchors.all)  # another thread may be adding one
         arrays = dict(form.settings)
         if isinstance(form.sums.a, NearSum):
             arrays |= form.sums.a.arrays()
         if form.problem.centre is not None:
             arrays["centre"] = np.array([form.problem.centre])
         arrays["state"] = np.array([form.sign, self.depth, self.extra], np.int64)
-        arrays["points"] = self.anchors.points
+        arrays["points"] = np.array([anchor.point for anchor in anchors])
         arrays["floors"] = np.array([anchor.floor for anchor in anchors])
         for i, anchor in enumerate(anchors):
             arrays |= {f"vectors {i}": anchor.vectors, f"depths {i}": anchor.depths}

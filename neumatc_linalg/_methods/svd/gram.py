@@ -69,20 +69,19 @@ def leading(b: Host, count: int) -> tuple[Fields, Host]:
     return found if wide is b else _transposed(found), squares
 
 
-def thin(b: Host, out: Host | None = None, passes: int = _MOST_PASSES) -> Fields:
-    """Return all triplets. Those that B Bᴴ is too coarse for come from what the others leave.
-
-    Vh is written to `out`, if that is given.
-    """
+def thin(b: Host, passes: int = _MOST_PASSES) -> Fields:
+    """Return all triplets. Those that B Bᴴ is too coarse for come from what the others leave."""
+    if b.shape[1] > b.shape[2]:
+        return _transposed(thin(b.mT))
     squares, u = _eigenpairs(b, b.shape[1])
-    vh, s = np.matmul(HOST.adjoint(u), b, out=out), np.empty_like(squares)
+    vh, s = HOST.adjoint(u) @ b, np.empty_like(squares)
     coarse = int((squares < _ONE_PASS * squares[:, :1]).sum(axis=1).max()) if passes > 1 else 0
     good = b.shape[1] - coarse
     head, tail = vh[:, :good], vh[:, good:]
     s[:, :good] = _normalise(head)
     if coarse:
         tail -= (tail.conj() @ head.mT).conj() @ head
-        turn, s[:, good:], tail[...] = thin(tail, None, passes - 1)
+        turn, s[:, good:], tail[...] = thin(tail, passes - 1)
         u[:, :, good:] = u[:, :, good:] @ turn
     return u, np.minimum.accumulate(s, axis=1), vh
 
@@ -147,10 +146,11 @@ class GramModel(Model):
         short, long = sorted(op.layout.shape if span is None else span.cores.shape[1:])
         share = HOST.solvers.share("eigh", self.least_rows, short, short, self._dtype)
         self.cost = costs.gram_triplets(short, long, op.k, share, self._dtype)
+        self.direct = self.serial_check = False
         if op.k is None:
             self.cost += op.check_cost
         else:
-            self.entries, self.serial_check = op.output_size + short * long, False
+            self.entries = op.output_size + short * long
 
     def _rounded(self, fields: Fields) -> Fields:
         dtypes = self.op.dtype, self.op.real, self.op.dtype
@@ -162,16 +162,7 @@ class ThinModel(GramModel):
 
     def predict(self, block: Block, targets: Fields | None) -> Prediction:
         a = block.matrices.dense().astype(self._dtype, copy=False)
-        if self.op.m > self.op.n:
-            fields = _transposed(thin(a.mT))
-        else:
-            fields = thin(a, targets[2] if targets and a.dtype == self.op.dtype else None)
-        if targets is None:
-            return Prediction(self._rounded(fields))
-        for target, field in zip(targets, fields, strict=True):
-            if field is not target:
-                target[...] = field
-        return Prediction(targets)
+        return Prediction(self._rounded(thin(a)))
 
 
 class LeadingModel(GramModel):
