@@ -226,10 +226,9 @@ class RitzGreedy(Greedy[RitzSpace]):
                 return Step.SKIP if self._setbacks <= 2 * _MAX_SETBACKS else Step.STOP
             fit.extra = max(fit.extra, min(2 * fit.extra, self._max_rank // 3))
         elif step is None and found.enclosed[worst]:
+            pairs = found.values[worst], found.weights[worst]
             error = max(rough[worst], errors[worst] / 10)
-            step = self._correct(
-                space, points[worst], found.values[worst], found.weights[worst], error
-            )
+            step = self._correct(space, points[worst], *pairs, error)
         return step or self._solve(space, points[worst])
 
     def _nearest(self, point: Host) -> list[int]:

@@ -179,7 +179,7 @@ class RitzProblem:
     def count_below(self, point: Host, sigma: float) -> float:
         """Return how many values lie below sigma, or NaN. No proof rests on it."""
         c, d = self.split(point)
-        a, mass = summed(self.terms, c), self.mass and summed(self.mass, d)
+        a, mass = summed(self.terms, c), None if self.mass is None else summed(self.mass, d)
         if self.terms.sparse:
             from neumatc_linalg._linalg.eigen.sparse import count_below
 
