@@ -24,8 +24,6 @@ from neumatc_linalg._sources.conversion import numeric
 from neumatc_linalg._sources.matrices import Matrices
 
 _USAGE = "left must be a vector or a matrix"
-# A `left` below this density, and above so many entries, is applied as a sparse matrix.
-_SPARSE_DENSITY, _SPARSE_SIZE = 0.02, 10_000
 LEAST_ORDER = 96  # Below this order, two passes over A cost less than the loose bound.
 SLACK = 1e-4  # A plain residual below this share of the limit is likely to pass the loose bound.
 _ESTIMATE_SAFETY = 4.0  # An entry's error may exceed its estimate by this factor.
@@ -42,27 +40,16 @@ class Left:
             raise ValueError(f"{_USAGE}, not {left!r:.40} of shape {host.shape}")
         self.dtype, self._vector = linalg_dtype(host.dtype, "left"), len(host.shape) == 1
         host = host.reshape(1 if self._vector else host.shape[0], host.shape[-1]).astype(self.dtype)
-        self.rows, self._operator = host.shape[0], host.tocsr() if is_sparse(host) else host
-        if not np.isfinite(self._operator.data if is_sparse(host) else host).all():
+        self.rows = host.shape[0]
+        self.host = host.tocsr() if is_sparse(host) else host  # with shape (rows, n)
+        if not np.isfinite(self.host.data if is_sparse(host) else host).all():
             raise ValueError("left has a NaN or infinite entry")
-        if (
-            not is_sparse(host)
-            and _SPARSE_SIZE < host.size > np.count_nonzero(host) / _SPARSE_DENSITY
-        ):
-            import scipy.sparse as sp
-
-            self._operator = sp.csr_array(host)
-
-    @property
-    def host(self) -> Any:
-        """The matrix, dense or sparse, with shape (rows, n)."""
-        return self._operator
 
     def bind(self, context: Context, n: int) -> None:
         """Compare it with the family. If all else is NumPy's, the results follow `left`."""
-        if self._operator.shape[1] != n:
+        if self.host.shape[1] != n:
             raise ValueError(
-                f"left has {self._operator.shape[1]} columns, but A(p) has shape "
+                f"left has {self.host.shape[1]} columns, but A(p) has shape "
                 f"{context.layout.shape}; pass one row for each output"
             )
         if self._graph is not None and not context.differentiable:
@@ -82,17 +69,14 @@ class Left:
 
     def times(self, backend: Backend, x: Array) -> Array:
         """Return `left @ x` for a stack of shape (points, n, k)."""
-        dtype, left = backend.narrow(np.promote_types(self.dtype, backend.dtype(x))), self._operator
+        dtype, left = backend.narrow(np.promote_types(self.dtype, backend.dtype(x))), self.host
         if self._graph is not None and backend is self.backend:
             left = backend.xp.reshape(self._graph, left.shape)
         elif is_sparse(left) and backend is HOST:
             columns = np.unique(left.indices)
             picked = x[:, columns].transpose(1, 0, 2).reshape(len(columns), len(x) * x.shape[2])
-            return (
-                (left[:, columns] @ picked)
-                .reshape(self.rows, len(x), x.shape[2])
-                .transpose(1, 0, 2)
-            )
+            product = left[:, columns] @ picked
+            return product.reshape(self.rows, len(x), x.shape[2]).transpose(1, 0, 2)
         else:
             left = move(left.toarray() if is_sparse(left) else left, HOST, backend)
         return backend.matmul(backend.asarray(left, dtype), backend.asarray(x, dtype))

@@ -109,7 +109,7 @@ class Refined(Factorisation):
 
     @cached_property
     def _pivoted(self) -> Factorisation:
-        as_splu = isinstance(self._fast, SuperLU) and self._fast.threshold is None
+        as_splu = isinstance(self._fast, SuperLU) and not self._fast.symmetric
         return self._fast if as_splu else SuperLU(self._matrix)
 
     @property

@@ -33,10 +33,6 @@ _NARROW_PANELS = 20_000
 _PLANE_ENTRIES = 9
 # Below this many entries in the factors, a solve for each column beats selected inversion.
 _SELECTION_PAYS = 40_000
-# A diagonal entry that is this share of its row is nearly dominant, as among the lowest modes.
-_STRONG_DIAGONAL = 0.4
-# A pivot may be this share of its column: that keeps most of an ordering, and bounds growth.
-_PIVOT_THRESHOLD = 0.1
 # Where solves are refined, no entry may exceed the mean of its two diagonal ones this many times.
 _REFINABLE = 2e6
 # Refining many solves pays only if the factors have this many times the entries of the matrix.
@@ -54,36 +50,33 @@ def factor(a: Any, pattern: Pattern, kind: Kind, many: bool) -> SuperLU | None:
     With `many` solves to come, small pivots must save enough fill to pay for refining them all.
     """
     if kind is Kind.INERTIA:
-        return SuperLU(a, 0.0)
+        return SuperLU(a, symmetric=True)
     if kind.definite:
         return definite(a, verify=kind is Kind.DEFINITE)
-    diagonal = abs(a.diagonal())
-    if not diagonal.all():  # a saddle point
+    if not pattern.symmetric or len(a.data) < max(_ORDERING_PAYS, _CHAIN_ENTRIES * a.shape[0]):
         return None
-    rows, lengths, sizes = a.indices, np.diff(a.indptr), abs(a.data)
-    row_sums = np.bincount(rows, sizes)
-    if kind is Kind.HERMITIAN and (diagonal >= _STRONG_DIAGONAL * row_sums).all():
-        return SuperLU(a, _PIVOT_THRESHOLD)
-    if not pattern.symmetric or len(sizes) < max(_ORDERING_PAYS, _CHAIN_ENTRIES * len(diagonal)):
+    diagonal, sizes = abs(a.diagonal()), abs(a.data)
+    if not diagonal.all():  # a saddle point
         return None
     # A diagonal that dominates all rows or all columns gives safe pivots.
     limits = (2 + 2e-12) * diagonal
-    if (row_sums <= limits).all() or (np.add.reduceat(sizes, a.indptr[:-1]) <= limits).all():
-        return SuperLU(a, 0.0)
+    row_sums, column_sums = np.bincount(a.indices, sizes), np.add.reduceat(sizes, a.indptr[:-1])
+    if (row_sums <= limits).all() or (column_sums <= limits).all():
+        return SuperLU(a, symmetric=True)
     if kind in (Kind.OFTEN_DEFINITE, Kind.FOR_DIAGONAL):  # results that cannot be refined
         hopeless = a.data.real.sum() < 0 or (a != a.conj().T).nnz  # that sum is 1ᵀA1
         return None if hopeless else definite(a)
     if many and pattern.fill < _REFINING_PAYS * len(sizes):
         return None
     roots = np.sqrt(diagonal)
-    refinable = (sizes / roots[rows] <= _REFINABLE * np.repeat(roots, lengths)).all()
-    return SuperLU(a, 0.0) if refinable else None
+    refinable = (sizes / roots[a.indices] <= _REFINABLE * roots.repeat(np.diff(a.indptr))).all()
+    return SuperLU(a, symmetric=True) if refinable else None
 
 
 def definite(a: Any, verify: bool = True) -> SuperLU:
     """Factor a Hermitian matrix, or raise if it is not positive definite."""
     if (a.diagonal().real > 0).all():
-        factors = SuperLU(a, 0.0)
+        factors = SuperLU(a, symmetric=True)
         if not verify or (factors.hermitian_pivots() > 0).all():
             return factors
     raise np.linalg.LinAlgError(NOT_DEFINITE)
@@ -102,22 +95,22 @@ class SparseFactors(Factorisation):
 
 
 class SuperLU(SparseFactors):
-    """Without a pivot `threshold`, rows are exchanged freely, as by `splu`.
+    """Exchanges rows freely, as `splu` does, unless it is `symmetric`.
 
-    With one, the ordering is symmetric: the pattern's dissection, or else minimum degree.
+    Then the pivots are on the diagonal, in the pattern's dissection or else by minimum degree.
     """
 
     name = "SuperLU"
 
-    def __init__(self, a: Any, threshold: float | None = None) -> None:
+    def __init__(self, a: Any, symmetric: bool = False) -> None:
         require_full_rank(a)
-        self.threshold, self._places, ordered = threshold, None, a
-        self._order = None if threshold is None else pattern_of(a).dissection(a)
+        self.symmetric, self._places, ordered = symmetric, None, a
+        self._order = pattern_of(a).dissection(a) if symmetric else None
         if self._order is not None:
             self._places, columns = places_in(self._order), a[:, self._order]
             rows = self._places.astype(np.intc)[columns.indices]
             ordered = sp.csc_array((columns.data, rows, columns.indptr), a.shape)
-        self._owned = OwnedFactors(partial(_splu, ordered, threshold, self._order is not None))
+        self._owned = OwnedFactors(partial(_splu, ordered, symmetric, self._order is not None))
         super().__init__(a, self._owned.lu.nnz)
 
     def _solve(self, b: Host, transposed: bool) -> Host:
@@ -156,15 +149,15 @@ class SuperLU(SparseFactors):
         return _selected_diagonal(self._owned.lu.L, self._owned.lu.U, *self._permutations())
 
 
-def _splu(a: Any, threshold: float | None, ordered: bool) -> Any:
+def _splu(a: Any, symmetric: bool, ordered: bool) -> Any:
     # By default SuperLU pads small supernodes with zeros, which can double the time on a mesh.
     settings: dict[str, Any] = {"relax": 1}
-    entries, symmetric = len(a.data), threshold is not None
+    entries = len(a.data)
     if entries <= _NARROW_PANELS or (symmetric and entries <= _PLANE_ENTRIES * a.shape[0]):
         settings.update(panel_size=1)
     if symmetric:
         settings.update(permc_spec="NATURAL" if ordered else "MMD_AT_PLUS_A")
-        settings.update(diag_pivot_thresh=threshold, options={"SymmetricMode": True})
+        settings.update(diag_pivot_thresh=0.0, options={"SymmetricMode": True})
     try:
         return spla.splu(a, **settings)
     except RuntimeError as error:

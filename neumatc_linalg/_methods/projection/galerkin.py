@@ -25,7 +25,6 @@ from neumatc_linalg._methods.projection.galerkin_training import (
     Training,
 )
 from neumatc_linalg._methods.projection.subspace import Region
-from neumatc_linalg._operations.solve import Left
 from neumatc_linalg._options import Options
 from neumatc_linalg._sources.structure import NearSum
 from neumatc_linalg._sweep.method import Method, Offer, Outlook, Refusal
@@ -68,7 +67,7 @@ def _problem(op: Any) -> Problem:
     reader, sums, turned = None if op.left is None else double(op.left.host), _FEW, b""
     if b is not None and reader is not None and columns > max(op.left.rows, _FEW):
         # With many columns in B and few rows in L, the two change roles.
-        reader, b = Left(b[0].T).host, (reader.toarray() if is_sparse(reader) else reader).T[None]
+        reader, b = b[0].T, (reader.toarray() if is_sparse(reader) else reader).T[None]
         columns, sums, turned = op.left.rows, max(op.left.rows, 2), b.tobytes()
     sizes = np.ones(op.n) if reader is None else or_one(row_maxima(reader))
     rows = len(sizes)
