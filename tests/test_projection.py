@@ -339,5 +339,5 @@ def test_fixed_row_sizes_bound_the_true_ones(seed):
     least = (true / sizes.weights).min(axis=1)
     assert (sizes.floor(table) <= least * (1 + 1e-12)).all()
     assert np.median(sizes.floor(table) / least) > 0.5
-    inverse = abs(table) @ sizes.load(b[None, :, None])[0, :, 0]
+    inverse = sizes.inverse_load(table, b[None, :, None])[:, 0]
     assert (1 / inverse <= np.linalg.norm(b / true, axis=1)).all()

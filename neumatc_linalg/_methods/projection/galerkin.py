@@ -76,7 +76,16 @@ def _problem(op: Any) -> Problem:
     second = np.asarray(mixer if reader is None else reader.T @ mixer)[None]
     digest = hashlib.sha256(second.tobytes() + turned).hexdigest()[:16]
     transposed = columns != rhs.columns, columns == rhs.columns
-    return Problem((name, digest, columns), columns, b, None, transposed, reader, sizes, second)
+    return Problem(
+        (name, digest, columns),
+        columns,
+        b,
+        estimates=True,
+        transposed=transposed,
+        reader=reader,
+        sizes=sizes,
+        second=second,
+    )
 
 
 class Subspaces(State):

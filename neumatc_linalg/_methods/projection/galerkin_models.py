@@ -60,7 +60,6 @@ class Sketch:
         self._probes = np.vstack([gaussian / (w * system.rows.T) for w in self._weights])
         self.images = np.empty((len(system.terms), len(self._probes), 0))
         self._rounding = np.zeros((len(self._weights), len(system.terms)))
-        self._latest: tuple[Host | None, Any] = None, None
 
     def update(self) -> None:
         """Sketch the terms' images of the vectors that are new."""
@@ -71,21 +70,13 @@ class Sketch:
         """Count these errors of each term's image, per unit of its coefficient and of ‖y‖."""
         self._rounding = np.array([HOST.norms(errors / w) for w in self._weights])
 
-    def _load(self, b: Host) -> tuple[Host, Host, Host | None]:
-        """Return what the bounds need to know of b. For a fixed one, it is worked out once."""
-        known, load = self._latest
-        if known is not b:
-            scaled = None if self._sizes is None else self._sizes.load(b)
-            load = times_each(self._probes, self.system.rows * b), column_norms(HOST, b), scaled
-            self._latest = b, load
-        return load  # type: ignore[no-any-return]
-
     def measure(self, table: Host, y: Host, b: Host, floor: Host) -> Measured:
         """The scaled rule needs the `floor` of the row sizes at each point."""
-        (sketched, norms, scaled), moduli = self._load(b), abs(table)
-        residuals, inverses = sketched - combined(table, self.images, y), [1 / norms]
-        if scaled is not None:
-            inverses.append((moduli[:, None, : scaled.shape[1]] @ scaled)[:, 0] / floor[:, None])
+        sketched, moduli = times_each(self._probes, self.system.rows * b), abs(table)
+        residuals = sketched - combined(table, self.images, y)
+        inverses = [1 / column_norms(HOST, b)]
+        if self._sizes is not None:
+            inverses.append(self._sizes.inverse_load(table, b) / floor[:, None])
         parts, lengths, bounds = np.split(residuals, len(inverses), 1), column_norms(HOST, y), []
         for part, rounding, inverse in zip(parts, self._rounding, inverses, strict=True):
             size = self._safety * column_norms(HOST, part) + (moduli @ rounding)[:, None] * lengths
@@ -104,6 +95,13 @@ class ReducedCheck:
             self.sketches.append(Sketch(system, sizes, sweep.op.accepted_share, sweep.rng))
         threads.each(Sketch.update, self.sketches)
         self._seen = np.empty((len(problem.sizes) if problem.estimates else 0, 0))
+
+    def measure(
+        self, table: Host, loads: list[Host], floor: Host, points: Host | None = None
+    ) -> list[Measured]:
+        """Solve each system, and bound its residuals."""
+        systems = zip(self.sketches, self._reduced.solve(table, loads, points), loads, strict=False)
+        return [sketch.measure(table, y, b, floor) for sketch, y, b in systems]
 
     def entries(
         self, table: Host, b: Host, found: list[Measured], limit: float
@@ -161,7 +159,6 @@ class LiftedModel(Model):
     ) -> None:
         super().__init__(sweep.op)
         self._problem, self._reduced, self._points = problem, reduced, sweep.points.host
-        self._fixed = None if problem.b is None else self._project(problem.loads())
         points, dtype = self._points[rows], self.op.dtype
         shared = self.op.keeps_sparse and len(rows) >= _BLOCK_ROWS[0]
         with threads.parallel(sweep.options.workers, shared):
@@ -169,17 +166,10 @@ class LiftedModel(Model):
         self.cost, self.entries = cost, max(self.op.output_size, self.op.n * problem.columns)
         self.least_rows = _BLOCK_ROWS[0] if sweep.reader.terms is not None else _FEW_ROWS
 
-    def _project(self, loads: list[Host]) -> list[Host]:
-        return [s.project(b) for s, b in zip(self._reduced.systems, loads, strict=False)]
-
-    def _solve(self, table: Host, points: Host | None, loads: list[Host]) -> list[Host]:
-        pairs = zip(self._reduced.systems, self._fixed or self._project(loads), strict=True)
-        return [system.solve(table, b, points) for system, b in pairs]
-
     def predict(self, block: Block, targets: Fields | None) -> Prediction:
         op, problem, a, points = self.op, self._problem, block.matrices, self._points[block.rows]
         loads, expansion = problem.loads(block), self._reduced.expansion
-        ys = self._solve(expansion.coefficients(a, points), points, loads)
+        ys = self._reduced.solve(expansion.coefficients(a, points), loads, points)
         if not problem.estimates:
             return Prediction((self._lift(ys[0], targets),))
         if a.backend is not HOST:  # the terms were declared, and the host has a copy
@@ -274,8 +264,7 @@ class ReducedModel(LiftedModel):
     def bound(self, table: Host, points: Host | None, loads: list[Host]) -> tuple[Host, Host, Host]:
         """Return the outputs (or y, if x is wanted), the bound, and where it is far off."""
         op, problem, floor = self.op, self._problem, self._reduced.sizes.floor(table)
-        systems = zip(self._check.sketches, self._solve(table, points, loads), loads, strict=False)
-        found = [sketch.measure(table, y, b, floor) for sketch, y, b in systems]
+        found = self._check.measure(table, loads, floor, points)
         y, bound = found[0].y, np.max([x.relative.max(axis=1) for x in found], axis=0)
         plain = column_norms(HOST, found[0].residuals[:, :PROBES])
         far_off = (plain > _FAR_OFF * op.tol * column_norms(HOST, loads[0])).any(axis=1)

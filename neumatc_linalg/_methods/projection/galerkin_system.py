@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -38,14 +38,11 @@ class Problem:
     b: Host | None  # its right-hand side, if that is fixed
     # If the subspace holds whole solutions: the sums of their columns that fix their weights.
     mixer: Host | None = None
+    estimates: bool = False  # of single entries; only then are the following set
     transposed: tuple[bool, ...] = (False,)  # for each system, whether it is that of Aᵀ
     reader: Any = None  # L; None for the identity
     sizes: Any = None  # of its rows
     second: Host | None = None  # those rows at unit size, in columns, or a few random sums of them
-
-    @property
-    def estimates(self) -> bool:
-        return self.second is not None
 
     def loads(self, block: Block | None = None) -> list[Host]:
         """Return the right-hand side of each system. Only one that is not fixed needs a block."""
@@ -112,10 +109,6 @@ class System:
             return self.unscaled(times(self.space.basis, np.ascontiguousarray(y)))
         return self.unscaled(times_each(self.space.basis, y))
 
-    def project(self, b: Host) -> Host:
-        """Reduce a stack of right-hand sides."""
-        return _unstack(overlaps(self.space.basis.T, self.rows * _side_by_side(b)), len(b))
-
     def diagonalise(self, samples: Host, points: Host, dtype: DType) -> None:
         """Factor the reduced system once for all these points, if it is a pencil and that pays."""
         rank, count, degree = self.space.rank, self._expansion.count, self._expansion.degree
@@ -125,8 +118,9 @@ class System:
         if rank and costs.reduced_pencil(count, rank, degree, len(points), dtype) < singly:
             self._pencil = _ReducedPencil(self._expansion, self.space.projections, samples, points)
 
-    def solve(self, table: Host, load: Host, points: Host | None = None) -> Host:
+    def solve(self, table: Host, b: Host, points: Host | None) -> Host:
         """Return y with shape (points, rank, columns), and NaN where there is none."""
+        load = _unstack(overlaps(self.space.basis.T, self.rows * _side_by_side(b)), len(b))
         pencil, terms = self._pencil, self.space.projections
         loads = np.broadcast_to(load, (len(table), *load.shape[1:]))
         y = np.full(loads.shape, np.nan, np.result_type(table, terms, load))
@@ -153,7 +147,7 @@ class _ReducedPencil:
     """Projected terms of two matrices, or of a polynomial, diagonalised near the `samples`."""
 
     def __init__(self, expansion: Expansion, terms: Host, samples: Host, points: Host) -> None:
-        self._sum: Any = expansion.sum
+        self._sum = cast(Any, expansion.sum)
         self._mixing, self._terms, self.rank = expansion.pair, terms, terms.shape[1]
         if self._mixing is not None:
             pair, columns = list(np.tensordot(np.linalg.pinv(self._mixing), terms, 1)), None
@@ -214,6 +208,10 @@ class ReducedSystems:
         """Of the rows of A. For a near sum they only guide training, so its base will do."""
         terms = self.expansion.operators
         return RowSizes(terms[:1] if self.expansion.sum is None else terms, self.samples)
+
+    def solve(self, table: Host, loads: list[Host], points: Host | None) -> list[Host]:
+        """Solve each system. Without `points`, no pencil is used."""
+        return [s.solve(table, b, points) for s, b in zip(self.systems, loads, strict=False)]
 
     def weighted_residuals(self, table: Host, b: Host, y: Host, dual: Host) -> Host:
         """Return ZᵀR, from the reduced solutions of both systems."""

@@ -139,11 +139,13 @@ class RowSizes:
         """Return for each point a number f, such that no row is smaller than f times its weight."""
         return _floor(table[:, : len(self._values)], self._values)
 
-    def load(self, b: Host) -> Host:
-        """Return h, with shape (points, terms, columns), such that ‖Db‖ ≥ 1 / Σ |cⱼ| hⱼ."""
+    def inverse_load(self, table: Host, b: Host) -> Host:
+        """Bound 1/‖Db‖ for each point and column. D divides each row by its largest entry."""
         scaled = abs(b) / self.weights[:, None]
-        sizes = column_norms(HOST, scaled)[:, None]
-        return np.where(sizes == 0, np.inf, np.sqrt(self._peaks**2 @ (scaled / sizes) ** 2) / sizes)
+        sizes = column_norms(HOST, scaled)
+        shares = np.sqrt(self._peaks**2 @ (scaled / or_one(sizes)[:, None]) ** 2)
+        sums = (abs(table[:, None, : len(self._peaks)]) @ shares)[:, 0]
+        return np.where(sizes == 0, np.inf, sums / sizes)
 
 
 def _off_diagonal(term: Any) -> Any:

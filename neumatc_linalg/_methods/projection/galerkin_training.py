@@ -173,10 +173,8 @@ class Training(Greedy[ReducedSystems]):
     # Evaluating
 
     def evaluate(self, space: ReducedSystems, trial: Rows) -> Host:
-        work, table, loads, found = self._work_on(space), self._table[trial], self._at(trial), []
-        for sketch, b in zip(work.check.sketches, loads, strict=False):
-            y = sketch.system.solve(table, sketch.system.project(b))
-            found.append(sketch.measure(table, y, b, work.floors[trial]))
+        work, table, loads = self._work_on(space), self._table[trial], self._at(trial)
+        found = work.check.measure(table, loads, work.floors[trial])
         errors = [x.relative / self._target for x in found]
         passes = np.hstack(errors).max(axis=1) <= 1
         if self._problem.estimates and passes.any() and min(space.ranks):
