@@ -63,8 +63,8 @@ class Sketch:
 
     def update(self) -> None:
         """Sketch the terms' images of the vectors that are new."""
-        new = self.system.space.sketch(self._probes, start=self.images.shape[2])
-        self.images = np.concatenate([self.images, new], axis=2)
+        space, known = self.system.space, self.images.shape[2]
+        self.images = np.dstack([self.images, space.sketch(self._probes, space.basis[:, known:])])
 
     def add_rounding(self, errors: Host) -> None:
         """Count these errors of each term's image, per unit of its coefficient and of ‖y‖."""

@@ -89,16 +89,17 @@ class Subspace:
     def nbytes(self) -> int:
         return sum(x.nbytes for x in (self._buffer, self.projections, self.probes, self.sketches))
 
-    def sketch(self, probes: Host, count: int | None = None, start: int = 0) -> Host:
-        """Return STV for the first `count` operators, from one vector on. The `probes` are S."""
-        operators, new = self.operators[:count], np.ascontiguousarray(self.basis[:, start:])
-        if not new.size:
-            return np.empty((len(operators), len(probes), 0), self.projections.dtype)
-        return np.array([times(probes, times(operator, new)) for operator in operators])
+    def sketch(self, probes: Host, vectors: Host, count: int | None = None) -> Host:
+        """Return STX for the first `count` operators. The rows of S are the real `probes`."""
+        operators, vectors = self.operators[:count], np.ascontiguousarray(vectors)
+        sketches = np.empty((len(operators), len(probes), len(vectors.T)), self.projections.dtype)
+        for sketch, operator in zip(sketches, operators if vectors.size else (), strict=False):
+            sketch[...] = times(probes, times(operator, vectors))
+        return sketches
 
     def draw(self, probes: Host, count: int | None = None) -> None:
         """Keep this sketch up to date. It bounds only what was chosen without seeing it."""
-        self.probes, self.sketches = probes, self.sketch(probes, count)
+        self.probes, self.sketches = probes, self.sketch(probes, self.basis, count)
 
     def extend(self, vectors: Host, accuracy: Host | float = NOISE) -> int:
         """Add the directions that it takes to hold each unit column to its accuracy. Count them."""
@@ -130,27 +131,20 @@ class Subspace:
         rows, new = self._buffer[:rank, : self._length], np.ascontiguousarray(new[: self._length])
         projections = np.empty((len(self.operators), rank, rank), self.projections.dtype)
         projections[:, :old, :old] = self.projections
-        sketches = np.empty((*self.sketches.shape[:2], rank - old), projections.dtype)
         # The basis is read once for the images of several operators.
         group = max(1, _IMAGE_BYTES // new.nbytes)
         for start in range(0, len(self.operators), group):
-            operators, part = (
-                self.operators[start : start + group],
-                projections[start : start + group],
-            )
+            part = slice(start, start + group)
+            operators = self.operators[part]
             images = [times(operator, new) for operator in operators]
             if old and not self._hermitian:
                 images += [times(operator.T, new.conj()).conj() for operator in operators]
-            stacked = np.hstack(images)
-            products = overlaps(rows, stacked).reshape(rank, len(images), -1).transpose(1, 0, 2)
-            part[:, :, old:] = products[: len(operators)]
-            part[:, old:, :old] = products[-len(operators) :, :old].conj().mT
-            if count := len(sketches[start : start + group]):
-                sketched = times(
-                    self.probes, np.ascontiguousarray(stacked[:, : count * (rank - old)])
-                )
-                sketches[start : start + count] = np.stack(np.hsplit(sketched, count))
-        sketches = np.concatenate([self.sketches, sketches], axis=2)
+            products = overlaps(rows, np.hstack(images)).reshape(rank, len(images), -1)
+            projections[part, :, old:] = products[:, : len(operators)].transpose(1, 0, 2)
+            projections[part, old:, :old] = (
+                products[:old, -len(operators) :].conj().transpose(1, 2, 0)
+            )
+        sketches = np.dstack([self.sketches, self.sketch(self.probes, new, len(self.sketches))])
         self.projections, self.sketches, self.rank = projections, sketches, rank  # Ctrl-C is safe
 
     def _dual(self, vectors: Host) -> Host:
