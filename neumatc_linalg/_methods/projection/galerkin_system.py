@@ -79,13 +79,13 @@ class System:
         self.terms = [m.T if transposed else m for m in expansion.operators]
         width = 1 if problem.mixer is None else problem.mixer.shape[1]
         self.rows, self.columns = np.repeat(scales, width, axis=1)[:, :, None]
-        self._plain = width == 1 and bool((scales == 1).all())
+        self.plain = width == 1 and bool((scales == 1).all())
         real = all(m.dtype.kind == "f" for m in self.terms)
         self.space = Subspace(
-            self.terms if self._plain else [_Scaled(m, *scales) for m in self.terms],
+            self.terms if self.plain else [_Scaled(m, *scales) for m in self.terms],
             len(self.rows),
             dtype,
-            hermitian=self._plain and real and expansion.symmetric,
+            hermitian=self.plain and real and expansion.symmetric,
             carried=0 if problem.mixer is None else scales.shape[1] * problem.columns,
         )
         self._pencil: _ReducedPencil | None = None
@@ -97,7 +97,7 @@ class System:
 
     def unscaled(self, x: Host) -> Host:
         """Bring columns from the units of the subspace to those of x."""
-        return x if self._plain else self.columns * x
+        return x if self.plain else self.columns * x
 
     def vectors(self, start: int = 0) -> Host:
         """Return the basis from one vector on, in the units of x."""

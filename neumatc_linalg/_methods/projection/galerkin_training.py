@@ -39,6 +39,7 @@ _LOOKED_BYTES = 48 << 20  # Their matrices, or their right-hand sides, take this
 _SPREAD = 24  # This many of those points are chosen far apart, and the rest at random.
 _SAMPLES = 8  # A region keeps the coefficients of this many points.
 _BATCH = 3, 12  # Between these many orders are taken from a factorisation in one round.
+_NEARLY = 100.0  # Errors within this factor of passing are cured by feeding their residuals back.
 _FED_BACK = 4  # This many residuals are fed back in a round, or one for each column.
 _DISTINCT = 0.3  # A residual is fed back if this share of it lies outside those that are.
 _ACCURACY = 1e-12  # What the subspace holds of a new vector to this accuracy is not added.
@@ -226,7 +227,7 @@ class Training(Greedy[ReducedSystems]):
             self._factored += 1
         if anchor is not None:
             # The two systems share nothing but the factors, so each can have a thread.
-            grow = partial(self._grow_system, work, anchor, failing)
+            grow = partial(self._grow_system, work, anchor, failing, due or errors[0] > _NEARLY)
             cost = sum(threads.each(grow, range(len(ranks))))
             anchor.spent += cost
             self._spend(work, cost)
@@ -234,8 +235,10 @@ class Training(Greedy[ReducedSystems]):
                 self._anchor = None
         return Step.EXTENDED
 
-    def _grow_system(self, work: _Work, anchor: _Anchor, failing: Rows, index: int) -> float:
-        """Add further moments to one subspace or, if there are none, corrections. Price that."""
+    def _grow_system(
+        self, work: _Work, anchor: _Anchor, failing: Rows, far: bool, index: int
+    ) -> float:
+        """Add moments to one subspace if it is `far` from done, or corrections. Return the cost."""
         sketch, directions = work.check.sketches[index], anchor.directions[index]
         (places, found, errors), space, factors = self._latest, sketch.system.space, anchor.factors
         positions = np.array([places[at] for at in failing.tolist()])
@@ -247,15 +250,17 @@ class Training(Greedy[ReducedSystems]):
         vector = terms * self._op.layout.product_cost(1)
         vector += costs.mixing(4 + terms, 2 * space.rows.size, space.rows.dtype)
         batch = (factors.cost + costs.GREEDY_ROUND) / (y.shape[2] * (factors.rough_cost + vector))
-        blocks = list(islice(directions.moments, int(np.clip(batch, *_BATCH))))
-        if not blocks or (len(self._loads[index]) > 1 and space.rank):  # moments take b as fixed
+        moments = directions.moments if far else None
+        blocks = list(islice(moments or (), int(np.clip(batch, *_BATCH))))
+        moves = len(self._loads[index]) > 1 and space.rank > 0  # moments take b as fixed
+        if moments is None or moves:
             unit = residuals[positions[points], :, columns]
             unit = np.nan_to_num(unit / HOST.norms(unit)[:, None], nan=1.0)
             picks = distinct_rows(unit, _DISTINCT, max(y.shape[2], _FED_BACK))
             at, columns, b = failing[points[picks]], columns[picks], self._loads[index]
             b, y = b[at % len(b), :, columns], y[positions[points[picks]], :, columns]
             blocks.append((directions.corrections(self._table[at], b.T, y.T), _ACCURACY))
-        accuracy = np.concatenate([np.full(some.shape[1], share) for some, share in blocks])
+        accuracy = np.array([share for some, share in blocks for _ in some.T])
         if not len(accuracy):
             return 0.0
         added = space.extend(np.hstack([some for some, _ in blocks]), accuracy)

@@ -68,7 +68,7 @@ class Directions:
     ) -> None:
         self._factors, self._system = factors, system
         # Each item is one order's new columns, and their accuracy. It is computed when asked for.
-        self.moments = iter(()) if series is None else self._moments(b, series)
+        self.moments = None if series is None else self._moments(b, series)
 
     def corrections(self, table: Host, b: Host, y: Host) -> Host:
         """Feed residuals back. Each column of b and of y has its own row of coefficients."""
@@ -117,7 +117,7 @@ class Directions:
             b = np.hstack([b.real, b.imag])
             b = b[:, b.any(axis=0)]
         x = self._factors.solve_roughly(b, self._system.transposed) if b.size else b
-        return np.asarray(x * (1 / self._system.columns))
+        return np.asarray(x if self._system.plain else x / self._system.columns)
 
 
 def _unit(vectors: Host) -> Host:
