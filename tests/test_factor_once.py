@@ -150,6 +150,14 @@ def test_low_rank_updates(name, sparse, op):
     assert "a change of rank" in family.last_report.reason
 
 
+@pytest.mark.parametrize("name", UPDATES)
+def test_another_process_knows_a_change_from_too_few_points_to_find_it(name, tmp_path):
+    matrix, ps = UPDATES[name]
+    cached = partial(ParametricFamily, matrix, n_params=ps[0].size, method="update", cache=tmp_path)
+    cached().slogdet(ps)
+    assert_right(cached(), "slogdet", matrix, ps[5:7], "update")
+
+
 @pytest.mark.parametrize("op", OPERATIONS)
 def test_declared_updates_and_a_term_that_stops_being_constant(op):
     terms = [(lambda p: 2.0 if p[0] == 0.5 else 1.0, SPD)]
