@@ -37,6 +37,7 @@ MIXING = {
     "largest modulus": lambda p: np.abs(p).max(),
     "any": lambda p: float(np.any(p > 0.9)),
     "norm, broadcast": lambda p: np.linalg.norm(p) * np.ones(len(p)),
+    "unwrapped phase": lambda p: np.unwrap(9 * p.reshape(len(p), -1)[:, 0] % 6.3),
     "running sum": lambda p: np.cumsum(p.reshape(len(p), -1)[:, 0]),
 }
 
@@ -69,6 +70,12 @@ def test_vectorized_matrix_that_mixes_its_points():
     family = ParametricFamily(lambda p: (p / p.max())[:, None, None] * EYE, vectorized=True)
     with pytest.raises(ValueError, match=r"A\(p\).*other points"):
         family.inv([1.0, 2.0])
+
+
+def test_mixing_is_found_after_a_look_at_the_first_point():
+    family = ParametricFamily(lambda p: (p / p.max())[:, None, None] * EYE, vectorized=True)
+    with pytest.raises(ValueError, match=r"A\(p\).*other points"):
+        family.apply([1.0, 2.0, 4.0], np.trace)
 
 
 def test_random_functions_are_not_taken_to_mix_their_points():

@@ -98,7 +98,7 @@ class Reader(ABC):
                 return self.read(np.arange(count))
 
     def stream(self, rows: Rows) -> Iterator[Any]:
-        """Yield `host_parts` that fit the cache."""
+        """Yield `host_parts` that fit the cache. Each is valid only until the next is asked for."""
         step = max(1, _STREAM_BYTES // max(1, self.layout.nbytes))
         for start in range(0, len(rows), step):
             yield from self.read(rows[start : start + step]).host_parts()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -151,6 +152,13 @@ class FunctionReader(Reader):
         shape = len(rows), *self.layout.shape
         return DenseMatrices(backend, backend.xp.reshape(stack, shape))
 
+    def stream(self, rows: Rows) -> Iterator[Any]:
+        """Large and sparse matrices come as A returned them, without a copy."""
+        if not self.singly and not self.layout.sparse:
+            return super().stream(rows)
+        pairs = zip(rows.tolist(), self._points.each(rows), strict=True)
+        return (self._borrowed(row, p) for row, p in pairs)
+
     def keep(self, rows: Rows, matrices: Matrices) -> None:
         if self._source.vectorized or not matrices.genuine:
             return
@@ -177,6 +185,10 @@ class FunctionReader(Reader):
             return (box[0] if ours else owned_sparse(box[0])).astype(dtype, copy=False)
         box[0] = backend.asarray(box[0], dtype)
         return box[0] if ours else _private(box) if backend is HOST else backend.copy(box[0])
+
+    def _borrowed(self, row: int, p: Any) -> Any:
+        value = self._value(row, p).astype(self.layout.dtype, copy=False)
+        return value if self.layout.sparse else value[None]
 
     def _value(self, row: int, p: Any) -> Any:
         if row in self._kept:
@@ -270,4 +282,6 @@ class FunctionReader(Reader):
             if (wider := np.promote_types(layout.dtype, dtype)) != layout.dtype:
                 self.layout = layout._replace(dtype=wider)
                 raise Widened
-        return value.toarray() if not layout.sparse and is_sparse(value) else value
+        if is_sparse(value) == layout.sparse:
+            return value
+        return owned_sparse(value) if layout.sparse else value.toarray()
