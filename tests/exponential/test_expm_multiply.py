@@ -11,6 +11,7 @@ import scipy.sparse.linalg as spla
 import scipy.stats
 
 from neumatc_linalg import ParametricFamily
+from neumatc_linalg._arrays import HOST
 from tests.contract import assert_exact, assert_served, held_bytes
 from tests.exponential.matrices import KINDS, in_units, plume, queue, reference, stiff, units
 from tests.families import gaussian, laplacian
@@ -306,3 +307,26 @@ def test_a_small_stiff_sparse_matrix_takes_no_long_series(n, monkeypatch):
     )
     assert np.allclose(family.expm_multiply(1.0, b), expected, rtol=1e-9, atol=0)
     assert np.allclose(family.expm_product([0.5, 0.5], b), expected, rtol=1e-9, atol=0)
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-6, 1e-10])
+def test_a_long_pass_keeps_the_rare_events_of_each_column_when_it_is_extended(tol):
+    n, ts = 900, np.linspace(0, 600, 151)
+    family = multiple(sp.eye_array(n, k=-1) - sp.eye_array(n), tol=tol, method=BY)
+    b = np.eye(n)[:, [0, 5]] * [1, 1e-30]
+    x = np.concatenate([family.expm_multiply(some, b) for some in (ts[:80], ts[80:])])
+    assert "Krylov" in family.last_report.reason and not family.last_report.exact.any()
+    for column, (start, mass) in enumerate([(0, 1), (5, 1e-30)]):
+        true = mass * scipy.stats.poisson.pmf(np.arange(n) - start, ts[:, None])
+        counted = true > 1e-10 * true.max(axis=1, keepdims=True)
+        np.testing.assert_allclose(x[..., column][counted], true[counted], rtol=tol**0.5 / 10)
+        assert_close(x[..., column].T, true.T, tol)
+    assert x.min() >= 0
+
+
+@pytest.mark.parametrize("scale", [0.01, 3, 300])
+def test_a_small_chain_is_exponentiated_only_once(scale, monkeypatch):
+    q, b, ps = scale * queue(20).T / 100, np.eye(20)[0], np.linspace(0.5, 1, 12)
+    monkeypatch.setattr(type(HOST.solvers), "expm", None)
+    x = ParametricFamily(lambda p: p * q, method="exact").expm_multiply(ps, b)
+    assert_rare_events(x, np.array([reference(p * q)[:, 0] for p in ps]))

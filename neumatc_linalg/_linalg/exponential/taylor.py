@@ -44,11 +44,10 @@ class Taylor:
         shift = n * np.abs(backend.to_host(self._mean)[:, 0, 0]).astype(np.float64) ** 2
         self._bound = np.sqrt(whole * (1 + 4 * n * self._eps) - shift)  # of ‖B‖
         self.growth = self._bound  # of the powers of B; it only sets the length of a step
-        self._powers = [probes]
         if (self._bound > STEP_NORM).any():
-            for _ in range(4):
-                self._powers.append(self._shifted(self._powers[-1]))
-            second, fourth = (host_norms(backend, self._powers[k]) for k in (2, 4))
+            twice = self._shifted(self._shifted(probes))
+            second = host_norms(backend, twice)
+            fourth = host_norms(backend, self._shifted(self._shifted(twice)))
             self.growth = np.sqrt(fourth / np.maximum(second, np.finfo(np.float64).tiny))
 
     def _shifted(self, x: Array) -> Array:
@@ -82,10 +81,7 @@ class Taylor:
         x = term = self._probes
         total, wanted = np.zeros(len(goal)), np.isfinite(goal)
         for k in range(1, _MAX_TERMS):
-            if k < len(self._powers):
-                term = self._powers[k] * (1 / (math.factorial(k) * steps**k))
-            else:
-                term = self._shifted(term) * (1 / (k * steps))
+            term = self._shifted(term) * (1 / (k * steps))
             x, size = x + term, host_norms(self._backend, term)
             by_powers = np.where(SURE * size < 0.5, 2 + 2 * SURE * total, np.inf)
             backwards = np.minimum(np.exp(bound), by_powers)  # bounds ‖e^(−uB)‖ for u in [0, 1]

@@ -38,6 +38,10 @@ class RayState(State):
     @abstractmethod
     def arrays(self) -> dict[str, Host]: ...
 
+    @classmethod
+    @abstractmethod
+    def from_arrays(cls, arrays: dict[str, Host]) -> Self: ...
+
     @abstractmethod
     def covers(self, times: Host) -> Host:
         """Flag the times that it reaches."""
@@ -58,6 +62,7 @@ class RayMethod(Method[_S]):
 
     name = NAME
     outlook = Outlook.SAFE
+    kept: type[_S]
     phrase: str  # for the report
     least_rows = 1  # in a block, for `fill` to be efficient
     entries = 0  # that one point holds meanwhile, if that is more than its result
@@ -92,9 +97,6 @@ class RayMethod(Method[_S]):
         self.key = NAME, name, self._identity.tobytes()[:6].hex()
 
     @abstractmethod
-    def from_arrays(self, arrays: dict[str, Host]) -> _S: ...
-
-    @abstractmethod
     def price(self, known: _S | None) -> Offer | Refusal:
         """Price `self.times`."""
 
@@ -120,7 +122,7 @@ class RayMethod(Method[_S]):
 
     def restore(self, arrays: dict[str, Host]) -> _S | None:
         same = np.array_equal(arrays.get("identity", ()), self._identity)
-        return self._named(self.from_arrays(arrays)) if same else None
+        return self._named(self.kept.from_arrays(arrays)) if same else None
 
     def _select(self, rows: Rows, estimate: bool) -> Refusal | None:
         """Find the rows that lie on the ray, and their times."""

@@ -62,7 +62,8 @@ class Interval(NamedTuple):
 
     @property
     def nodes(self) -> Host:
-        return self.start + self.width * (1 + series.chebyshev_transform(self.size)[0]) / 2
+        shares: Host = (1 + series.chebyshev_transform(self.size)[0]) / 2
+        return self.start + self.width * shares
 
     def weights(self, times: Host) -> Host:
         """Return the weights of the values at the nodes."""
@@ -165,6 +166,7 @@ class Powers(RayState):
 
 class PowersMethod(RayMethod[Powers]):
     provides = ("exponential",)
+    kept = Powers
     least_rows = 16  # So many points share one pass over the terms.
 
     def __init__(self, sweep: Sweep, ray: Ray) -> None:
@@ -176,9 +178,6 @@ class PowersMethod(RayMethod[Powers]):
             self._goal = _ENTRYWISE_GOAL if sweep.options.entrywise else FLOOR_GOAL
         self._product = costs.stacked_product(self.op.n, ray.matrix.dtype)
         self.identify("powers", self._goal, sweep.op.tol)
-
-    def from_arrays(self, arrays: dict[str, Host]) -> Powers:
-        return Powers.from_arrays(arrays)
 
     def _step_cost(self, growth: float) -> float:
         """Longer steps need more terms, and fewer products."""
@@ -294,14 +293,12 @@ class PowersActionMethod(ActionMethod[Powers]):
     """For a small stiff M, whose time steps would be too many."""
 
     phrase = "whose powers are kept"
+    kept = Powers
 
     def __init__(self, sweep: Sweep, ray: Ray) -> None:
         super().__init__(sweep, ray)
         self.entries = 4 * self.b.size
         self.identify("transposed powers")
-
-    def from_arrays(self, arrays: dict[str, Host]) -> Powers:
-        return Powers.from_arrays(arrays)
 
     def price(self, known: Powers | None) -> Offer | Refusal:
         n, ray, steps = self.op.n, self.ray, self.times / self.step_of(SIGNED_STEP)

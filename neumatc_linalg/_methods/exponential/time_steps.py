@@ -27,13 +27,13 @@ from neumatc_linalg._sweep.sweep import Sweep
 
 _SHARE = 1e-2  # Truncation and compression may each take this share of tol, or in an entry of √tol.
 _SPARE_NODES = 40  # So many more nodes resolve the factor e^(−σf), for any σ that a step can have.
-_MAX_RATE = 2 * series.LONG_STEP  # The logarithm of a norm changes by no more in one step.
-_FOLDED_LOG = 100.0  # A factor with a smaller logarithm is far from overflow and underflow.
+_MAX_RATE = 4 * series.LONG_STEP  # The logarithm of a norm changes by no more in one step.
 _STEPS = (series.LONG_STEP, 2.0, 0.5)  # Steps of a smaller growth hold fewer vectors at once.
+_LONG_PASS = 16  # Beyond so many steps, doubling them saves products where nothing cancels.
 _HELD_BYTES = 256 << 20  # One step's vectors may take so many bytes, and the segments as many.
 _HELD_SEGMENTS = 1024  # Up to so many steps, all are kept for later calls, with points or not.
 _SHARED_BYTES = 2 << 20  # A step of more bytes repays handing it to another thread.
-_STEPS_IN_FLIGHT = 4  # The vectors of so many steps may then be held at once.
+_STEPS_IN_FLIGHT = 6  # As many vectors as so many steps have may then be held at once.
 _KEPT_VECTORS = 10  # A compressed segment has about so many vectors.
 
 
@@ -56,6 +56,12 @@ class Segment:
     dropped: Host  # bounds the norm of what compression left out, for each column
     compressed: bool = False
 
+    def unscaled(self, f: Host, out: Host | None) -> Host:
+        """Return the sums Σ φⱼ(f) vectors[j]."""
+        count, shape = len(self.vectors), self.vectors.shape[1:]
+        weights = chebvander(2 * f - 1, count - 1) if self.compressed else np.vander(f, count, True)
+        return np.asarray(HOST.mix(weights, self.vectors.reshape(count, -1), shape, out))
+
     def compress(self, tol: float, positive: bool) -> Segment:
         """Return it in Chebyshev polynomials, without those that `tol` does not need.
 
@@ -67,10 +73,12 @@ class Segment:
         ends = self.ends / np.exp(rate)
         # In these units, what is dropped may have a norm of one.
         units = allowed = _SHARE * tol * np.minimum(ends, 1)
-        if positive:  # no term is negative, so no entry falls below e^(−rate) times its first value
-            floors = np.maximum(terms[0], FLOOR * terms[0].max(axis=0)) / np.exp(rate)
+        if positive:  # if Bx ≥ λx in every entry, then e^(fB)x ≥ e^(fλ)x
+            x = terms[0]
+            slowest = np.where(x > 0, terms[:2].sum(axis=0) / x - 1, rate).min(axis=0)
+            floors = np.maximum(x, FLOOR * x.max(axis=0)) * np.exp(np.minimum(slowest - rate, 0))
             units = np.minimum(allowed, _SHARE * tol**0.5 * np.where(floors > 0, floors, 1))
-            sizes = np.vecdot(terms, 1 / units, axis=-2)  # such a sum bounds the norm, in one pass
+            sizes = np.vecdot(terms.mT, 1 / units.T)  # such a sum bounds the norm, in one pass
         else:
             sizes = column_norms(HOST, terms) / units
         nodes, transform = series.chebyshev_transform(len(terms) + _SPARE_NODES)
@@ -82,9 +90,10 @@ class Segment:
             return replace(self, vectors=terms.copy())
         count, unformed = _cut(np.where(abs(change) > noise, abs(change), 0) @ sizes)
         vectors = HOST.mix(change[:count], terms.reshape(len(terms), -1), terms.shape[1:])
-        count, dropped = _cut(column_norms(HOST, vectors * (1 / units)))
+        vectors *= 1 / units
+        count, dropped = _cut(column_norms(HOST, vectors))
         dropped = (dropped + unformed + noise @ sizes) * allowed
-        kept = vectors[:count].copy()
+        kept = vectors[:count] * units
         return Segment(kept, self.rate + rate, self.scales, self.error, ends, dropped, True)
 
 
@@ -176,12 +185,27 @@ class Trajectory(RayState):
             **{f"vectors{i}": one.vectors for i, one in enumerate(kept)},
         }
 
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Host]) -> Trajectory:
+        step, compressed, projected, positive, steps = arrays["form"].tolist()
+        numbers = arrays["steps"].tolist()
+        flags = arrays.get("compressed", np.full(len(numbers), compressed))  # older caches lack it
+        kept = {}
+        for i, number in enumerate(numbers):
+            scales, error, ends, dropped = arrays["columns"][i]
+            vectors, rate = arrays[f"vectors{i}"], arrays["rates"][i]
+            kept[number] = Segment(vectors, rate, scales, error, ends, dropped, bool(flags[i]))
+        x, perturbed = arrays["state"]
+        end = Position(int(steps), x, perturbed, arrays["scales"], kept[steps - 1].error)
+        return cls(step, bool(projected), bool(positive), kept, end)
+
     def covers(self, times: Host) -> Host:
         return np.isin(np.floor(times / self.step), list(self.segments))
 
 
 class TimeStepMethod(ActionMethod[Trajectory]):
     phrase = "and one restarted Krylov space serves every point"
+    kept = Trajectory
 
     def __init__(self, sweep: Sweep, ray: Ray) -> None:
         super().__init__(sweep, ray)
@@ -198,22 +222,11 @@ class TimeStepMethod(ActionMethod[Trajectory]):
         rule = (op.tol, FLOOR) if self.positive else ()
         self.identify("march", self._growth, _SHARE * self._compression, self.b, *left, *rule)
 
-    def from_arrays(self, arrays: dict[str, Host]) -> Trajectory:
-        step, compressed, projected, positive, steps = arrays["form"].tolist()
-        numbers = arrays["steps"].tolist()
-        flags = arrays.get("compressed", np.full(len(numbers), compressed))  # older caches lack it
-        kept = {}
-        for i, number in enumerate(numbers):
-            scales, error, ends, dropped = arrays["columns"][i]
-            vectors, rate = arrays[f"vectors{i}"], arrays["rates"][i]
-            kept[number] = Segment(vectors, rate, scales, error, ends, dropped, bool(flags[i]))
-        x, perturbed = arrays["state"]
-        end = Position(int(steps), x, perturbed, arrays["scales"], kept[steps - 1].error)
-        return Trajectory(step, bool(projected), bool(positive), kept, end)
-
     def _plan(self, known: Trajectory | None) -> tuple[float, Rows, Position | None]:
         """Return the step, those that the times lack, and where to go on from unless from b."""
         step = self.step_of(self._growth) if known is None else known.step
+        if known is None and self.positive and self.span > _LONG_PASS * step:
+            step *= 2
         missing = np.unique(np.floor(self.times / step)).astype(np.int64)
         if known is None:
             return step, missing, None
@@ -295,30 +308,17 @@ class TimeStepMethod(ActionMethod[Trajectory]):
         (fraction, whole), errors = np.modf(times / state.step), np.empty(len(times))
 
         def within(number: int, rows: Rows, target: Host | None) -> Host:
-            x, errors[rows] = self._within(state.segments[number], fraction[rows], target)
+            segment, f = state.segments[number], fraction[rows]
+            x, relative = segment.unscaled(f, target), segment.error[None, :]
+            if self._left is None:
+                norms = column_norms(HOST, x)
+                absolute = relative * segment.ends ** f[:, None] + segment.dropped
+                relative = np.where(norms == 0, 0, absolute / norms)  # only b = 0 gives 0
+                if self.positive and segment.compressed:
+                    np.maximum(x, 0, out=x)
+            errors[rows] = relative.max(axis=1, initial=0)
+            x *= np.exp(segment.scales + segment.rate * f[:, None])[:, None, :]
             return x
 
         fill_groups(HOST, out, state.segments[whole[0]].vectors.dtype, whole, within)
         return errors
-
-    def _within(self, segment: Segment, f: Host, out: Host | None) -> tuple[Host, Host]:
-        vectors, count = segment.vectors, len(segment.vectors)
-        weights = (
-            chebvander(2 * f - 1, count - 1) if segment.compressed else np.vander(f, count, True)
-        )
-        logs = segment.scales + (segment.rate * f)[:, None]
-        factors = np.exp(logs)
-        # One column's factor goes into the weights, unless that could underflow their products.
-        folded = logs.shape[1] == 1 and abs(logs.real).max() < _FOLDED_LOG
-        weights = weights * factors if folded else weights
-        x = HOST.mix(weights, vectors.reshape(count, -1), vectors.shape[1:], out)
-        errors = np.broadcast_to(segment.error, logs.shape)
-        if self._left is None:
-            norms = column_norms(HOST, x) / (abs(factors) if folded else 1)
-            absolute = errors * segment.ends ** f[:, None] + segment.dropped
-            errors = np.where(norms == 0, 0, absolute / norms)  # only b = 0 gives 0
-            if self.positive and segment.compressed:
-                np.maximum(x, 0, out=x)
-        if not folded:
-            x *= factors[:, None, :]
-        return x, errors.max(axis=1, initial=0)
