@@ -41,6 +41,7 @@ NETWORK_WEIGHT = 1e-4  # One weight of a network takes this many microseconds at
 ADAM_STEP = 1000.0  # Python and torch take this many microseconds for one step of training.
 ALIGNING, GAUGE_GROUP = 150.0, 80.0  # Aligning adds so many microseconds a sample, and a group.
 CHECK_PRODUCT = 70.0  # Python adds this many microseconds to each product of a piece's check.
+FIT_THREADS = 4000.0  # A step of a surrogate's work repays threads from so many microseconds.
 LEAST_TRAINING = 900.0  # Any attempt at a fit takes at least this many microseconds.
 SURROGATE_POINT = 0.04  # The bookkeeping for one answer of a surrogate takes so many microseconds.
 USER_RESIDUAL_SHARE = 0.01  # A residual of the user's costs this share of the function it checks.

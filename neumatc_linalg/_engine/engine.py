@@ -24,7 +24,6 @@ from neumatc_linalg._core.types import SPARSE_SOLVER, Array, Host
 from neumatc_linalg._engine import autograd, missing
 from neumatc_linalg._engine.answer import answer
 from neumatc_linalg._engine.single import Repeats
-from neumatc_linalg._methods.surrogate import coordinates
 from neumatc_linalg._operations.base import Request
 from neumatc_linalg._options import Options
 from neumatc_linalg._sources.base import GradientRequired, Source
@@ -201,7 +200,7 @@ class Engine(Family):
             raise ValueError("the family has no matrix at any of ps, so there is nothing to fit")
         domain, finer = self.options.domain, None
         if domain is not None and not request.varies_by_index:
-            finer = coordinates.refined(points.host, domain)
+            finer = domain.refined(points.host)
         points = points if finer is None else points.like(finer)
         return self._sweep(Sweep(self, request, points), None, training=True)[1]
 

@@ -15,7 +15,6 @@ import numpy as np
 from neumatc_linalg._arrays import HOST, backend_of, is_out_of_memory
 from neumatc_linalg._core.report import Report, Trace
 from neumatc_linalg._core.types import Array, Host
-from neumatc_linalg._methods.surrogate import coordinates
 from neumatc_linalg._operations.base import Request
 from neumatc_linalg._operations.derived import Evaluate
 from neumatc_linalg._operations.reduction import Reduction
@@ -128,9 +127,10 @@ def without_matrices(family: Family, request: Request, points: Points, layout: L
 def in_domain(family: Family, request: Request, errors: Any) -> Sweep:
     """Open points of our own choice, at the first of a few where A works."""
     assert family.options.domain is not None
-    grid = coordinates.covering(family.options.domain)
+    grid = family.options.domain.covering()
     for share in _STARTS:
-        host = coordinates.centre_first(grid, share)
+        at = int(share * len(grid))  # the first point sets the layout, and ends are often singular
+        host = np.concatenate([grid[at : at + 1], grid[:at], grid[at + 1 :]])
         points = Points((len(host),), host, host, errors=errors, chosen=True)
         try:
             return Sweep(family, request, points)

@@ -16,6 +16,9 @@ from neumatc_linalg._sources.conversion import Unit, assembled, describe_object,
 STACKING = "for the arrays of np.meshgrid, pass np.stack(arrays, axis=-1)"
 _DOUBLE = float(np.finfo(float).eps)
 _STANDARD_DTYPES = {"f": np.float64, "c": np.complex128, "i": np.int64, "b": np.int64}
+# A domain of one parameter, or of several, gets so many candidates.
+_LINE_POINTS, _BOX_POINTS = 4097, 20_000
+_DECADES = 1e3  # An interval whose ends differ by this factor is probably swept logarithmically.
 
 
 @dataclass(slots=True)
@@ -195,17 +198,41 @@ class Domain:
     hi: Host
     unit: Unit | None = None
 
-    def contains(self, points: Host) -> bool:
-        """Say whether all points lie in the box, or for complex bounds beside the segment."""
-        fractions = ((points.reshape(-1, len(self.lo)) - self.lo) / (self.hi - self.lo)).real
-        return bool(((fractions >= 0) & (fractions <= 1)).all())
-
     def point(self, fractions: Host) -> Host:
         """Map fractions in [0, 1], of shape (count, parameters), into the box."""
         points = (1 - fractions) * self.lo + fractions * self.hi  # hi - lo could overflow
         if points.dtype.kind != "c":
             points = np.clip(points, self.lo, self.hi)  # rounding must not step outside
         return np.asarray(points if len(self.lo) > 1 else points[:, 0])
+
+    def covering(self) -> Host:
+        """Return candidates all over the domain. Few of them are ever solved."""
+        parameters = len(self.lo)
+        if parameters == 1:
+            fractions = np.linspace(0, 1, _LINE_POINTS)[:, None]
+        else:
+            # Denser towards the faces, where interpolation needs its samples, and reaching them.
+            angles = np.random.default_rng(0).uniform(-0.05, 1.05, (_BOX_POINTS, parameters))
+            fractions = (1 - np.cos(np.pi * np.clip(angles, 0, 1))) / 2
+        for axis, (lo, hi) in enumerate(zip(self.lo, self.hi, strict=True)):
+            aligned = lo and hi and np.isclose(lo / abs(lo), hi / abs(hi))
+            if aligned and abs(span := np.log(abs(hi)) - np.log(abs(lo))) >= np.log(_DECADES):
+                top = max(span, 0)  # scaling by the larger end keeps every power in range
+                powers = np.exp(span * np.r_[fractions[:, axis], 0, 1] - top)
+                fractions[:, axis] = (powers[:-2] - powers[-2]) / (powers[-1] - powers[-2])
+        return self.point(fractions)
+
+    def refined(self, points: Host) -> Host | None:
+        """Add candidates between few points of one real parameter, so that samples can lie best."""
+        if points.dtype.kind != "f" or points.ndim > 1 or self.lo.dtype.kind != "f":
+            return None
+        knots = np.unique(points)
+        parts = _LINE_POINTS // len(knots)
+        if parts < 2 or len(knots) < 2 or knots[0] < self.lo[0] or knots[-1] > self.hi[0]:
+            return None
+        grid = knots[:-1, None] + np.diff(knots)[:, None] * np.arange(parts) / parts
+        grid = np.r_[grid.ravel(), knots[-1]]
+        return np.append(points[0], grid)  # first a requested point, at which A is sure to work
 
 
 def parse_domain(domain: Any) -> Domain:

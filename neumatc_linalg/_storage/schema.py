@@ -22,10 +22,11 @@ from neumatc_linalg._methods.surrogate.bases import (
     SineNetwork,
     WeightBasis,
 )
-from neumatc_linalg._methods.surrogate.coordinates import Line, Scale
 from neumatc_linalg._methods.surrogate.pieces import (
     Identity,
+    Line,
     PieceFit,
+    Scale,
     Slot,
     Surrogate,
     SurrogatePiece,

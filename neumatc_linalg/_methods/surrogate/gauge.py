@@ -33,8 +33,7 @@ _EQUAL_SHARE = 1e-4  # Values closer than this share of tol·‖A‖ are one rep
 _STEADY_RATIO = 0.4  # A gap that shrinks below this share of its largest size may be closing.
 _CHEAP_BLOCK = 24  # A run of this many values, in long vectors, is diagonalised almost for free.
 _LONG_VECTOR = 8  # A vector is long if it has this many entries for each value of the run.
-# A thread takes so many microseconds of cores at once, in whole vectors.
-_TASK_COST, _LANES = 2000.0, 8
+_LANES = 8  # A thread diagonalises a multiple of this many cores, which fills the vector kernels.
 _CORE_BUDGET = 0.35  # Diagonalising the cores may cost this share of an exact solve.
 
 
@@ -250,9 +249,9 @@ def _merged(groups: list[tuple[int, int, str]], cheap: int) -> list[tuple[int, i
 def diagonalise(backend: Backend, structure: Groups, fields: Fields) -> Array:
     """Turn evaluated (core, U) or (core, U, Vh) into vectors, in place, and return the values."""
     count, cost = fields[0].shape[0], core_cost(structure, fields[1].shape[1], np.dtype(float))
-    if not threads.in_parallel() or cost * count < 2 * _TASK_COST:
+    if not threads.in_parallel() or cost * count < costs.FIT_THREADS:
         return _diagonalise(backend, structure, fields)
-    step = _LANES * math.ceil(_TASK_COST / cost / _LANES)
+    step = _LANES * math.ceil(costs.FIT_THREADS / 2 / cost / _LANES)
     parts = (tuple([x[i : i + step] for x in fields]) for i in range(0, count, step))
     return np.concatenate(threads.each(partial(_diagonalise, backend, structure), parts))
 

@@ -13,9 +13,8 @@ from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Host, Rows
 from neumatc_linalg._linalg import sampling
 from neumatc_linalg._methods.surrogate.bases import FITTERS, SPARE_UNITS, BasisFit
-from neumatc_linalg._methods.surrogate.coordinates import Scale
 from neumatc_linalg._methods.surrogate.gauge import Unaligned, gauge_of
-from neumatc_linalg._methods.surrogate.pieces import PieceFit, SurrogatePiece
+from neumatc_linalg._methods.surrogate.pieces import PieceFit, Scale, SurrogatePiece
 from neumatc_linalg._methods.surrogate.serving import FitServer
 from neumatc_linalg._methods.surrogate.training import (
     MIN_ROWS,
@@ -31,7 +30,6 @@ from neumatc_linalg._methods.surrogate.training import (
 _FIRST_ROUND = 9  # With one parameter, training starts from this many samples.
 _FEWEST = 7  # An error can be estimated from this many samples.
 _ERROR_DIMENSIONS = 48  # This many random sums estimate a norm well enough.
-_WORTH_THREADS = 4000.0  # A step of fewer microseconds does not repay threads.
 _GOAL_SHARE = 0.3  # A fit aims at this share of the threshold, so that few points fail by luck.
 _TRUNCATION_SHARE = 0.5  # Truncation gets this share of the allowed error, and fitting the rest.
 _EVALUATION_SHARE = 0.2  # Evaluating many points at once may add this share of the allowed error.
@@ -161,7 +159,7 @@ class Interpolator(Trainer):
     # Costs
 
     def _threads(self, cost: float) -> AbstractContextManager[None]:
-        shared = threads.holds_limit() and cost > _WORTH_THREADS
+        shared = threads.holds_limit() and cost > costs.FIT_THREADS
         return threads.parallel(self._sweep.options.workers, shared)
 
     def _fitting_cost(self, count: int) -> float:

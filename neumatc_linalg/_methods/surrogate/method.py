@@ -12,8 +12,15 @@ from neumatc_linalg._core import costs
 from neumatc_linalg._core.report import Trace
 from neumatc_linalg._core.types import Array, Host, Rows, dtype_name
 from neumatc_linalg._linalg.sampling import Probes
-from neumatc_linalg._methods.surrogate.coordinates import PLANE, REAL_LINE, Line
-from neumatc_linalg._methods.surrogate.pieces import MAX_PIECES, Identity, Slot, Surrogate
+from neumatc_linalg._methods.surrogate.pieces import (
+    MAX_PIECES,
+    PLANE,
+    REAL_LINE,
+    Identity,
+    Line,
+    Slot,
+    Surrogate,
+)
 from neumatc_linalg._methods.surrogate.router import Router
 from neumatc_linalg._methods.surrogate.serving import SPOT_CHECKS
 from neumatc_linalg._operations.base import Need

@@ -16,7 +16,6 @@ from neumatc_linalg._arrays import HOST, Backend
 from neumatc_linalg._core.model_store import Part, State
 from neumatc_linalg._core.types import Array, Fields, Host, Rows, Shape
 from neumatc_linalg._methods.surrogate.bases import ProjectionBasis, WeightBasis
-from neumatc_linalg._methods.surrogate.coordinates import Line, Scale
 from neumatc_linalg._operations.targets import Name, Status
 
 # A stream that wanders for ever would cut pieces for ever; beyond this it starts afresh.
@@ -24,9 +23,70 @@ MAX_PIECES = 512
 FIRST_ATTEMPT = 12  # Small calls first try training after this many exact answers.
 _SHORTEST_REST = 256  # A piece that was given up rests for at least this many exact answers.
 _REST_GROWTH = 4  # Each rest outlasts all earlier work this many times, so retries stay cheap.
+_QUANTILES = np.linspace(0, 1, 9)
+_UNEVEN = 0.25  # Points this far from even spacing, on a scale of 1, may want a logarithmic axis.
 
 # Column ranges (start, stop, kind) that a gauge has aligned together. Caches store them.
 Groups: TypeAlias = tuple[tuple[int, int, str], ...]
+
+
+class Line(NamedTuple):
+    """The complex points origin + t·direction. The origin is the point nearest to zero."""
+
+    origin: complex = 0j
+    direction: complex = 1 + 0j
+
+
+REAL_LINE = Line()
+PLANE = Line(0j, 0j)  # Real and imaginary parts are both coordinates.
+
+
+class Scale:
+    """Maps a box onto [-1, 1] per axis, linearly or (if knee > 0) through asinh(t / knee)."""
+
+    def __init__(self, lo: Host, hi: Host, knee: Host) -> None:
+        self.lo, self.hi, self.knee = lo, hi, knee
+        lo, hi = self._bent(lo), self._bent(hi)
+        self._centre, self._radius = lo / 2 + hi / 2, np.maximum(hi / 2 - lo / 2, 1e-300)
+
+    @classmethod
+    def covering(cls, t: Host) -> Scale:
+        """Cover the points, on whichever kind of axis spreads them more evenly."""
+        lo, hi, knee = t.min(axis=0), t.max(axis=0), np.zeros(t.shape[1])
+        for axis in np.flatnonzero(hi > lo):
+            column = np.sort(t[:: max(1, len(t) // 512), axis])
+            marks = column[(_QUANTILES * (len(column) - 1)).astype(int)]
+            if len(column) > 4 and (linear := _unevenness(marks)) > _UNEVEN:
+                smallest = np.abs(column[column != 0]).min()
+                # Away from zero a smaller knee makes the axis a true logarithm.
+                trial = smallest if lo[axis] <= 0 <= hi[axis] else smallest * 1e-6
+                if _unevenness(np.arcsinh(marks / trial)) < linear / 2:
+                    knee[axis] = trial
+        return cls(lo, hi, knee)
+
+    def _bent(self, t: Host) -> Host:
+        if not any(self.knee.tolist()):
+            return t
+        return np.where(self.knee > 0, np.arcsinh(t / np.where(self.knee > 0, self.knee, 1)), t)
+
+    def __call__(self, t: Host) -> Host:
+        return np.asarray((self._bent(t) - self._centre) / self._radius)
+
+    def holds(self, t: Host) -> bool:
+        """Say whether all points lie in the box."""
+        if t.size == 1:
+            return bool(self.lo[0] <= t[0, 0] <= self.hi[0])
+        return bool(((t >= self.lo) & (t <= self.hi)).all())
+
+    def middle(self, axis: int) -> float:
+        """Return the coordinate that maps to zero."""
+        centre = float(self._centre[axis])
+        return float(self.knee[axis] * np.sinh(centre)) if self.knee[axis] else centre
+
+
+def _unevenness(marks: Host) -> float:
+    """Return NaN if all marks are equal."""
+    return float(np.abs((marks - marks[0]) / (marks[-1] - marks[0]) - _QUANTILES).max())
 
 
 @dataclass(eq=False)

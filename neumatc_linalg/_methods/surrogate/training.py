@@ -12,9 +12,14 @@ from neumatc_linalg._arrays import HOST, Backend, move
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Array, Fields, Host, Rows, real_dtype
 from neumatc_linalg._linalg import sampling
-from neumatc_linalg._methods.surrogate.coordinates import Scale
 from neumatc_linalg._methods.surrogate.gauge import Gauge, Unaligned, gauge_of
-from neumatc_linalg._methods.surrogate.pieces import PieceFit, Sample, Surrogate, SurrogatePiece
+from neumatc_linalg._methods.surrogate.pieces import (
+    PieceFit,
+    Sample,
+    Scale,
+    Surrogate,
+    SurrogatePiece,
+)
 from neumatc_linalg._methods.surrogate.serving import FitModel, FitServer
 from neumatc_linalg._operations.base import Block
 from neumatc_linalg._operations.targets import Target
