@@ -19,7 +19,6 @@ from neumatc_linalg._core import costs
 from neumatc_linalg._core.arguments import warn
 from neumatc_linalg._core.types import SPARSE_SOLVER, Fields, SolverChoice
 
-_TASK_COST = 2000.0  # A task of fewer microseconds is not worth the trip to a worker.
 _TASKS = 64  # A block makes so many tasks, since an executor does not say how many workers it has.
 _TASK_BYTES = 4 << 20  # Dask warns of a task that carries many more bytes than this.
 # These solvers take stacks of dense matrices, and then settings.
@@ -118,7 +117,7 @@ class PooledSolvers(Solvers):
     ) -> Any:
         """Cut the stacks into tasks, and join the results in order."""
         count = len(stacks[0])
-        wanted = max(min(cost / _TASK_COST, _TASKS), nbytes / _TASK_BYTES)
+        wanted = max(min(cost / costs.EXECUTOR_TASK, _TASKS), nbytes / _TASK_BYTES)
         tasks = max(1, min(count, math.ceil(wanted)))
         task = partial(_work, SPARSE_SOLVER.get(), solver)
         spans = pairwise(count * i // tasks for i in range(tasks + 1))

@@ -29,6 +29,7 @@ BASE_SET_UP = 800.0  # Scaling and testing one factored matrix takes this many m
 RITZ_CALL = 2500.0  # Serving from kept Ritz vectors adds this many microseconds to a call.
 RITZ_SOLVE = 1.4  # With its extra pairs, an anchor costs this many exact solves.
 VECTOR_COEFFICIENT = 0.01  # One coefficient among a batch of them takes so many microseconds.
+EXECUTOR_TASK = 2000.0  # A task of fewer microseconds is not worth the trip to a worker.
 SPARSE_CALL = 60.0  # Building and converting a sparse A(p) takes at least so many microseconds.
 SINGLY_PAYS = 240.0  # A dense matrix is factored on its own if LU takes so many microseconds.
 PATTERN_PAYS = 500.0  # It is searched for zeros if LU takes so many microseconds.
