@@ -12,7 +12,7 @@ from scipy.stats import chi2
 
 from neumatc_linalg import ParametricFamily
 from neumatc_linalg._linalg import factoring
-from neumatc_linalg._methods.projection import galerkin_models, galerkin_system
+from neumatc_linalg._methods.projection import galerkin_models, galerkin_system, subspace
 from neumatc_linalg._methods.projection.galerkin_models import MARGIN, PROBES
 from neumatc_linalg._methods.projection.galerkin_terms import RowSizes
 from tests.contract import assert_served, held_bytes
@@ -308,6 +308,23 @@ def test_the_cache_of_another_family_costs_no_accuracy(tmp_path):
     for terms in [(one, 1.1 * K), *ROOM[1:]], [*ROOM, (np.sin, sp.eye_array(N, k=1) / 20)]:
         y = project(terms, cache=tmp_path).solve(WS, PORTS.T, left=PORTS)
         assert_allclose(y, PORTS @ exact(affine_sum(terms), WS, PORTS.T), rtol=1e-3)
+
+
+@pytest.mark.parametrize("columns", [1, 8])
+def test_a_sweep_through_too_many_resonances_is_given_up_early(columns, monkeypatch):
+    added, append, n = [], subspace.Subspace.append, 1600
+
+    def counting(self, new):
+        added.append(new.shape[1])
+        append(self, new)
+
+    monkeypatch.setattr(subspace.Subspace, "append", counting)
+    wall = sp.diags_array(1.0 * (np.arange(n) < 40))
+    terms = [(one, membrane(40)), (loss, wall), (inertia, sp.eye_array(n))]
+    family = ParametricFamily.affine(terms, sparse_solver="superlu")
+    family.solve(np.linspace(0.5, 2.5, 100), gaussian((n, columns)))
+    assert "galerkin method would cost more" in family.last_report.reason
+    assert 0 < sum(added) < 150 and family.last_report.exact_solves < 108
 
 
 def test_max_memory_is_kept():

@@ -276,8 +276,10 @@ class Galerkin(Method[Subspaces]):
         saving = sweep.op.exact_cost - min(self._point_costs(self._terms, [TYPICAL_RANK]))
         covered = training.run(state.expansion, rows, aim, saving)
         self.why, changed = training.why, training.extended or state.expansion is not known
-        if changed:
-            state.unsaved = True
+        state.unsaved |= changed
+        # Where training was given up, the subspace may not even repay being tried.
+        gain = sweep.budget.forecast + training.factored * sweep.op.exact_cost
+        if changed and (self.why != TOO_DEAR or gain > self._serving(len(rows), [state.rank])):
             self._try(training, rows)
         return covered and changed
 

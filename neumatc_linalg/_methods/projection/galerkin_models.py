@@ -164,7 +164,8 @@ class LiftedModel(Model):
         with threads.parallel(sweep.options.workers, shared):
             threads.each(lambda s: s.diagonalise(reduced.samples, points, dtype), reduced.systems)
         self.cost, self.entries = cost, max(self.op.output_size, self.op.n * problem.columns)
-        self.least_rows = _BLOCK_ROWS[0] if sweep.reader.terms is not None else _FEW_ROWS
+        least = _BLOCK_ROWS[0] if sweep.reader.terms is not None else _FEW_ROWS
+        self.least_rows = max(1, least // max(1, problem.columns))
 
     def predict(self, block: Block, targets: Fields | None) -> Prediction:
         op, problem, a, points = self.op, self._problem, block.matrices, self._points[block.rows]

@@ -102,7 +102,7 @@ class Training(Greedy[ReducedSystems]):
         self._sweep, self._problem, self._make_room, self._limit = sweep, problem, make_room, limit
         self._op: Any = sweep.op
         self.why: str | None = None
-        self.extended, self._factored, self._missed = False, 0, 0
+        self.extended, self.factored, self._missed = False, 0, 0
         self._anchor: _Anchor | None = None
         self._work: _Work | None = None
 
@@ -205,7 +205,7 @@ class Training(Greedy[ReducedSystems]):
         if due and failing[0] in work.anchored:
             self._missed += 1
             self.why = self.why or "the galerkin method fails even where A was factored"
-            return Step.STOP if 2 * self._missed > self._factored + 1 else Step.SKIP
+            return Step.STOP if 2 * self._missed > self.factored + 1 else Step.SKIP
         if due and self._pays_to_split(work, passing):
             # Only the points that are well on their way are worth finishing here.
             begun = (errors * self._target < _CONVERGING) & ~np.isin(failing, work.anchored)
@@ -224,7 +224,7 @@ class Training(Greedy[ReducedSystems]):
             else:
                 self._anchor = anchor = self._factor(work, at, errors[0])
             work.tried.append(at)
-            self._factored += 1
+            self.factored += 1
         if anchor is not None:
             # The two systems share nothing but the factors, so each can have a thread.
             grow = partial(self._grow_system, work, anchor, failing, due or errors[0] > _NEARLY)
