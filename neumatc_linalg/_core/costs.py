@@ -22,6 +22,7 @@ SQUARING_CALL = 12.0  # Python adds this many microseconds to each product of a 
 TIME_STEP = 400.0  # Python adds this many microseconds to each time step that is kept.
 NEW_EXPONENTIAL = 1500.0  # A call of fewer microseconds cannot repay a new model of an exponential.
 GREEDY_ROUND = 500.0  # Python adds this many microseconds to each extension of a subspace.
+GREEDY_OVERHEAD = 1.5  # Growing a subspace takes this many times the operations that are counted.
 GREEDY_TRAINING = 30_000.0  # Growing a subspace takes about this long, besides its factorisations.
 BLOCK_OVERHEAD = 150.0  # Python adds this many microseconds to predicting and checking a block.
 PENCIL_SET_UP = 1500.0  # Python adds this many microseconds to diagonalising a pencil.

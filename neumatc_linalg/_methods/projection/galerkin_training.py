@@ -345,7 +345,7 @@ class Training(Greedy[ReducedSystems]):
     def _spend(self, work: _Work, cost: float) -> None:
         work.spent += cost
         self._limit -= cost
-        self._sweep.spend(cost)
+        self._sweep.spend(costs.GREEDY_OVERHEAD * cost)
 
     def _solving_cost(self, ranks: list[int]) -> float:
         return sum(costs.reduced_solve(self._expansion.count, r, self._op.dtype) for r in ranks)
