@@ -14,9 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, is_sparse, move
+from neumatc_linalg._arrays import HOST, move
 from neumatc_linalg._core.types import Array, Fields, Host, Rows
 from neumatc_linalg._linalg.sampling import Probes
+from neumatc_linalg._linalg.scaling import or_one, row_maxima
 from neumatc_linalg._operations.base import Block
 from neumatc_linalg._operations.factored import column_norms, ratio
 from neumatc_linalg._operations.targets import Target
@@ -24,6 +25,19 @@ from neumatc_linalg._operations.targets import Target
 _FEW = 4  # A side of at most this many columns is learned as it is.
 _FEWEST_SUMS, _SUM_SAFETY = 2, 30.0  # Two sums are this much too small once in a thousand times.
 _AMPLIFICATION = 1e3  # The neglected product of both residuals may grow this much into an error.
+
+
+def entry_errors(weighted: Host, sizes: Host, product: Host, norms: Host) -> Host:
+    """Estimate the error of each entry of L X, given the `sizes` of the rows of L.
+
+    `weighted` is YᵀR for those rows at unit size, or for fewer random sums of them. `product` is
+    that of both relative residuals, and `norms` are those of the columns of X.
+    """
+    errors = abs(weighted[:, : len(sizes)])
+    if errors.shape[1] < len(sizes):
+        errors = _SUM_SAFETY * np.linalg.norm(errors, axis=1, keepdims=True)
+    neglected = _AMPLIFICATION * product[:, None] * norms
+    return np.asarray((errors + neglected[:, None]) * sizes[:, None])
 
 
 def _mixer(count: int, columns: int, rng: np.random.Generator) -> Host:
@@ -48,10 +62,10 @@ class OutputsTarget(Target):
         rng = np.random.default_rng(0)
         self._row_sizes, self._column_sizes = np.ones(rows), np.ones(k)
         if left is not None:
-            self._row_sizes = _sizes(left.host)
+            self._row_sizes = or_one(row_maxima(left.host))
         if op.rhs.fixed is not None:
             self._b = np.asarray(op.rhs.at(np.zeros(1, np.intp), HOST, op.dtype))[0]
-            self._column_sizes = _sizes(self._b.T)
+            self._column_sizes = or_one(row_maxima(self._b.T))
         self._mix = _mixer(k, c, rng) / self._column_sizes[:, None]
         sums = _mixer(rows, c, rng) / self._row_sizes[:, None]
         self._dual = np.asarray(sums if left is None else left.host.T @ sums).astype(dtype)
@@ -109,15 +123,13 @@ class OutputsTarget(Target):
         primal = op.relative_residual(a, r, rhs[:, :n])
         dual = ratio(HOST, column_norms(HOST, s), column_norms(HOST, rhs[:, n:]))
         if self._transposed:
-            errors = _SUM_SAFETY * np.linalg.norm(s.mT @ x, axis=2, keepdims=True)[:, :rows]
-            sizes = column_norms(HOST, y)[:, :rows, None]
+            weighted, norms = (x.mT @ s)[:, :, :rows], column_norms(HOST, y)[:, :rows]
+            errors = entry_errors(weighted, self._column_sizes, primal * dual, norms).mT
+            errors = errors * self._row_sizes[:, None]
         else:
-            errors, sizes = np.abs(y.mT @ r)[:, :, :k], column_norms(HOST, x)[:, None, :k]
-            if rows > self._columns:  # the rows are summed
-                errors = _SUM_SAFETY * np.linalg.norm(errors, axis=1, keepdims=True)
-            errors = errors[:, :rows]
-        errors = errors + _AMPLIFICATION * (primal * dual)[:, None, None] * sizes
-        errors = errors * np.outer(self._row_sizes, self._column_sizes)
+            weighted, norms = (y.mT @ r)[:, :, :k], column_norms(HOST, x)[:, :k]
+            errors = entry_errors(weighted, self._row_sizes, primal * dual, norms)
+            errors = errors * self._column_sizes
         outputs, errors = (move(v, HOST, op.backend) for v in (self._outputs(w), errors))
         worst = move(np.maximum(primal, dual), HOST, op.backend, op.real)
         return op.backend.largest([op.entry_residual(outputs, errors), worst])
@@ -125,10 +137,3 @@ class OutputsTarget(Target):
     @property
     def check_cost(self) -> float:
         return float(2 * self.op.column_cost(self._columns))
-
-
-def _sizes(matrix: Any) -> Host:
-    """Return the largest entry of each row, or 1 for a row of zeros."""
-    sizes = abs(matrix).max(axis=1)
-    sizes = np.ravel(sizes.toarray() if is_sparse(sizes) else sizes).astype(np.float64)
-    return np.where(sizes > 0, sizes, 1.0)

@@ -23,6 +23,7 @@ from neumatc_linalg._methods.projection.galerkin_system import (
 from neumatc_linalg._methods.projection.galerkin_terms import RowSizes
 from neumatc_linalg._operations.base import Block
 from neumatc_linalg._operations.factored import column_norms, ratio
+from neumatc_linalg._operations.outputs_target import entry_errors
 from neumatc_linalg._sources.structure import Sum
 from neumatc_linalg._sources.terms import AffineMatrices, times
 from neumatc_linalg._sweep.model import Model, Prediction
@@ -31,8 +32,6 @@ from neumatc_linalg._sweep.sweep import Sweep
 PROBES = 32  # A sketch has this many Gaussian rows.
 MARGIN = 0.4  # It shows less than this share of a norm with probability under 1.5e-8.
 _ROUNDING = 4 * EPS  # Our products err by this share of their terms' moduli.
-_SUM_SAFETY = 30.0  # Two random sums are this many times too small once in a thousand times.
-_AMPLIFICATION = 1e3  # A residual grows this much into an error, where only a product is neglected.
 _FAR_OFF = 3.0  # A residual whose sketch is this many times tol fails for certain.
 _FEW_ROWS = 8  # Fewer points than this do not repay a complex copy of a real basis.
 _BLOCK_ROWS = 64, 1024  # A block of declared terms has between these many points.
@@ -114,14 +113,14 @@ class ReducedCheck:
             seen = self._seen = np.hstack([seen, new])
         y, dual = found[0].y, _dual([x.y for x in found], b)
         values, duals = times_each(seen, y), column_norms(HOST, dual)
-        relative = [x.relative.max(axis=1) for x in (found[0], found[-1])]
-        norms = column_norms(HOST, y) * first.columns.max()
+        worst, second = (x.relative.max(axis=1) for x in (found[0], found[-1]))
+        product, norms = worst * second, column_norms(HOST, y) * first.columns.max()
         # |ZᵀR| ≤ ‖Z‖‖R‖ is enough at most points, and needs no further projection of the terms.
         sizes = found[0].relative * column_norms(HOST, b) * last.columns.max()
-        errors = _entry_errors(problem, duals[:, :, None] * sizes[:, None], relative, norms)
-        if (self._op.entry_residual(values, errors, HOST) > limit)[relative[0] <= 2 * limit].any():
+        errors = entry_errors(duals[:, :, None] * sizes[:, None], problem.sizes, product, norms)
+        if (self._op.entry_residual(values, errors, HOST) > limit)[worst <= 2 * limit].any():
             weighted = reduced.weighted_residuals(table, b, y, dual)
-            errors = _entry_errors(problem, weighted, relative, norms)
+            errors = entry_errors(weighted, problem.sizes, product, norms)
         return values, errors, duals
 
 
@@ -132,20 +131,6 @@ def _read(problem: Problem, x: Host) -> Host:
 def _dual(solutions: list[Host], b: Host) -> Host:
     """Return the second system's solutions. If it mirrors the first, its b has unit columns."""
     return solutions[1] if len(solutions) == 2 else solutions[0] / or_one(row_maxima(b[0].T))
-
-
-def _of_outputs(problem: Problem, weighted: Host, safety: float = 1.0) -> Host:
-    """Turn the sizes of ZᵀR into errors of the outputs."""
-    if weighted.shape[1] < len(problem.sizes):  # each of its rows sums many outputs
-        weighted = safety * np.linalg.norm(weighted, axis=1, keepdims=True)
-    return np.asarray(weighted * problem.sizes[:, None])
-
-
-def _entry_errors(problem: Problem, weighted: Host, relative: list[Host], norms: Host) -> Host:
-    """Estimate the error of each output from ZᵀR, both relative residuals and each ‖x‖."""
-    product = _AMPLIFICATION * relative[0] * relative[1]
-    neglected = (product[:, None] * norms)[:, None] * problem.sizes[:, None]
-    return np.asarray(_of_outputs(problem, abs(weighted), _SUM_SAFETY) + neglected)
 
 
 class LiftedModel(Model):
@@ -187,7 +172,8 @@ class LiftedModel(Model):
             else:
                 relative.append(op.relative_residual(a, r, b))
         weighted, norms = xs[1].mT @ residuals[0], column_norms(HOST, xs[0])
-        values, errors = _read(problem, xs[0]), _entry_errors(problem, weighted, relative, norms)
+        errors = entry_errors(weighted, problem.sizes, relative[0] * relative[1], norms)
+        values = _read(problem, xs[0])
         bound = np.max([*relative, op.entry_residual(values, errors, HOST)], axis=0)
         return Prediction((self._delivered(values),), None, bound)
 
@@ -273,9 +259,10 @@ class ReducedModel(LiftedModel):
             return y, bound, far_off
         limit = op.accepted_share * op.tol / 2
         values, errors, duals = self._check.entries(table, loads[0], found, limit)
-        hidden = ((abs(table) @ self._weighted_rounding)[:, None] * duals)[:, :, None]
-        hidden = _of_outputs(problem, hidden) + self._read_rounding[:, None]
-        errors += hidden * column_norms(HOST, y)[:, None]
+        if duals.shape[1] < len(problem.sizes):  # each one sums many outputs
+            duals = np.linalg.norm(duals, axis=1, keepdims=True)
+        hidden = (abs(table) @ self._weighted_rounding)[:, None] * duals * problem.sizes
+        errors += (hidden + self._read_rounding)[:, :, None] * column_norms(HOST, y)[:, None]
         return values, np.maximum(bound, op.entry_residual(values, errors, HOST)), far_off
 
     def predict(self, block: Block, targets: Fields | None) -> Prediction:
