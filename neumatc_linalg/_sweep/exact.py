@@ -58,7 +58,7 @@ class Reading:
         layout, nbytes = op.layout, max(op.backend.block_bytes, op.layout.backend.block_bytes)
         entries = layout.entries
         if unbuilt_entries is not None and terms is not None and terms.termwise(1):
-            entries = min(entries, unbuilt_entries)
+            entries = min(max(entries, op.held_size), unbuilt_entries)
         elif layout.sparse and not op.keeps_sparse:
             entries = layout.shape[0] * layout.shape[1]
         elif layout.sparse:
