@@ -34,6 +34,11 @@ def power_of_two(scales: Host) -> Host:
     return np.asarray(np.exp2(np.rint(np.log2(scales))))
 
 
+def power_above(sizes: Any) -> Any:
+    """Return the next powers of two, whose reciprocals are finite too. Zero gives 1."""
+    return np.ldexp(1.0, np.clip(np.frexp(sizes)[1], -1000, 1000))
+
+
 def equilibrate(sizes: Any, columns: Host | None = None) -> tuple[Host, Host]:
     """Return r and s such that the rows and columns of diag(r)·sizes·diag(s) sum to about 1."""
     if columns is None:

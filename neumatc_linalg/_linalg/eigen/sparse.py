@@ -24,7 +24,7 @@ from neumatc_linalg._linalg.eigen.pencils import (
 )
 from neumatc_linalg._linalg.factoring import factor, try_factor
 from neumatc_linalg._linalg.factorisation import Factorisation, Kind
-from neumatc_linalg._linalg.scaling import EPS
+from neumatc_linalg._linalg.scaling import EPS, power_above
 from neumatc_linalg._linalg.sparse.pattern import estimate, fronts
 
 VECTOR_ACCURACY = 1e-13  # Vectors are returned with this relative residual.
@@ -88,7 +88,7 @@ def allotted_steps(a: Any, count: int) -> tuple[int, int]:
 
 def _normalised(a: Any) -> tuple[Any, float]:
     """Return the matrix with a largest entry near 1, and the power of two that was taken out."""
-    scale = 2.0 ** int(np.clip(np.frexp(abs(a.data).max(initial=0))[1], -1000, 1000))
+    scale = float(power_above(abs(a.data).max(initial=0)))
     a = sp.csr_array(a, dtype=np.promote_types(a.dtype, np.float64), copy=True)
     a.data /= scale
     return a, scale

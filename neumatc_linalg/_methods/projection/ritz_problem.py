@@ -24,7 +24,7 @@ from neumatc_linalg._linalg.eigen.pencils import (
     lowest_of,
     pencil_pairs,
 )
-from neumatc_linalg._linalg.scaling import EPS
+from neumatc_linalg._linalg.scaling import EPS, power_above
 from neumatc_linalg._methods.svd.gram import leading
 from neumatc_linalg._operations.base import Block, PencilBlock
 from neumatc_linalg._operations.spectral import Spectral
@@ -304,10 +304,6 @@ def _real_terms(part: Sum | NearSum, used: Host, lower: bool | None) -> list[Any
     return terms if lower is None else [hermitian_part(term, lower) for term in terms]
 
 
-def _power_of_two(x: Any) -> Any:
-    return np.ldexp(1.0, np.clip(np.frexp(x)[1], -1000, 1000))
-
-
 class Restatement:
     """The problem is A divided by a power of two, and by −1 if its top end is wanted."""
 
@@ -317,9 +313,9 @@ class Restatement:
         # The sum of the terms is itself rounded to the family's precision.
         self.rounding = max(epsilon(op.layout.dtype), *(x.rounding for x in sums if x is not None))
         terms = _real_terms(sums.a, self._used, op.lower)
-        sizes = _power_of_two([abs(term).max() for term in terms])
+        sizes = power_above([abs(term).max() for term in terms])
         terms = [term / size for term, size in zip(terms, sizes, strict=True)]
-        self.scale = float(_power_of_two((settings["typical"][self._used] * sizes).max()))
+        self.scale = float(power_above((settings["typical"][self._used] * sizes).max()))
         self._factors = sizes / self.scale
         masses = _real_terms(sums.mass, self._mass_used, op.lower) if sums.mass else []
         reference, sparse = settings["mass"][self._mass_used], op.stays_sparse
