@@ -154,3 +154,8 @@ def test_a_stiff_decay_chain_keeps_its_slow_members(n):
     ]
     x = exact.formed_action(HOST, a[None], np.eye(n, 1)[None])[0, :, 0]
     np.testing.assert_allclose(x, true, rtol=1e-11, atol=1e-20)
+
+
+def test_a_norm_that_overflows_does_not_give_the_identity():
+    a = np.array([[[-3e38, 0], [3e38, 0]]], np.float32)
+    np.testing.assert_allclose(exact.expm(HOST, a)[0], [[0, 0], [1, 1]], atol=1e-5)

@@ -19,8 +19,8 @@ from neumatc_linalg._linalg.exponential.taylor import FLOOR_GOAL, metzler
 _STRIDE = 5  # The degree of the series is this number squared.
 _THETA = 1.5  # Up to this norm, that degree leaves out 1e-22, which is far below the rare events.
 _COEFFICIENTS = 1 / np.cumprod(np.arange(1.0, _STRIDE**2 + 1)).reshape(_STRIDE, _STRIDE)
-_PLAIN_SQUARINGS = 8  # Before so many last squarings, nothing that stays in range has decayed much.
-_THIN_SHARE = 8  # A square product costs as much as thin ones with n columns over this, in all.
+_PLAIN_SQUARINGS = 8  # Until so many last squarings, no result that stays in range decays much.
+_THIN_SHARE = 8  # For each column, a thin product is this many times slower than a square one.
 _CACHED_BYTES = 250_000  # The powers of a stack of so many bytes stay in the cache.
 _TINY_ORDER = 8  # Up to this order, the vector kernel is so fast that it is tried first.
 _CLEAR = 1e5  # An entry that is this many times the rounding of the whole has enough digits.
@@ -33,11 +33,11 @@ _DENSE_STEPS = 1000  # A series of more steps than this is long.
 def _one_norms(backend: Backend, stack: Array) -> Host:
     xp = backend.xp
     norms = xp.max(xp.sum(xp.abs(backend.detach(stack)), axis=1), axis=1)
-    return backend.to_host(norms).astype(np.float64)
+    return np.asarray(np.nan_to_num(backend.to_host(norms)), np.float64)  # a sum may overflow
 
 
 def _halvings(norms: Host) -> Host:
-    return np.asarray(np.ceil(np.log2(np.clip(norms / _THETA, 1, 1e300))).astype(int))
+    return np.asarray(np.ceil(np.log2(np.nan_to_num(norms / _THETA).clip(1))).astype(int))
 
 
 def _series(backend: Backend, a: Array) -> tuple[Array, Array]:
