@@ -260,6 +260,22 @@ def test_noise_costs_one_call_for_each_point():
     assert function.calls == len(PS) and residual.calls < len(PS) / 10
 
 
+@pytest.mark.parametrize("count", [300, 3000])
+def test_a_rough_function_is_given_up_after_one_attempt(count, caplog):
+    family = ParametricFamily(noise(N))
+    with caplog.at_level("INFO", "neumatc_linalg"):
+        family.apply(grid(count), np.exp, residual=lambda x, a: np.log(x) - a)
+    assert "vary too fast" in family.last_report.reason and caplog.text.count("giving up") == 1
+
+
+@pytest.mark.parametrize("rough", [(0, 0.75), (0.25, 1)])
+def test_a_smooth_quarter_of_a_rough_function_is_learned(rough):
+    disturbed = noise(N)
+    family = ParametricFamily(lambda p: disturbed(p) if rough[0] <= p <= rough[1] else MATRIX(p))
+    family.apply(grid(2000), np.exp, residual=lambda x, a: np.log(x) - a)
+    assert learned(family) > 0.15
+
+
 # check="sample", and fit
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 
 import numpy as np
 
@@ -363,7 +363,8 @@ class Interpolator(Trainer):
             piece.failures += slow and piece.depth % self._parameters == 0
         elif not count:
             piece.failures += best is not None and best.rate < _SLOWEST_RATE
-        elif all(map(self._is_rough, _PLACES)):
+        # A gauge often fails over the whole range, so that alone is no reason for the test.
+        elif (best or piece.depth) and all(map(self._is_rough, _PLACES)):
             return hopeless
         if piece.failures >= (2 if count else 3):
             return hopeless
@@ -382,12 +383,13 @@ class Interpolator(Trainer):
         self._sweep.spend(cost)
         start = int(place * (len(distinct) - _FEWEST))
         samples = self._take(distinct[start : start + _FEWEST])
-        if len(samples) < _FEWEST:
-            return True
-        scale = Scale.covering(np.array([sample.t for sample in samples]))
-        gauge = gauge_of(self._target, self._sweep.spend)
-        try:
-            sketches = Sketches(self._target, self._server.surrogate, samples, scale, gauge)
-        except Unaligned:
-            return True
-        return bool(_misfits(sketches, np.arange(_FEWEST)[None])[0] > _ROUGH * self._goal)
+        rough = True
+        if len(samples) == _FEWEST:
+            scale = Scale.covering(np.array([sample.t for sample in samples]))
+            gauge = gauge_of(self._target, self._sweep.spend)
+            with suppress(Unaligned):
+                sketches = Sketches(self._target, self._server.surrogate, samples, scale, gauge)
+                rough = _misfits(sketches, np.arange(_FEWEST)[None])[0] > _ROUGH * self._goal
+        if rough:  # its samples mark the place as hard, so that other parts are trained first
+            self._piece.samples += samples
+        return rough
