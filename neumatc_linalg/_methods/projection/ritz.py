@@ -15,7 +15,7 @@ from neumatc_linalg._linalg import sampling
 from neumatc_linalg._methods.projection.ritz_bounds import RitzSpace
 from neumatc_linalg._methods.projection.ritz_fit import MAX_DEPTH, RitzFit, RitzGreedy, RitzPrices
 from neumatc_linalg._methods.projection.ritz_problem import (
-    Measured,
+    Coefficients,
     PencilSums,
     Restatement,
     digest,
@@ -80,7 +80,7 @@ class RitzModel(Model):
         self.cost = fit.prices(op).point(fit.rank)
         self.entries = max(2 * op.output_size, 6 * fit.rank**2)
         self.sum = fit.form.sums.a if isinstance(fit.form.sums.a, Sum) else None
-        self.failures: dict[int, Measured] = {}  # by row
+        self.failures: dict[int, Coefficients] = {}  # by row
         self._bases = [self._basis(region.space) for region in fit.regions if op.vectors]
 
     def _basis(self, space: RitzSpace) -> Array:
@@ -185,7 +185,7 @@ class Ritz(Method[RitzState]):
     def uncovered(self, rows: Rows) -> Rows:
         return self._rest
 
-    def _answer(self, given: Rows, fit: RitzFit, greedy: RitzGreedy, found: Measured) -> Rows:
+    def _answer(self, given: Rows, fit: RitzFit, greedy: RitzGreedy, found: Coefficients) -> Rows:
         """Grow the spans at the points that were `found`, and serve. Return the rows left."""
         sweep, op, rows = self.sweep, self._op, given
         for attempt in range(_PASSES):
@@ -212,12 +212,12 @@ class Ritz(Method[RitzState]):
             if not covered or len(failed) <= _STRAGGLERS or (attempt and not served.passed):
                 break
             rows = np.union1d(failed, served.skipped).astype(rows.dtype)
-            found = Measured.joined(model.failures[row] for row in failed)
+            found = Coefficients.joined(model.failures[row] for row in failed)
         return sweep.answers.waiting(given)
 
     # Finding the fit
 
-    def _find_fit(self, rows: Rows, state: RitzState) -> tuple[RitzFit, Measured]:
+    def _find_fit(self, rows: Rows, state: RitzState) -> tuple[RitzFit, Coefficients]:
         """Return the fit in memory, or the stored one, or a new one: the first that holds."""
         sweep, mass, fit = self.sweep, self._op.mass, state.fit
         terms = None if mass is None else mass.reader.terms
@@ -249,7 +249,7 @@ class Ritz(Method[RitzState]):
             raise _Declined("M(p) is not a short sum of fixed matrices")
         return PencilSums(a, of_mass)
 
-    def _look(self, sums: PencilSums, rows: Rows) -> Measured:
+    def _look(self, sums: PencilSums, rows: Rows) -> Coefficients:
         """Return the coefficients at the points that guide the search."""
         sweep, layout, mass, found = self.sweep, self._op.layout, self._op.mass, []
         declared = sweep.reader.terms is not None and (not sums.mass or sums.mass.declared)
@@ -264,7 +264,7 @@ class Ritz(Method[RitzState]):
                 mass.keep(block.rows, block.mass)
         if not found:
             raise _Declined("A(p) failed at every point that was tried")
-        return Measured.joined(found)
+        return Coefficients.joined(found)
 
     def _restate(self, sums: PencilSums, settings: dict[str, Host]) -> Restatement:
         self.sweep.spend(RitzPrices(self._op, int(settings["used"].sum()), 1).setup)
@@ -273,7 +273,9 @@ class Ritz(Method[RitzState]):
         except np.linalg.LinAlgError as error:  # the exact solver raises it with the place
             raise _Declined(str(error)) from None
 
-    def _stored(self, sums: PencilSums, found: Measured, arrays: dict[str, Host]) -> RitzFit | None:
+    def _stored(
+        self, sums: PencilSums, found: Coefficients, arrays: dict[str, Host]
+    ) -> RitzFit | None:
         """Return the stored fit, if it was made for this very pencil."""
         op, shapes = self._op, {name: array.shape for name, array in found.settings().items()}
         if any(name not in arrays or arrays[name].shape != shape for name, shape in shapes.items()):
@@ -298,7 +300,7 @@ class Ritz(Method[RitzState]):
         fit.load(arrays)
         return fit
 
-    def _new(self, sums: PencilSums, found: Measured) -> RitzFit:
+    def _new(self, sums: PencilSums, found: Coefficients) -> RitzFit:
         op, usable = self._op, found.select(np.isfinite(found.remainder))
         if 2 * len(usable.a) < len(found.a) or not usable.a.any():
             raise _Declined("A(p) is not the same sum of fixed matrices at most points")

@@ -226,7 +226,7 @@ def _augmented(term: Any) -> LinearMap:
     return LinearMap(apply, term.dtype)
 
 
-class Measured(NamedTuple):
+class Coefficients(NamedTuple):
     """The coefficients of the terms, a row for each point, with real parts before imaginary."""
 
     a: Host
@@ -234,11 +234,11 @@ class Measured(NamedTuple):
     rows: Rows
     remainder: Host  # the norm of what the terms leave of A; not finite where they do not hold
 
-    def select(self, positions: Any) -> Measured:
-        return Measured(*(part[positions] for part in self))
+    def select(self, positions: Any) -> Coefficients:
+        return Coefficients(*(part[positions] for part in self))
 
     @classmethod
-    def joined(cls, parts: Iterable[Measured]) -> Measured:
+    def joined(cls, parts: Iterable[Coefficients]) -> Coefficients:
         return cls(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
 
     def settings(self) -> dict[str, Host]:
@@ -254,13 +254,13 @@ class PencilSums(NamedTuple):
     a: Sum | NearSum
     mass: Sum | None
 
-    def measure(self, block: Block, points: Host) -> Measured:
+    def measure(self, block: Block, points: Host) -> Coefficients:
         a, remainder = _measure(self.a, block.matrices, points)
         mass = np.empty((len(a), 0))
         if self.mass is not None and isinstance(block, PencilBlock) and block.mass is not None:
             mass, missed = _measure(self.mass, block.mass, points[: len(block.mass)])
             mass, remainder = np.broadcast_to(mass, (len(a), mass.shape[1])), remainder + missed
-        return Measured(a, mass, block.rows, remainder)
+        return Coefficients(a, mass, block.rows, remainder)
 
 
 def _measure(part: Sum | NearSum, matrices: Matrices, points: Host) -> tuple[Host, Host]:
@@ -327,7 +327,7 @@ class Restatement:
         entries = (_stacked(terms, sparse) if masses else self.problem.terms).entries
         self._gram = (entries.conj() @ entries.T).real
 
-    def sites(self, found: Measured) -> tuple[Sites, Host]:
+    def sites(self, found: Coefficients) -> tuple[Sites, Host]:
         """Return the sites, and which of them the pencil describes."""
         c, d = found.a[:, self._used] * (self.sign * self._factors), found.mass[:, self._mass_used]
         spare = np.hstack([found.a[:, ~self._used], found.mass[:, ~self._mass_used]])
@@ -338,7 +338,7 @@ class Restatement:
         sound &= np.isfinite(d).all(axis=1) & ~spare.any(axis=1)
         return Sites(np.hstack([c, d]), np.sqrt(np.abs(squares)), remainder), sound
 
-    def describes(self, found: Measured) -> bool:
+    def describes(self, found: Coefficients) -> bool:
         """Say whether the pencil describes most of these points."""
         return bool(2 * self.sites(found)[1].sum() >= len(found.a))
 
