@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,11 +10,8 @@ from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Rows
 from neumatc_linalg._methods.surrogate.interpolation import Interpolator
 from neumatc_linalg._methods.surrogate.pieces import MAX_PIECES, Surrogate, SurrogatePiece
-from neumatc_linalg._methods.surrogate.serving import FitServer
+from neumatc_linalg._methods.surrogate.serving import FitServer, PricedCall
 from neumatc_linalg._methods.surrogate.training import MIN_ROWS, TOO_DEAR, Sampler, TrainingOutcome
-
-if TYPE_CHECKING:
-    from neumatc_linalg._methods.surrogate.method import Plan
 
 _log = logging.getLogger("neumatc_linalg")
 
@@ -32,7 +28,7 @@ _MAX_DEPTH = 40  # A piece is cut at most this many times.
 class Router(FitServer):
     """Also trains and splits the pieces, for the points that their fits leave."""
 
-    def __init__(self, plan: Plan, surrogate: Surrogate, next_offer: float) -> None:
+    def __init__(self, plan: PricedCall, surrogate: Surrogate, next_offer: float) -> None:
         super().__init__(plan, surrogate)
         self.sampler = Sampler(plan, next_offer)
 

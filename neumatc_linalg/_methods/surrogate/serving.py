@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
@@ -15,11 +15,10 @@ from neumatc_linalg._methods.surrogate.bases import ProjectionBasis
 from neumatc_linalg._methods.surrogate.gauge import diagonalise
 from neumatc_linalg._methods.surrogate.pieces import PieceFit, Surrogate, SurrogatePiece
 from neumatc_linalg._operations.base import Block
+from neumatc_linalg._operations.targets import Target
 from neumatc_linalg._sweep.checker import Served
 from neumatc_linalg._sweep.model import Model, PointModel, Prediction
-
-if TYPE_CHECKING:
-    from neumatc_linalg._methods.surrogate.method import Plan
+from neumatc_linalg._sweep.sweep import Sweep
 
 _log = logging.getLogger("neumatc_linalg")
 
@@ -37,8 +36,22 @@ _HOPELESS_STREAK = 40  # After this many, even a fit that misses narrowly is dro
 _GROSS = 1e3  # A residual of this many times the threshold is no near miss.
 
 
+class PricedCall(Protocol):
+    """What serving and training need of the method's `Plan`."""
+
+    sweep: Sweep
+    target: Target
+    t: Host
+
+    def serving_cost(self, rank: float) -> float: ...
+
+    def gain(self, rank: float) -> float: ...
+
+    def net_gain(self, count: int, rank: float, features: float) -> float: ...
+
+
 class FitModel(Model):
-    def __init__(self, plan: Plan, fit: PieceFit) -> None:
+    def __init__(self, plan: PricedCall, fit: PieceFit) -> None:
         super().__init__(plan.sweep.op)
         self.plan, self.target, self.fit = plan, plan.target, fit
         self.method, self.entries = "surrogate", plan.target.entries
@@ -98,7 +111,7 @@ class SummedFitModel(PointFitModel):
 
     linear = True
 
-    def __init__(self, plan: Plan, fit: PieceFit) -> None:
+    def __init__(self, plan: PricedCall, fit: PieceFit) -> None:
         super().__init__(plan, fit)
         self.entries, self.least_rows = fit.rank, 1
         self._images: tuple[Probes, Host] | None = None  # of the latent tensor
@@ -136,7 +149,7 @@ class ComparedModel(FitModel):
 class FitServer:
     """Hands the fits of one surrogate to the checker of one call, and keeps their records."""
 
-    def __init__(self, plan: Plan, surrogate: Surrogate) -> None:
+    def __init__(self, plan: PricedCall, surrogate: Surrogate) -> None:
         self.plan, self.surrogate, self.sweep, self.t = plan, surrogate, plan.sweep, plan.t
         self.target, self.checker = plan.target, plan.sweep.checker
         self.fits: dict[PieceFit, None] = {}  # those that answered

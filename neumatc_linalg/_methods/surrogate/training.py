@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,13 +20,9 @@ from neumatc_linalg._methods.surrogate.pieces import (
     Surrogate,
     SurrogatePiece,
 )
-from neumatc_linalg._methods.surrogate.serving import FitModel, FitServer
+from neumatc_linalg._methods.surrogate.serving import FitModel, FitServer, PricedCall
 from neumatc_linalg._operations.base import Block
 from neumatc_linalg._operations.targets import Target
-from neumatc_linalg._sweep.sweep import Sweep
-
-if TYPE_CHECKING:
-    from neumatc_linalg._methods.surrogate.method import Plan
 
 MIN_ROWS = 24  # Fewer waiting points than this are not worth training for, by themselves.
 _MOST_FAILURES = 3  # A piece is given up after failing in this many successive halvings.
@@ -44,11 +40,9 @@ TOO_LARGE = "its samples do not fit in max_memory"
 class Sampler:
     """Takes the exact samples of one call. Each of them is an answer too."""
 
-    def __init__(self, plan: Plan, next_offer: float) -> None:
+    def __init__(self, plan: PricedCall, next_offer: float) -> None:
         sweep, target, t = plan.sweep, plan.target, plan.t
-        self._sweep: Sweep = sweep
-        self._target: Target = target
-        self._t = t
+        self._sweep, self._target, self._t = sweep, target, t
         # Beyond this many samples, two pieces are cheaper than one.
         self.most = (64, 600, 1400)[min(t.shape[1], 3) - 1]
         # Once the samples have cost as much as another method asks in all, that one takes over.
