@@ -31,7 +31,7 @@ def test_projections_and_sketches_follow_the_basis(basis, terms, hermitian):
     assert_allclose(v @ (v.conj().T @ metric @ vectors), vectors, atol=1e-13)
     assert_allclose(space.projections, v.conj().T @ operators @ v, atol=1e-12)
     assert_allclose(space.sketches, probes @ operators @ v, atol=1e-12)
-    assert_allclose(space.sketch(probes, v), space.sketches, atol=1e-12)
+    assert_allclose(space.sketch(probes), space.sketches, atol=1e-12)
 
 
 def test_a_tiny_row_keeps_its_digits():

@@ -57,13 +57,19 @@ class Sketch:
         self._weights: list[Any] = [1.0] if sizes is None else [1.0, sizes.weights]
         # The subspace knows only the scaled equations.
         self._probes = np.vstack([gaussian / (w * system.rows.T) for w in self._weights])
-        self.images = np.empty((len(system.terms), len(self._probes), 0))
+        self._images: Host | None = None
         self._rounding = np.zeros((len(self._weights), len(system.terms)))
 
-    def update(self) -> None:
-        """Sketch the terms' images of the vectors that are new."""
-        space, known = self.system.space, self.images.shape[2]
-        self.images = np.dstack([self.images, space.sketch(self._probes, space.basis[:, known:])])
+    def take(self, follows: bool) -> None:
+        """Sketch the terms' images. If it `follows` a growing subspace, that one holds them."""
+        if follows:
+            self.system.space.draw(self._probes)
+        else:
+            self._images = self.system.space.sketch(self._probes)
+
+    @property
+    def images(self) -> Host:
+        return self.system.space.sketches if self._images is None else self._images
 
     def add_rounding(self, errors: Host) -> None:
         """Count these errors of each term's image, per unit of its coefficient and of ‖y‖."""
@@ -86,13 +92,15 @@ class Sketch:
 class ReducedCheck:
     """A fresh sketch of each system. It bounds only what was chosen without seeing it."""
 
-    def __init__(self, sweep: Sweep, problem: Problem, reduced: ReducedSystems) -> None:
+    def __init__(
+        self, sweep: Sweep, problem: Problem, reduced: ReducedSystems, follows: bool = False
+    ) -> None:
         self._op: Any = sweep.op
         self._problem, self._reduced, self.sketches = problem, reduced, list[Sketch]()
         for system in reduced.systems:  # the rule of the scaled rows is for that of A alone
             sizes = None if system.transposed or problem.mixer is not None else reduced.sizes
             self.sketches.append(Sketch(system, sizes, sweep.op.accepted_share, sweep.rng))
-        threads.each(Sketch.update, self.sketches)
+        threads.each(lambda sketch: sketch.take(follows), self.sketches)
         self._seen = np.empty((len(problem.sizes) if problem.estimates else 0, 0))
 
     def measure(

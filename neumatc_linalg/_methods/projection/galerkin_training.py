@@ -109,7 +109,7 @@ class Training(Greedy[ReducedSystems]):
     def run(self, expansion: Expansion, rows: Rows, aim: float, saving: float) -> bool:
         """Cover these rows, to this share of the limit. Serving one would save so much."""
         sweep, problem, points = self._sweep, self._problem, self._sweep.points.host
-        self.extended, self._work, blocks = False, None, self._look(rows)
+        self.extended, blocks = False, self._look(rows)
         if not blocks:
             return False
         table = np.concatenate([expansion.coefficients(x.matrices, points[x.rows]) for x in blocks])
@@ -127,8 +127,11 @@ class Training(Greedy[ReducedSystems]):
         self._target = aim * sweep.checker.threshold
         if problem.mixer is not None:  # sums of columns stand for the worst, or for their norm
             self._target *= 2 * self._op.accepted_share / problem.columns**0.5
-        with threads.parallel(sweep.options.workers, self._op.keeps_sparse):
-            return self.cover(self._points, sweep.rng)
+        try:
+            with threads.parallel(sweep.options.workers, self._op.keeps_sparse):
+                return self.cover(self._points, sweep.rng)
+        finally:
+            self._release()
 
     def _look(self, rows: Rows) -> list[Block]:
         """Read the points that stand for all the rows."""
@@ -162,14 +165,20 @@ class Training(Greedy[ReducedSystems]):
     def _work_on(self, space: ReducedSystems) -> _Work:
         """Regions are grown one after another, so only the latest has its work."""
         if self._work is None or self._work.space is not space:
+            self._release()
             op, floors = self._op, np.ones(len(self._table))
             if self._problem.mixer is None:
                 floors = np.maximum(space.sizes.floor(self._table), _LEAST_FLOOR)
-            check = ReducedCheck(self._sweep, self._problem, space)
+            check = ReducedCheck(self._sweep, self._problem, space, follows=True)
             self._work = _Work(space, check, floors, self._count)
             terms = self._expansion.count
             self._sweep.spend(costs.sketching(op.n, terms, space.ranks, op.layout.product_cost))
         return self._work
+
+    def _release(self) -> None:
+        for system in self._work.space.systems if self._work else ():
+            system.space.draw(system.space.probes[:0].copy(), 0)
+        self._work = None
 
     # Evaluating
 
@@ -227,7 +236,7 @@ class Training(Greedy[ReducedSystems]):
             self.factored += 1
         if anchor is not None:
             # The two systems share nothing but the factors, so each can have a thread.
-            grow = partial(self._grow_system, work, anchor, failing, due or errors[0] > _NEARLY)
+            grow = partial(self._grow_system, anchor, failing, due or errors[0] > _NEARLY)
             cost = sum(threads.each(grow, range(len(ranks))))
             anchor.spent += cost
             self._spend(work, cost)
@@ -235,12 +244,10 @@ class Training(Greedy[ReducedSystems]):
                 self._anchor = None
         return Step.EXTENDED
 
-    def _grow_system(
-        self, work: _Work, anchor: _Anchor, failing: Rows, far: bool, index: int
-    ) -> float:
+    def _grow_system(self, anchor: _Anchor, failing: Rows, far: bool, index: int) -> float:
         """Add moments to one subspace if it is `far` from done, or corrections. Return the cost."""
-        sketch, directions = work.check.sketches[index], anchor.directions[index]
-        (places, found, errors), space, factors = self._latest, sketch.system.space, anchor.factors
+        space, directions = anchor.owner.systems[index].space, anchor.directions[index]
+        (places, found, errors), factors = self._latest, anchor.factors
         positions = np.array([places[at] for at in failing.tolist()])
         points, columns = np.nonzero(~(errors[index][positions] <= 1))
         if not len(points):
@@ -264,7 +271,6 @@ class Training(Greedy[ReducedSystems]):
         if not len(accuracy):
             return 0.0
         added = space.extend(np.hstack([some for some, _ in blocks]), accuracy)
-        sketch.update()
         solving = len(accuracy) * factors.rough_cost
         return float(costs.greedy_round(space.rows.nbytes) + solving + added * vector)
 
@@ -322,7 +328,7 @@ class Training(Greedy[ReducedSystems]):
 
     def _sample(self, work: _Work, at: int) -> None:
         """Add a whole solution, which is also the answer at its point."""
-        sketch, system = work.check.sketches[0], work.space.systems[0]
+        system = work.space.systems[0]
 
         def solver(block: Block) -> tuple[Fields, Host]:
             outputs = self._op.exact(block)
@@ -333,7 +339,6 @@ class Training(Greedy[ReducedSystems]):
             vector = np.vstack([thin, x.reshape(-1, 1)]) / HOST.norms(thin.T)
             if np.isfinite(vector).all():
                 system.space.extend(vector, max(_ACCURACY, 100 * epsilon(self._op.dtype)))
-                sketch.update()
 
         self._sweep.exact.sample(self._rows[[at]], solver, add)
         work.anchored.append(at)

@@ -74,6 +74,7 @@ class Subspace:
     def make_complex(self) -> None:
         """Let the vectors from now on be complex."""
         self._buffer, self.projections = self._buffer + 0j, self.projections + 0j
+        self.sketches = self.sketches + 0j
 
     @property
     def rows(self) -> Host:
@@ -89,17 +90,16 @@ class Subspace:
     def nbytes(self) -> int:
         return sum(x.nbytes for x in (self._buffer, self.projections, self.probes, self.sketches))
 
-    def sketch(self, probes: Host, vectors: Host, count: int | None = None) -> Host:
-        """Return STX for the first `count` operators. The rows of S are the real `probes`."""
-        operators, vectors = self.operators[:count], np.ascontiguousarray(vectors)
-        sketches = np.empty((len(operators), len(probes), len(vectors.T)), self.projections.dtype)
-        for sketch, operator in zip(sketches, operators if vectors.size else (), strict=False):
-            sketch[...] = times(probes, times(operator, vectors))
-        return sketches
+    def sketch(self, probes: Host, count: int | None = None) -> Host:
+        """Return STV for the first `count` operators. The rows of S are the real `probes`."""
+        operators, basis = self.operators[:count], np.ascontiguousarray(self.basis)
+        if not (self.rank and len(operators)):
+            return np.empty((len(operators), len(probes), self.rank), self.projections.dtype)
+        return np.array([times(probes, times(operator, basis)) for operator in operators])
 
     def draw(self, probes: Host, count: int | None = None) -> None:
         """Keep this sketch up to date. It bounds only what was chosen without seeing it."""
-        self.probes, self.sketches = probes, self.sketch(probes, self.basis, count)
+        self.probes, self.sketches = probes, self.sketch(probes, count)
 
     def extend(self, vectors: Host, accuracy: Host | float = NOISE) -> int:
         """Add the directions that it takes to hold each unit column to its accuracy. Count them."""
@@ -129,8 +129,8 @@ class Subspace:
             self._buffer = buffer
         self._buffer[old:rank] = new.T
         rows, new = self._buffer[:rank, : self._length], np.ascontiguousarray(new[: self._length])
-        projections = np.empty((len(self.operators), rank, rank), self.projections.dtype)
-        projections[:, :old, :old] = self.projections
+        projections = np.pad(self.projections, [(0, 0), (0, rank - old), (0, rank - old)])
+        sketches = np.pad(self.sketches, [(0, 0), (0, 0), (0, rank - old)])
         # The basis is read once for the images of several operators.
         group = max(1, _IMAGE_BYTES // new.nbytes)
         for start in range(0, len(self.operators), group):
@@ -144,7 +144,8 @@ class Subspace:
             projections[part, old:, :old] = (
                 products[:old, -len(operators) :].conj().transpose(1, 2, 0)
             )
-        sketches = np.dstack([self.sketches, self.sketch(self.probes, new, len(self.sketches))])
+            for sketch, image in zip(sketches[part], images, strict=False):
+                sketch[:, old:] = times(self.probes, image)
         self.projections, self.sketches, self.rank = projections, sketches, rank  # Ctrl-C is safe
 
     def _dual(self, vectors: Host) -> Host:
