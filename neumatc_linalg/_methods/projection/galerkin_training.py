@@ -63,6 +63,7 @@ class _Anchor:
     owner: ReducedSystems
     directions: list[Directions]  # for each system
     error: float  # the worst one when it was made
+    row: int | None  # the point whose very matrix it is, if that is known
     spent: float = 0.0
 
     def exhausted(self, error: float) -> bool:
@@ -211,6 +212,8 @@ class Training(Greedy[ReducedSystems]):
         others = max(len(failing) * passing / (1 - passing) - len(work.tried), 0.0)
         passing = others / (others + len(failing))
         due = anchor is None or anchor.owner is not space or anchor.exhausted(errors[0])
+        if due and anchor is not None and anchor.row in self._rows[failing]:
+            self._answer(anchor)
         if due and failing[0] in work.anchored:
             self._missed += 1
             self.why = self.why or "the galerkin method fails even where A was factored"
@@ -274,6 +277,21 @@ class Training(Greedy[ReducedSystems]):
         solving = len(accuracy) * factors.rough_cost
         return float(costs.greedy_round(space.rows.nbytes) + solving + added * vector)
 
+    def _answer(self, anchor: _Anchor) -> None:
+        """Answer the point of the factors, since the subspace fails even there."""
+        op, answers = self._op, self._sweep.answers
+
+        def solver(block: Block) -> tuple[Fields, None]:
+            a, b = block.matrices, block.b
+            x = anchor.factors.solve(b[0])[None].astype(op.dtype)
+            if not op.relative_residual(a, a.apply(x) - b, b)[0] <= self._sweep.checker.threshold:
+                self.why = "even the exact solver's answers fail the check at this tol"
+            return (op.select(HOST, x),), None
+
+        rows, anchor.row = answers.waiting(np.array([anchor.row])), None
+        answers.exact_solves -= len(rows)  # they have been counted
+        self._sweep.exact.sample(rows, solver, lambda block, extra: None)
+
     def _next_point(self, work: _Work, failing: Rows, errors: Host) -> int:
         """Along a line, work outwards from the middle, so that a region can end at any time."""
         fresh = ~np.isin(failing, work.anchored)
@@ -307,7 +325,9 @@ class Training(Greedy[ReducedSystems]):
             if widens and not system.space.rank:
                 system.space.make_complex()
             directions.append(Directions(factors, system, b[0], series))
-        return _Anchor(factors, work.space, directions, error)
+        found = self._expansion.sum
+        own = not real and found is not None and not found.rounding and self._op.keeps_sparse
+        return _Anchor(factors, work.space, directions, error, int(self._rows[at]) if own else None)
 
     def _series(self, at: int, may_shift: bool) -> tuple[Host, Series | None]:
         """Return the coefficients to factor, and how they change from there."""
