@@ -118,8 +118,8 @@ def test_exception_of_a_coefficient_keeps_its_type_and_gains_p(kind):
     assert "0.25" in "".join(error.value.__notes__)
 
 
-@pytest.mark.parametrize(("method", "by"), [("auto", "pencil"), ("surrogate", "surrogate")])
-def test_small_vectorized_family_is_served_with_few_calls(method, by):
+@pytest.mark.parametrize("method", ["pencil", "surrogate"])
+def test_small_vectorized_family_is_served_with_few_calls(method):
     terms = smooth_terms(8)
     recorded = Recorded(np.sin)
     pairs = [terms[0], (recorded, terms[1][1])]
@@ -127,7 +127,7 @@ def test_small_vectorized_family_is_served_with_few_calls(method, by):
     ps = grid(50_000)
     a = terms[0][1] + np.sin(ps)[:, None, None] * terms[1][1]
     assert np.linalg.norm(a @ family.inv(ps) - np.eye(8), axis=(1, 2)).max() <= 1e-6
-    assert_served(family, by=by)
+    assert_served(family, by=method)
     assert len(recorded.points) < 1000
 
 

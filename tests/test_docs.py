@@ -117,7 +117,7 @@ OTHER_TEXT = re.compile(
 # These say what has served, or are parts of an error or a warning.
 NEED_NO_REMEDY = (
     *(f"{name}: " for name in (*METHOD_NAMES, "…", "training for Dask chunks")),
-    "a sum of", "along each of", "with any change", "in the Dask chunk", "left must be",
+    "a sum of", " along each of", "a real ", "with any change", "in the Dask chunk", "left must be",
     "residual(result, ",
 )  # fmt: skip
 

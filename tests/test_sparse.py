@@ -103,9 +103,9 @@ def test_every_b_and_basis(b, basis):
     verify(family, "solve", between(61), affine_sum(terms), b=b)
 
 
-@pytest.mark.parametrize(("basis", "by"), [("auto", "pencil"), ("projection", "galerkin")])
+@pytest.mark.parametrize("method", ["pencil", "galerkin"])
 @pytest.mark.parametrize("change", ["a new entry", "a lost entry", "dense"])
-def test_pattern_that_changes_at_one_point(change, basis, by):
+def test_pattern_that_changes_at_one_point(change, method):
     base, ps, b = affine_sum(damped(16)), between(), gaussian(256)
 
     def matrix(p):
@@ -115,9 +115,9 @@ def test_pattern_that_changes_at_one_point(change, basis, by):
         a[(0, 200) if change == "a new entry" else (0, 1)] += 1
         return a if change == "dense" else sp.csr_array(a)
 
-    family = ParametricFamily(matrix, basis=basis).fit("solve", grid(), b=b)
+    family = ParametricFamily(matrix, method=method).fit("solve", grid(), b=b)
     assert_solves(matrix, ps, family.solve(ps, b), b)
-    assert_served(family, 0.8, by=by)
+    assert_served(family, 0.8, by=method)
 
 
 def test_reused_buffer_with_duplicates_and_unsorted_indices_is_left_alone():

@@ -342,7 +342,8 @@ class PencilFactors(Factors):
 
     def _sum_cost(self, demand: Demand, rows: int, columns: int) -> float:
         order, products = self._order, self._ports_cost(demand, rows, columns)
-        entries = 50 + order * (7 + (0 if demand.reduced else columns))
+        passes = 0 if demand.reduced else 4 if demand.need == "solve" else 1  # over each column
+        entries = 50 + order * (7 + passes * columns)
         # A triangle is inverted, or solved with for the probes of its bounds.
         solves = self._n if demand.need == "inverse_diagonal" else PROBES * demand.verifies
         triangle = self._ports_cost(demand, 0, solves)
