@@ -15,8 +15,13 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, TypeVar, cast
 import numpy as np
 
 from neumatc_linalg._arrays import Jax, Traced
-from neumatc_linalg._core import hints, memory
-from neumatc_linalg._core.arguments import choice
+from neumatc_linalg._core import memory
+from neumatc_linalg._core.arguments import (
+    choice,
+    hint_for_attribute,
+    hint_for_matrix,
+    with_keyword_hints,
+)
 from neumatc_linalg._core.report import Report
 from neumatc_linalg._core.results import EighResult, EigResult, SlogdetResult
 from neumatc_linalg._core.training import GradientTraining
@@ -231,7 +236,7 @@ class ParametricFamily:
             if not callable(from_qutip(matrix)):
                 raise TypeError(
                     f"matrix must be a function A(p), not {type(matrix).__name__}; "
-                    + hints.instead_of_function(matrix)
+                    + hint_for_matrix(matrix)
                 )
             source = CallableSource(matrix, options.vectorized)
         self._engine = Engine(source, options)
@@ -757,7 +762,7 @@ class ParametricFamily:
 
     # Singular values and eigenvalues
 
-    @hints.for_keywords
+    @with_keyword_hints
     @_traceable
     def svd(
         self,
@@ -811,7 +816,7 @@ class ParametricFamily:
         request = svd.request(full_matrices, compute_uv, hermitian, k, which)
         return self._run(tracked(request, track), ps, out)
 
-    @hints.for_keywords
+    @with_keyword_hints
     @_traceable
     def svdvals(
         self,
@@ -847,7 +852,7 @@ class ParametricFamily:
         """
         return self._run(tracked(svd.request(True, False, False, k, which), track), ps, out)
 
-    @hints.for_keywords
+    @with_keyword_hints
     @_traceable
     def eigh(
         self,
@@ -900,7 +905,7 @@ class ParametricFamily:
         result: EighResult = self._run(tracked(request, track), ps, None)
         return result
 
-    @hints.for_keywords
+    @with_keyword_hints
     @_traceable
     def eigvalsh(
         self,
@@ -941,7 +946,7 @@ class ParametricFamily:
         request = eigh.request(UPLO, False, k, sigma, _source_of(self, M))
         return self._run(tracked(request, track), ps, out)
 
-    @hints.for_keywords
+    @with_keyword_hints
     @_traceable
     def eig(
         self,
@@ -992,7 +997,7 @@ class ParametricFamily:
         result: EigResult = self._run(tracked(request, track), ps, None)
         return result
 
-    @hints.for_keywords
+    @with_keyword_hints
     @_traceable
     def eigvals(
         self,
@@ -1482,7 +1487,7 @@ class ParametricFamily:
 
         def __getattr__(self, name: str) -> Any:
             message = f"{type(self).__name__!r} object has no attribute {name!r}"
-            raise AttributeError(message + hints.for_attribute(name), name=name, obj=self)
+            raise AttributeError(message + hint_for_attribute(name), name=name, obj=self)
 
 
 def _operations() -> list[str]:

@@ -47,6 +47,22 @@ FIT_THREADS = 4000.0  # A step of a surrogate's work repays threads from so many
 LEAST_TRAINING = 900.0  # Any attempt at a fit takes at least this many microseconds.
 SURROGATE_POINT = 0.04  # The bookkeeping for one answer of a surrogate takes so many microseconds.
 USER_RESIDUAL_SHARE = 0.01  # A residual of the user's costs this share of the function it checks.
+
+WASTE = 400.0  # Any call may waste this many microseconds of the millisecond that it may lose.
+EXACT_CALL = 100.0  # Each exact call costs at least this many microseconds besides its solves.
+SERVING = 60.0  # Python adds this many microseconds to a model's answer and check.
+ONE_ATTEMPT = 5000.0  # One fit of small matrices takes this many microseconds.
+SECOND_ATTEMPT = 1e6  # A call that insists risks this many microseconds on each further attempt.
+# A guess: an accelerator takes so many microseconds to start an operation, and to wait for a copy.
+LAUNCH, _TRANSFER = 10.0, 30.0
+DEVICE_PASS = 100 * LAUNCH + 10 * _TRANSFER  # This is a model's pass over one block there.
+DEVICE_FIT = 700 * LAUNCH + 80 * _TRANSFER  # This is an attempt at a fit there.
+
+EXACT_THREADS = 2500.0  # Factoring repays starting threads from so many microseconds.
+CHECK_THREADS = 8000.0  # Predicting and checking do so from this many microseconds.
+SHORTEST_TASK = 1000.0  # A task for a thread repays its hand-over from so many microseconds.
+BLAS_SPINNING = 30_000.0  # BLAS's threads spin for this many microseconds after A has used them.
+TINY_SOLVE = 300.0  # Beside a solve of fewer microseconds, A may be all the cost.
 _REAL = np.dtype(float)
 
 
@@ -288,11 +304,6 @@ def sketching(n: int, terms: int, ranks: list[int], times_a: Callable[[int], flo
     """Sketching the terms' images of some bases. `times_a` prices a product of A with columns."""
     products = terms * (times_a(64) * len(ranks) + flops(128 * n * sum(ranks))) / 2
     return 2 * GREEDY_ROUND + products + elementwise(320 * n)
-
-
-def device_calls(launches: int, transfers: int) -> float:
-    """Starting operations on an accelerator, and waiting for copies to or from it. A guess."""
-    return 10.0 * launches + 30.0 * transfers
 
 
 def dense_lu(n: int, columns: int, dtype: DType) -> float:

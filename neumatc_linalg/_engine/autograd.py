@@ -19,7 +19,6 @@ from neumatc_linalg._core.report import Report
 from neumatc_linalg._core.types import Array, Rows, epsilon
 from neumatc_linalg._engine.answer import answer
 from neumatc_linalg._engine.missing import blanked
-from neumatc_linalg._engine.parts import some_points
 from neumatc_linalg._operations.base import Request
 from neumatc_linalg._operations.reduction import Reduction, ordered_products
 from neumatc_linalg._sources.base import GradientRequired, HeldReader, holding
@@ -151,7 +150,7 @@ class _ForwardPass:
                 family = replace(family.copy(), store=ModelStore(family.store.limit))
         if self._exact:
             family = family.exact_only()
-        points, reader = some_points(self._points, self.rows), HeldReader(matrices, layout)
+        points, reader = self._points.part(self.rows), HeldReader(matrices, layout)
 
         def call() -> Array:
             return answer(Sweep(family, Request(operation, b=b), points, reader))[0]

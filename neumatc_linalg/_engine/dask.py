@@ -10,7 +10,7 @@ import threading
 import uuid
 from collections.abc import Iterator
 from contextlib import nullcontext
-from dataclasses import dataclass, fields, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 from weakref import WeakValueDictionary
@@ -62,15 +62,6 @@ def _this_process() -> str:
     return f"{_INTERPRETER}-{os.getpid()}"
 
 
-@dataclass(slots=True)
-class _ChunkPoints(Points):
-    corner: Shape = ()  # the index of the first point in the whole array
-
-    def place(self, row: int) -> str:
-        index = tuple(np.add(np.unravel_index(row, self.shape), self.corner).tolist())
-        return f"index {index[0] if len(index) == 1 else index}, {self.value(row)}"
-
-
 def chunk_points(chunk: Any, n_params: int | None, corner: Shape) -> Points:
     """Validate one chunk of points. Messages then give indices into the whole array."""
     try:
@@ -78,7 +69,9 @@ def chunk_points(chunk: Any, n_params: int | None, corner: Shape) -> Points:
     except ValueError as error:
         error.add_note(f"in the Dask chunk that starts at index {corner}")
         raise
-    return _ChunkPoints(**{f.name: getattr(points, f.name) for f in fields(Points)}, corner=corner)
+    return replace(
+        points, index_in_call=lambda row: tuple(map(operator.add, corner, points.index(row)))
+    )
 
 
 def with_arguments(request: Request, arguments: dict[str, Host]) -> Request:

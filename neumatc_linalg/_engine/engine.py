@@ -119,7 +119,9 @@ class Engine(Family):
             self.options = replace(self.options, executor=None)
         if out is not None and is_jax(out):
             raise TypeError("out is a JAX array, which cannot be written to; drop out")
-        points, invalid = missing.screened(self, points)
+        invalid = None
+        if not points.finite or self.options.on_error == "nan":
+            points, invalid = missing.screened(self, points)
 
         def attempt(exhausted: bool) -> _Done:
             family = self.exact_only(workers=1) if exhausted else self

@@ -7,8 +7,9 @@ With `k`, a few more modes are computed, and more again from where one of the k 
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -16,7 +17,6 @@ from neumatc_linalg._arrays import HOST, Backend
 from neumatc_linalg._core.arguments import flag
 from neumatc_linalg._core.report import Report, Trace
 from neumatc_linalg._core.types import Array, Fields, Host, Rows, epsilon
-from neumatc_linalg._engine.parts import Answer, flattened, reopened
 from neumatc_linalg._linalg.eigen.general import ranking, remoteness
 from neumatc_linalg._linalg.matching import (
     Accuracy,
@@ -44,6 +44,7 @@ _PART_BYTES, _STRETCH_BYTES = 256 << 20, 2 << 20
 _LEAST_POINTS = 8  # Either holds at least so many points.
 # Complex points within this share of its length from a line are one real parameter.
 _STRAIGHT = 1e-6
+Answer: TypeAlias = Callable[..., tuple[Any, Report]]  # of a sweep, by the engine
 
 
 @dataclass(frozen=True)
@@ -194,10 +195,10 @@ class _PathAnswers(Answers):
 def follow(answer: Answer, sweep: Sweep, out: Array | None, training: bool) -> tuple[Any, Report]:
     request, op = cast(Tracked, sweep.request), cast(Modal, sweep.op)
     if not op.m * op.n:
-        return answer(reopened(sweep, request.untracked()), out, training=training)
+        return answer(sweep.reopened(request.untracked()), out, training=training)
     if training:
         plain = request.plain(request.widths(op)[0])
-        return answer(reopened(sweep, plain), training=True)
+        return answer(sweep.reopened(plain), training=True)
     solves = 0
     while True:
         tracking = _Tracking(sweep, request, op, out)
@@ -236,10 +237,10 @@ class _Tracking:
             rows = waiting[: self._capacity(_PART_BYTES)]
             whole = op.context.differentiable or len(rows) == len(self._points)
             rows, request = waiting if whole else rows, self._request.plain(self._widths[0])
-            inner = reopened(self._sweep, request, None if whole else rows)
+            inner = self._sweep.reopened(request, None if whole else rows)
             result, report = answer(inner)
             self.answers.exact_solves += report.exact_solves
-            found = Decomposition(op.backend, flattened(op.backend, result, inner.points))
+            found = Decomposition(op.backend, inner.flattened(result))
             dtype = np.promote_types(op.layout.dtype, inner.reader.layout.dtype)
             if not np.can_cast(of_vectors := op.backend.dtype(found.arrays[-1]), op.dtype):
                 dtype = np.promote_types(dtype, of_vectors)

@@ -274,7 +274,7 @@ class LUTarget(Target):
     @property
     def sample_cost(self) -> float:
         # The recursion runs in Python, and makes about 37 array operations for each row.
-        row = 100 if self.op.layout.backend.speedup == 1 else costs.device_calls(37, 0)
+        row = 100 if self.op.layout.backend.speedup == 1 else 37 * costs.LAUNCH
         return float(6 * self.op.exact_cost + row * self.op.n)
 
 

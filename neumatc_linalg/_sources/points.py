@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, KeysView, ValuesView
+from collections.abc import Callable, Iterable, Iterator, KeysView, ValuesView
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -41,6 +41,8 @@ class Points:
     unit: Unit | None = None  # that they came in; functions get the plain numbers
     names: tuple[str, ...] = ()  # of the parameters, if they came as labelled columns
     by_name: bool = False  # the family's own functions take their arguments by these names
+    # If they are a part of a call's points: gives a row's index there, for messages.
+    index_in_call: Callable[[int], Shape] | None = None
 
     def user_code(self) -> np.errstate:
         """Return a context with the caller's floating-point error settings."""
@@ -85,10 +87,22 @@ class Points:
         """Format one point for a message."""
         return f"p = {self.host[row].tolist()!r}"
 
+    def index(self, row: int) -> Shape:
+        """Return a point's index in the `ps` that the user gave."""
+        if self.index_in_call is not None:
+            return self.index_in_call(row)
+        return tuple(int(i) for i in np.unravel_index(row, self.shape))
+
     def place(self, row: int) -> str:
         """Format one point and its index for a message."""
-        index = tuple(int(i) for i in np.unravel_index(row, self.shape))
+        index = self.index(row)
         return f"index {index[0] if len(index) == 1 else index}, {self.value(row)}"
+
+    def part(self, rows: Rows) -> Points:
+        """Return some of the points, as a flat batch."""
+        some = replace(self, shape=(len(rows),), host=self.host[rows], given=self.batch(rows))
+        some.index_in_call = lambda row: self.index(int(rows[row]))
+        return some
 
     def broadcast(self, shape: Shape) -> Points:
         """Repeat the points to fill a larger batch shape."""

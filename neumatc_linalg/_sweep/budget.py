@@ -15,18 +15,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+from neumatc_linalg._core import costs
 from neumatc_linalg._core.model_store import Account
 
-# A call may lose 15 % and a millisecond. The rest of each is for errors of the cost model.
+# A call may lose 15 %. The rest of that is for errors of the cost model.
 _LOOP_SHARE = 0.065  # A call may waste this share of its user's loop.
-_FLOOR = 400.0  # Any call may waste this many microseconds.
 _SAVED_SHARE = 0.5  # A call may risk this share of what its models have saved.
 _FORECAST_SHARE = 0.2  # Training may risk this share of what it is forecast to save.
 FEW_POINTS = 100  # A call of fewer points may draw on all that earlier ones have saved up.
-_ONE_ATTEMPT = 5000.0  # A call of more draws this many microseconds: one fit of small matrices.
-_CALL_COST = 100.0  # Each exact call costs at least this many microseconds besides its solves.
 _MOST_SOLVES = 2000  # An account holds the cost of at most this many exact solves.
-SERVING_OVERHEAD = 60.0  # Python adds this many microseconds to a model's answer and check.
 
 
 class Budget:
@@ -45,15 +42,15 @@ class Budget:
         self._speedup, self.unlimited = speedup, unlimited
         self._point_cost, self._count, self.account = point_cost, count, account
         self.spent = self.saved = self.forecast = 0.0
-        self.small = count < FEW_POINTS or _LOOP_SHARE * count * point_cost() < _ONE_ATTEMPT
+        self.small = count < FEW_POINTS or _LOOP_SHARE * count * point_cost() < costs.ONE_ATTEMPT
         self.savings = account.balance
         if count >= FEW_POINTS:  # a whole attempt or none, so that few such calls are slow
-            self.savings = _ONE_ATTEMPT * (self.small and account.balance >= _ONE_ATTEMPT)
+            self.savings = costs.ONE_ATTEMPT * (self.small and account.balance >= costs.ONE_ATTEMPT)
 
     @property
     def _own(self) -> float:
         saved = _SAVED_SHARE * self.saved / self._speedup
-        return _FLOOR + _LOOP_SHARE * self._count * self._point_cost() + saved
+        return costs.WASTE + _LOOP_SHARE * self._count * self._point_cost() + saved
 
     @property
     def available(self) -> float:
@@ -82,7 +79,7 @@ class Budget:
             account.balance, account.failures = 0.0, account.failures + 1
         least = _LOOP_SHARE / (20 if many else 2)
         share = max(math.pow(0.25, account.failures), least)
-        income = share * (exact_solves * price + _CALL_COST) if exact_solves else 0.0
+        income = share * (exact_solves * price + costs.EXACT_CALL) if exact_solves else 0.0
         income += self.saved / 4 / self._speedup
         balance = account.balance + income - max(0.0, self.spent - self._own)
         account.balance = min(max(balance, 0.0), _MOST_SOLVES * price)

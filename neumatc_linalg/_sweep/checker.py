@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from neumatc_linalg._arrays import HOST, as_run, backend_of, threads
+from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Fields, Host, Rows
 from neumatc_linalg._linalg import sampling
 from neumatc_linalg._linalg.sampling import MARGIN, Probes, tightening
@@ -32,7 +33,6 @@ _HARMLESS = 0.05  # A check that costs this share of an exact solve may be tried
 _NEAR_MISS = 1e-2  # Refinement converges from a residual below this.
 _QUICK_ROWS = 64  # The quick check takes at most this many points at once.
 _FEW_ENTRIES = 12_000  # With fewer entries, a sparse A and its check keep the interpreter busy.
-_WORTH_THREADS = 8000.0  # A pass of fewer microseconds does not repay starting threads.
 _TASK_BYTES = 4 << 20  # A task of fewer bytes would spend its time waiting for the others.
 
 
@@ -166,7 +166,7 @@ class Checker:
         if self._failures is not None:
             probes.margin = MARGIN * float(tightening(self._failures[rows]).min())
         on_host = op.backend is HOST and op.layout.backend is HOST
-        shared = on_host and not model.serial_check and len(rows) * model.cost > _WORTH_THREADS
+        shared = on_host and not model.serial_check and len(rows) * model.cost > costs.CHECK_THREADS
         # With spot checks one product is all the work, and BLAS shares it best unless it is large.
         shared &= spots is None or len(rows) * model.entries * op.dtype.itemsize > _SCRATCH_BYTES
         shared = shared and not self._exact.a_needs_blas

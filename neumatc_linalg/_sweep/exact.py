@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from neumatc_linalg._arrays import HOST, is_out_of_memory, threads
+from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Fields, Rows
 from neumatc_linalg._operations.base import Block, Operation
 from neumatc_linalg._sources.base import GradientRequired, Reader, Widened
@@ -20,26 +21,23 @@ from neumatc_linalg._sources.structure import Sum
 from neumatc_linalg._sweep.answers import Answers, Progress
 
 _FIRST_MATCHED = 8  # The first block of matches has this many points; each next one doubles.
-_LOOK_BYTES = 16 << 20
-# Returns the outputs, and whatever else its caller wants from the factorisation.
-Solver: TypeAlias = Callable[[Block], tuple[Fields, Any]]
-
-_MOST_ROWS, _BLOCK_BYTES = 4096, 4 << 20
-_WORTH_THREADS = 2500.0  # Work of fewer microseconds does not repay starting threads.
-# BLAS's threads spin for this many microseconds after A has used them, and ours must outlast that.
-_SPINNING = 30_000.0
+_LOOK_BYTES = 16 << 20  # A look at some points reads so many bytes of matrices at once.
+_MOST_ROWS, _BLOCK_BYTES = 4096, 4 << 20  # A block to factor has at most so many points and bytes.
 _SLOWEST = 1.15  # A call may take this many times as long as the user's loop.
-# So many tasks end evenly, but each must take so many microseconds to repay its hand-over.
-_TASKS, _SHORTEST_TASK = 48, 1000.0
+_TASKS = 48  # With so many tasks, the threads end at about the same time.
 _LANES = 8  # The widest vector kernel factors so many matrices at once.
-_HOLDS_GIL = 500  # NumPy keeps the interpreter's lock while it computes no more entries than this
+_HOLDS_GIL = 500  # NumPy keeps the interpreter's lock while it computes at most so many entries.
 _GIL_BYTES = 32 << 20  # To get past that, a block may grow to so many bytes of matrices.
-# BLAS gains nothing from its threads below the first size, and all that ours do above the second.
+_TURN_BYTES = 16 << 20  # Where A and the solver take turns, each turn has so many bytes.
+_TINY = 64  # Up to this order, building a matrix may cost far more than factoring it.
+# BLAS gains nothing from its threads below the first order, and all that ours do above the second.
 _SMALL, _LARGE = 200, 2000
-_SMALL_SPARSE = 8000  # Up to this order, NumPy's spinning threads can slow SuperLU's fourfold.
-_TINY, _TINY_COST, _TURN_BYTES = 64, 300.0, 16 << 20
 # Up to this order, the odd product gains less from BLAS's threads than their spinning costs.
 _MEDIUM = 700
+_SMALL_SPARSE = 8000  # Up to this order, NumPy's spinning threads can slow SuperLU's fourfold.
+
+# Returns the outputs, and whatever else its caller wants from the factorisation.
+Solver: TypeAlias = Callable[[Block], tuple[Fields, Any]]
 
 
 class Reading:
@@ -192,14 +190,14 @@ class ExactPath:
     @property
     def limits_blas(self) -> bool:
         """Whether A runs under the limit too. Beside tiny factorisations, A may be all the cost."""
-        tiny = max(self._op.layout.shape) <= _TINY and self._op.exact_cost < _TINY_COST
+        tiny = max(self._op.layout.shape) <= _TINY and self._op.exact_cost < costs.TINY_SOLVE
         return not (self._reading.reader.opaque and (tiny or self.a_needs_blas))
 
     @cached_property
     def a_needs_blas(self) -> bool:
         """Whether A's products alone, on one thread, would take longer than the user's loop."""
         reading, factoring = self._reading, self._op.exact_cost
-        if len(reading.points) < 2 or len(reading.points) * factoring < _WORTH_THREADS:
+        if len(reading.points) < 2 or len(reading.points) * factoring < costs.EXACT_THREADS:
             return False
         building = reading.reader.blas_cost
         cores = threads.blas_threads() if building else 1
@@ -232,10 +230,10 @@ class ExactPath:
             return False
         elif size > _SMALL and not threads.holds_limit() and count < 2 * threads.blas_threads():
             return False  # too few to keep our threads busy
-        if count * op.exact_cost <= _WORTH_THREADS:
+        if count * op.exact_cost <= costs.EXACT_THREADS:
             return False
         spins = not self.limits_blas and self._reading.reader.blas_cost > 0
-        return not spins or count * op.exact_cost > _SPINNING
+        return not spins or count * op.exact_cost > costs.BLAS_SPINNING
 
     def _block_rows(self, count: int, shared: bool) -> int:
         op, reading = self._op, self._reading
@@ -246,7 +244,7 @@ class ExactPath:
         results = nbytes // max(1, op.held_size * op.dtype.itemsize)
         size = min(_MOST_ROWS, reading.block_rows(nbytes), results)
         if shared:
-            size = min(size, math.ceil(max(count / _TASKS, _SHORTEST_TASK / op.exact_cost)))
+            size = min(size, math.ceil(max(count / _TASKS, costs.SHORTEST_TASK / op.exact_cost)))
             unlocking = _HOLDS_GIL // max(1, op.held_size) + 1
             locks = not op.layout.sparse and op.kernel_share == 1
             if locks and unlocking <= reading.block_rows(_GIL_BYTES):

@@ -1,4 +1,4 @@
-"""The protocol of a method. `_engine/choice.py` drives it."""
+"""The protocol of a method. `_engine/answer.py` drives it."""
 
 from __future__ import annotations
 

@@ -12,7 +12,7 @@ from neumatc_linalg._arrays import HOST, Backend, common_backend
 from neumatc_linalg._arrays.executors import PooledSolvers
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.model_store import Account, ModelStore
-from neumatc_linalg._core.types import Array
+from neumatc_linalg._core.types import Array, Fields, Rows
 from neumatc_linalg._operations.base import Context, Operation, Request
 from neumatc_linalg._options import Options
 from neumatc_linalg._sources.base import Layout, Reader, Source
@@ -130,6 +130,19 @@ class Sweep:
         self.op = self.operation(self.reader.layout)
         self.answers.widen(self.op)
         self._connect()
+
+    def reopened(self, request: Request, rows: Rows | None = None) -> Sweep:
+        """Open another request at all points, or at these."""
+        if rows is None:
+            return Sweep(self.family, request, self.points, self.reader, self.differentiable)
+        return Sweep(self.family, request, self.points.part(rows))
+
+    def flattened(self, result: Any) -> Fields:
+        """Return the arrays of a result at these points, with one axis for the points."""
+        arrays, backend = result if isinstance(result, tuple) else (result,), self.op.backend
+        reshape = np.reshape if backend is HOST else backend.xp.reshape
+        count, axes = len(self.points), len(self.points.shape)
+        return tuple([reshape(x, (count, *x.shape[axes:])) for x in arrays])
 
     def once(self, question: Callable[[Sweep], _T]) -> _T:
         """Return `question(self)`, which several methods ask and only one need work out."""

@@ -27,7 +27,7 @@ from neumatc_linalg._operations.base import Need
 from neumatc_linalg._operations.targets import TRAINED, Status, Subject, Target
 from neumatc_linalg._options import Options
 from neumatc_linalg._sources.structure import Structure
-from neumatc_linalg._sweep.budget import FEW_POINTS, SERVING_OVERHEAD
+from neumatc_linalg._sweep.budget import FEW_POINTS
 from neumatc_linalg._sweep.method import Method, Offer, Outlook, Refusal
 from neumatc_linalg._sweep.recognition import structure_of
 from neumatc_linalg._sweep.sweep import Sweep
@@ -145,7 +145,7 @@ class Plan:
     def net_gain(self, count: int, rank: float, features: float = 0.0) -> float:
         """Return the saving of one pass over so many points."""
         target, exact = self.target, self.sweep.op.exact_cost
-        fixed = SERVING_OVERHEAD + costs.stream(rank * target.nbytes) / 3  # reading the latent
+        fixed = costs.SERVING + costs.stream(rank * target.nbytes) / 3  # reading the latent
         if target.ambiguous or (self.sweep.checker.sampling and target.check_cost >= exact):
             fixed += SPOT_CHECKS * exact
         fixed += SPOT_CHECKS * self.sweep.reader.assumed_cost
