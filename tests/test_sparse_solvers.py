@@ -275,16 +275,17 @@ def test_small_matrices_are_factored_together_and_stay_accurate(case):
 
 
 @pytest.mark.parametrize("mesh", [(150,), (11, 11), (5, 6, 7)])
-@pytest.mark.parametrize("hub", [False, True])
-def test_small_matrices_factored_together_keep_their_own_determinants(mesh, hub, monkeypatch):
-    """The pattern changes at each point, and a full row leaves no band."""
+@pytest.mark.parametrize("reach", [0, 100, 210])
+def test_small_matrices_factored_together_keep_their_own_determinants(mesh, reach, monkeypatch):
+    """The pattern changes at each point, and a long row leaves no band. A full one, which
+    SuperLU would not order last among many blocks, keeps the matrices apart."""
     k, rng = laplacian(*mesh), np.random.default_rng(0)
     n, matrices = k.shape[0], []
     for p in range(24):
         ties = sp.eye_array(n, format="csr")[rng.permutation(n)[:9]]
-        ties = sp.vstack([ties, np.ones((1, n))]) if hub else ties
+        ties = sp.vstack([ties, 1.0 * (np.arange(n)[None] < reach)]) if reach else ties
         matrices.append(sp.block_array([[k - 0.11 * p * sp.eye_array(n), ties.T], [ties, None]]))
-    stack, b = np.array([a.toarray() for a in matrices]), np.ones(n + 9 + hub)
+    stack, b = np.array([a.toarray() for a in matrices]), np.ones(n + 9 + (reach > 0))
     family, orders = ParametricFamily(lambda p: matrices[p], method="exact"), []
     monkeypatch.setattr(
         factoring, "factor", lambda a, **options: orders.append(a.shape[0]) or factor(a, **options)
@@ -295,7 +296,8 @@ def test_small_matrices_factored_together_keep_their_own_determinants(mesh, hub,
     x, determinant = family.solve(np.arange(24), b, return_slogdet=True)
     np.testing.assert_allclose(determinant, true, rtol=1e-9)
     np.testing.assert_allclose(stack @ x[:, :, None], 1, rtol=1e-9)
-    assert sum(orders) == 48 * len(b) and max(orders) > 2 * len(b)
+    assert sum(orders) == 48 * len(b)
+    assert max(orders) == len(b) if reach >= n else max(orders) > 2 * len(b)
     matrices[5] = 0 * matrices[5]
     true.sign[5], true.logabsdet[5] = 0, -np.inf
     np.testing.assert_allclose(family.slogdet(np.arange(24)), true, rtol=1e-9)

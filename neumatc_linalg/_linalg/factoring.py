@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -45,20 +44,6 @@ def try_factor(a: Any, kind: Kind) -> Factorisation | None:
         return factor(a, kind)
     except np.linalg.LinAlgError:
         return None
-
-
-def block_diagonal(matrices: Sequence[Any]) -> Any:
-    """Join CSC matrices of one shape, several times faster than SciPy's `block_diag` does."""
-    import scipy.sparse as sp
-
-    count, n = len(matrices), matrices[0].shape[0]
-    entries = [len(a.data) for a in matrices]
-    rows = np.concatenate([a.indices for a in matrices])
-    rows += np.repeat(np.arange(0, count * n, n, dtype=rows.dtype), entries)
-    lengths = np.diff([a.indptr for a in matrices])
-    starts = np.append(0, lengths.cumsum()).astype(rows.dtype)
-    data = np.concatenate([a.data for a in matrices])
-    return sp.csc_array((data, rows, starts), (count * n,) * 2)
 
 
 def is_promising(a: Host, kind: Kind, solves: int) -> bool:

@@ -151,9 +151,9 @@ class OnFactors(Operation):
                 return None
             kind, look = self._dense_kind, block.hopeful
             factor = partial(factoring.factor_dense, kind=kind, solves=self.solves, look=look)
-        count, batch = len(matrices), self._joined_batch(len(matrices))
-        if batch:
-            matrices = [factoring.block_diagonal(matrices)]
+        count, batch = len(matrices), tuple[int, ...]()
+        if (joined := self._joined(matrices)) is not None:
+            matrices, batch = [joined], (count,)
             sides = tuple([b.reshape(1, count * self.n, b.shape[2]) for b in sides])
         determinants = self.with_slogdet or read is None
         task = partial(_factor_and_read, factor, read, batch if determinants else None)
@@ -166,10 +166,14 @@ class OnFactors(Operation):
             outputs[-1] = outputs[-1].ravel().astype(real_dtype(self.layout.dtype))
         return tuple(outputs)
 
-    def _joined_batch(self, count: int) -> Shape:
+    def _joined(self, matrices: Sequence[Any]) -> Any | None:
         small = self.joins and self.keeps_sparse and self.layout.entries <= _JOINED_ENTRIES
         free = self.solvers.in_process and self.context.options.sparse_solver == "auto"
-        return (count,) if small and free and count > 1 else ()
+        if not (small and free and len(matrices) > 1):
+            return None
+        from neumatc_linalg._linalg.sparse.pattern import block_diagonal  # imports SciPy
+
+        return block_diagonal(matrices)
 
     def _singly(self, block: Block) -> Sequence[Any] | None:
         """Return the dense matrices, if they are to be factored one by one."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -105,6 +106,22 @@ def require_full_rank(a: Any) -> None:
         pattern.rank = _structural_rank(a)
     if pattern.rank != a.shape[0]:
         raise np.linalg.LinAlgError(SINGULAR)
+
+
+def block_diagonal(matrices: Sequence[Any]) -> Any | None:
+    """Join CSC matrices of one shape, several times faster than SciPy's `block_diag` does.
+
+    Return None if one has a hub: SuperLU would not know it as one in the whole, and fill its block.
+    """
+    count, n = len(matrices), matrices[0].shape[0]
+    rows = np.concatenate([a.indices for a in matrices])
+    lengths = np.diff([a.indptr for a in matrices])
+    rows += np.repeat(np.arange(0, count * n, n, dtype=rows.dtype), lengths.sum(axis=1))
+    if max(lengths.max(), np.bincount(rows).max(initial=0)) > _HUB * n**0.5:
+        return None
+    starts = np.append(0, lengths.cumsum()).astype(rows.dtype)
+    data = np.concatenate([a.data for a in matrices])
+    return sp.csc_array((data, rows, starts), (count * n,) * 2)
 
 
 def places_in(order: Rows) -> Rows:
