@@ -11,7 +11,7 @@ import scipy.sparse.linalg as spla
 import scipy.stats
 
 from neumatc_linalg import ParametricFamily
-from neumatc_linalg._arrays import HOST
+from neumatc_linalg._linalg.exponential import exact
 from tests.contract import assert_exact, assert_served, held_bytes
 from tests.exponential.matrices import KINDS, in_units, plume, queue, reference, stiff, units
 from tests.families import gaussian, laplacian
@@ -327,6 +327,13 @@ def test_a_long_pass_keeps_the_rare_events_of_each_column_when_it_is_extended(to
 @pytest.mark.parametrize("scale", [0.01, 3, 300])
 def test_a_small_chain_is_exponentiated_only_once(scale, monkeypatch):
     q, b, ps = scale * queue(20).T / 100, np.eye(20)[0], np.linspace(0.5, 1, 12)
-    monkeypatch.setattr(type(HOST.solvers), "expm", None)
+    counts = []
+
+    def counted(function):
+        return lambda a, b: counts.append(len(a)) or function(a, b)
+
+    for name in ("_in_norm", "_host_action"):
+        monkeypatch.setattr(exact, name, counted(getattr(exact, name)))
     x = ParametricFamily(lambda p: p * q, method="exact").expm_multiply(ps, b)
+    assert len(ps) <= sum(counts) <= len(ps) + 1  # one matrix may choose the route
     assert_rare_events(x, np.array([reference(p * q)[:, 0] for p in ps]))

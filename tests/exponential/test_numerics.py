@@ -6,7 +6,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from neumatc_linalg import ParametricFamily
-from neumatc_linalg._arrays import HOST
+from neumatc_linalg._arrays import HOST, backend_of
 from neumatc_linalg._linalg.exponential import exact, series
 from neumatc_linalg._linalg.exponential.exact import action
 from neumatc_linalg._linalg.exponential.series import Squares, Step
@@ -154,6 +154,41 @@ def test_a_stiff_decay_chain_keeps_its_slow_members(n):
     ]
     x = exact.formed_action(HOST, a[None], np.eye(n, 1)[None])[0, :, 0]
     np.testing.assert_allclose(x, true, rtol=1e-11, atol=1e-20)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_only_chains_with_rare_events_need_the_series(order, monkeypatch):
+    n, summed, by_series = 16, [], exact._host_action
+    monkeypatch.setattr(exact, "_host_action", lambda a, b: summed.append(a) or by_series(a, b))
+    mixing, b = 1 - n * np.eye(n), np.broadcast_to(np.eye(n, 1), (6, n, 1))
+    exact.formed_action(HOST, np.stack([mixing] * 6), b)
+    assert not summed
+    births = 0.5 * (np.eye(n, k=-1) - np.eye(n))
+    x = exact.formed_action(HOST, np.stack([births, *[mixing] * 5][::order]), b)[::order]
+    poisson = np.exp(-0.5) * np.cumprod(np.r_[1, 0.5 / np.arange(1, n)])
+    np.testing.assert_allclose(x[0, :, 0], poisson, rtol=1e-9, atol=1e-22)
+    np.testing.assert_allclose(x[1:], 1 / n, rtol=1e-5)
+
+
+def test_a_dense_stack_is_formed_at_once_from_its_first_stiff_matrix(monkeypatch):
+    stack = np.array([1e-2, 1e3, 2e3, 3e3])[:, None, None] * plume(12).toarray()
+    stack /= abs(stack[0]).max() * 100
+    b, counts, formed = np.ones((4, 144, 1)), [], exact.formed_action
+    monkeypatch.setattr(exact, "formed_action", lambda *x: counts.append(len(x[1])) or formed(*x))
+    np.testing.assert_allclose(exact.actions(stack, b)[0], scipy.linalg.expm(stack) @ b, atol=1e-10)
+    assert counts == [3]
+
+
+def test_an_entry_that_is_clipped_at_zero_keeps_its_gradient():
+    torch = pytest.importorskip("torch")
+    n = 30
+    chain = 0.1 * np.eye(n, k=-1) - 1.3 * np.eye(n)  # truncation leaves some far entry negative
+    a, b = torch.tensor(chain[None], requires_grad=True), torch.eye(n, 1, dtype=torch.float64)
+    x = exact.formed_action(backend_of(a), a, b[None])
+    x.sum().backward()
+    true = scipy.linalg.expm_frechet(chain.T, np.ones((n, 1)) @ np.eye(1, n))[1]
+    assert x.min() == 0
+    np.testing.assert_allclose(a.grad[0], true, atol=1e-14)
 
 
 def test_a_norm_that_overflows_does_not_give_the_identity():

@@ -19,10 +19,11 @@ from neumatc_linalg._linalg.exponential.taylor import FLOOR_GOAL, metzler
 _STRIDE = 5  # The degree of the series is this number squared.
 _THETA = 1.5  # Up to this norm, that degree leaves out 1e-22, which is far below the rare events.
 _COEFFICIENTS = 1 / np.cumprod(np.arange(1.0, _STRIDE**2 + 1)).reshape(_STRIDE, _STRIDE)
-_PLAIN_SQUARINGS = 8  # Until so many last squarings, no result that stays in range decays much.
+# Until so many last squarings, no result that stays in the range of its dtype decays much.
+_PLAIN_SQUARINGS = {"f": 5, "d": 8}
 _THIN_SHARE = 8  # For each column, a thin product is this many times slower than a square one.
-_CACHED_BYTES = 250_000  # The powers of a stack of so many bytes stay in the cache.
-_TINY_ORDER = 8  # Up to this order, the vector kernel is so fast that it is tried first.
+_CACHED_BYTES = 300_000  # The powers of a stack of so many bytes stay in the cache.
+_KERNEL_ORDER = 32  # Up to this order, the vector kernel is clearly faster than the series.
 _CLEAR = 1e5  # An entry that is this many times the rounding of the whole has enough digits.
 _ENDLESS = 1e9  # No machine would finish so many steps.
 _SMALL_ORDER = 512  # A sparse matrix up to this order is made dense wherever that is faster.
@@ -31,13 +32,10 @@ _DENSE_STEPS = 1000  # A series of more steps than this is long.
 
 
 def _one_norms(backend: Backend, stack: Array) -> Host:
-    xp = backend.xp
+    """Return them within the range of the dtype: a sum may overflow, and a power underflow."""
+    xp, limits = backend.xp, np.finfo(backend.dtype(stack))
     norms = xp.max(xp.sum(xp.abs(backend.detach(stack)), axis=1), axis=1)
-    return np.asarray(np.nan_to_num(backend.to_host(norms)), np.float64)  # a sum may overflow
-
-
-def _halvings(norms: Host) -> Host:
-    return np.asarray(np.ceil(np.log2(np.nan_to_num(norms / _THETA).clip(1))).astype(int))
+    return np.asarray(backend.to_host(norms).clip(limits.tiny, limits.max), np.float64)
 
 
 def _series(backend: Backend, a: Array) -> tuple[Array, Array]:
@@ -68,11 +66,11 @@ def expm(backend: Backend, stack: Array) -> Array:
     def each(numbers: Host) -> Array:
         return backend.asarray(numbers[:, None, None], real_dtype(dtype))
 
-    squarings = _halvings(_one_norms(backend, stack))
+    squarings = np.ceil(np.log2(_one_norms(backend, stack) / _THETA)).clip(0).astype(int)
     x, last = _series(backend, stack * each(2.0**-squarings))
-    # Unlike a norm, a high power sees through units. If it has underflowed, it counts as tiny.
-    growths = (_one_norms(backend, last) + np.finfo(dtype).tiny) ** (1 / _STRIDE)
-    plain = np.minimum(_halvings(growths * 2.0**squarings), squarings).clip(0, _PLAIN_SQUARINGS)
+    # Unlike a norm, a high power sees through units.
+    spared = np.floor(np.log2(_THETA / _one_norms(backend, last) ** (1 / _STRIDE))).clip(0)
+    plain = (squarings - spared).clip(0, _PLAIN_SQUARINGS[dtype.char.lower()])
     identity = backend.asarray(np.eye(stack.shape[-1]), dtype)
     for left in range(squarings.max(), -1, -1):
         if (plain == left).any():
@@ -96,17 +94,26 @@ def formed_action(backend: Backend, a: Array, b: Array) -> Array:
     if backend is not HOST:
         exponentials = backend.asarray(expm(backend, a), backend.dtype(b))
         return _clipped(backend, backend.matmul(exponentials, b), positive)
-    if positive.any() and a.shape[-1] > _TINY_ORDER:
-        size = max(1, _CACHED_BYTES // a[0].nbytes)
-        parts = [_host_action(a[i : i + size], b[i : i + size]) for i in range(0, len(a), size)]
-        return _clipped(HOST, np.concatenate(parts), positive)
+    if not positive.any():
+        return HOST.matmul(HOST.solvers.expm(a), b)
+    x, rare, n = np.empty(b.shape, np.result_type(a, b)), np.arange(len(a)), a.shape[-1]
+    long = _one_norms(HOST, a[-1:])[0] > _THETA * (n // _THIN_SHARE)
+    # The kernel beats a long series, unless one matrix shows that it would lose rare events.
+    if long and n <= _KERNEL_ORDER and a.dtype.char in "dD" and not _in_norm(a[-1:], b[-1:])[1][0]:
+        x, unclear = _in_norm(a, b)
+        rare = np.flatnonzero(positive & unclear)
+    parts = min(len(rare), math.ceil(len(rare) * a[0].nbytes / _CACHED_BYTES))
+    for rows in np.array_split(rare, parts) if parts else ():
+        x[rows] = _host_action(HOST.take(a, rows), HOST.take(b, rows))
+    return _clipped(HOST, x, positive)
+
+
+def _in_norm(a: Host, b: Host) -> tuple[Host, Host]:
+    """Return e^A b from the host's own e^A, and flag those with an entry near its rounding."""
     exponentials = HOST.solvers.expm(a)
     x = HOST.matmul(exponentials, b)
-    if positive.any():
-        noise = epsilon(a.dtype) * (1 + HOST.norms(a)) * HOST.norms(exponentials) * HOST.norms(b)
-        if (rare := positive & (x.real.min(axis=(1, 2)) < _CLEAR * noise)).any():
-            x[rare] = _clipped(HOST, _host_action(a[rare], b[rare]), positive[rare])
-    return x
+    noise = epsilon(a.dtype) * (1 + HOST.norms(a)) * HOST.norms(exponentials) * HOST.norms(b)
+    return x, x.real.min(axis=(1, 2)) < _CLEAR * noise
 
 
 def _host_action(a: Host, x: Host) -> Host:
@@ -126,9 +133,9 @@ def _host_action(a: Host, x: Host) -> Host:
 
 
 def _clipped(backend: Backend, x: Array, positive: Host) -> Array:
-    """Truncation can leave entries negative that lie far below the rare events."""
+    """Truncation can leave entries negative, far below the rare events. Their gradients stay."""
     negative = (backend.real(x) < 0) & backend.asarray(positive[:, None, None])
-    return backend.xp.where(negative, backend.xp.zeros_like(x), x)
+    return x - backend.xp.where(negative, backend.detach(x), backend.xp.zeros_like(x))
 
 
 def may_densify(n: int, sparse: bool, growth: float) -> bool:
@@ -136,15 +143,31 @@ def may_densify(n: int, sparse: bool, growth: float) -> bool:
 
 
 def actions(matrices: Sequence[Any], b: Host, formed: bool = False) -> Fields:
-    """Return e^A b for host matrices: a dense stack if all are `formed`, and else one by one."""
-    if formed:
-        return (formed_action(HOST, matrices, b),)
-    return (np.array([action(*pair) for pair in zip(matrices, b, strict=True)], b.dtype),)
+    """Return e^A b for host matrices. Once one of a dense stack is `formed`, so are the rest."""
+    if not isinstance(matrices, np.ndarray):
+        return (np.array([action(*pair) for pair in zip(matrices, b, strict=True)], b.dtype),)
+    x = np.empty(b.shape, b.dtype)
+    for i, matrix in enumerate(matrices):
+        if formed or (stepped := _stepped(matrix, b[i])) is None:
+            x[i:] = formed_action(HOST, matrices[i:], b[i:])
+            break
+        x[i] = stepped
+    return (x,)
 
 
-def action(given: Any, b: Host) -> Host:
+def action(matrix: Any, b: Host) -> Host:
     """Return e^A b for one host matrix, by a series in double precision or else by forming e^A."""
-    matrix = series.doubled(given)
+    if (x := _stepped(matrix, b)) is not None:
+        return x
+    if not isinstance(matrix, np.ndarray):
+        matrix = series.doubled(matrix).toarray()
+        b = b.astype(np.result_type(matrix, b))
+    return np.asarray(formed_action(HOST, matrix[None], b[None])[0])
+
+
+def _stepped(matrix: Any, b: Host) -> Host | None:
+    """Return e^A b by steps of its series, or None if forming e^A is cheaper."""
+    matrix = series.doubled(matrix)
     x = b.astype(np.result_type(matrix.dtype, b.dtype))
     shift, rest = series.shifted(matrix, series.is_metzler(matrix))
     growth = float(abs(rest).sum(axis=0).max())
@@ -154,8 +177,7 @@ def action(given: Any, b: Host) -> Host:
     term_cost = costs.series_term(n, matrix.nnz if sparse else None, b.shape[1], x.dtype)
     cheaper = not costs.series(growth, term_cost) < costs.exponential(n, growth, matrix.dtype)
     if cheaper and may_densify(n, sparse, growth):
-        dense = matrix.toarray() if sparse else given
-        return np.asarray(formed_action(HOST, dense[None], (x if sparse else b)[None])[0])
+        return None
     if not growth < LONG_STEP * _ENDLESS:
         raise np.linalg.LinAlgError(
             f"A(p) has eigenvalues of about {growth:.0e}, too large for the series of e^A b"
