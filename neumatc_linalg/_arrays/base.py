@@ -6,7 +6,7 @@ import importlib
 import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache, cached_property, reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -47,11 +47,6 @@ def as_run(rows: Rows) -> slice | None:
     if int(rows[-1]) - first != count - 1 or (count > 2 and (rows[1:] <= rows[:-1]).any()):
         return None
     return slice(first, first + count)
-
-
-@cache
-def _lower_mask(n: int) -> Host:
-    return np.tri(n, dtype=bool)
 
 
 class Traced(TypeError):
@@ -218,7 +213,7 @@ class Backend:
     def symmetrised(self, stack: Array, lower: bool) -> Array:
         """Return the Hermitian matrices that LAPACK would read from one triangle."""
         xp, n = self.xp, stack.shape[-1]
-        mask = _lower_mask(n) if n <= 256 else np.tri(n, dtype=bool)
+        mask = np.tri(n, dtype=bool)
         result = xp.where(self.asarray(mask if lower else mask.T), stack, self.adjoint(stack))
         if self.dtype(stack).kind != "c":
             return result

@@ -76,10 +76,6 @@ def _host(name: str, settings: tuple[Any, ...], keywords: dict[str, Any], *stack
     return getattr(HOST.solvers, name)(*stacks, *settings, **keywords)
 
 
-def _each(solver: Callable[..., Fields], *items: Sequence[Any]) -> Fields:
-    return HOST.solvers.each(solver, 0.0, *items)
-
-
 def _nbytes(item: Any) -> int:
     """Return the bytes of a dense array, or roughly those of a sparse one with its indices."""
     if is_sparse(item):
@@ -102,7 +98,8 @@ class PooledSolvers(Solvers):
     def each(self, solver: Callable[..., Fields], cost: float, *items: Sequence[Any]) -> Fields:
         count = len(items[0])
         nbytes = count * sum(_nbytes(item[0]) for item in items)
-        return tuple(self.spread(partial(_each, solver), items, count * cost, nbytes))
+        task = partial(HOST.solvers.each, solver, 0.0)
+        return tuple(self.spread(task, items, count * cost, nbytes))
 
     def _dense(self, name: str, *arguments: Any, **keywords: Any) -> Any:
         stacks = [x for x in arguments if isinstance(x, np.ndarray)]

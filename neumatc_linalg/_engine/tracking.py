@@ -199,15 +199,11 @@ def follow(answer: Answer, sweep: Sweep, out: Array | None, training: bool) -> t
     if training:
         plain = request.plain(request.widths(op)[0])
         return answer(sweep.reopened(plain), training=True)
-    solves = 0
-    while True:
-        tracking = _Tracking(sweep, request, op, out)
-        wider = tracking.run(answer)
-        solves += tracking.answers.exact_solves
-        if wider is None:
-            break
-        op = wider
-    report = tracking.report(solves)
+    tracking = _Tracking(sweep, request, op, out)
+    while (wider := tracking.run(answer)) is not None:
+        solves, tracking = tracking.answers.exact_solves, _Tracking(sweep, request, wider, out)
+        tracking.answers.exact_solves = solves
+    report = tracking.report()
     if not sweep.learns and report.doubtful.any():  # a Dask chunk, whose report nobody sees
         place = sweep.points.place(int(report.doubtful.argmax()))
         message = f"tracking is doubtful at {report.doubtful.sum()} points, such as {place}"
@@ -298,6 +294,5 @@ class _Tracking:
             if len(done) < len(some):
                 return
 
-    def report(self, solves: int) -> Report:
-        self.answers.exact_solves = solves
+    def report(self) -> Report:
         return self.answers.report(self._reason, replace(self._trace, doubts=self._doubts))

@@ -191,7 +191,7 @@ def dual_vectors(vectors: Host, eps: float) -> Host:
 
 
 class Stretch:
-    """Consecutive points, with all that can be worked out about them at once, on any thread."""
+    """Consecutive points, with all that can be worked out about them at once."""
 
     def __init__(self, modes: Modes, accuracy: Accuracy, remoteness: Host | None = None) -> None:
         """`remoteness` ranks the modes if more could be computed beyond the most remote."""
@@ -267,9 +267,8 @@ class Follower:
             found = (backward * forward.T).sum(axis=1)
             if not (np.abs(found - 1) <= MISSING).all():
                 return None
-        return _inside(
-            stretch, to, match(forward, backward, before, stretch.modes.at(to), self._accuracy)
-        )
+        matched = match(forward, backward, before, stretch.modes.at(to), self._accuracy)
+        return _inside(stretch, to, matched)
 
     def _start(self, stretch: Stretch) -> Match:
         """Take the usual order. A repeated value gets the vectors, and order, it splits into."""

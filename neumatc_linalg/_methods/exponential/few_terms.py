@@ -158,9 +158,8 @@ class FewTermsMethod(Method[_Interpolant]):
         matrices = matrices if op.dtype.kind == "c" else matrices.real.copy()
         centre = HOST.solvers.expm(matrices[:1])
         self.sweep.answers.exact_solves += 1
-        rules = Rules(
-            HOST, centre, metzler(HOST, matrices[:1]), op.tol, op.context.options.entrywise
-        )
+        positive = metzler(HOST, matrices[:1])
+        rules = Rules(HOST, centre, positive, op.tol, op.context.options.entrywise)
         gain = rules.residual(np.ones((1, op.n)), np.zeros(1), np.zeros(1))[0]
         moved = (total.rounding + (terms.count + 1) * epsilon(op.dtype)) * size
         return _grid(box, matrices, _SHARE * op.tol / gain, moved, size)
@@ -182,15 +181,13 @@ class FewTermsMethod(Method[_Interpolant]):
         values = values.reshape(len(table), op.n, op.n)
         sizes = row_norms(HOST, values).max(axis=1)
         order = np.argsort(sizes)
-        kept = np.sort(
-            order[min((np.cumsum(sizes[order]) <= grid.allowed).sum(), len(order) - 1) :]
-        )
+        dropped = (np.cumsum(sizes[order[:-1]]) <= grid.allowed).sum()
+        kept = np.sort(order[dropped:])
         rounding = (len(kept) + max(grid.counts)) * epsilon(op.dtype) * sizes.sum()
         error = grid.error + np.delete(sizes, kept).sum() + rounding
         latent = op.backend.asarray(values[kept].reshape(len(kept), -1), op.dtype)
-        return _Interpolant(
-            grid.box, np.array(np.unravel_index(kept, grid.counts)).T, latent, error
-        )
+        degrees = np.array(np.unravel_index(kept, grid.counts)).T
+        return _Interpolant(grid.box, degrees, latent, error)
 
     def serve(self, rows: Rows, state: _Interpolant) -> str | None:
         total, cost = self._total, _point_cost(self.sweep, len(state.degrees))

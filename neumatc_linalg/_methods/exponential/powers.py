@@ -227,20 +227,18 @@ class PowersMethod(RayMethod[Powers]):
     def _interpolating(self, state: Powers, times: Host) -> Powers:
         """Add intervals for these times, as far as they pay and memory allows."""
         assert state.perturbed is not None
-        sweep, squares, values = self.sweep, state.squares, dict(state.intervals)
+        sweep, squares, terms, values = self.sweep, state.squares, state.terms, {**state.intervals}
         run = state.perturbed.reaching(squares.reach)
         vectors = Probes(sweep.rng, HOST, np.dtype(float))(self.op.n)  # not those of the check
         planned = _plan(
             lambda t: run.images(HOST, t, vectors), times, self._step, self.op.tol, self._least
         )
         room = sweep.store.limit - self._bytes - sum(x.nbytes for x in values.values())
-        if not planned or (fitting := room // (planned[0].size * state.terms[0].nbytes)) <= 0:
+        if not planned or (fitting := room // (planned[0].size * terms[0].nbytes)) <= 0:
             return state
         for one in planned[-fitting:]:  # late times cost most products
             root = values.get(Interval(one.start / 2, one.width / 2, one.size))
-            values[one] = (
-                squares.flow(HOST, state.terms, one.nodes) if root is None else root @ root
-            )
+            values[one] = squares.flow(HOST, terms, one.nodes) if root is None else root @ root
         return replace(state, perturbed=run, intervals=values)
 
     def fill(self, state: Powers, times: Host, out: Array) -> Host | None:
@@ -259,10 +257,8 @@ class PowersMethod(RayMethod[Powers]):
 
     def compare(self, state: Powers, times: Host, results: Array, probes: Probes) -> Host:
         assert state.perturbed is not None
-        op, reference = (
-            self.op,
-            state.perturbed.reference(self.op.backend, times, probes(self.op.n)),
-        )
+        op = self.op
+        reference = state.perturbed.reference(op.backend, times, probes(op.n))
         return op.compare(results, op.rules(results, np.zeros(len(times), bool)), probes, reference)
 
     def _positive_bounds(self, state: Powers, times: Host, results: Array) -> Host:

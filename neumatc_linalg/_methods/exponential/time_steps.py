@@ -151,9 +151,8 @@ class Stepper:
         error = bound = at.bound + self._error
         other = x
         if self._moved is not None:
-            other = self._moved.total(at.perturbed) * (
-                np.exp(self._moved.shift - shift.real) / ends
-            )
+            other = self._moved.total(at.perturbed)
+            other *= np.exp(self._moved.shift - shift.real) / ends
             error = bound + np.maximum(_norms(at.perturbed - at.x), _norms(other - x))
         segment = Segment(terms, shift, at.scales, error, ends, np.zeros(len(ends)))
         scales = at.scales + np.log(ends) + shift.real
