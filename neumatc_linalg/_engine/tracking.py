@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
@@ -52,7 +52,7 @@ class Tracked(Request):
     """The engine answers it through plain requests for vectors, so no method need know of it."""
 
     def untracked(self) -> Request:
-        return Request(**_members(self))
+        return Request(**vars(self))
 
     def plain(self, width: int) -> Request:
         """Return the request for the vectors of so many modes."""
@@ -83,12 +83,8 @@ class Tracked(Request):
         return values if op.lowest and sigma is None else remoteness(values, sigma)
 
 
-def _members(request: Request) -> dict[str, Any]:
-    return {member.name: getattr(request, member.name) for member in fields(request)}
-
-
 def tracked(request: Request, track: Any) -> Request:
-    return Tracked(**_members(request)) if flag("track", track) else request
+    return Tracked(**vars(request)) if flag("track", track) else request
 
 
 class Decomposition(NamedTuple):

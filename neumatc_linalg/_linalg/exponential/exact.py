@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from itertools import islice
+from itertools import accumulate, islice
 from typing import Any
 
 import numpy as np
@@ -40,14 +40,16 @@ def _one_norms(backend: Backend, stack: Array) -> Host:
 
 def _series(backend: Backend, a: Array) -> tuple[Array, Array]:
     """Return e^A − I by Paterson and Stockmeyer's rule, and the highest power that it forms."""
-    # Many arrays of their own would go back to the system, and be paged in again for each block.
-    work = backend.empty((2 * _STRIDE, *a.shape), backend.dtype(a))
-    work[0, ...] = last = a
-    for k in range(1, _STRIDE):
-        work[k, ...] = last = backend.matmul(last, a)
-    powers = backend.xp.reshape(work[:_STRIDE, ...], (_STRIDE, -1))
-    parts = backend.mix(_COEFFICIENTS, powers, a.shape, work[_STRIDE:, ...])
-    x = parts[-1, ...]
+    xp, powers = backend.xp, accumulate([a] * _STRIDE, backend.matmul)
+    if backend.needs_gradient(a):  # a backward pass would copy all of `work` for each write to it
+        work, out = xp.stack(list(powers)), None
+    else:  # many arrays of their own would go back to the system, and be paged in for each block
+        work = backend.empty((2 * _STRIDE, *a.shape), backend.dtype(a))
+        for k, power in enumerate(powers):
+            work[k, ...] = power
+        work, out = work[:_STRIDE, ...], work[_STRIDE:, ...]
+    parts = backend.mix(_COEFFICIENTS, xp.reshape(work, (_STRIDE, -1)), a.shape, out)
+    x, last = parts[-1, ...], work[-1, ...]
     for j in reversed(range(_STRIDE - 1)):
         x = parts[j, ...] + backend.matmul(x, last)
     return x, last
