@@ -94,6 +94,19 @@ def test_function_b_may_reuse_its_buffer():
     assert_served(family)
 
 
+@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize("shape", [(40_000,), (40_000, 2)])
+def test_function_b_of_a_large_system(shape, count):
+    ps, buffer, identity = np.arange(1.0, count + 1), np.empty(shape), sp.eye_array(shape[0])
+
+    def b(p):
+        buffer[...] = p * p
+        return buffer
+
+    x = ParametricFamily(lambda p: p * identity).solve(ps, b)
+    assert x.shape == (count, *shape) and np.allclose(x.T, ps)
+
+
 def test_a_trained_inverse_serves_any_b():
     matrix = smooth(N)
     family = trained(matrix, "inv")

@@ -137,9 +137,9 @@ class FunctionReader(Reader):
     def read(self, rows: Rows) -> Matrices:
         if self.layout.sparse:
             return SparseMatrices(self._separate(rows))
+        backend, shape = self.layout.backend, self.layout.shape
         if self.singly and len(rows):
-            return SeparateMatrices([value[None] for value in self._separate(rows)])
-        backend = self.layout.backend
+            return SeparateMatrices([x.reshape(1, *shape) for x in self._separate(rows)])
         if self._source.vectorized:
             stack = self._vectorized(rows)
         elif backend is HOST:
@@ -149,8 +149,7 @@ class FunctionReader(Reader):
             stack = backend.asarray(value, self.layout.dtype)
         else:
             stack = backend.xp.stack(self._separate(rows))
-        shape = len(rows), *self.layout.shape
-        return DenseMatrices(backend, backend.xp.reshape(stack, shape))
+        return DenseMatrices(backend, backend.xp.reshape(stack, (len(rows), *shape)))
 
     def stream(self, rows: Rows) -> Iterator[Any]:
         """Large and sparse matrices come as A returned them, without a copy."""
