@@ -283,6 +283,17 @@ def test_units_of_coefficients(q, vectorized):
         ParametricFamily.affine([(lambda t: q(t, "ns"), q(K, "MHz"))]).expm(PS)
 
 
+@pytest.mark.parametrize("count", [3, 500])
+def test_a_unit_that_a_coefficient_shows_only_later_is_checked(q, count):
+    def family(unit):
+        return ParametricFamily.affine([(1, q(K, "m")), (lambda p: q(p, unit) if p else 0, M)])
+
+    ps = np.linspace(0, 1, count)
+    assert_allclose(family("m")(ps), K + ps[:, None, None] * M)
+    with pytest.raises(ValueError, match=r"term 1 is in (mm|millimeter)"):
+        family("mm").inv(ps)
+
+
 def test_units_that_cancel_are_multiplied_out(q):
     assert_allclose(ParametricFamily(lambda t: q(t, "ns") * q(K, "MHz"))(2.0), K / 500)
 

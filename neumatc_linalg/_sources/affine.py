@@ -180,14 +180,13 @@ class AffineSource(SumSource):
     def arguments(self) -> tuple[str, dict[str, Any]]:
         return "affine", {"terms": list(zip(self.coefficients, self.matrices(), strict=True))}
 
-    def _unit(self, points: Points) -> Unit | None:
-        """Return the unit of A(p), once the coefficients have shown theirs."""
+    def unit(self) -> Unit | None:
+        """Return the unit of A(p), as far as the coefficients have shown theirs."""
         if not units_in_use():
             return None
         pairs = enumerate(zip(self.coefficient_units, self.units, strict=True))
         unit = one_system([(f"term {i}", product(f.unit, m)) for i, (f, m) in pairs])
         require_no_factor("each term", unit)
-        warn_of_points(points.unit, unit)
         return unit
 
     def at(self, p: Any) -> Any:
@@ -211,11 +210,12 @@ class AffineSource(SumSource):
             # As in NumPy, a float64 promotes float32 terms, and a Python float does not.
             dtype = linalg_dtype(np.result_type(dtype, *coefficients.dtypes), "a coefficient")
         dtype = with_kinds(dtype, [first.dtype])
-        return SumReader(self, terms, points, coefficients.table, dtype, self._unit(points))
+        warn_of_points(points.unit, unit := self.unit())
+        return SumReader(self, terms, points, coefficients.table, dtype, unit)
 
     def _traced(self, points: Points) -> Array:
         columns = _Coefficients(self, points).columns(np.arange(len(points)))
-        self._unit(points)
+        warn_of_points(points.unit, self.unit())
         named = (("a coefficient", backend_of(x)) for x in columns)
         backend = common_backend(("terms", self.layout.backend), *named)
         dtype, xp = with_kinds(self._dtype, [backend_of(x).dtype(x) for x in columns]), backend.xp
@@ -252,6 +252,7 @@ class _Coefficients:
 
     def columns(self, rows: Rows) -> list[Array]:
         columns = [self._column(i, rows) for i in range(len(self._source.coefficients))]
+        self._source.unit()  # a coefficient may have been a plain zero so far
         if not self._source.vectorized or len(self._points) < 2:
             return columns
         for i in self._callers:
