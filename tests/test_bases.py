@@ -175,3 +175,16 @@ def test_a_hard_end_does_not_cost_the_smooth_rest_its_fit(seed):
     inverses = family.inv(zs)
     assert (family.last_report.method == "surrogate").mean() > 0.94
     assert np.linalg.norm(family(zs[:200]) @ inverses[:200] - np.eye(n), axis=(1, 2)).max() <= 1e-6
+
+
+@pytest.mark.parametrize("rough", [(0.6, 1), (0, 0.6), (0.3, 1), (0, 0.7)], ids=str)
+def test_the_smooth_part_is_trained_before_noise_uses_up_the_budget(rough):
+    n, ps = 100, grid(1200)
+    base, first, second = 3 * np.eye(n), direction(n, seed=1), direction(n, seed=2)
+
+    def matrix(p):
+        return base + np.sin(1e6 * p) * (rough[0] <= p <= rough[1]) * first + np.cos(p) * second
+
+    family = ParametricFamily(matrix)
+    family.inv(ps)
+    assert (family.last_report.method == "surrogate").mean() > 0.15

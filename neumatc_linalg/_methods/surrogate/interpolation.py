@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from contextlib import AbstractContextManager, suppress
 
 import numpy as np
@@ -70,20 +69,20 @@ def _misfits(sketches: Sketches, windows: Host) -> Host:
     return np.asarray(HOST.norms(differences))
 
 
-def _trouble(sketches: Sketches) -> list[float]:
-    """Return the ends of the interval in which samples are far rougher than elsewhere, if any."""
+def _survey(sketches: Sketches) -> tuple[list[float], Host | None]:
+    """Return the ends of any interval where samples are far rougher, and their smoothest place."""
     t, order = sketches.t, np.argsort(sketches.x[:, 0])
     if t.shape[1] > 1 or len(order) < 3 * _WINDOW:
-        return []
+        return [], None
     windows = np.lib.stride_tricks.sliding_window_view(order, _WINDOW)
     sizes = HOST.norms(np.hstack(sketches.stacks))[windows].max(axis=1)
     misfits = _misfits(sketches, windows) / (sizes + 1e-300)
     if not misfits.max() > _LOCALISED * np.median(misfits):
-        return []
+        return [], t[windows[misfits.argmin()]].mean(axis=0, keepdims=True)
     worst = windows[int(misfits.argmax())]
     first = worst[0] if worst[0] == order[0] else worst[1]
     last = worst[-1] if worst[-1] == order[-1] else worst[-2]
-    return [float(t[first, 0]), float(t[last, 0])]
+    return [float(t[first, 0]), float(t[last, 0])], None
 
 
 class Interpolator(Trainer):
@@ -147,7 +146,7 @@ class Interpolator(Trainer):
             early = count < self._most / 3 and needed < 1.6 * self._most
             patient = early or count < 2 * first - 1
             if count >= self._most or ((needed > self._most or stalled) and not patient):
-                return self._split(_ROUGH_REASON, best, _trouble(sketches))
+                return self._split(_ROUGH_REASON, best, sketches)
             if not len(self._rows):
                 piece.due = piece.exact + int(np.clip((needed - count) / 2, 1, count / 2))
                 return TrainingOutcome()
@@ -275,13 +274,8 @@ class Interpolator(Trainer):
 
     def _try(self, sketches: Sketches, best: BasisFit, stalled: bool) -> TrainingOutcome | None:
         """Build a fit and test it. Return None if that shows that more samples are needed."""
-        sweep, piece, threshold, cost = (
-            self._sweep,
-            self._piece,
-            self._threshold,
-            self._trial_cost(),
-        )
-        count, chosen = len(piece.samples), self._cheapest(sketches, best)
+        sweep, piece, threshold = self._sweep, self._piece, self._threshold
+        count, cost, chosen = len(piece.samples), self._trial_cost(), self._cheapest(sketches, best)
         while self._trials < _MAX_TRIALS:
             self._trials += 1
             if not sweep.may_continue(cost):
@@ -342,18 +336,16 @@ class Interpolator(Trainer):
     # Pieces that one fit cannot serve
 
     def _split(
-        self, why: str, best: BasisFit | None = None, trouble: Sequence[float] = ()
+        self, why: str, best: BasisFit | None = None, sketches: Sketches | None = None
     ) -> TrainingOutcome:
-        piece, count, hopeless = (
-            self._piece,
-            len(self._rows),
-            TrainingOutcome(why=why, hopeless=True),
-        )
+        piece, count = self._piece, len(self._rows)
+        hopeless = TrainingOutcome(why=why, hopeless=True)
         if self._sampler.has_fallback and not self._server.fits:
             return hopeless  # pieces would take more samples than the other method costs
         if count and count + len(piece.samples) < 2 * MIN_ROWS and piece.depth > 0:
             piece.due = 2 * (piece.exact + count)
             return TrainingOutcome(why=why)
+        trouble, easiest = _survey(sketches) if sketches else ([], None)
         if trouble:  # the rest is smooth, so the forecast still stands
             return TrainingOutcome(
                 [t for t in trouble if self._scale.lo[0] < t < self._scale.hi[0]]
@@ -368,28 +360,28 @@ class Interpolator(Trainer):
             return hopeless
         if piece.failures >= (2 if count else 3):
             return hopeless
-        return self._halves(best.slowest_axis if best else None)
+        return self._halves(best.slowest_axis if best else None)._replace(first=easiest)
 
     def _is_rough(self, place: float) -> bool:
         """Tell noise from fine detail by a few neighbouring points, the finest there is."""
+        sweep, piece, sampler = self._sweep, self._piece, self._sampler
         distinct = np.unique(self._t[self._rows, 0], return_index=True)[1]
         cost = _FEWEST * (costs.sketch(self._target.nbytes) + self._gauge.cost)
-        if len(distinct) < _TESTED_ROWS * (1 + self._sweep.insists) or not self._sweep.may_continue(
-            cost
-        ):
+        # Once a place has proved smooth, the easiest parts go on until one of them has a fit.
+        hopeful = any(piece.contains(t).all() or not self._server.fits for t in sampler.smooth)
+        if hopeful or len(distinct) < _TESTED_ROWS * (1 + sweep.insists):
             return False
-        if self._sampler.objection(self._piece, _FEWEST) is not None:
+        if not sweep.may_continue(cost) or sampler.objection(piece, _FEWEST) is not None:
             return False
-        self._sweep.spend(cost)
+        sweep.spend(cost)
         start = int(place * (len(distinct) - _FEWEST))
-        samples = self._take(distinct[start : start + _FEWEST])
-        rough = True
-        if len(samples) == _FEWEST:
-            scale = Scale.covering(np.array([sample.t for sample in samples]))
-            gauge = gauge_of(self._target, self._sweep.spend)
+        if len(samples := self._take(distinct[start : start + _FEWEST])) == _FEWEST:
+            t, gauge = np.array([x.t for x in samples]), gauge_of(self._target, sweep.spend)
             with suppress(Unaligned):
-                sketches = Sketches(self._target, self._server.surrogate, samples, scale, gauge)
-                rough = _misfits(sketches, np.arange(_FEWEST)[None])[0] > _ROUGH * self._goal
-        if rough:  # its samples mark the place as hard, so that other parts are trained first
-            self._piece.samples += samples
-        return rough
+                surrogate = self._server.surrogate
+                sketches = Sketches(self._target, surrogate, samples, Scale.covering(t), gauge)
+                if not _misfits(sketches, np.arange(_FEWEST)[None])[0] > _ROUGH * self._goal:
+                    sampler.smooth.append(t)
+                    return False
+        piece.samples += samples  # they mark the place as hard, so other parts are trained first
+        return True

@@ -66,7 +66,7 @@ class Router(FitServer):
 
         before = piece.fit
         piece.verdict, piece.due = None, piece.exact + 2
-        cuts, axis, why, hopeless = self._isolate(piece, rows) or self._train(piece, rows)
+        cuts, axis, why, hopeless, first = self._isolate(piece, rows) or self._train(piece, rows)
         rows = sweep.answers.waiting(rows)
         if why is not None and (self.why is None or why != TOO_DEAR):
             self.why = why  # an earlier cause explains why the budget ran out
@@ -74,7 +74,8 @@ class Router(FitServer):
             surrogate.split(piece, axis, cuts)
             parts = [(part, own, 0) for part, own in surrogate.locate(self.t, rows)[::-1]]
             # Samples crowd where fitting is hard, and the easy parts must come first.
-            return sorted(parts, key=lambda part: len(part[1]) / (1 + len(part[0].samples)))
+            parts.sort(key=lambda part: len(part[1]) / (1 + len(part[0].samples)))
+            return parts if first is None else sorted(parts, key=lambda x: x[0].contains(first)[0])
         if hopeless or cuts:
             _log.info("%s: giving up on a piece: %s", sweep.op.name, why)
             piece.give_up(why or "no fit passes the check", len(rows))

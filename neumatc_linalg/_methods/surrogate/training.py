@@ -51,6 +51,7 @@ class Sampler:
         if not self.has_fallback:
             self._left = max(self._left, self.most) if sweep.training else math.inf
         self.rows: list[Rows] = []  # those that were taken
+        self.smooth: list[Host] = []  # runs of neighbouring points that have proved to be no noise
         # With its matrix, the latest sample can test a fit without another call of A.
         self.latest: tuple[Block, Sample] | None = None
 
@@ -194,6 +195,7 @@ class TrainingOutcome(NamedTuple):
     axis: int = 0
     why: str | None = None  # training stopped short
     hopeless: bool = False  # and trying again soon would not help
+    first: Host | None = None  # a point in the part that is likely to be easiest
 
 
 class Trainer:
