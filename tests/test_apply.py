@@ -100,6 +100,16 @@ def test_a_scalar_that_passes_through_zero():
     assert np.abs(x - np.sin(ps)).max() <= 1e-6 and family.last_report.exact_solves < 50
 
 
+@pytest.mark.parametrize("number", [float, np.float32, np.array, lambda x: (x, [x, x])])
+def test_numbers_that_turn_complex_are_not_cut_off(number):
+    def function(a):
+        return number(a[0, 0]) if a[0, 0] < 0.5 else later(1j * a[0, 0])
+
+    later = number if isinstance(number(1.0), tuple) else complex
+    x = ParametricFamily(lambda p: np.array([[p]])).apply(PS, function)
+    assert np.allclose(x[0] if isinstance(x, tuple) else x, np.where(PS < 0.5, PS, 1j * PS))
+
+
 def test_arguments_may_be_constants_functions_and_families():
     q, other = definite(N, seed=1), ParametricFamily(definite(N, seed=2))
 

@@ -169,8 +169,10 @@ def call_at(function: Function, name: str, p: Any) -> Any:
 
 def owned(value: Any, name: str) -> Any:
     """Return a value that is safe from later calls, which may reuse its buffer."""
+    if type(value) is np.ndarray:
+        return value.copy()
     refuse_masked(value, name)
-    if type(value) is not np.ndarray and units_in_use() and split_unit(value)[1] is not None:
+    if units_in_use() and split_unit(value)[1] is not None:
         return copy.deepcopy(value)
     return backend_of(value).copy(value) if hasattr(value, "shape") else value
 
@@ -197,6 +199,11 @@ class Caller:
 
     def batch(self, rows: Rows) -> Any:
         return self.one(self.points.batch(rows), rows)
+
+    def on_demand(self, rows: Rows) -> Callable[[int], Any]:
+        """Return what gives the value at a position among these rows, safe from later calls."""
+        each = list(self.points.each(rows))
+        return lambda i: owned(self.one(each[i], rows[i]), self.name)
 
     def each(self, rows: Rows) -> list[Any]:
         """Return the values at some points, safe from later calls."""

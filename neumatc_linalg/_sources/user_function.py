@@ -96,6 +96,15 @@ def _numbers(value: Any, name: str) -> Fields:
     return tuple(arrays)
 
 
+def _outline(value: Any) -> Any:
+    """Return what is equal only for host results of the same shapes and dtypes."""
+    if (type(value) is np.ndarray and value.dtype.kind != "O") or isinstance(value, np.generic):
+        return value.shape, value.dtype
+    if isinstance(value, tuple) and value:
+        return list(map(_outline, value))
+    return type(value) if type(value) in (float, complex) else object()
+
+
 class FunctionCalls:
     """Calls the two functions at the points of one sweep, on the caller's thread.
 
@@ -109,26 +118,23 @@ class FunctionCalls:
         self.tolerates = points.chosen  # other libraries' LinAlgError as well as NumPy's
         self.residual_error: str | None = None  # the latest that only failed a check
         self._uncounted = 0
+        self._accepted: Any = None  # the outline of the latest result that was validated
+        args = list(enumerate(user.args))
         self._families = {
-            i: Mass(x, points, allow_gradient)
-            for i, x in enumerate(user.args)
-            if isinstance(x, Source)
+            i: Mass(x, points, allow_gradient) for i, x in args if isinstance(x, Source)
         }
-        self._functions = {
-            i: Caller(x, f"args[{i}]", points) for i, x in enumerate(user.args) if _varies(x)
-        }
+        self._functions = {i: Caller(x, f"args[{i}]", points) for i, x in args if _varies(x)}
 
     def _arguments(self, rows: Rows, matrices: Matrices) -> Callable[[int], list[Any]]:
         """Return what gives (A(p), *args) at a position among these rows."""
         own = _copier(matrices)
         others = [(j, _copier(family.at(rows))) for j, family in self._families.items()]
+        others += [(j, caller.on_demand(rows)) for j, caller in self._functions.items()]
 
         def at(i: int) -> list[Any]:
             arguments = [own(i), *self.user.args]
             for j, other in others:
                 arguments[j + 1] = other(i)
-            for j, caller in self._functions.items():
-                (arguments[j + 1],) = caller.each(rows[i : i + 1])
             return arguments
 
         return at
@@ -167,10 +173,10 @@ class FunctionCalls:
         return count
 
     def _hold(self, row: int, result: Any) -> None:
-        known = self.user.form
-        plain = type(result) is np.ndarray and known is not None and known.container is None
-        if known and plain and ((result.shape,), (result.dtype,)) == known[:2]:  # the usual case
-            self.held[row] = (result.copy(),)
+        known, outline = self.user.form, _outline(result)
+        if outline == self._accepted:  # the usual case
+            several = isinstance(result, tuple)
+            self.held[row] = tuple(map(np.array, result)) if several else (np.array(result),)
             return
         arrays, place = _numbers(result, "function"), self.points.value(row)
         homes = [backend_of(x) for x in arrays]
@@ -187,6 +193,7 @@ class FunctionCalls:
                 f"{known.place}, but {form.describe()} at {place}; pad it to one shape"
             )
         self.held[row] = tuple([home.copy(x) for home, x in zip(homes, arrays, strict=True)])
+        self._accepted = outline
         if known is None:
             self.user.form = form
         elif (wider := tuple(map(np.promote_types, known.dtypes, dtypes))) != known.dtypes:
