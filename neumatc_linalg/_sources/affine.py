@@ -272,7 +272,7 @@ class _Coefficients:
         if caller is None:
             values = first = self._source.coefficients[i]
         elif self._source.vectorized:
-            values = first = owned(caller.batch(rows), name)
+            values = first = owned(caller.one(self._points.batch(rows), rows), name)
         else:
             first = (values := caller.each(rows))[0]
             values = values if backend_of(first) is HOST else assembled(values, name)

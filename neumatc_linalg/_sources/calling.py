@@ -197,9 +197,6 @@ class Caller:
             self.explain(error, rows)
             raise
 
-    def batch(self, rows: Rows) -> Any:
-        return self.one(self.points.batch(rows), rows)
-
     def on_demand(self, rows: Rows) -> Callable[[int], Any]:
         """Return what gives the value at a position among these rows, safe from later calls."""
         each = list(self.points.each(rows))

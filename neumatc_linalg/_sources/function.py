@@ -231,7 +231,7 @@ class FunctionReader(Reader):
     # Validation
 
     def _batch(self, rows: Rows) -> Array:
-        stack = self._as_array(self.caller.batch(rows), int(rows[0]))
+        stack = self._as_array(self.caller.one(self._points.batch(rows), rows), int(rows[0]))
         if len(shape := tuple(stack.shape)) != 3 or shape[0] != len(rows) or is_sparse(stack):
             advice = self.caller.likely_cause(batch=True)
             if len(shape) == 3 and shape[2] == len(rows):

@@ -180,8 +180,7 @@ class TableSource(Source):
         return np.asarray((p.real < lo) | (p.real > hi) | (p.imag != 0))
 
     def _require_inside(self, points: Points) -> None:
-        outside = self.outside(points)
-        if outside.any():
+        if (outside := self.outside(points)).any():
             raise ValueError(
                 f"ps has a point outside the table at {points.place(int(outside.argmax()))}; "
                 f"pass points from {self.knots[0]} to {self.knots[-1]}"

@@ -63,7 +63,6 @@ class BasisFit:
 
     error: float  # estimated relative error between the samples
     rate: float  # how fast its logarithm falls with more samples; NaN if one fit cannot tell
-    cost: float  # of the hidden features at one point
     # Orthonormal columns, (m, k), that span what the basis can represent at the samples.
     span: Host | None
     # Makes the basis whose weights at the samples are the given (m, d) array.
@@ -169,8 +168,7 @@ def _fit_polynomials(
     def build(values: Host) -> WeightBasis:
         return Chebyshev(degrees, np.linalg.solve(triangle[:size, :size], span.T @ values))
 
-    candidate = BasisFit(error, rate, costs.POLYNOMIAL * degrees.size, span, build)
-    return candidate, degrees, np.linalg.norm(span.T @ sketches, axis=1)
+    return BasisFit(error, rate, span, build), degrees, np.linalg.norm(span.T @ sketches, axis=1)
 
 
 def fit_chebyshev(t: Host, x: Host, sketches: Host) -> BasisFit:
@@ -228,7 +226,7 @@ def _fit_waves(x: Host, sketches: Host, last: float) -> BasisFit:
         # In this order, rounding falls into directions that the features damp again.
         return SineNetwork(frequencies, phases, (vh[:size].T / s[:size]) @ (span.T @ values))
 
-    return BasisFit(error, rate, costs.SINE * len(phases), span, build)
+    return BasisFit(error, rate, span, build)
 
 
 def fit_sine(t: Host, x: Host, sketches: Host) -> BasisFit:
@@ -328,8 +326,7 @@ def fit_rational(t: Host, x: Host, sketches: Host) -> BasisFit:
     def build(weights: Host) -> WeightBasis:
         return Rational(t[support], barycentric, weights[support])
 
-    cost, is_complex = costs.POLE * len(support), np.iscomplexobj(barycentric)
-    return BasisFit(error, math.nan, cost, None, build, attraction, is_complex)
+    return BasisFit(error, math.nan, None, build, attraction, np.iscomplexobj(barycentric))
 
 
 # Each takes the coordinates, the scaled coordinates and the sketches of the samples.

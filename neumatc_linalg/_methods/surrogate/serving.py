@@ -162,10 +162,8 @@ class FitServer:
         piece.used = sweep.store.history.calls
         if fit is None or not len(rows):
             return rows
-        if (
-            not sweep.insists
-            and self.plan.net_gain(len(rows), fit.mean_rank, fit.basis.cost) <= overhead
-        ):
+        saving = self.plan.net_gain(len(rows), fit.mean_rank, fit.basis.cost)
+        if saving <= overhead and not sweep.insists:
             self.why = "the exact solver is faster than the surrogate for so few points"
             return rows[:0]
         withheld = self._withheld(fit, rows)
