@@ -327,6 +327,31 @@ def test_a_sweep_through_too_many_resonances_is_given_up_early(columns, monkeypa
     assert 0 < sum(added) < 150 and family.last_report.exact_solves < 108
 
 
+def test_a_subspace_that_was_given_up_is_tried_only_where_a_was_factored(monkeypatch):
+    tried, create, n = [], galerkin_models.LiftedModel.__init__, 1600
+
+    def counting(self, sweep, problem, reduced, rows, cost):
+        tried.extend(rows)
+        create(self, sweep, problem, reduced, rows, cost)
+
+    monkeypatch.setattr(galerkin_models.LiftedModel, "__init__", counting)
+    wall = sp.diags_array(1.0 * (np.arange(n) < 40))
+    terms = [(one, membrane(40)), (loss, wall), (inertia, sp.eye_array(n))]
+    family = ParametricFamily.affine(terms, sparse_solver="superlu")
+    family.solve(np.linspace(0.5, 2.5, 100), gaussian((n, 8)))
+    assert 0 < len(tried) < 12
+
+
+def test_resonances_that_are_won_one_band_after_another_are_not_given_up():
+    strip = sp.csc_array(sp.kronsum(laplacian(500), laplacian(6)))
+    n, ws = strip.shape[0], np.linspace(0.44, 0.55, 300)
+    wall = sp.diags_array(0.05 * (np.arange(n) % 11 == 0))
+    terms, b = [(one, strip), (loss, wall), (inertia, sp.eye_array(n))], np.eye(1, n, 1234)[0]
+    family = ParametricFamily.affine(terms, sparse_solver="superlu")
+    assert_residuals(affine_sum(terms), ws[::30], family.solve(ws, b)[::30], b)
+    assert (family.last_report.method == "galerkin").mean() > 0.9
+
+
 def test_max_memory_is_kept():
     family = project(ROOM, max_memory=200_000)
     assert_residuals(affine_sum(ROOM), WS, family.solve(WS, B), B)

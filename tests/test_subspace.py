@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from neumatc_linalg._methods.projection.subspace import Greedy, Step, Subspace
+from neumatc_linalg._methods.projection.subspace import Greedy, Outcome, Subspace
 from tests.families import gaussian
 
 N = 40
@@ -59,9 +59,9 @@ class Bump(Greedy):
 
     def extend(self, space, failing, errors, passing):
         if space.rank >= self.most:
-            return Step.FULL
+            return Outcome.FULL
         space.extend(self.vectors[:, failing[:1]])
-        return Step.EXTENDED
+        return Outcome.EXTENDED
 
 
 @pytest.mark.parametrize("most", [10, 100])

@@ -2,15 +2,37 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from neumatc_linalg._arrays.base import Backend
 from neumatc_linalg._core.types import Array, Host
+from neumatc_linalg._linalg.scaling import double
 
 _BLOCK = 32  # Diagonal blocks of this order are inverted outright, cheaply and accurately.
 _PANEL = 8  # One matrix product updates this many rows of a shifted triangle.
 _LAPACK_ORDER = 24  # Above this order, one shifted triangle is worth a call of LAPACK.
 _MANY_POINTS = 12  # From so many points, a Python step for each row beats LAPACK for each point.
+
+
+def hermitian_part(a: Any, lower: bool) -> Any:
+    """Return the Hermitian matrix that one triangle defines, in double precision."""
+    a = double(a)
+    if isinstance(a, np.ndarray):
+        strict = np.tril(a, -1) if lower else np.triu(a, 1)
+        whole = strict + strict.conj().T
+        np.fill_diagonal(whole, a.diagonal().real)
+        return whole
+    import scipy.sparse as sp
+
+    a = sp.csc_array(a)
+    mirror = a.tocsr()
+    same = np.array_equal(mirror.indptr, a.indptr) and np.array_equal(mirror.indices, a.indices)
+    if same and np.array_equal(mirror.data.conj(), a.data):  # the usual case, at a fifth the cost
+        return mirror
+    strict = sp.tril(a, -1) if lower else sp.triu(a, 1)
+    return sp.csr_array(strict + strict.conj().T + sp.diags_array(a.diagonal().real))
 
 
 def _inverses(backend: Backend, blocks: Array) -> Array:

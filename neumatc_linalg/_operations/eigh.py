@@ -15,6 +15,7 @@ from neumatc_linalg._core.types import Array, Fields, Host
 from neumatc_linalg._linalg.eigen import pencils
 from neumatc_linalg._linalg.eigen.grading import pairs_by_qr
 from neumatc_linalg._linalg.sampling import Probes
+from neumatc_linalg._linalg.triangular import hermitian_part
 from neumatc_linalg._operations.base import Block, Context, Request
 from neumatc_linalg._operations.spectral import Spectral, SpectralTarget, picked, selection
 from neumatc_linalg._sources.arguments import Mass, mass_source
@@ -129,7 +130,7 @@ class Eigh(Spectral):
         shifts = known[:, -1] - slack
         # Each known value is within the slack of a true one, so these many are accounted for.
         accounted = (known < (shifts - slack)[:, None]).sum(axis=1)
-        whole = (pencils.hermitian_part(a, self.lower) for a in block.matrices.sparse() or ())
+        whole = (hermitian_part(a, self.lower) for a in block.matrices.sparse() or ())
         found = [count_below(a, None, s, vectors) for a, s in zip(whole, shifts, strict=True)]
         return np.asarray(np.array(found) <= accounted)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from neumatc_linalg._arrays import HOST, Backend, move
 from neumatc_linalg._core.types import Array, Host, Rows, real_dtype
+from neumatc_linalg._linalg.triangular import hermitian_part
 
 _PANEL = 128  # So many rows of a triangle are multiplied at once, and only their corner is copied.
 
@@ -75,14 +76,14 @@ class Matrices(Operators):
         if sparse is None:
             parts = [_Hermitian(self.backend, stack, lower) for stack in self.stacks()]
             return parts[0] if len(parts) == 1 else _Each(parts)
-        return SparseMatrices([sparse_hermitian(a, lower) for a in sparse])
+        return SparseMatrices([hermitian_part(a, lower).tocsc().astype(a.dtype) for a in sparse])
 
     def not_finite(self, lower: bool | None) -> Host | None:
         """Flag the matrices with a NaN or infinity (in one triangle); None if there is none."""
         sparse = self.sparse()
         if sparse is not None:
             if lower is not None and not all(np.isfinite(a.data).all() for a in sparse):
-                sparse = [sparse_hermitian(a, lower) for a in sparse]
+                sparse = [hermitian_part(a, lower) for a in sparse]
             bad = np.array([not np.isfinite(a.data).all() for a in sparse])
             return bad if bad.any() else None
         stack, xp = self.dense(), self.backend.xp
@@ -237,14 +238,6 @@ def owned_sparse(value: Any) -> Any:
     matrix = sp.csc_array(value, copy=True)
     matrix.sum_duplicates()
     return matrix
-
-
-def sparse_hermitian(a: Any, lower: bool) -> Any:
-    """Return the Hermitian matrix that one triangle of a sparse matrix defines."""
-    import scipy.sparse as sp
-
-    strict = sp.tril(a, -1) if lower else sp.triu(a, 1)
-    return sp.csc_array(strict + strict.conj().T + sp.diags_array(a.diagonal().real), dtype=a.dtype)
 
 
 class _Hermitian(Operators):

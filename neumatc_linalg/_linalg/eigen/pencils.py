@@ -19,6 +19,7 @@ from neumatc_linalg._linalg.eigen.lanczos import Lanczos
 from neumatc_linalg._linalg.factoring import try_factor
 from neumatc_linalg._linalg.factorisation import Factorisation, Kind
 from neumatc_linalg._linalg.scaling import EPS, double
+from neumatc_linalg._linalg.triangular import hermitian_part
 
 NOT_DEFINITE = "M is not positive definite"
 _STIFF = 1e-6  # A value of this share of the largest in a solve has lost six digits.
@@ -91,25 +92,6 @@ class ScaledMass:
     def root(self) -> Host:
         """Return the Cholesky factor of a dense matrix as it was given."""
         return np.asarray(self._factors.root() / self.units[:, None])
-
-
-def hermitian_part(a: Any, lower: bool) -> Any:
-    """Return the Hermitian matrix that one triangle defines, in double precision."""
-    a = double(a)
-    if isinstance(a, np.ndarray):
-        strict = np.tril(a, -1) if lower else np.triu(a, 1)
-        whole = strict + strict.conj().T
-        np.fill_diagonal(whole, a.diagonal().real)
-        return whole
-    import scipy.sparse as sp
-
-    a = sp.csc_array(a)
-    mirror = a.tocsr()
-    same = np.array_equal(mirror.indptr, a.indptr) and np.array_equal(mirror.indices, a.indices)
-    if same and np.array_equal(mirror.data.conj(), a.data):  # the usual case, at a fifth the cost
-        return mirror
-    strict = sp.tril(a, -1) if lower else sp.triu(a, 1)
-    return sp.csr_array(strict + strict.conj().T + sp.diags_array(a.diagonal().real))
 
 
 def window_starts(values: Host, count: int, sigma: float | None) -> Host:

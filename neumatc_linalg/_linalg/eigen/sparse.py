@@ -15,17 +15,12 @@ from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Fields, Host
 from neumatc_linalg._linalg.eigen.grading import are_uneven, singular_weights
 from neumatc_linalg._linalg.eigen.lanczos import NO_CONVERGENCE, Dominant, Lanczos, Stalled, outside
-from neumatc_linalg._linalg.eigen.pencils import (
-    RETREAT,
-    Certified,
-    ScaledMass,
-    hermitian_part,
-    in_units,
-)
+from neumatc_linalg._linalg.eigen.pencils import RETREAT, Certified, ScaledMass, in_units
 from neumatc_linalg._linalg.factoring import factor, try_factor
 from neumatc_linalg._linalg.factorisation import Factorisation, Kind
 from neumatc_linalg._linalg.scaling import EPS, power_above
 from neumatc_linalg._linalg.sparse.pattern import estimate, fronts
+from neumatc_linalg._linalg.triangular import hermitian_part
 
 VECTOR_ACCURACY = 1e-13  # Vectors are returned with this relative residual.
 _VALUE_ACCURACY = 1e-9  # For values this one will do, since their errors go with its square.

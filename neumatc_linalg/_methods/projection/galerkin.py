@@ -254,8 +254,9 @@ class Galerkin(Method[Subspaces]):
         sweep.store.make_room(0)
         if len(self._failed) and self.why is None:
             self.why = "the galerkin method did not pass the check"
-        saving_up = self.why == TOO_DEAR and sweep.budget.small
-        self.hopeless = not self._passed and not saving_up
+        self.hopeless = not self._passed
+        if self.why == TOO_DEAR:  # small calls save up to go on
+            self.hopeless = self._passed <= len(training.factored) and not sweep.budget.small
         return f"galerkin: projection, d ≤ {state.rank}" if self._passed else None
 
     def uncovered(self, rows: Rows) -> Rows:
@@ -273,14 +274,16 @@ class Galerkin(Method[Subspaces]):
         if state.expansion is None:
             self.why = "A(p) is not close to a short sum of fixed matrices"
             return False
-        saving = sweep.op.exact_cost - min(self._point_costs(self._terms, [TYPICAL_RANK]))
-        covered = training.run(state.expansion, rows, aim, saving)
+        cost = min(self._point_costs(self._terms, [TYPICAL_RANK]))
+        covered = training.run(state.expansion, rows, aim, cost)
         self.why, changed = training.why, training.extended or state.expansion is not known
         state.unsaved |= changed
-        # Where training was given up, the subspace may not even repay being tried.
-        gain = sweep.budget.forecast + training.factored * sweep.op.exact_cost
-        if changed and (self.why != TOO_DEAR or gain > self._serving(len(rows), [state.rank])):
+        repays = sweep.budget.forecast > self._serving(len(rows), [state.rank])
+        if changed and (self.why != TOO_DEAR or repays):
             self._try(training, rows)
+        elif changed:  # a subspace that was given up may serve only where A was factored
+            self._try(training, rows[np.isin(rows, training.factored)])
+            self._failed = rows
         return covered and changed
 
     def _try(self, training: Training, rows: Rows) -> None:

@@ -22,8 +22,8 @@ from neumatc_linalg._methods.projection.galerkin_terms import Expansion
 from neumatc_linalg._methods.projection.moments import Directions, Series, fit_series
 from neumatc_linalg._methods.projection.subspace import (
     Greedy,
+    Outcome,
     Region,
-    Step,
     distinct_rows,
     spread_order,
 )
@@ -49,6 +49,8 @@ _COMPLEX_RANK = 60  # A complex basis usually gets this many vectors.
 _NEARLY_REAL = 0.25  # A shift this close to the real axis, relative to its size, is made real.
 _CONVERGING = 1e-2  # A point whose residual is below this is well on its way.
 _SATURATED = 10 * EPS  # A residual cannot fall below this share of its terms.
+_SURVEYED = 32  # This many points show how far training has come.
+_LEAD = 6.0  # What the best of them have gained counts this many times, since it is won already.
 _SPLIT_SHARE = 0.5  # A second subspace repeats about this share of the first one's training.
 _LEAST_FLOOR = 0.25  # Rows that may be smaller than this share of their weights get a full check.
 
@@ -103,12 +105,13 @@ class Training(Greedy[ReducedSystems]):
         self._sweep, self._problem, self._make_room, self._limit = sweep, problem, make_room, limit
         self._op: Any = sweep.op
         self.why: str | None = None
-        self.extended, self.factored, self._missed = False, 0, 0
+        self.factored: list[int] = []  # the rows at or near which A was
+        self.extended, self._missed = False, 0
         self._anchor: _Anchor | None = None
         self._work: _Work | None = None
 
-    def run(self, expansion: Expansion, rows: Rows, aim: float, saving: float) -> bool:
-        """Cover these rows, to this share of the limit. Serving one would save so much."""
+    def run(self, expansion: Expansion, rows: Rows, aim: float, cost: float) -> bool:
+        """Cover these rows, to this share of the limit. Serving one would `cost` so much."""
         sweep, problem, points = self._sweep, self._problem, self._sweep.points.host
         self.extended, blocks = False, self._look(rows)
         if not blocks:
@@ -121,7 +124,7 @@ class Training(Greedy[ReducedSystems]):
         self._rows = np.concatenate([block.rows for block in blocks])[finite]
         if not len(self._rows):
             return False
-        self._expansion, self._count, self._saving = expansion, len(rows), saving
+        self._expansion, self._count, self._point_cost = expansion, len(rows), cost
         self._points, self._table = points[self._rows], table[finite]
         self._places = self.chart(self._points)
         self._loads = [b[finite] if len(b) > 1 else b for b in loads]
@@ -206,7 +209,7 @@ class Training(Greedy[ReducedSystems]):
 
     # Extending
 
-    def extend(self, space: ReducedSystems, failing: Rows, errors: Host, passing: float) -> Step:
+    def extend(self, space: ReducedSystems, failing: Rows, errors: Host, passing: float) -> Outcome:
         work, anchor, ranks = self._work_on(space), self._anchor, space.ranks
         # A point that was factored passes in any case, and says nothing about the others.
         others = max(len(failing) * passing / (1 - passing) - len(work.tried), 0.0)
@@ -217,15 +220,15 @@ class Training(Greedy[ReducedSystems]):
         if due and failing[0] in work.anchored:
             self._missed += 1
             self.why = self.why or "the galerkin method fails even where A was factored"
-            return Step.STOP if 2 * self._missed > self.factored + 1 else Step.SKIP
+            return Outcome.STOP if 2 * self._missed > len(self.factored) + 1 else Outcome.SKIP
         if due and self._pays_to_split(work, passing):
             # Only the points that are well on their way are worth finishing here.
             begun = (errors * self._target < _CONVERGING) & ~np.isin(failing, work.anchored)
             failing, errors = failing[begun], errors[begun]
         if not len(failing) or self._is_full(ranks):
-            return Step.FULL
-        if not self._affords(space, errors, passing):
-            return Step.STOP
+            return Outcome.FULL
+        if not self._affords(space, passing):
+            return Outcome.STOP
         self.extended = True
         if due:
             at = self._next_point(work, failing, errors)
@@ -236,7 +239,7 @@ class Training(Greedy[ReducedSystems]):
             else:
                 self._anchor = anchor = self._factor(work, at, errors[0])
             work.tried.append(at)
-            self.factored += 1
+            self.factored.append(int(self._rows[at]))
         if anchor is not None:
             # The two systems share nothing but the factors, so each can have a thread.
             grow = partial(self._grow_system, anchor, failing, due or errors[0] > _NEARLY)
@@ -245,7 +248,7 @@ class Training(Greedy[ReducedSystems]):
             self._spend(work, cost)
             if space.ranks == ranks:  # these factors have nothing more to give
                 self._anchor = None
-        return Step.EXTENDED
+        return Outcome.EXTENDED
 
     def _grow_system(self, anchor: _Anchor, failing: Rows, far: bool, index: int) -> float:
         """Add moments to one subspace if it is `far` from done, or corrections. Return the cost."""
@@ -394,11 +397,27 @@ class Training(Greedy[ReducedSystems]):
         growth = sum(cost(rank + TYPICAL_RANK) - cost(rank) for rank in ranks)
         return passing * growth > _SPLIT_SHARE * work.spent
 
-    def _affords(self, space: ReducedSystems, errors: Host, passing: float) -> bool:
-        """A failing point is expected to be served by the share of its digits that it has."""
-        sweep, digits = self._sweep, 1 + np.log(np.median(errors)) / np.log(self._target)
-        expected = passing + (1 - passing) * max(digits, 0.0)
-        sweep.expect(max(expected * self._count * self._saving, sweep.budget.forecast))
+    def _promise(self, work: _Work) -> float:
+        """Return the share of the saving to stake on, by the digits that points all over have.
+
+        Among resonances some points are far ahead of most, and the rest will follow them.
+        """
+        some = np.setdiff1d(sampling.scattered(_SURVEYED, len(self._table)), work.tried)
+        if not len(some):
+            return 0.0
+        found = work.check.measure(self._table[some], self._at(some), work.floors[some])
+        self._spend(work, len(some) * self._solving_cost(work.space.ranks))
+        errors = np.hstack([x.relative for x in found]).max(axis=1)
+        digits = np.log(np.fmin(errors, 1).clip(self._target)) / np.log(self._target)
+        ahead = max(digits.mean() - np.median(digits), (errors <= self._target).mean())
+        return float(digits.mean() + _LEAD * ahead)
+
+    def _affords(self, space: ReducedSystems, passing: float) -> bool:
+        sweep = self._sweep
+        saving = self._count * (self._op.exact_cost - self._point_cost)  # as factoring has shown it
+        if not sweep.may_continue(costs.GREEDY_ROUND):
+            passing = max(passing, self._promise(self._work_on(space)))
+        sweep.expect(max(passing * saving, sweep.budget.forecast))
         if not (self._limit > 0 and sweep.may_continue(costs.GREEDY_ROUND)):
             self.why = TOO_DEAR
             return False

@@ -22,7 +22,7 @@ from neumatc_linalg._methods.projection.ritz_bounds import (
     estimate,
 )
 from neumatc_linalg._methods.projection.ritz_problem import Restatement, Sites
-from neumatc_linalg._methods.projection.subspace import Greedy, Region, Step
+from neumatc_linalg._methods.projection.subspace import Greedy, Outcome, Region
 from neumatc_linalg._operations.spectral import Spectral
 from neumatc_linalg._sources.structure import NearSum
 from neumatc_linalg._sweep.sweep import Sweep
@@ -189,14 +189,14 @@ class RitzGreedy(Greedy[RitzSpace]):
         self._trial, self._found = trial.tolist(), self.judge(space, self._sites.select(trial))
         return np.asarray(self._found.residual / (MARGIN * self._goal.tol))
 
-    def extend(self, space: RitzSpace, failing: Rows, errors: Host, passing: float) -> Step:
+    def extend(self, space: RitzSpace, failing: Rows, errors: Host, passing: float) -> Outcome:
         fit, anchors, points = self._fit, self._anchors, self._sites.points[failing]
         if len(space.anchors) < 2 and len(self._members):
             # Inside the spectrum each anchor adds many vectors, so a long way is split at once.
             needed = self._needed(self._sites.points[self._members])
             limit = min(self._max_rank, _PLANNED_VECTORS) / (fit.depth + fit.extra)
             if max(limit, _USUAL_RANK) < needed < len(self._members) / self.trial:
-                return Step.FULL
+                return Outcome.FULL
         if not space.rank:
             return self._reuse(space, points[0]) or self._solve(space, points[0])
         at = [self._trial.index(position) for position in failing.tolist()]
@@ -207,7 +207,7 @@ class RitzGreedy(Greedy[RitzSpace]):
             space.accuracy = self._exact  # what was dropped of the vectors mattered
             for index in sorted(space.anchors):
                 self._add(space, index)
-            return Step.EXTENDED
+            return Outcome.EXTENDED
         # Where the vectors are good and only the proof fails, it is the proof that decides.
         rough = np.nan_to_num(found.roughness / (MARGIN * self._goal.tol), nan=np.inf)
         # A point that fails on its own anchor, as a value of zero can, waits for the others.
@@ -218,12 +218,12 @@ class RitzGreedy(Greedy[RitzSpace]):
         if rough[worst] <= 1 and found.remote[worst] and not own[worst].any():
             return self._solve(space, points[worst], add=False)
         if space.rank + fit.depth > self._max_rank:
-            return Step.FULL
+            return Outcome.FULL
         step = self._reuse(space, points[worst])
         if step is None and own[worst].any():  # a cluster fills the extra pairs, or A is very stiff
             self._setbacks += 1
             if self._setbacks > _MAX_SETBACKS:
-                return Step.SKIP if self._setbacks <= 2 * _MAX_SETBACKS else Step.STOP
+                return Outcome.SKIP if self._setbacks <= 2 * _MAX_SETBACKS else Outcome.STOP
             fit.extra = max(fit.extra, min(2 * fit.extra, self._max_rank // 3))
         elif step is None and found.enclosed[worst]:
             pairs = found.values[worst], found.weights[worst]
@@ -242,7 +242,7 @@ class RitzGreedy(Greedy[RitzSpace]):
             order = order[4 * squares[order] <= extent @ extent]
         return list(order.tolist())
 
-    def _add(self, space: RitzSpace, index: int) -> Step:
+    def _add(self, space: RitzSpace, index: int) -> Outcome:
         anchor = self._anchors.all[index]
         wanted = np.arange(anchor.vectors.shape[1]) < self._fit.depth
         extra = _EXTRA_ACCURACY if self._anchors.problem.centre is None else _INNER_ACCURACY
@@ -251,16 +251,16 @@ class RitzGreedy(Greedy[RitzSpace]):
         for correction in anchor.corrections if index not in space.anchors else ():
             space.extend(correction, space.accuracy)
         space.anchors.add(index)
-        return Step.EXTENDED
+        return Outcome.EXTENDED
 
-    def _reuse(self, space: RitzSpace, point: Host) -> Step | None:
+    def _reuse(self, space: RitzSpace, point: Host) -> Outcome | None:
         """Add a nearby anchor that was solved for another span, or in another process."""
         unused = [index for index in self._nearest(point) if index not in space.anchors]
         return self._add(space, unused[0]) if unused else None
 
     def _correct(
         self, space: RitzSpace, point: Host, values: Host, weights: Host, error: float
-    ) -> Step | None:
+    ) -> Outcome | None:
         """Add the residuals, solved with a nearby anchor's factors, as Davidson's method does."""
         index = next((i for i in self._nearest(point) if i in self._factors), None)
         if index is None or 2 * error > self._corrected.get(point.tobytes(), math.inf):
@@ -277,9 +277,9 @@ class RitzGreedy(Greedy[RitzSpace]):
         if not space.extend(new / np.linalg.norm(new, axis=0).max(), _EXTRA_ACCURACY):
             return None
         anchor.corrections.append(space.basis[:, rank:].copy())
-        return Step.EXTENDED
+        return Outcome.EXTENDED
 
-    def _solve(self, space: RitzSpace, point: Host, add: bool = True) -> Step:
+    def _solve(self, space: RitzSpace, point: Host, add: bool = True) -> Outcome:
         """Make an anchor. It answers its own point, so only the rest of its cost is at risk."""
         sweep, op, fit, anchors = self._sweep, self._op, self._fit, self._anchors
         prices, most = fit.prices(op), max(_FEWEST_SOLVES, _SOLVE_SHARE * self._count)
@@ -292,7 +292,7 @@ class RitzGreedy(Greedy[RitzSpace]):
         if len(anchors.all) == 1 and needed:
             able &= needed <= most and (2 * needed * cost < saving or sweep.insists)
         if not (able and self._pay(space, cost - op.exact_cost)):
-            return Step.STOP
+            return Outcome.STOP
         self._solves += 1
         sweep.answers.exact_solves += 1
         guess = None
@@ -306,7 +306,7 @@ class RitzGreedy(Greedy[RitzSpace]):
             del self._factors[min(self._factors)]
         vectors = np.ascontiguousarray(found.vectors)
         anchors.all.append(RitzAnchor(point, vectors, found.floor, found.depths))
-        return self._add(space, len(anchors.all) - 1) if add else Step.EXTENDED
+        return self._add(space, len(anchors.all) - 1) if add else Outcome.EXTENDED
 
     def _needed(self, points: Host) -> float:
         """Guess how many anchors keep a gap around sigma in sight, from one end of these points."""

@@ -19,12 +19,12 @@ from neumatc_linalg._linalg.eigen.pencils import (
     NOT_DEFINITE,
     Certified,
     ScaledMass,
-    hermitian_part,
     in_units,
     lowest_of,
     pencil_pairs,
 )
 from neumatc_linalg._linalg.scaling import EPS, power_above
+from neumatc_linalg._linalg.triangular import hermitian_part
 from neumatc_linalg._methods.svd.gram import leading
 from neumatc_linalg._operations.base import Block, PencilBlock
 from neumatc_linalg._operations.spectral import Spectral

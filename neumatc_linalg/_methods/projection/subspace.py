@@ -164,7 +164,7 @@ class Region(Generic[_Space]):
     landmarks: Host
 
 
-class Step(Enum):
+class Outcome(Enum):
     """What came of an attempt to extend a subspace."""
 
     EXTENDED = auto()
@@ -208,7 +208,7 @@ class Greedy(ABC, Generic[_Space]):
         """Return the error at each point, scaled so that at most 1 passes. NaN fails."""
 
     @abstractmethod
-    def extend(self, space: _Space, failing: Rows, errors: Host, passing: float) -> Step:
+    def extend(self, space: _Space, failing: Rows, errors: Host, passing: float) -> Outcome:
         """Serve the failing points better. The worst is the first, and `passing` is a share."""
 
     def chart(self, points: Host) -> Host:
@@ -242,7 +242,7 @@ class Greedy(ABC, Generic[_Space]):
             members = members[spread_order(places[members], _SPREAD, rng)]
             region = kept or Region(self.start(members), points[:0])
             step, served = self._grow(region.space, members)
-            if step is Step.FULL:
+            if step is Outcome.FULL:
                 served, worth_keeping = self._served(region.space, members[:_LANDMARKS], bool(kept))
                 if worth_keeping:
                     parts += [(None, rest) for rest in _beside(places, members, served)]
@@ -257,7 +257,7 @@ class Greedy(ABC, Generic[_Space]):
             region.landmarks = np.concatenate(landmarks)[: 2 * _LANDMARKS]
             if not kept and len(served):
                 self.regions.append(region)
-            covered &= step is not Step.STOP
+            covered &= step is not Outcome.STOP
         return covered
 
     def _served(self, space: _Space, tried: Rows, kept: bool) -> tuple[Rows, bool]:
@@ -268,7 +268,7 @@ class Greedy(ABC, Generic[_Space]):
             served = np.r_[served, rest[self.evaluate(space, rest) <= 1]]
         return served, kept or len(served) >= _WORTH_KEEPING * len(tried)
 
-    def _grow(self, space: _Space, members: Rows) -> tuple[Step, Rows]:
+    def _grow(self, space: _Space, members: Rows) -> tuple[Outcome, Rows]:
         """Return the last step, and the points that the subspace is taken to serve."""
         failing, passed, waiting, streak = members[:0], members[:0], members, 0
         while streak < self.confirmations and len(failing) + len(waiting):
@@ -283,10 +283,10 @@ class Greedy(ABC, Generic[_Space]):
             if len(failing):
                 share = len(passed) / (len(passed) + len(failing))
                 step = self.extend(space, failing, errors[order], share)
-                if step in (Step.FULL, Step.STOP):
+                if step in (Outcome.FULL, Outcome.STOP):
                     return step, passed
-                failing = failing[1:] if step is Step.SKIP else failing
-        return Step.EXTENDED, members if len(passed) else passed
+                failing = failing[1:] if step is Outcome.SKIP else failing
+        return Outcome.EXTENDED, members if len(passed) else passed
 
 
 def _beside(places: Host, members: Rows, served: Rows) -> list[Rows]:
