@@ -9,7 +9,7 @@ from neumatc_linalg._arrays import kernels
 from neumatc_linalg._sources.affine import AffineSource
 from neumatc_linalg._sources.function import CallableSource
 from neumatc_linalg._sources.points import parse_points
-from neumatc_linalg._sources.structure import recognise
+from neumatc_linalg._sources.structure import Structure, recognise
 
 N = 24
 K, C, M = np.random.default_rng(0).standard_normal((3, N, N))
@@ -237,6 +237,23 @@ def test_large_matrices_are_matched_as_they_are_stored(storage, few_move):
     assert np.flatnonzero(~holds).tolist() == [2, 6]
     built = structure.sum.terms.combine(coefficients[-1:], np.dtype(float)).dense()[0]
     np.testing.assert_allclose(built, base + np.exp(ps[-1]) * slope, rtol=1e-9)
+
+
+def test_the_corner_of_a_fortran_array_is_read_in_place():
+    base, slope = np.random.default_rng(3).standard_normal((2, 200, 200))
+    ps = LINE[::4]
+
+    def family(p):
+        a = base + np.exp(p) * slope
+        a[3, 150] += np.sin(9 * p)
+        a[7, 20] += np.cos(7 * p)
+        return np.asfortranarray(a)
+
+    corner = structure_of(family, ps).change
+    table, holds = streamed(Structure(corner.core), family, ps)
+    expected = [family(p)[np.ix_(*corner.support)].ravel() for p in ps]
+    assert holds.all() and "_transposed" in vars(corner.core)
+    np.testing.assert_array_equal(table[:, 2:], expected)
 
 
 def test_constant_entries_may_move_by_rounding():

@@ -370,10 +370,12 @@ class SampledSum(Sum):
     def _match_parts(self, parts: Iterable[Any], points: Host) -> SumMatch:
         """Match consecutive stacks or sparse matrices, each before the next one is asked for."""
         powers, start, matches = self._powers(points), 0, []
-        (terms, base), moving, free = self._reference, self.moving, self._free
         for part in parts:
-            entries, holds = self.pattern.stored(part)
-            table = self.rule.table(powers[start : start + len(entries)], entries)
+            fortran = self.pattern.keys is None and part.strides[1] < part.strides[2]
+            own = self._transposed if fortran else self
+            (terms, base), moving, free = own._reference, own.moving, own._free
+            entries, holds = own.pattern.stored(part.mT if fortran else part)
+            table = own.rule.table(powers[start : start + len(entries)], entries)
             rest = entries.take(free, axis=1)
             if moving is not None:
                 holds &= _equal(entries, base, len(moving) + len(free))
@@ -386,6 +388,16 @@ class SampledSum(Sum):
             start += len(entries)
             del part, entries  # so that A's next matrix can take the same, cached memory
         return SumMatch(*map(np.concatenate, zip(*matches, strict=True)))
+
+    @cached_property
+    def _transposed(self) -> SampledSum:
+        """The sum for Aᵀ. Putting a Fortran array in order would cost several matches."""
+        (m, n), entries = self.pattern.shape, self.terms.entries
+        pattern, places = EntryPattern((n, m)), np.arange(m * n).reshape(n, m).T.ravel()
+        terms = host_terms(pattern, entries.reshape(-1, m, n).mT, self.terms.dtype)
+        rule = CoefficientRule(self.rule.monomials, places[self.rule.pivots])
+        moving = None if self.moving is None else places[self.moving]
+        return SampledSum(terms, pattern, rule, moving, places[self._free])
 
     @cached_property
     def _reference(self) -> tuple[Host, Host]:
