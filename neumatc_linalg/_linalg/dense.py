@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from neumatc_linalg._arrays import lapack, threads
+from neumatc_linalg._arrays import HOST, lapack, threads
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import DType, Host, Rows, Shape
 from neumatc_linalg._linalg.factorisation import NOT_DEFINITE, SINGULAR, Factorisation, slogdet_of
@@ -54,11 +54,7 @@ def signed(pivots: Host, exchanges: Host) -> Host:
 
 
 def _times(a: Host, b: Host) -> Host:
-    """Multiply, taking complex columns as pairs of real ones if the matrix is real."""
-    if a.dtype.kind == "c" or b.dtype.kind != "c":
-        return np.asarray(a @ b)
-    pairs = np.ascontiguousarray(b if b.ndim == 2 else b[:, None], complex).view(float)
-    return np.asarray(a @ pairs).view(complex).reshape(b.shape)
+    return np.reshape(HOST.matmul(a, b if b.ndim == 2 else b[:, None]), b.shape)
 
 
 class InvertedLU(Factorisation):

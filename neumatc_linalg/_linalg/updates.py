@@ -22,7 +22,7 @@ from neumatc_linalg._linalg.block_factorisation import (
 from neumatc_linalg._linalg.factoring import factor
 from neumatc_linalg._linalg.factorisation import Kind
 from neumatc_linalg._linalg.sampling import MARGIN, PROBES
-from neumatc_linalg._linalg.scaling import EPS, double, equilibrate
+from neumatc_linalg._linalg.scaling import EPS, double, equilibrate, row_maxima
 
 _BACKWARD = 4  # Any solve errs by at most this many times the most that the probes show.
 _SCALED_NORM = 4  # The moduli of an equilibrated matrix have a norm below this.
@@ -96,9 +96,7 @@ class BaseMatrix:
 
     @cached_property
     def peaks(self) -> Host:
-        """The largest entry of each row."""
-        peaks = self.sizes.max(axis=1)
-        return np.asarray(peaks.toarray().ravel() if self.sparse else peaks)
+        return row_maxima(self.sizes)
 
 
 class Multiple(BlockFactorisation):

@@ -151,7 +151,7 @@ class OnFactors(Operation):
                 return None
             kind, look = self._dense_kind, block.hopeful
             factor = partial(factoring.factor_dense, kind=kind, solves=self.solves, look=look)
-        count, batch = len(matrices), tuple[int, ...]()
+        count, batch = len(matrices), Shape()
         if (joined := self._joined(matrices)) is not None:
             matrices, batch = [joined], (count,)
             sides = tuple([b.reshape(1, count * self.n, b.shape[2]) for b in sides])

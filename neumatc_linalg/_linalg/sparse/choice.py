@@ -101,10 +101,8 @@ class BandLU(SparseFactors):
         self._widths, self._factors = (band.below, band.above), (stored, height, exchanges)
         failed = dense.run("gbtrf", a.dtype, n, n, *self._widths, *self._factors)
         self._pivots = stored[band.below + band.above :: height]
-        if failed:
-            raise np.linalg.LinAlgError(SINGULAR)
         sizes = np.maximum.reduceat(abs(a.data), a.indptr[:-1])
-        if not (SINGULAR_GROWTH * abs(self._pivots) >= sizes[self._order]).all():
+        if failed or not (SINGULAR_GROWTH * abs(self._pivots) >= sizes[self._order]).all():
             raise np.linalg.LinAlgError(SINGULAR)
 
     def _solve(self, b: Host, transposed: bool) -> Host:
