@@ -62,10 +62,6 @@ class Workspace(Memo):
             return np.matmul(b[:, :, 0], a[0].T, out=flat)[..., None]
         return HOST.matmul(a, b) if out is None else np.matmul(a, b, out=out)
 
-    def add(self, own: Array, other: Array) -> Array:
-        """Add to an array that may be overwritten."""
-        return np.add(own, other, out=suitable(own, own, other)) if self.is_host else own + other
-
 
 def suitable(out: Host | None, *operands: Host) -> Host | None:
     """Return `out` if it has the dtype and the number of points of a result from these."""
@@ -138,7 +134,8 @@ class BlockFactorisation(Memo, ABC):
         total = self.between(left, right)
         for ports, weights in more:
             part = self.space.matmul(self.between(left, ports), weights, out)
-            total, out = self.space.add(part, total), None
+            in_place = self.space.is_host and suitable(part, part, total) is not None
+            total, out = np.add(part, total, out=part) if in_place else part + total, None
         return total
 
     def between(self, left: Ports | None, right: Ports | None) -> Array:

@@ -40,10 +40,9 @@ def factor(a: Any, kind: Kind = Kind.GENERAL, solves: int = 1) -> Factorisation:
 
 def try_factor(a: Any, kind: Kind) -> Factorisation | None:
     """Do the same, but return None in place of that error."""
-    try:
+    with suppress(np.linalg.LinAlgError):
         return factor(a, kind)
-    except np.linalg.LinAlgError:
-        return None
+    return None
 
 
 def is_promising(a: Host, kind: Kind, solves: int) -> bool:

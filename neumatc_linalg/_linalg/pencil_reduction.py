@@ -47,12 +47,12 @@ def diagonalise(
     rows, columns = equilibrate(first * abs(middle[0]) + second * abs(middle[1]), columns)
     try:
         both = symmetric_scales(rows, columns)
-        scaled = _scaled(stacks, both, both)
+        scaled = [m * np.outer(both, both) for m in stacks]
         anchor = _definite_anchor([m[len(m) // 2] for m in scaled], samples, shifted, eps)
         if anchor is not None:
             values, vectors = _definite_modes(scaled, *anchor, both)
             return FactoredPencil(stacks, vectors, values, _mix(anchor[0]), both, both)
-        scaled = _scaled(stacks, rows, columns)
+        scaled = [m * np.outer(rows, columns) for m in stacks]
         middle = [m[len(m) // 2] for m in scaled]
         if not general or (weights := _general_anchor(middle, samples, shifted)) is None:
             return None
@@ -63,11 +63,6 @@ def diagonalise(
     return FactoredPencil(
         stacks, right, values, _mix(weights), rows, columns, left * rows, triangle
     )
-
-
-def _scaled(terms: list[Host], rows: Host, columns: Host) -> list[Host]:
-    scales = np.outer(rows, columns)
-    return [m * scales for m in terms]
 
 
 def _mix(anchor: Host) -> Host:

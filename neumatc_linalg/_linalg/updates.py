@@ -226,10 +226,9 @@ class Woodbury(BlockFactorisation):
     def _between(self, left: Ports | None, right: Ports | None, out: Host | None) -> Array:
         return self.product(left, right, (), out)
 
-    def _gain(self) -> Host:
+    def _gain(self) -> Array:
         """Return M⁻¹Δ."""
-        gain: Host = self.once("gain", lambda: self._inverse @ self._scaled_delta / self._units)
-        return gain
+        return self.once("gain", lambda: self._inverse @ self._scaled_delta / self._units)
 
     def _loop_error(self) -> Host:
         """Return δ, the relative error that the base's own puts on M."""

@@ -150,10 +150,8 @@ class QR(Operation):
         a, vectors, triangle = block.matrices.on(backend), probes(rank), r[:, :rank, :rank]
         inverse = LowerTriangular(backend, triangle.mT).solve(vectors, transpose=True)  # R⁻¹P
         image = backend.matmul(q[:, :, :rank], vectors)
-        parts, padded = (
-            [self.orthogonality(q, probes, image if self.width == rank else None)],
-            inverse,
-        )
+        parts = [self.orthogonality(q, probes, image if self.width == rank else None)]
+        padded = inverse
         if self.n > rank:  # the further columns are solved for in no least-squares problem
             error = a.apply(probes(self.n)) - backend.matmul(q, probes.image(r))
             parts.append(backend.norms(error) / a.norms())
