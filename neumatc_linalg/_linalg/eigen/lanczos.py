@@ -55,10 +55,6 @@ def outside(basis: Host, x: Host, passes: int = 2) -> Host:
     return x
 
 
-def _overlaps(rows: Host, x: Host) -> Host:
-    return np.asarray((rows @ x.conj()).conj() if x.dtype.kind == "c" else rows @ x)
-
-
 @dataclass
 class Lanczos:
     """One search on an operator that is self-adjoint in the inner product xᴴMy."""
@@ -124,7 +120,7 @@ class Lanczos:
 
     def _deflate(self, x: Host) -> None:
         if len(self._locked):
-            x -= _overlaps(self._duals, x) @ self._locked
+            x -= (self._duals @ x.conj()).conj() @ self._locked
 
     def _normalise(self, x: Host) -> tuple[Host, float]:
         """Scale x in place; return M x and the former length."""
@@ -187,7 +183,7 @@ class Lanczos:
             if owed:
                 owed, drift = owed - 1, EPS
                 for _ in range(3):
-                    w -= _overlaps(duals[:size], w) @ basis[:size]
+                    w -= (duals[:size] @ w.conj()).conj() @ basis[:size]
                     dual, kept = self._normalise(w)
                     length *= kept
                     if kept > 0.5 and length > _RANGE * reach:

@@ -212,12 +212,8 @@ class LiftedModel(Model):
     def _solutions(self) -> Array:
         """Those that span the subspace, one in each row, where the results live."""
         system, dtype = self._reduced.systems[0], self.op.outputs[0][1]
-        whole = self._problem.mixer is not None
-        rows = (
-            system.space.rows[:, len(system.rows) :]
-            if whole
-            else system.unscaled(system.space.basis).T
-        )
+        space, whole = system.space, self._problem.mixer is not None
+        rows = space.rows[:, len(system.rows) :] if whole else system.unscaled(space.basis).T
         return self.op.backend.asarray(rows.real if dtype.kind == "f" else rows, dtype)
 
 

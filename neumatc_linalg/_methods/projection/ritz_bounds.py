@@ -124,9 +124,8 @@ class RitzSpace(Subspace):
         """Return AV − MVΛ at one point, in full."""
         (c, d), v = self._problem.split(point), self.basis @ weights
         factors = [*c, *(-x * values for x in (d if d.size else [1.0]))]
-        return np.asarray(
-            sum(x * times(m, v) for x, m in zip(factors, self.operators, strict=False))
-        )
+        terms = zip(factors, self.operators, strict=False)
+        return np.asarray(sum(x * times(m, v) for x, m in terms))
 
     def imbalance(self, weights: Host) -> Host:
         """Return ‖UᴴU − I‖ for the two halves of stacked singular vectors."""

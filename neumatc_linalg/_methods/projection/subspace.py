@@ -92,10 +92,14 @@ class Subspace:
 
     def sketch(self, probes: Host, count: int | None = None) -> Host:
         """Return STV for the first `count` operators. The rows of S are the real `probes`."""
-        operators, basis = self.operators[:count], np.ascontiguousarray(self.basis)
+        operators, columns = self.operators[:count], np.ascontiguousarray(probes.T)
         if not (self.rank and len(operators)):
             return np.empty((len(operators), len(probes), self.rank), self.projections.dtype)
-        return np.array([times(probes, times(operator, basis)) for operator in operators])
+        # The operators act on the probes, which are fewer than the vectors of a large basis.
+        images = (
+            times(x.T, columns) if hasattr(x, "T") else times(x, columns).conj() for x in operators
+        )
+        return np.array([times(self.basis.T, image).T for image in images])
 
     def draw(self, probes: Host, count: int | None = None) -> None:
         """Keep this sketch up to date. It bounds only what was chosen without seeing it."""
@@ -141,9 +145,8 @@ class Subspace:
                 images += [times(operator.T, new.conj()).conj() for operator in operators]
             products = overlaps(rows, np.hstack(images)).reshape(rank, len(images), -1)
             projections[part, :, old:] = products[:, : len(operators)].transpose(1, 0, 2)
-            projections[part, old:, :old] = (
-                products[:old, -len(operators) :].conj().transpose(1, 2, 0)
-            )
+            adjoints = products[:old, -len(operators) :].conj()
+            projections[part, old:, :old] = adjoints.transpose(1, 2, 0)
             for sketch, image in zip(sketches[part], images, strict=False):
                 sketch[:, old:] = times(self.probes, image)
         self.projections, self.sketches, self.rank = projections, sketches, rank  # Ctrl-C is safe
