@@ -177,8 +177,7 @@ class Choice:
             method.next_offer = min(known, default=self._exact_cost(rows))
             if sweep.training:
                 method.next_offer = fallback
-            singly = method.factors_singly
-            with sweep.exact.blas_while_serving(len(rows), singly, sweep.checker.sampling):
+            with sweep.exact.blas_while_serving(len(rows), method.factors_singly):
                 left = self._attempt(offers[0], rows)
             pending.remove(method)
             if sweep.training and not len(left) and method.outlook is not Outlook.GUESS:

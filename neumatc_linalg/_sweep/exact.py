@@ -59,8 +59,6 @@ class Reading:
             entries = min(max(entries, op.held_size), unbuilt_entries)
         elif layout.sparse and not op.keeps_sparse:
             entries = layout.shape[0] * layout.shape[1]
-        elif layout.sparse:
-            nbytes *= 4  # each sparse product has a large fixed cost
         return max(1, max(nbytes, least_bytes) // max(1, entries * layout.dtype.itemsize))
 
     def blocks(self, rows: Rows, size: int, found: Sum | None = None) -> Iterator[Block]:
@@ -176,16 +174,14 @@ class ExactPath:
         """Keep BLAS's threads from spinning between our parallel sections, where A hardly runs."""
         return threads.one_blas_thread(self._shares(count, _MEDIUM) or self._beside_other_threads)
 
-    def blas_while_serving(
-        self, count: int, singly: bool, sampling: bool
-    ) -> AbstractContextManager[None]:
-        """Do the same around a method, unless A needs them or spot checks leave one large product.
+    def blas_while_serving(self, count: int, singly: bool) -> AbstractContextManager[None]:
+        """Do the same around a method, unless A needs them.
 
         `singly`: the method factors matrices one at a time.
         """
         wanted = self._shares(count, _SMALL if singly else _MEDIUM)
         wanted |= singly and self._beside_other_threads
-        return threads.one_blas_thread(wanted and self.limits_blas and not sampling)
+        return threads.one_blas_thread(wanted and self.limits_blas)
 
     @property
     def limits_blas(self) -> bool:
