@@ -40,7 +40,8 @@ _VECTOR_ACCURACY = 3e-3  # A span holds the wanted vectors to this share of tol.
 _VALUE_ACCURACY = 1e-2  # For values alone, it starts with this share of √tol.
 _EXTRA_ACCURACY = 1e-2  # It holds extra vectors and corrections to this share of their length.
 _INNER_ACCURACY = 1e-3  # Inside the spectrum, the proof needs the extra vectors to this share.
-_CORRECTIONS = 1.5  # A solve does about as much as this many corrections.
+_CORRECTIONS = 1.5  # A solve spares one in so many of the corrections that are still needed.
+_PROGRESS = 4  # A correction is expected to cut the error by this factor.
 _SOLVE_FACTORINGS = 2  # A solve costs at least this many times its factorisation.
 _ANCHORS_PER_GAP = 1.5  # So many anchors are needed while a value can move by the gap at sigma.
 _PLANNED_VECTORS = 200  # There, a span is planned for anchors with at most this many vectors.
@@ -268,7 +269,9 @@ class RitzGreedy(Greedy[RitzSpace]):
         factors, prices, rank = self._factors[index], self._fit.prices(self._op), space.rank
         cost = prices.round(rank) + len(values) * factors.solve_cost
         anew = prices.round(rank) + max(prices.solve, _SOLVE_FACTORINGS * factors.cost)
-        if _CORRECTIONS * cost > anew or not self._pay(space, cost):
+        steps = max(math.log(max(error, 1), _PROGRESS) / _CORRECTIONS, 1)
+        growth = self._count * (prices.point(rank + len(values)) - prices.point(rank))
+        if steps * (cost + growth) > anew + growth or not self._pay(space, cost):
             return None
         self._corrected[point.tobytes()], anchor = error, self._anchors.all[index]
         mass = self._anchors.problem.mass_at(anchor.point)
