@@ -10,7 +10,7 @@ import numpy as np
 from neumatc_linalg._arrays import Backend, as_run, kernels, threads
 from neumatc_linalg._core.types import Array, Host, Rows, epsilon
 
-_CHUNK_BYTES = 4 << 20
+_CHUNK_BYTES = 4 << 20  # So many bytes of vectors are worked on at once.
 _SIMPLE_ULPS = 50  # Values closer than this many roundings of the largest are one repeated value.
 _FEW_COLUMNS = 16  # Among so few columns, none is worth skipping.
 

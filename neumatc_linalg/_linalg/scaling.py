@@ -10,6 +10,7 @@ from neumatc_linalg._arrays import is_sparse
 from neumatc_linalg._core.types import Host
 
 EPS = float(np.finfo(np.float64).eps)  # Factorisations are always in double precision.
+TINY = 1e-300  # Added to a size, this keeps a quotient or a logarithm finite.
 _SWEEPS = 12  # So many sweeps of Sinkhorn's iteration give scales within a few powers of two.
 
 

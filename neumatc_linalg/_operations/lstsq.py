@@ -141,7 +141,7 @@ class _NotGiven:
 
 
 NOT_GIVEN: Final[Any] = _NotGiven()
-_DEFAULT_RCOND = 1e-15  # NumPy's
+_DEFAULT_RCOND = 1e-15  # This is NumPy's default for pinv.
 
 
 def pinv_request(rcond: Any, hermitian: Any, rtol: Any) -> Request:

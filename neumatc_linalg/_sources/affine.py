@@ -204,7 +204,7 @@ class AffineSource(SumSource):
             return np.dot(values, terms.entries).reshape(terms.shape)
 
     def _reader(self, terms: Terms, points: Points) -> SumReader:
-        coefficients, dtype = _Coefficients(self, points), terms.dtype
+        coefficients, dtype = _AffineCoefficients(self, points), terms.dtype
         first = coefficients.table(FIRST)
         if terms.backend is HOST and points.backend is HOST and np.finfo(dtype).bits == 32:
             # As in NumPy, a float64 promotes float32 terms, and a Python float does not.
@@ -214,7 +214,7 @@ class AffineSource(SumSource):
         return SumReader(self, terms, points, coefficients.table, dtype, unit)
 
     def _traced(self, points: Points) -> Array:
-        columns = _Coefficients(self, points).columns(np.arange(len(points)))
+        columns = _AffineCoefficients(self, points).columns(np.arange(len(points)))
         warn_of_points(points.unit, self.unit())
         named = (("a coefficient", backend_of(x)) for x in columns)
         backend = common_backend(("terms", self.layout.backend), *named)
@@ -228,7 +228,7 @@ def _fetched(column: Array) -> Host:
     return values.astype(np.promote_types(values.dtype, np.float64), copy=False)
 
 
-class _Coefficients:
+class _AffineCoefficients:
     """Those of an affine family, at the points of one call."""
 
     def __init__(self, source: AffineSource, points: Points) -> None:

@@ -25,9 +25,9 @@ _MOST_IDLE = 4
 # With these controls the analysis reads no values, so it serves every matrix of a pattern alike:
 # no column matching, no pairing of pivots, and scaling only while factoring.
 _PATTERN_ONLY = {6: 0, 12: 1, 8: 7}
-_TRANSPOSE, _DETERMINANT = 9, 33
-_FREE_FACTORS = -4
-_NO_MEMORY = (-5, -7, -13)
+_TRANSPOSE, _DETERMINANT = 9, 33  # These are the numbers of two more controls.
+_FREE_FACTORS = -4  # This job frees the factors, and keeps the analysis.
+_NO_MEMORY = (-5, -7, -13)  # These errors report an allocation that failed.
 
 _lock = library_lock()
 _idle: list[tuple[Hashable, Any]] = []  # the latest last

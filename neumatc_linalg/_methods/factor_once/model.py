@@ -13,7 +13,7 @@ from neumatc_linalg._core.types import Array, DType, Fields, Host, Rows
 from neumatc_linalg._linalg.block_factorisation import BlockFactorisation, Ports, Workspace
 from neumatc_linalg._linalg.pencil import PencilAtPoints
 from neumatc_linalg._linalg.sampling import PROBES, Probes
-from neumatc_linalg._linalg.scaling import EPS, double
+from neumatc_linalg._linalg.scaling import EPS, TINY, double
 from neumatc_linalg._methods.factor_once.factors import Demand, Factors
 from neumatc_linalg._operations.base import Block, Operation
 from neumatc_linalg._operations.factored import bounded_slogdet
@@ -22,7 +22,6 @@ from neumatc_linalg._sweep.model import Model, PointModel, Prediction
 _SPREAD = 100  # The solver may be this many times less accurate for a residual than it was for b.
 _STEPS = 2  # Each of so many steps of refinement gains as many digits as the first solution had.
 _BLOCK_BYTES = 5 << 20  # A block holds this many bytes, so that its temporaries stay in the cache.
-_TINY = 1e-300
 
 
 def matrices_in_block(op: Operation) -> int:
@@ -196,7 +195,7 @@ class FactorModel(Model):
             correction = solve(block.b - block.matrices.apply(move(x, space.backend, own, narrow)))
             x = x + correction
             if op.estimates and accuracy is None:
-                accuracy = _SPREAD * (size(correction) / (size(x) + _TINY) + EPS)
+                accuracy = _SPREAD * (size(correction) / (size(x) + TINY) + EPS)
         if not op.estimates:
             return (x,)
         reach = scales if op.left is None else abs(op.left.host) @ scales

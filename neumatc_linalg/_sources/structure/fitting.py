@@ -14,6 +14,7 @@ from neumatc_linalg._arrays import HOST
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import DType, Host, Rows, epsilon
 from neumatc_linalg._linalg.sampling import scattered
+from neumatc_linalg._linalg.scaling import TINY
 from neumatc_linalg._sources.structure.sums import (
     HIGHEST_DEGREE,
     ROUNDING,
@@ -35,7 +36,6 @@ _CANCELLATION = 64  # Terms so many times larger than their typical sum are not 
 _TELLING = 64  # The misfit of so many moving entries shows how much A rounds at other points.
 _HEADROOM = 8  # There it may round so many times as much.
 _LEAST_MISFIT = 1.5  # Samples count as rounded by so many epsilons, even if they are exact.
-_TINY = 1e-300
 # Coefficients are chosen on so many scattered, and so many special entries.
 _SKETCH, _EXTREMES = 32, 8
 _MANY = 10_000  # Beyond so many entries, fitting the sketch first is cheaper than gathering them.
@@ -49,13 +49,13 @@ def _finite_monomials(points: Host) -> Host:
 
 def _misfit(table: Host, terms: Host, entries: Host) -> Host:
     """Return the error of each entry, relative to its own terms."""
-    return np.asarray(abs(table @ terms - entries) / (abs(table) @ abs(terms) + _TINY))
+    return np.asarray(abs(table @ terms - entries) / (abs(table) @ abs(terms) + TINY))
 
 
 def _unit(table: Host) -> tuple[Host, Host, Host]:
     """Scale the columns and then the rows to a largest entry of one; return both scales too."""
-    columns = abs(table).max(axis=0) + _TINY
-    rows = abs(table / columns).max(axis=1, keepdims=True) + _TINY
+    columns = abs(table).max(axis=0) + TINY
+    rows = abs(table / columns).max(axis=1, keepdims=True) + TINY
     return table / columns / rows, rows, columns
 
 
@@ -69,7 +69,7 @@ def _best_inverse(table: Host) -> Host | None:
         return None
     inverses = np.linalg.inv(unit[choices])
     carried = abs(unit) @ abs(inverses) @ abs(unit[choices])
-    growth = np.log((carried + _TINY) / (abs(unit) + _TINY))
+    growth = np.log((carried + TINY) / (abs(unit) + TINY))
     best = np.argmin(np.nan_to_num(growth.max(axis=(1, 2)) + growth.mean(axis=(1, 2)), nan=np.inf))
     inverse = np.zeros((rank, count), table.dtype)
     inverse[:, choices[best]] = inverses[best]
@@ -117,9 +117,9 @@ def _reweight(table: Host, terms: Host, entries: Host, eps: float) -> None:
     if not len(at):
         return
     old = terms[:, at]
-    weights = 1 / (abs(table) @ abs(old) + _TINY).T[:, :, None]
+    weights = 1 / (abs(table) @ abs(old) + TINY).T[:, :, None]
     systems = weights * table * (old != 0).T[:, None, :]
-    scales = abs(systems).max(axis=1, keepdims=True) + _TINY
+    scales = abs(systems).max(axis=1, keepdims=True) + TINY
     errors = weights * (entries[:, at] - table @ old).T[:, :, None]
     steps = np.linalg.pinv(systems / scales) @ errors
     terms[:, at] += np.where(old != 0, (steps / scales.mT)[:, :, 0].T, 0)
@@ -127,19 +127,19 @@ def _reweight(table: Host, terms: Host, entries: Host, eps: float) -> None:
 
 def _cancellation(table: Host, terms: Host, entries: Host) -> Host:
     sizes = abs(table) @ abs(terms)
-    return np.asarray(np.log((sizes + _TINY) / (abs(entries) + 1e-16 * sizes + _TINY)))
+    return np.asarray(np.log((sizes + TINY) / (abs(entries) + 1e-16 * sizes + TINY)))
 
 
 def _choose_pivots(known: Host, entries: Host, count: int) -> Rows:
     """Choose entries that complete the known coefficients, and in which the others cancel least."""
     fixed = known.shape[1]
     unit = _unit(np.hstack([known, entries]))[0]
-    unit /= np.linalg.norm(unit, axis=0) + _TINY
+    unit /= np.linalg.norm(unit, axis=0) + TINY
     rest, chosen = unit.copy(), []
     for step in range(fixed + count):
         sizes = np.linalg.norm(rest, axis=0)
         chosen.append(step if step < fixed else int(np.argmax(sizes)))
-        direction = rest[:, chosen[-1]] / (sizes[chosen[-1]] + _TINY)
+        direction = rest[:, chosen[-1]] / (sizes[chosen[-1]] + TINY)
         rest -= np.outer(direction, direction.conj() @ rest)
     for slot in [*range(fixed, fixed + count)] * min(count, 2):
         terms = np.linalg.lstsq(unit[:, chosen], unit)[0]
@@ -177,7 +177,7 @@ def _find_rule(powers: Host, entries: Host, constant: bool, eps: float) -> Coeff
     least, frame, rows = least_rank(entries, constant, eps)
     for rank in range(least, min(count - CONFIRMATIONS, least + 2, frame.shape[1]) + 1):
         span, scaled = frame[:, :rank], powers / rows
-        scaled = scaled / (abs(scaled).max(axis=0) + _TINY)
+        scaled = scaled / (abs(scaled).max(axis=0) + TINY)
         inside = abs(scaled - span @ (span.conj().T @ scaled)).max(axis=0) <= gap
         inside &= scaled.any(axis=0)
         inside[0] |= constant

@@ -12,6 +12,7 @@ import numpy as np
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import DType, Host, Rows, epsilon
 from neumatc_linalg._linalg.sampling import scattered
+from neumatc_linalg._linalg.scaling import TINY
 from neumatc_linalg._sources.base import Layout, Reader
 from neumatc_linalg._sources.matrices import Matrices
 from neumatc_linalg._sources.structure.changes import Change, Corner, Support, change_of
@@ -46,7 +47,6 @@ _SKETCH = 48  # So many entries stand for a set of rows.
 _STRAY = 0.75  # An entry that misses the sum by more than epsilon to this power is in the corner.
 _SMALLEST = 24  # Below this order, a plain function is not searched for a corner.
 _LARGEST_PENCIL = 6000  # Above this order, only a multiple of one matrix is of use around one.
-_TINY = 1e-300
 
 Look = Callable[[int], Matrices | None]  # gives the matrix at one row, unless that is dropped
 
@@ -175,8 +175,8 @@ def _dense_rank(pattern: EntryPattern, first: Host, second: Host) -> int | None:
     sizes = abs(first[at]) + abs(second[at])
     if np.count_nonzero(first[at] != second[at]) < sizes.size / 2:
         return None  # the block says nothing about a sparse change, such as of the diagonal
-    rows = sizes.max(axis=1, keepdims=True) + _TINY
-    block = (first[at] - second[at]) / rows / ((sizes / rows).max(axis=0) + _TINY)
+    rows = sizes.max(axis=1, keepdims=True) + TINY
+    block = (first[at] - second[at]) / rows / ((sizes / rows).max(axis=0) + TINY)
     rank = int(np.count_nonzero(np.linalg.svdvals(block) > _NOISE * epsilon(block.dtype)))
     return rank if 0 < rank <= limit else None
 
@@ -255,7 +255,7 @@ def _declared_corner(
     local = np.array([_corner_of(pattern, row != 0) is not None for row in entries])
     if local.all() or not local.any() or (terms.shape[0] > _LARGEST_PENCIL and sum(~local) > 1):
         return None
-    scaled = table / (abs(table).max(axis=0) + _TINY)
+    scaled = table / (abs(table).max(axis=0) + TINY)
     misses = scaled[:, ~local] @ np.linalg.lstsq(scaled[:, ~local], scaled)[0] - scaled
     local &= abs(misses).max(axis=0) > epsilon(table.dtype) ** _STRAY
     if (support := _corner_of(pattern, entries[local].any(axis=0))) is None:
@@ -324,9 +324,9 @@ def _with_diagonal(pattern: EntryPattern, terms: Host, blank: Host, sizes: Host)
     diagonal, terms = pattern.positions(lines, lines)[0], terms.copy()
     known, unknown = diagonal[~blank[diagonal]], diagonal[blank[diagonal]]
     if len(known):
-        totals = np.log(pattern.matrix(np.where(blank, 0, sizes)).sum(axis=1) + _TINY)
+        totals = np.log(pattern.matrix(np.where(blank, 0, sizes)).sum(axis=1) + TINY)
         off = pattern.places(known)[0]
-        others = np.log(np.maximum(np.exp(totals[off]) - sizes[known], _TINY))
+        others = np.log(np.maximum(np.exp(totals[off]) - sizes[known], TINY))
         nearest = abs(totals[pattern.places(unknown)[0], None] - others).argmin(axis=1)
         terms[:, unknown] = 2 * terms[:, known[nearest]]
     return terms
