@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from neumatc_linalg._arrays import HOST, backend_of, threads
+from neumatc_linalg._arrays import HOST, as_run, backend_of, threads
 from neumatc_linalg._core import costs
 from neumatc_linalg._core.types import Fields, Host, Rows
 from neumatc_linalg._linalg import sampling
@@ -26,6 +26,7 @@ from neumatc_linalg._sweep.result import Unexpanded
 _CHUNK_ROWS = 512  # A product with a latent tensor is efficient from this many points up.
 _SMALL_CHUNK_BYTES = 1 << 20  # This many bytes are predicted and checked within the cache.
 _SCRATCH_BYTES = 48 << 20  # Predictions that cannot be written in place take this many bytes.
+_LONG_RUN = 16  # This many consecutive rows are written in place, which spares memory.
 _STOP_FAILURES = 8  # A pass stops once eight checks, and an eighth of all, have failed.
 _TRIAL_POINTS = 16  # This many points tell whether a model fails everywhere, or only in places.
 _HARMLESS = 0.05  # A check that costs this share of an exact solve may be tried at every point.
@@ -208,11 +209,22 @@ class Checker:
         nbytes = max(1, model.entries * op.dtype.itemsize)
         size = max(_CHUNK_ROWS, max(_SMALL_CHUNK_BYTES, op.backend.block_bytes) // nbytes)
         size *= 16 if threads.in_parallel() and size > _CHUNK_ROWS else 1
-        in_place = model.direct and result.in_place(rows) is not None
-        if not in_place or model.entries > 2 * op.output_size:
-            size = min(size, self._scratch_rows(model))
-        for chunk in np.array_split(rows, math.ceil(len(rows) / size)):
-            yield chunk, result.in_place(chunk) if in_place else None
+        scratch = min(size, self._scratch_rows(model))
+        if model.direct and result.arrays:
+            runs, rest = [rows], rows[:0]
+            if as_run(rows) is None:
+                ends = np.r_[0, np.flatnonzero(np.diff(rows) != 1) + 1, len(rows)]
+                long = np.diff(ends) >= _LONG_RUN
+                runs = [rows[a:b] for a, b in zip(ends[:-1][long], ends[1:][long], strict=True)]
+                rest = rows[~np.repeat(long, np.diff(ends))]
+            size = scratch if model.entries > 2 * op.output_size else size
+            for run in runs:
+                step = math.ceil(len(run) / math.ceil(len(run) / size))
+                for start in range(0, len(run), step):
+                    yield run[start : start + step], result.in_place(run[start : start + step])
+            rows = rest
+        for start in range(0, len(rows), scratch):
+            yield rows[start : start + scratch], None
 
     def _serve_chunk(
         self, state: _Pass, prediction: Prediction, chunk: Rows, targets: Fields | None,
