@@ -11,6 +11,7 @@ import scipy.sparse.linalg as spla
 
 from neumatc_linalg import ParametricFamily
 from neumatc_linalg._linalg.factoring import factor
+from neumatc_linalg._linalg.factorisation import Factorisation
 from neumatc_linalg._linalg.sparse import libraries
 from tests.families import affine_sum, gaussian, grid, membrane
 from tests.hard_matrices import choosing
@@ -151,3 +152,21 @@ def test_a_failed_allocation_is_tried_again_with_less(monkeypatch, message, op, 
     monkeypatch.setattr(spla, "splu", short_of_memory)
     np.testing.assert_allclose(getattr(family, op)(grid(2), **arguments), true)
     assert "memory ran out" in family.last_report.reason
+
+
+@pytest.mark.parametrize(
+    ("method", "op", "arguments"), [("galerkin", "solve", {"b": B}), ("ritz", "eigh", {"k": 2})]
+)
+def test_factors_are_freed_without_the_collector(method, op, arguments):
+    def alive():
+        return sum(issubclass(type(x), Factorisation) for x in gc.get_objects())
+
+    family = ParametricFamily.affine(SUM, method=method)
+    gc.collect()
+    gc.disable()
+    try:
+        before = alive()
+        getattr(family, op)(grid(60), **arguments)
+        assert method in family.last_report.method and alive() == before
+    finally:
+        gc.enable()

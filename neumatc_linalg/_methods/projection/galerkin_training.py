@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
@@ -64,6 +64,8 @@ class _Anchor:
     factors: Factorisation
     owner: ReducedSystems
     directions: list[Directions]  # for each system
+    # Held by `directions`, these would form a cycle, which would keep the factors alive.
+    moments: list[Iterator[tuple[Host, float]] | None]
     error: float  # the worst one when it was made
     row: int | None  # the point whose very matrix it is, if that is known
     spent: float = 0.0
@@ -263,7 +265,7 @@ class Training(Greedy[ReducedSystems]):
         vector = terms * self._op.layout.product_cost(1)
         vector += costs.mixing(4 + terms, 2 * space.rows.size, space.rows.dtype)
         batch = (factors.cost + costs.GREEDY_ROUND) / (y.shape[2] * (factors.rough_cost + vector))
-        moments = directions.moments if far else None
+        moments = anchor.moments[index] if far else None
         blocks = list(islice(moments or (), int(np.clip(batch, *_BATCH))))
         moves = len(self._loads[index]) > 1 and space.rank > 0  # moments take b as fixed
         if moments is None or moves:
@@ -323,14 +325,16 @@ class Training(Greedy[ReducedSystems]):
         # A real basis saves a quarter of the substitutions, and is half as large again.
         saving = _COMPLEX_RANK / 4 * factors.rough_cost * self._expansion.real
         widens = factors.dtype.kind == "c" and self._serving_cost(work, _COMPLEX_RANK) > saving
-        directions = []
+        directions, moments = [], []
         for system, b in zip(work.space.systems, self._at(np.array([at])), strict=False):
             if widens and not system.space.rank:
                 system.space.make_complex()
-            directions.append(Directions(factors, system, b[0], series))
+            directions.append(Directions(factors, system))
+            moments.append(None if series is None else directions[-1].moments(b[0], series))
         found = self._expansion.sum
         own = not real and found is not None and not found.rounding and self._op.keeps_sparse
-        return _Anchor(factors, work.space, directions, error, int(self._rows[at]) if own else None)
+        row = int(self._rows[at]) if own else None
+        return _Anchor(factors, work.space, directions, moments, error, row)
 
     def _series(self, at: int, may_shift: bool) -> tuple[Host, Series | None]:
         """Return the coefficients to factor, and how they change from there."""

@@ -63,21 +63,18 @@ def fit_series(points: Host, table: Host, at: int, eps: float) -> Series | None:
 class Directions:
     """New vectors for one system, in its scaled units, from the factors of A at or near a point."""
 
-    def __init__(
-        self, factors: Factorisation, system: System, b: Host, series: Series | None
-    ) -> None:
+    def __init__(self, factors: Factorisation, system: System) -> None:
         self._factors, self._system = factors, system
-        # Each item is one order's new columns, and their accuracy. It is computed when asked for.
-        self.moments = None if series is None else self._moments(b, series)
 
     def corrections(self, table: Host, b: Host, y: Host) -> Host:
         """Feed residuals back. Each column of b and of y has its own row of coefficients."""
         x = self._system.lift(np.nan_to_num(y)[None])[0]
         return _unit(self._solve(b - self._images(x * c for c in table.T)))
 
-    def _moments(self, b: Host, series: Series) -> Iterator[tuple[Host, float]]:
-        """An Arnoldi vector holds as many orders as the polynomial has powers.
+    def moments(self, b: Host, series: Series) -> Iterator[tuple[Host, float]]:
+        """Yield each order's new columns, with their accuracy.
 
+        An Arnoldi vector holds as many orders as the polynomial has powers.
         Each of those is kept as its coordinates in one basis, so only that has the length of x.
         """
         x, system = self._solve(b), self._system
