@@ -49,7 +49,8 @@ def split_unit(value: Any) -> tuple[Any, Unit | None]:
     if hasattr(kind, "to_base_units"):
         return value.magnitude, _describe(kind, value.units)
     if hasattr(kind, "to_value") and hasattr(kind, "in_base"):
-        return value.value, _describe(kind, value.units)
+        # unyt copies its registry with each quantity, and takes long to hash a new one.
+        return value.value, _describe.__wrapped__(kind, value.units)
     if hasattr(kind, "to_value") and hasattr(kind, "decompose"):
         return value.value, _describe(kind, value.unit)
     if hasattr(kind, "dims") and hasattr(kind, "data"):  # xarray can wrap a quantity
